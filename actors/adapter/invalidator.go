@@ -1,0 +1,169 @@
+package adapter
+
+import (
+	"errors"
+	"sync"
+	"time"
+
+	"bazil.org/fuse"
+
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+const (
+	// inlineLimit is how many attributes are dropped by the caller itself.
+	inlineLimit = 64
+	// entryPatience bounds how long a reply waits for names to be dropped.
+	entryPatience = 50 * time.Millisecond
+)
+
+// Invalidator makes the kernel drop what it has cached.
+//
+// Dropping attributes takes no lock that a request can hold, so it can come
+// before a reply. Dropping a name locks its directory, and so waits for every
+// request in it: that has a worker of its own, which no reply depends on.
+type Invalidator struct {
+	conn    *fuse.Conn
+	attrs   *backlog[messages.StaleNode]
+	entries *backlog[staleName]
+}
+
+type staleName struct {
+	messages.Name
+	// node, if set, has its attributes dropped afterwards.
+	node messages.NodeID
+}
+
+var _ messages.KernelCache = (*Invalidator)(nil)
+
+func newInvalidator(conn *fuse.Conn) *Invalidator {
+	v := &Invalidator{conn: conn}
+	v.attrs, v.entries = newBacklog(v.dropAttr), newBacklog(v.dropName)
+	return v
+}
+
+// Invalidate implements messages.KernelCache.
+func (v *Invalidator) Invalidate(stale messages.Invalidation, done func()) bool {
+	names := make([]staleName, len(stale.Entries))
+	for i, name := range stale.Entries {
+		names[i].Name = name
+	}
+	awaited := stale.Awaited && done != nil
+	if !awaited && len(stale.Attrs) <= inlineLimit && v.attrs.idle() {
+		for _, node := range stale.Attrs {
+			v.dropAttr(node)
+		}
+		v.entries.add(names, nil)
+		return true
+	}
+	if !awaited {
+		v.attrs.add(stale.Attrs, done)
+		v.entries.add(names, nil)
+		return false
+	}
+	v.attrs.add(stale.Attrs, func() {
+		once := sync.OnceFunc(done)
+		time.AfterFunc(entryPatience, once)
+		v.entries.add(names, once)
+	})
+	return false
+}
+
+func (v *Invalidator) dropAttr(stale messages.StaleNode) {
+	err := v.conn.InvalidateNode(fuse.NodeID(stale.Node), -1, 0)
+	if errors.Is(err, fuse.ErrNotCached) && stale.Name.Parent != 0 {
+		// The reply that gave the kernel this node may still be on its way to
+		// the caller, with the old attributes. Dropping any name beside it waits
+		// for that, and no file can have this one.
+		v.entries.add([]staleName{{Name: messages.Name{Parent: stale.Name.Parent, Name: "/"}, node: stale.Node}}, nil)
+	}
+}
+
+// dropName ignores errors: they say that nothing was cached, or that the mount
+// is gone.
+func (v *Invalidator) dropName(stale staleName) {
+	_ = v.conn.InvalidateEntry(fuse.NodeID(stale.Parent), stale.Name.Name)
+	if stale.node != 0 {
+		_ = v.conn.InvalidateNode(fuse.NodeID(stale.node), -1, 0)
+	}
+}
+
+// Close drops the backlog and waits for the workers. The requests in flight
+// must have been answered, or the connection aborted.
+func (v *Invalidator) Close() {
+	v.attrs.close()
+	v.entries.close()
+}
+
+// backlog is a worker with a set of things to do. Being a set bounds it by the
+// number of nodes, however fast changes come.
+type backlog[T comparable] struct {
+	do func(T)
+
+	mu      sync.Mutex // guards the rest
+	pending map[T]struct{}
+	done    []func()
+	working bool
+	closed  bool
+	worker  sync.WaitGroup
+}
+
+func newBacklog[T comparable](do func(T)) *backlog[T] { return &backlog[T]{do: do} }
+
+func (b *backlog[T]) idle() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return !b.working
+}
+
+// add has done called after these items and all earlier ones.
+func (b *backlog[T]) add(items []T, done func()) {
+	if len(items) == 0 && done == nil {
+		return
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.closed {
+		return
+	}
+	if b.pending == nil {
+		b.pending = make(map[T]struct{}, len(items))
+	}
+	for _, item := range items {
+		b.pending[item] = struct{}{}
+	}
+	if done != nil {
+		b.done = append(b.done, done)
+	}
+	if !b.working {
+		b.working = true
+		b.worker.Go(b.work)
+	}
+}
+
+func (b *backlog[T]) work() {
+	for {
+		b.mu.Lock()
+		items, done := b.pending, b.done
+		b.pending, b.done = nil, nil
+		b.working = len(items)+len(done) > 0 && !b.closed
+		working := b.working
+		b.mu.Unlock()
+		if !working {
+			return
+		}
+		for item := range items {
+			b.do(item)
+		}
+		for _, f := range done {
+			f()
+		}
+	}
+}
+
+func (b *backlog[T]) close() {
+	b.mu.Lock()
+	b.closed = true
+	b.mu.Unlock()
+	b.worker.Wait()
+}

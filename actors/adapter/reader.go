@@ -1,0 +1,188 @@
+package adapter
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"bazil.org/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// linger is how long the reader keeps asking for the next request before it
+// sleeps. A program's next call is usually this near, and waking a thread costs
+// more than serving the call.
+const linger = 50 * time.Microsecond
+
+// Actors is the way into the actor tree.
+type Actors interface {
+	Deliver(to messages.Actor, m messages.Message)
+	Post(to messages.Actor, m messages.Message)
+	Nudge()
+}
+
+// ReaderConfig sets a Reader up.
+type ReaderConfig struct {
+	Actors Actors
+	Slots  *messages.Slots
+	// UID and GID own every file.
+	UID, GID uint32
+	// Trail, if set, lets a successor answer what this process leaves open.
+	Trail *fusemount.Trail
+}
+
+// Reader takes requests from the kernel, one at a time so that their order is
+// kept, and runs the actors on its own goroutine. If that is held up for the
+// cached deadline, another goroutine takes over the reading.
+type Reader struct {
+	ReaderConfig
+	conn   *fuse.Conn
+	device int
+	wake   int // an eventfd that ends the sleep
+
+	// turn counts the steps of the reading goroutine, and is odd while that is
+	// in the actors. A goroutine that finds it changed has been relieved.
+	turn     atomic.Uint64
+	watching atomic.Bool
+	watchdog *time.Timer
+	lastSeen atomic.Uint64
+	stopping atomic.Bool
+
+	ended   chan struct{}
+	err     error
+	endOnce sync.Once
+}
+
+// NewReader adopts a mounted device, and also returns its Invalidator.
+func NewReader(device *fusemount.Device) (*Reader, *Invalidator, error) {
+	conn, err := adopt(device.File, device.Minor)
+	if err != nil {
+		return nil, nil, err
+	}
+	r := &Reader{conn: conn, device: int(device.File.Fd()), ended: make(chan struct{})}
+	if err := unix.SetNonblock(r.device, true); err != nil {
+		return nil, nil, err
+	}
+	if r.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
+		return nil, nil, err
+	}
+	return r, newInvalidator(conn), nil
+}
+
+// Start begins to read.
+func (r *Reader) Start(cfg ReaderConfig) {
+	r.ReaderConfig = cfg
+	r.watchdog = time.AfterFunc(time.Hour, r.watch)
+	go r.read()
+}
+
+// Ended is closed when reading has ended: on Stop, or because the mount is gone.
+func (r *Reader) Ended() <-chan struct{} { return r.ended }
+
+// Stop leaves further requests in the kernel, and returns why reading ended if
+// that was a failure. Requests already read can still be answered.
+func (r *Reader) Stop() error {
+	if !r.stopping.Swap(true) {
+		_, _ = unix.Write(r.wake, []byte{1, 0, 0, 0, 0, 0, 0, 0}) // cannot fail: the counter is far from full
+		<-r.ended
+		r.watchdog.Stop()
+		_ = unix.Close(r.wake)
+	}
+	<-r.ended
+	return r.err
+}
+
+// Close closes the device, which ends the mount unless another process has it.
+func (r *Reader) Close() error { return r.conn.Close() }
+
+func (r *Reader) end(err error) {
+	r.endOnce.Do(func() {
+		r.err = err
+		close(r.ended)
+	})
+}
+
+func (r *Reader) read() {
+	// With one processor, lingering would keep the caller from running.
+	mayLinger := runtime.GOMAXPROCS(0) > 1
+	var lingerUntil time.Time
+	for !r.stopping.Load() {
+		request, err := r.conn.ReadRequest()
+		switch {
+		case err == nil:
+			answered, relieved := r.dispatch(request)
+			if relieved {
+				return
+			}
+			if lingerUntil = (time.Time{}); answered && mayLinger {
+				lingerUntil = time.Now().Add(linger)
+			}
+		case errors.Is(err, syscall.EAGAIN):
+			if time.Now().After(lingerUntil) {
+				r.sleep()
+			}
+		case errors.Is(err, syscall.EINTR) || errors.Is(err, syscall.ENOENT):
+		case errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNABORTED):
+			r.end(nil)
+			return
+		default:
+			r.end(fmt.Errorf("read from the kernel: %w", err))
+			return
+		}
+	}
+	r.end(nil)
+}
+
+func (r *Reader) sleep() {
+	// A worker that was just started waits behind this goroutine, and would go
+	// on waiting during the system call.
+	runtime.Gosched()
+	fds := [...]unix.PollFd{{Fd: int32(r.device), Events: unix.POLLIN}, {Fd: int32(r.wake), Events: unix.POLLIN}}
+	_, _ = unix.Poll(fds[:], -1) // the read that follows reports any trouble
+}
+
+func (r *Reader) dispatch(request fuse.Request) (answered, relieved bool) {
+	r.Trail.Saw(uint64(request.Hdr().ID))
+	m := r.decode(request)
+	if m == nil {
+		return true, false
+	}
+	pending, isRequest := m.(messages.Request)
+	if isRequest {
+		r.Trail.Opened(uint64(request.Hdr().ID), pending.Token().Decided)
+	}
+	turn := r.turn.Add(1)
+	if !r.watching.Swap(true) {
+		r.watchdog.Reset(r.Slots.Deadlines.Cached)
+	}
+	r.Actors.Deliver(messages.Adapter, m)
+	return !isRequest || pending.Token().Decided(), !r.turn.CompareAndSwap(turn, turn+1)
+}
+
+// watch runs while requests keep coming, and rests when they stop.
+func (r *Reader) watch() {
+	turn := r.turn.Load()
+	switch moved := r.lastSeen.Swap(turn) != turn; {
+	case moved:
+	case turn%2 == 0:
+		if r.watching.Store(false); r.turn.Load() == turn || r.watching.Swap(true) {
+			return
+		}
+	case r.turn.CompareAndSwap(turn, turn+1):
+		r.Actors.Nudge()
+		go r.read()
+	}
+	select {
+	case <-r.ended:
+	default:
+		r.watchdog.Reset(r.Slots.Deadlines.Cached)
+	}
+}

@@ -1,0 +1,150 @@
+// Package connection is the actor that watches the store. It follows the change
+// feed for the projection, and decides whether writes are admitted:
+//
+//	online → suspect → readOnly-reconnecting → reconciling → online
+//
+// Trouble makes it suspect. A probe that fails makes it reconnect, with capped
+// and jittered backoff. A probe that succeeds starts reconciling: the
+// coordinator settles its unknown outcomes, and the feed catches up.
+//
+// It receives Trouble, Reconciled and Restarted. Its state is the machine and
+// the feed's position. A restart reads the position, and whether it was
+// online, from the ledger.
+package connection
+
+import (
+	"context"
+	"time"
+
+	"github.com/asynkron/protoactor-go/actor"
+	"github.com/cenkalti/backoff/v5"
+	"go.opentelemetry.io/otel/attribute"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+const (
+	firstRetry = 50 * time.Millisecond
+	lastRetry  = 2 * time.Second
+	// benefitOfDoubt is how long the mount stays online while a probe looks
+	// into a call that may only have been slow.
+	benefitOfDoubt = 250 * time.Millisecond
+)
+
+// The ledger's counters.
+const (
+	positionCounter = iota
+	degradedCounter
+)
+
+// Config is what every life of the actor is given.
+type Config struct {
+	Backend  fabric.Backend
+	Ledger   *ledger.Ledger
+	Recorder *observability.Recorder
+	// Probe bounds each call that tests the store.
+	Probe time.Duration
+}
+
+// Actor is one life of the connection actor.
+type Actor struct {
+	Config
+	links messages.Links
+	book  *ledger.Book
+
+	state   messages.ConnectionState
+	backoff backoff.ExponentialBackOff
+	// attempt numbers the way back to online. Answers to earlier ones are ignored.
+	attempt int
+	probing bool
+	// target is the position to catch up with, once settled is set.
+	target  fabric.Seq
+	settled bool
+
+	position fabric.Seq
+	feed     int // numbers the feed's workers
+	stopFeed context.CancelFunc
+}
+
+// New returns a life of the actor.
+func New(cfg Config, links messages.Links) *Actor {
+	return &Actor{Config: cfg, links: links, state: messages.Online, stopFeed: func() {}, backoff: backoff.ExponentialBackOff{
+		InitialInterval: firstRetry, MaxInterval: lastRetry, Multiplier: 2, RandomizationFactor: 0.3,
+	}}
+}
+
+// StartAt sets the feed's position for a new mount, before any actor runs.
+func StartAt(l *ledger.Ledger, head fabric.Seq) {
+	l.Open(ledger.Connection).Counter(positionCounter).Store(uint64(head))
+}
+
+// Receive implements actor.Actor.
+func (a *Actor) Receive(ctx actor.Context) {
+	switch m := ctx.Message().(type) {
+	case *actor.Started:
+		a.start()
+	case *messages.Trouble:
+		a.trouble(m)
+	case *messages.Reconciled:
+		a.findHead()
+	case *messages.Restarted:
+		a.links.Send(m.Actor, &messages.StateChanged{State: a.state, Position: a.position})
+		if m.Actor == messages.Mutations && a.state == messages.Reconciling {
+			a.links.Send(messages.Mutations, &messages.Reconcile{})
+		}
+	case *progress:
+		if m.attempt == a.attempt {
+			m.next(a)
+		}
+	case *batch:
+		a.forward(m)
+	}
+}
+
+func (a *Actor) start() {
+	a.book = a.Ledger.Open(ledger.Connection)
+	a.position = fabric.Seq(a.book.Counter(positionCounter).Load())
+	if a.book.Counter(degradedCounter).Load() != 0 {
+		a.enter(messages.Reconnecting, nil)
+		a.probe(0)
+		return
+	}
+	a.broadcast()
+	a.startFeed()
+}
+
+func (a *Actor) enter(state messages.ConnectionState, cause error) {
+	previous := a.state
+	a.state = state
+	a.Recorder.Update(func(s *observability.Status) {
+		c := &s.Connection
+		c.State, c.Disconnected = string(state), state != messages.Online
+		if cause != nil {
+			c.LastError = new(cause.Error())
+		}
+		if previous == messages.Online {
+			c.DisconnectCount++
+			c.LastDisconnectReason, c.ReconnectAttempts = c.LastError, 0
+		}
+		s.Fleet.Realtime = state == messages.Online
+	})
+	if state == previous {
+		return
+	}
+	a.book.Counter(degradedCounter).Store(ledger.Bits(state != messages.Online))
+	a.broadcast()
+	details := []attribute.KeyValue{attribute.String("from", string(previous)), attribute.String("to", string(state))}
+	if cause != nil {
+		details = append(details, attribute.String("cause", cause.Error()))
+	}
+	a.Recorder.Event("connection.change", details...)
+}
+
+func (a *Actor) broadcast() {
+	for _, to := range [...]messages.Actor{messages.Projection, messages.Handles, messages.Mutations} {
+		a.links.Send(to, &messages.StateChanged{State: a.state, Position: a.position})
+	}
+}

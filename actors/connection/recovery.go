@@ -1,0 +1,126 @@
+package connection
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+// progress is a worker's or a timer's step in one attempt.
+type progress struct {
+	messages.OnCleanupLane
+	attempt int
+	next    func(*Actor)
+}
+
+func (a *Actor) trouble(t *messages.Trouble) {
+	switch {
+	case a.state == messages.Online && t.Doubtful:
+		if !a.probing {
+			a.probe(0)
+			a.after(benefitOfDoubt, func(a *Actor) { a.enter(messages.Suspect, t.Err) })
+		}
+	case a.state == messages.Online:
+		a.enter(messages.Suspect, t.Err)
+		a.probe(0)
+	case a.state == messages.Reconciling && !t.Doubtful:
+		a.retry(t.Err)
+	default:
+		// A probe is under way. Whoever closed its gate learns the state again.
+		a.broadcast()
+	}
+}
+
+// after runs next once the delay is over, unless the attempt is over first.
+func (a *Actor) after(delay time.Duration, next func(*Actor)) {
+	step := &progress{attempt: a.attempt, next: next}
+	a.links.Go(func(ctx context.Context) messages.Message {
+		select {
+		case <-time.After(delay):
+			return step
+		case <-ctx.Done():
+			return nil
+		}
+	})
+}
+
+// ask calls the store on a worker. The attempt fails if the call does, or if it
+// is not back by the probe's deadline, whether or not it heeds its context.
+func (a *Actor) ask(call func(context.Context) error, next func(*Actor)) {
+	a.attempt++
+	attempt, limit := a.attempt, a.Probe
+	a.after(limit, func(a *Actor) { a.retry(fmt.Errorf("the store did not answer within %s", limit)) })
+	a.links.Go(func(ctx context.Context) messages.Message {
+		ctx, cancel := context.WithTimeout(ctx, limit)
+		defer cancel()
+		err := call(ctx)
+		return &progress{attempt: attempt, next: func(a *Actor) {
+			if a.attempt++; err != nil {
+				a.retry(err)
+			} else {
+				next(a)
+			}
+		}}
+	})
+}
+
+func (a *Actor) probe(delay time.Duration) {
+	a.probing = true
+	if a.attempt++; delay > 0 {
+		a.after(delay, func(a *Actor) { a.probe(0) })
+		return
+	}
+	if a.state == messages.Reconnecting {
+		a.Recorder.Update(func(s *observability.Status) { s.Connection.ReconnectAttempts++ })
+	}
+	a.ask(a.Backend.Ping, (*Actor).reconcile)
+}
+
+func (a *Actor) retry(cause error) {
+	a.enter(messages.Reconnecting, cause)
+	a.probe(a.backoff.NextBackOff())
+}
+
+func (a *Actor) reconcile() {
+	if a.probing = false; a.state == messages.Online {
+		return // the doubt was unfounded
+	}
+	a.settled = false
+	a.enter(messages.Reconciling, nil)
+	a.startFeed()
+	a.links.Send(messages.Mutations, &messages.Reconcile{})
+	a.after(2*a.Probe, func(a *Actor) { a.retry(errors.New("unknown outcomes are not being settled")) })
+}
+
+// findHead comes after settling, so that what landed late is shown too.
+func (a *Actor) findHead() {
+	if a.state != messages.Reconciling {
+		return
+	}
+	var head fabric.Seq
+	a.ask(func(ctx context.Context) (err error) {
+		head, err = a.Backend.Head(ctx)
+		return err
+	}, func(a *Actor) {
+		a.target, a.settled = head, true
+		a.catchUp()
+	})
+}
+
+// catchUp goes online, or gives the feed one more deadline to make progress.
+func (a *Actor) catchUp() {
+	if a.state != messages.Reconciling || !a.settled {
+		return
+	}
+	if a.attempt++; a.position < a.target {
+		a.after(a.Probe, func(a *Actor) { a.retry(errors.New("the change feed is not catching up")) })
+		return
+	}
+	a.backoff.Reset()
+	a.enter(messages.Online, nil)
+}

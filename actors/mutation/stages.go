@@ -1,0 +1,161 @@
+package mutation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// The workers' results.
+type (
+	planned struct {
+		messages.OnCleanupLane
+		op     *operation
+		commit fabric.Commit
+		err    error
+	}
+	applied struct {
+		messages.OnCleanupLane
+		op      *operation
+		entry   *entry
+		changes []fabric.Change
+		err     error
+	}
+)
+
+// at returns the mutation's operation if it is at the stage.
+func (c *Coordinator) at(stage messages.Stage, m *messages.Mutation) *operation {
+	if op := c.operations[m]; op != nil && op.stage == stage {
+		return op
+	}
+	return nil
+}
+
+func (c *Coordinator) ask(op *operation, question messages.Message) {
+	op.asked = question
+	c.links.Send(messages.Projection, question)
+}
+
+func (c *Coordinator) prepare(op *operation, conflict *fabric.ConflictError) {
+	c.enter(op, messages.StageValidating)
+	c.ask(op, &messages.Prepare{Mutation: op.Mutation, Conflict: conflict, Conflicts: op.conflicts})
+}
+
+func (c *Coordinator) prepared(m *messages.Prepared) {
+	op := c.at(messages.StageValidating, m.Mutation)
+	if op == nil {
+		return
+	}
+	if op.asked = nil; m.Err != nil {
+		c.fail(op, m.Err)
+		return
+	}
+	c.enter(op, messages.StageApplying)
+	c.links.Go(func(context.Context) messages.Message {
+		commit, err := m.Planner.Plan()
+		return &planned{op: op, commit: commit, err: err}
+	})
+}
+
+func (c *Coordinator) planned(m *planned) {
+	op := m.op
+	switch {
+	case c.at(messages.StageApplying, op.Mutation) != op:
+		return
+	case m.err != nil:
+		c.fail(op, m.err)
+		return
+	case !op.BeginCommit():
+		c.retire(op)
+		return
+	}
+	m.commit.ID = op.id
+	entry := c.journal.begin(op.id, op.Origin.Unique, op.Cell)
+	aborted, abort := context.WithDeadline(context.Background(), op.Deadline)
+	op.entry, op.abort = entry, abort
+	c.links.Go(func(ctx context.Context) messages.Message {
+		defer abort()
+		defer context.AfterFunc(ctx, abort)()
+		result := &applied{op: op, entry: entry}
+		result.err = c.Recorder.StoreCall(aborted, op.Slot, "commit", func(ctx context.Context) (err error) {
+			result.changes, err = c.Backend.Commit(ctx, m.commit)
+			return err
+		})
+		return result
+	})
+	c.enter(op, messages.StageSyncing)
+}
+
+func (c *Coordinator) applied(m *applied) {
+	op, known := m.op, m.err == nil || fabric.NothingApplied(m.err)
+	if d := c.doubts[m.entry.id]; d != nil && known {
+		c.resolve(d, fabric.Receipt{Committed: m.err == nil}) // the call came back after all
+	}
+	if c.at(messages.StageSyncing, op.Mutation) != op {
+		return
+	}
+	if !known {
+		c.doubt(m.entry, op, m.err)
+		return
+	}
+	c.journal.end(m.entry, m.err == nil)
+	conflict, conflicted := errors.AsType[*fabric.ConflictError](m.err)
+	switch {
+	case m.err == nil:
+		c.project(op, m.changes, 0)
+	case conflicted:
+		// Nothing was applied, so planning again is no replay.
+		op.conflicts++
+		op.CancelCommit()
+		c.prepare(op, conflict)
+	case errors.Is(m.err, fabric.ErrUnavailable):
+		c.distrust(m.err)
+		c.fail(op, m.err)
+	default:
+		c.fail(op, m.err)
+	}
+}
+
+func (c *Coordinator) project(op *operation, changes []fabric.Change, await fabric.Seq) {
+	c.enter(op, messages.StageProjecting)
+	c.ask(op, &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: changes, Await: await})
+	// The projection takes its messages in order, so the next in line is
+	// prepared against this commit.
+	c.vacate(op)
+}
+
+func (c *Coordinator) projected(m *messages.Projected) {
+	if op := c.at(messages.StageProjecting, m.Mutation); op != nil {
+		c.enter(op, messages.StageFinalizing)
+		c.Recorder.Succeeded(op.id)
+		c.retire(op)
+	}
+}
+
+func (c *Coordinator) overdue(m *overdue) {
+	op := c.operations[m.mutation]
+	if op == nil {
+		return
+	}
+	switch op.stage {
+	case messages.StageSyncing:
+		if op.abort != nil {
+			op.abort()
+		}
+		c.abandon(op)
+		c.distrust(fmt.Errorf("a commit was not confirmed by its deadline of %s", op.Deadline.Sub(op.Started)))
+		c.fail(op, messages.ErrUnknown)
+	case messages.StageProjecting:
+		if op.Decided() { // only the kernel's caches are slow
+			c.projected(&messages.Projected{Mutation: op.Mutation})
+			return
+		}
+		c.noteOutcome(op.id, true)
+		c.fail(op, messages.ErrUnknown)
+	default:
+		c.fail(op, messages.ErrTimeout)
+	}
+}

@@ -1,0 +1,118 @@
+package projection
+
+import (
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+func (p *Projection) changed(m *messages.Changed) {
+	defer close(m.Applied)
+	if m.Gap {
+		p.cache.forgetAll()
+		p.outdateAll(true)
+		p.position = 0 // the store may have been put back to an earlier state
+	}
+	p.apply(m.Changes)
+	for _, change := range m.Changes {
+		p.countPieces(change)
+	}
+	p.advance(m.Position)
+}
+
+// apply takes changes from a commit or from the feed. It may see one twice.
+func (p *Projection) apply(changes []fabric.Change) {
+	for _, change := range changes {
+		switch {
+		case !p.cache.inReach(change.Space):
+		case change.Kind == fabric.CellChanged:
+			p.applyToCell(change)
+		default:
+			p.cache.forgetListing(change)
+			p.outdateListing(change)
+		}
+	}
+	p.evict()
+}
+
+func (p *Projection) applyToCell(change fabric.Change) {
+	p.pins.follow(change)
+	value, news := p.cache.advanceCell(change)
+	if !news {
+		return
+	}
+	for _, patch := range change.Patches {
+		if patch.Op != fabric.Remove {
+			p.outdateCell(change.Ref(), patch.Path, value)
+		}
+		if vacated := patch.Vacates(); patch.Renumbers {
+			p.outdateCell(change.Ref(), vacated.Parent(), value)
+		} else if vacated != nil {
+			p.outdateCell(change.Ref(), vacated, value)
+		}
+	}
+}
+
+// countPieces keeps .status honest about a list that is no longer cached.
+func (p *Projection) countPieces(change fabric.Change) {
+	switch {
+	case !p.cache.inReach(change.Space):
+	case change.Kind == fabric.SpaceCreated:
+		p.load(spacesKey())
+	case change.Kind == fabric.PieceCreated || change.Kind == fabric.PieceDeleted:
+		p.Recorder.Update(func(s *observability.Status) {
+			if status, ok := s.Spaces[change.Space]; ok {
+				status.PiecesLoaded = false
+				s.Spaces[change.Space] = status
+			}
+		})
+	}
+}
+
+// lists calls visit for the nodes of a space's pieces and entities directories.
+func (p *Projection) lists(space string, visit func(*node)) {
+	for spaceDir := range p.nodes.root.childrenAt(space) {
+		for list := range spaceDir.allChildren() {
+			if list.kind == layout.Dir {
+				visit(list)
+			}
+		}
+	}
+}
+
+func (p *Projection) outdateListing(change fabric.Change) {
+	if change.Kind == fabric.SpaceCreated {
+		p.outdateAttr(p.nodes.root)
+		for child := range p.nodes.root.allChildren() {
+			p.outdateAttr(child)
+		}
+		return
+	}
+	p.lists(change.Space, func(list *node) {
+		p.outdateAttr(list)
+		for _, name := range list.step.Role.FixedNames() {
+			for generated := range list.childrenAt(name) {
+				p.outdateAttr(generated)
+			}
+		}
+		for piece := range list.childrenAt(string(change.Piece)) {
+			p.outdatePiece(piece, change)
+		}
+	})
+}
+
+func (p *Projection) outdatePiece(piece *node, change fabric.Change) {
+	if change.Kind == fabric.PieceDeleted {
+		p.outdateAttrs(piece)
+		p.outdateEntry(piece)
+		return
+	}
+	p.outdateAttr(piece)
+	for child := range piece.allChildren() {
+		p.outdateAttr(child)
+	}
+	if piece.parent.step.Role == layout.PiecesDir && layout.Unescape(piece.name) != change.Name {
+		p.outdateEntry(piece)
+	}
+}

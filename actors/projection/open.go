@@ -1,0 +1,189 @@
+package projection
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+func (p *Projection) open(m *messages.Open) error {
+	// Refuse before loading anything: the store may be why.
+	if n := p.nodes.byID[m.Node]; n != nil && m.Flags.Write {
+		m.Describe(n.path())
+		if err := p.checkChangeable(n.location()); err != nil {
+			return err
+		}
+	}
+	n, entry, err := p.current(m, m.Node)
+	switch {
+	case err != nil:
+		return messages.Weighted(err, retried(err))
+	case entry.ModTime.IsZero():
+		return messages.Weighted(layout.ErrStale, messages.Quiet) // a ghost
+	case entry.Role == layout.Unsynced && m.Origin.UID != 0 && m.Origin.UID != p.Owner:
+		return fmt.Errorf("%w: only the mount's owner can sync it", layout.ErrDenied)
+	}
+	opened := p.pin(&pin{node: n, flags: m.Flags, opener: m.Origin.PID}, entry)
+	if !m.Answer(messages.Opened{Handle: opened.handle}) {
+		p.unpin(opened)
+	}
+	return nil
+}
+
+// retried keeps quiet about a stale name, which the kernel looks up again.
+func retried(err error) messages.Weight {
+	if messages.Errno(err) == messages.Errno(layout.ErrStale) {
+		return messages.Quiet
+	}
+	return messages.WeightOf(err)
+}
+
+// pin completes a new pin. The entry's cell, if any, is cached.
+func (p *Projection) pin(opened *pin, entry layout.Entry) *pin {
+	if opened.at = entry.Location; entry.Role.InCell() {
+		cell, _ := p.cache.Cell(entry.Ref())
+		opened.version = cell.Version
+	}
+	p.pins.add(opened)
+	if entry.Kind == layout.Dir {
+		p.ghosts.listing(opened, +1)
+	}
+	if opened.flags.Write {
+		opened.attached = true
+		p.links.Send(messages.Handles, &messages.Attach{File: p.describe(opened, entry)})
+		p.Recorder.Update(func(s *observability.Status) { s.Writes.Opened++ })
+	}
+	return opened
+}
+
+func (p *Projection) unpin(closed *pin) {
+	if closed.node.kind == layout.Dir {
+		p.ghosts.listing(closed, -1)
+	}
+	p.pins.remove(closed)
+	if closed.attached {
+		p.links.Send(messages.Handles, &messages.Detach{Handle: closed.handle})
+	}
+}
+
+// describe takes the entry that the pin points at, if there is one.
+func (p *Projection) describe(opened *pin, entry layout.Entry) messages.OpenFile {
+	file := messages.OpenFile{Handle: opened.handle, Flags: opened.flags, Created: opened.created}
+	if opened.flags.Write {
+		file.Path, file.Format = opened.path(), layout.Format{JSON: opened.at.Role == layout.View}
+		if cell, err := p.cache.Cell(opened.at.Ref()); err == nil && entry.Stored != nil {
+			file.Format = layout.FormatOf(entry, cell)
+		}
+	}
+	return file
+}
+
+// path returns where the pin points now, from the mount's root.
+func (opened *pin) path() string {
+	const pieceDepth = 3
+	names := opened.node.names()
+	path := strings.Join(names[:min(len(names), pieceDepth)], "/") + "/" + layout.PathInPiece(opened.at.Cell, opened.at.Path)
+	if opened.at.Role == layout.View {
+		path += ".json"
+	}
+	return path
+}
+
+func (p *Projection) release(m *messages.Release) {
+	closed := p.pins.byHandle[m.Handle]
+	switch {
+	case closed == nil:
+		m.Answer(messages.Done{})
+	case closed.flags.Write:
+		p.barriers.raise(&barrier{pin: closed, slot: m.Slot, final: true, strict: p.Ack != messages.AckLocal}, p.Deadlines.Cached)
+		p.links.Send(messages.Handles, m)
+	default:
+		p.unpin(closed)
+		m.Answer(messages.Done{})
+	}
+}
+
+// pinned returns what a handle points at.
+func (p *Projection) pinned(m messages.Message, opened *pin) (layout.Entry, error) {
+	if opened.gone {
+		return layout.Entry{}, layout.ErrStale
+	}
+	entry, err := p.entryAt(m, opened.at)
+	if isMissing(err) || (err == nil && entry.Kind != opened.node.kind) {
+		return layout.Entry{}, layout.ErrStale
+	}
+	return entry, err
+}
+
+func (p *Projection) refresh(m *messages.Refresh) error {
+	opened := p.pins.byHandle[m.Target()]
+	if opened == nil {
+		return layout.ErrStale
+	}
+	if slot := m.Token(); slot.Span != nil {
+		slot.Describe(opened.node.path())
+	}
+	reply := &messages.Refreshed{HandleRequest: m.HandleRequest, Extend: m.Extend}
+	entry, err := p.revision(m, opened, reply)
+	if m.Extend && (errors.Is(err, layout.ErrStale) || entry.Role == layout.Status || entry.Role == layout.Unsynced) {
+		m.Token().Answer(messages.Data{}) // it cannot have grown
+		return nil
+	} else if err != nil {
+		return err
+	}
+	opened.attached = true
+	reply.File, reply.Content, reply.Own = p.describe(opened, entry), entry.Content, entry.ModTime.Equal(opened.saved)
+	p.links.Send(messages.Handles, reply)
+	return nil
+}
+
+// revision returns as much of the file as the request needs.
+func (p *Projection) revision(m *messages.Refresh, opened *pin, reply *messages.Refreshed) (layout.Entry, error) {
+	switch m.HandleRequest.(type) {
+	case *messages.Flush, *messages.Release:
+		// Only the handle itself is wanted, whatever became of its file.
+		entry, _ := layout.Stat(p.cache, opened.at)
+		return entry, nil
+	}
+	entry, err := p.pinned(m, opened)
+	if err != nil {
+		return entry, err
+	}
+	switch request := m.HandleRequest.(type) {
+	case *messages.Read:
+		switch {
+		case m.Extend:
+			return entry, nil
+		case entry.Role == layout.Status:
+			entry.Content = layout.TextContent(p.Recorder.StatusText())
+		case entry.Role == layout.Unsynced:
+			entry.Content = layout.TextContent(p.Recorder.TakeUnsynced())
+		}
+		err = p.noteServed(opened, entry, request.Offset)
+	case *messages.Readdir:
+		if reply.Listing, err = layout.List(p.cache, entry); err == nil && entry.Role.InCell() {
+			err = p.noteServed(opened, entry, request.Offset)
+		}
+		if reply.Attr.Inode, reply.ParentInode = opened.node.inode(), layout.RootInode; opened.node.parent != nil {
+			reply.ParentInode = opened.node.parent.inode()
+		}
+	default:
+		reply.Attr = p.attr(opened.node, entry)
+	}
+	return entry, err
+}
+
+// noteServed remembers the revision that a handle reads. The handle actor asks
+// in mid-file only if it has lost that revision, and another one would splice.
+func (p *Projection) noteServed(opened *pin, entry layout.Entry, offset int) error {
+	served, now := p.pins.book.Field(opened.record, servedField), uint64(entry.ModTime.UnixNano())
+	if earlier := served.Load(); offset > 0 && earlier != 0 && earlier != now {
+		return fmt.Errorf("%w: the revision being read was lost in a restart; read from the start", layout.ErrStale)
+	}
+	served.Store(now)
+	return nil
+}

@@ -1,0 +1,197 @@
+package projection
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// contendedAfter is how many conflicts a write takes before it stops insisting
+// that the old value be the one it saw.
+const contendedAfter = 3
+
+// prepare resolves a mutation whose turn has come. Names are resolved only now,
+// since the mutations ahead of it may have moved things.
+func (p *Projection) prepare(m *messages.Prepare) error {
+	if conflict := m.Conflict; conflict != nil {
+		if p.apply(conflict.Missed); len(conflict.Missed) == 0 {
+			p.cache.forgetCell(conflict.Cell)
+			p.outdateCell(conflict.Cell, nil, nil)
+		}
+		p.serve(&messages.Prepare{Mutation: m.Mutation, Conflicts: m.Conflicts})
+		return nil
+	}
+	planner, err := p.planner(m.Mutation, m.Conflicts >= contendedAfter)
+	if err == nil {
+		p.links.Send(messages.Mutations, &messages.Prepared{Mutation: m.Mutation, Planner: planner})
+	}
+	return err
+}
+
+func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Planner, error) {
+	switch r := m.Request.(type) {
+	case *messages.Save:
+		return p.planSave(r, contended)
+	case *messages.Truncate:
+		n := p.nodes.byID[r.Node]
+		if n == nil {
+			return nil, layout.ErrStale
+		}
+		to, err := layout.Resolve(p.cache, n.location())
+		return layout.Truncate{To: to, Size: r.Size}, err
+	case *messages.Create:
+		at, err := p.target(r.Name)
+		return layout.CreateFile{At: at, Exclusive: r.Flags.Exclusive && !p.ghosts.vacant(r.Name, r.Origin.PID)}, err
+	case *messages.Put:
+		return p.planPut(r, contended)
+	case *messages.Mkdir:
+		return p.planMkdir(r)
+	case *messages.Symlink:
+		at, err := p.target(r.Name)
+		if err != nil {
+			return nil, err
+		}
+		link, err := layout.NewLink(p.cache, at.Location, p.nodes.byID[r.Parent].names(), r.Target)
+		return layout.CreateValue{At: at, Value: link}, err
+	case *messages.Remove:
+		return p.planRemove(r)
+	case *messages.Rename:
+		return p.planRename(m, r)
+	}
+	return nil, messages.ErrUnsupported
+}
+
+// target resolves a name that has to be in a cell.
+func (p *Projection) target(name messages.Name) (layout.Target, error) {
+	parent, _, at, err := p.place(name)
+	if isMissing(err) && !parent.step.Role.InCell() {
+		return layout.Target{}, layout.Denied(at)
+	} else if err != nil {
+		return layout.Target{}, err
+	}
+	return layout.Resolve(p.cache, at)
+}
+
+func (p *Projection) planSave(save *messages.Save, contended bool) (layout.Planner, error) {
+	opened := p.pins.byHandle[save.Handle]
+	if opened == nil || opened.gone {
+		return nil, layout.ErrStale
+	}
+	to, err := layout.Resolve(p.cache, opened.at)
+	switch {
+	case isMissing(err):
+		return nil, layout.ErrStale
+	case save.Discard:
+		return layout.Discard{At: to}, err
+	}
+	return layout.Write{To: to, Text: save.Text, Append: save.Append, Replace: save.Replace, Contended: contended}, err
+}
+
+func (p *Projection) planPut(put *messages.Put, contended bool) (layout.Planner, error) {
+	to, err := p.target(put.Name)
+	if err != nil {
+		return nil, err
+	}
+	switch entry, err := layout.Stat(p.cache, to.Location); {
+	case to.Role == layout.Draft:
+		return nil, fmt.Errorf("%w: a piece has input and result, and an array has indices", fabric.ErrInvalid)
+	case err == nil && entry.Kind != layout.File:
+		return nil, fmt.Errorf("%w: set %s.json instead", layout.ErrIsDir, put.Name.Name)
+	}
+	return layout.Write{To: to, Text: put.Text, Create: true, Contended: contended}, nil
+}
+
+// newName returns the space or piece that a directory's name is to stand for.
+func newName(name string) (string, error) {
+	if strings.HasPrefix(name, ".") {
+		return "", fmt.Errorf("%w: the name of a space or piece cannot start with a dot", layout.ErrDenied)
+	}
+	name = layout.Unescape(name)
+	return name, layout.CheckName(name)
+}
+
+func (p *Projection) planMkdir(r *messages.Mkdir) (layout.Planner, error) {
+	parent := p.nodes.byID[r.Parent]
+	if parent == nil || (parent.step.Role != layout.Root && parent.step.Role != layout.PiecesDir) {
+		at, err := p.target(r.Name)
+		return layout.CreateValue{At: at, Value: fabric.NewObject()}, err
+	}
+	name, err := newName(r.Name.Name)
+	switch {
+	case err != nil:
+		return nil, err
+	case parent.step.Role == layout.PiecesDir:
+		return layout.Ready{Space: parent.location().Space, Create: []fabric.NewPiece{{ID: fabric.NewPieceID(), Name: name}}}, nil
+	case !p.cache.inReach(name):
+		return nil, fmt.Errorf("%w: this mount is limited to the spaces named with --space", layout.ErrDenied)
+	}
+	return layout.Ready{Space: name, CreateSpace: true}, nil
+}
+
+func (p *Projection) planRemove(r *messages.Remove) (layout.Planner, error) {
+	parent, _, at, err := p.place(r.Name)
+	switch {
+	case err != nil:
+		return nil, err
+	case at.Role == layout.PieceDir && parent.step.Role == layout.PiecesDir:
+		return layout.RemovePiece(p.cache, at)
+	case r.Dir && !at.Role.InCell():
+		return nil, layout.ErrNotEmpty
+	}
+	target, err := layout.Resolve(p.cache, at)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := layout.Stat(p.cache, at); isMissing(err) && p.ghosts.haunts(r.Name, r.Origin.PID) {
+		return layout.Ready{Space: at.Space}, nil
+	}
+	return layout.Remove{At: target, Dir: r.Dir}, layout.CheckRemovable(p.cache, target)
+}
+
+func (p *Projection) planRename(m *messages.Mutation, r *messages.Rename) (layout.Planner, error) {
+	oldParent, _, from, err := p.place(r.From)
+	if err != nil {
+		return nil, err
+	}
+	newParent, _, to, err := p.place(r.To)
+	outsideCells := isMissing(err) && !newParent.step.Role.InCell()
+	switch {
+	case from.Role == layout.PieceDir && oldParent.step.Role == layout.PiecesDir:
+		return planPieceRename(from, r.To.Name, oldParent == newParent, err)
+	case err != nil && !outsideCells:
+		return nil, err
+	}
+	if err := layout.CheckRename(from, to); err != nil {
+		return nil, err
+	}
+	plan := layout.Rename{Buffer: r.Buffer}
+	if plan.From, err = layout.Resolve(p.cache, from); err != nil {
+		return nil, err
+	}
+	if plan.To, err = layout.Resolve(p.cache, to); err != nil {
+		return nil, err
+	}
+	if n := p.source(r.From, m.From); n != nil {
+		if written, ok := p.pins.spellings[n.id]; ok && written.modTime.Equal(plan.From.Base.Value.ModTime(from.Path)) {
+			plan.Spelling = &written.Spelling
+		}
+	}
+	return plan, layout.CheckRemovable(p.cache, plan.To)
+}
+
+// planPieceRename is given the error of looking the new name up.
+func planPieceRename(piece layout.Location, to string, sameSpace bool, lookup error) (layout.Planner, error) {
+	switch {
+	case !sameSpace:
+		return nil, fmt.Errorf("%w: a piece stays in its space's pieces directory", layout.ErrDenied)
+	case lookup == nil:
+		return nil, layout.ErrNotEmpty
+	case !isMissing(lookup):
+		return nil, lookup
+	}
+	name, err := newName(to)
+	return layout.Ready{Space: piece.Space, Rename: []fabric.PieceName{{ID: piece.Piece, Name: name}}}, err
+}

@@ -1,0 +1,214 @@
+package projection
+
+import (
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// conclusion is the last step of projecting a commit: staging its reply.
+type conclusion struct {
+	messages.OnCleanupLane
+	mutation *messages.Mutation
+	// changed is set if the commit changed something.
+	changed bool
+}
+
+// project shows a commit in the tree.
+func (p *Projection) project(m *messages.Project) {
+	if m.Await > p.position {
+		p.awaiting = append(p.awaiting, m)
+		return
+	}
+	// The kernel moves or drops a name exactly if it is told of success. Nodes
+	// do the same, before the changes are checked against them.
+	var moved *node
+	switch r := m.Mutation.Request.(type) {
+	case *messages.Remove:
+		if r.Stage(messages.Done{}, nil) {
+			p.unlinked(m.Mutation, r)
+		}
+	case *messages.Rename:
+		if r.Stage(messages.Done{}, nil) {
+			moved = p.renamed(m.Mutation, r)
+		}
+	}
+	if p.apply(m.Changes); moved != nil {
+		p.outdateAttrs(moved) // inode numbers go with paths
+		p.retarget(moved, m.Changes)
+	}
+	changed := m.Await > 0 || slices.ContainsFunc(m.Changes, func(c fabric.Change) bool { return c.Op == m.ID })
+	p.serve(&conclusion{mutation: m.Mutation, changed: changed})
+}
+
+// advance notes how far the feed has come.
+func (p *Projection) advance(position fabric.Seq) {
+	p.position = max(p.position, position)
+	awaiting := p.awaiting
+	p.awaiting = nil
+	for _, m := range awaiting {
+		p.project(m)
+	}
+}
+
+func (p *Projection) retireAll(name messages.Name, step layout.Step, except *node) {
+	if parent := p.nodes.byID[name.Parent]; parent != nil {
+		for _, n := range parent.named(name.Name, step) {
+			if n != except {
+				p.nodes.retire(n)
+			}
+		}
+	}
+}
+
+func (p *Projection) unlinked(m *messages.Mutation, r *messages.Remove) {
+	p.retireAll(r.Name, m.Step, nil)
+	ghost := messages.Name{Parent: r.Parent}
+	if r.Dir {
+		ghost.Name = r.Name.Name + ".json"
+	}
+	p.ghosts.leave(ghost, r.Origin.PID)
+	if parent := p.nodes.byID[r.Parent]; parent != nil && parent.step.Role == layout.PieceDir && m.Step.Role != layout.Draft {
+		p.ghosts.vacate(r.Name, r.Origin.PID)
+	}
+}
+
+func (p *Projection) renamed(m *messages.Mutation, r *messages.Rename) *node {
+	moved, parent := p.source(r.From, m.From), p.nodes.byID[r.To.Parent]
+	if moved == nil || parent == nil {
+		return nil // an earlier process has moved it
+	}
+	step := m.Step
+	if moved.step.Role == layout.PieceDir {
+		step = moved.step
+	}
+	p.retireAll(r.To, step, moved)
+	p.nodes.move(moved, parent, r.To.Name, step)
+	delete(p.pins.spellings, moved.id)
+	return moved
+}
+
+// retarget gives the handles of a renamed file its new role. Those of a draft
+// have lost their value, and are pointed at the one that it became.
+func (p *Projection) retarget(moved *node, changes []fabric.Change) {
+	at := moved.location()
+	for opened := range p.pins.in(at.Piece) {
+		if opened.node != moved || moved.kind != layout.File {
+			continue
+		}
+		if opened.at.Role = at.Role; opened.at.Cell != at.Cell {
+			opened.at, opened.gone = at, false
+			if len(changes) > 0 {
+				opened.version = changes[len(changes)-1].Seq
+			}
+		}
+		opened.created = false
+		p.pins.save(opened)
+		if opened.flags.Write {
+			entry, _ := layout.Stat(p.cache, opened.at) // without it, the checks are left to the commit
+			p.links.Send(messages.Handles, &messages.Retarget{File: p.describe(opened, entry)})
+		}
+	}
+}
+
+// conclude stages the reply, and has the coordinator send it once the kernel
+// has dropped what the commit outdates.
+func (p *Projection) conclude(c *conclusion) error {
+	m := c.mutation
+	if !m.Decided() {
+		if err := p.stageReply(c); err != nil {
+			return err
+		}
+	}
+	projected := &messages.Projected{Mutation: m}
+	if _, isSave := m.Request.(*messages.Save); !isSave {
+		p.stale.Awaited = false
+	}
+	if p.invalidate(func() { p.links.Post(messages.Mutations, projected) }) {
+		p.links.Send(messages.Mutations, projected)
+	}
+	return nil
+}
+
+func (p *Projection) stageReply(c *conclusion) error {
+	switch r := c.mutation.Request.(type) {
+	case *messages.Create:
+		return p.stageCreated(c, r)
+	case *messages.Mkdir:
+		return p.stageEntry(c, r.Name, layout.Dir)
+	case *messages.Symlink:
+		return p.stageEntry(c, r.Name, layout.Symlink)
+	case *messages.Truncate:
+		n := p.nodes.byID[r.Node]
+		if n == nil {
+			return layout.ErrStale
+		}
+		entry, err := layout.Stat(p.cache, n.location())
+		if err != nil {
+			return err
+		}
+		attr := p.attr(n, entry)
+		attr.Volatile = true
+		r.Stage(attr, nil)
+	case *messages.Save:
+		p.noteSaved(r)
+		r.Stage(messages.Done{}, nil)
+	default:
+		c.mutation.Stage(messages.Done{}, nil)
+	}
+	return nil
+}
+
+// findNew is find for a name that a commit has just made.
+func (p *Projection) findNew(c *conclusion, name messages.Name, kind layout.Kind) (*node, messages.Entry, error) {
+	n, entry, err := p.find(c, name)
+	if err == nil && n.kind != kind {
+		p.nodes.forget(n, 1)
+		err = layout.ErrStale
+	}
+	// The reply is sent later, and an invalidation might overtake it.
+	entry.Attr.Volatile = true
+	return n, entry, err
+}
+
+func (p *Projection) stageEntry(c *conclusion, name messages.Name, kind layout.Kind) error {
+	n, entry, err := p.findNew(c, name, kind)
+	if err == nil && !c.mutation.Stage(entry, nil) {
+		p.nodes.forget(n, 1)
+	}
+	return err
+}
+
+func (p *Projection) stageCreated(c *conclusion, r *messages.Create) error {
+	n, entry, err := p.findNew(c, r.Name, layout.File)
+	if err != nil {
+		return err
+	}
+	opened := &pin{node: n, flags: r.Flags, created: c.changed || p.ghosts.vacant(r.Name, r.Origin.PID)}
+	if delete(p.ghosts.vacancies, r.Name); opened.created {
+		opened.flags.Truncate, entry.Attr.Size = false, 0
+	}
+	file, _ := layout.Stat(p.cache, entry.Location) // find has just seen it
+	p.pin(opened, file)
+	if !r.Stage(messages.Created{Entry: entry, Handle: opened.handle}, nil) {
+		p.unpin(opened)
+		p.nodes.forget(n, 1)
+	}
+	return nil
+}
+
+func (p *Projection) noteSaved(save *messages.Save) {
+	opened := p.pins.byHandle[save.Handle]
+	if opened == nil || opened.gone {
+		return
+	}
+	entry, err := layout.Stat(p.cache, opened.at)
+	if err != nil {
+		return
+	}
+	if opened.saved = entry.ModTime; opened.created && entry.Role == layout.Value && !save.Append && !save.Lost {
+		p.pins.spellings[opened.node.id] = spelling{layout.SpellingOf(save.Text, entry.Stored), entry.ModTime}
+	}
+}

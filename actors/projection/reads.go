@@ -1,0 +1,228 @@
+package projection
+
+import (
+	"fmt"
+	"io/fs"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+const (
+	typeAttribute = "user.json.type"
+	maxLinkTarget = 4095
+)
+
+// entryAt returns what is at a location, once the commits that a request for it
+// has to wait for are done.
+func (p *Projection) entryAt(m messages.Message, at layout.Location) (layout.Entry, error) {
+	if err := p.passBarriers(m, at); err != nil {
+		return layout.Entry{}, err
+	}
+	entry, err := layout.Stat(p.cache, at)
+	switch at.Role {
+	case layout.Errors:
+		var text string
+		text, entry.ModTime = p.Recorder.ErrorsText()
+		entry.Content = layout.TextContent(text)
+	case layout.Status, layout.Unsynced:
+		entry.ModTime = time.Now()
+	default:
+	}
+	return entry, err
+}
+
+// current returns a node and what it shows. ESTALE makes the kernel look the
+// path up again, so a name that it has cached too long heals at once.
+func (p *Projection) current(m messages.Request, id messages.NodeID) (*node, layout.Entry, error) {
+	n := p.nodes.byID[id]
+	if n == nil {
+		return nil, layout.Entry{}, layout.ErrStale
+	}
+	slot := m.Token()
+	if slot.Span != nil || slot.Op.Mutates() {
+		slot.Describe(n.path())
+	}
+	at := n.location()
+	entry, err := p.entryAt(m, at)
+	switch {
+	case isMissing(err) && p.ghosts.haunts(n.entry(), slot.Origin.PID):
+		return n, layout.Entry{Location: at, Kind: n.kind}, nil
+	case isMissing(err) || (err == nil && entry.Kind != n.kind):
+		return n, entry, layout.ErrStale
+	}
+	return n, entry, err
+}
+
+func (p *Projection) attr(n *node, e layout.Entry) messages.Attr {
+	a := messages.Attr{Inode: n.inode(), Mode: 0o444, Size: e.Content.Size(), ModTime: e.ModTime}
+	switch {
+	case e.Kind == layout.Symlink:
+		a.Mode = fs.ModeSymlink | 0o777
+	case e.Kind == layout.Dir:
+		a.Mode = fs.ModeDir | 0o555
+	case e.Role == layout.Unsynced:
+		a.Mode = 0o400
+	}
+	if p.writeRefusal() == nil && changeable(e.Location) {
+		a.Mode |= 0o200
+	}
+	// An open writer may commit at its release, which no call waits for: stat
+	// has to come here.
+	fromMount := e.Role == layout.Status || e.Role == layout.Errors || e.Role == layout.Unsynced
+	a.Volatile = fromMount || n.writers > 0 || p.cache.outdated || e.ModTime.IsZero()
+	n.cached = n.cached || !a.Volatile
+	return a
+}
+
+// changeable reports whether a file can be written, or a directory's entries.
+func changeable(at layout.Location) bool {
+	return at.Writable() || at.Role == layout.Root || at.Role == layout.PiecesDir || at.Role == layout.PieceDir
+}
+
+func (p *Projection) lookup(m *messages.Lookup) error {
+	if p.ghosts.hides(m.Name, m.Origin.PID) {
+		return fabric.ErrNotFound
+	}
+	n, entry, err := p.find(m, m.Name)
+	if err != nil {
+		return err
+	}
+	if !m.Answer(entry) {
+		p.nodes.forget(n, 1)
+	}
+	if pruned := p.nodes.prune(p.NodeBudget); len(pruned) > 0 {
+		p.stale.Entries = append(p.stale.Entries, pruned...)
+	}
+	if n.id%1024 == 0 {
+		p.publishMemory()
+	}
+	return nil
+}
+
+// place returns a directory's node, and what a name in it stands for.
+func (p *Projection) place(name messages.Name) (parent *node, step layout.Step, at layout.Location, err error) {
+	if parent = p.nodes.byID[name.Parent]; parent == nil {
+		return nil, step, at, layout.ErrStale
+	}
+	if parent.kind != layout.Dir {
+		return parent, step, at, layout.ErrNotDir
+	}
+	at = parent.location()
+	step, err = layout.Place(p.cache, at, name.Name)
+	at.Descend(step)
+	return parent, step, at, err
+}
+
+// find binds a node to a name. The caller owes the kernel the lookup it counts.
+func (p *Projection) find(m messages.Message, name messages.Name) (*node, messages.Entry, error) {
+	parent, step, at, err := p.place(name)
+	if err != nil {
+		return nil, messages.Entry{}, err
+	}
+	entry, err := p.entryAt(m, at)
+	if lookup, ok := m.(*messages.Lookup); ok {
+		if lookup.Span != nil {
+			lookup.Describe(parent.path(name.Name))
+		}
+		if isMissing(err) && p.ghosts.haunts(name, lookup.Origin.PID) {
+			entry, err = layout.Entry{Location: at, Kind: layout.File}, nil
+		}
+	}
+	if err != nil {
+		return nil, messages.Entry{}, err
+	}
+	n := p.nodes.bind(parent, name.Name, step, entry.Kind)
+	volatile := p.cache.outdated || entry.ModTime.IsZero()
+	return n, messages.Entry{Node: n.id, Attr: p.attr(n, entry), Volatile: volatile, Location: at}, nil
+}
+
+func (p *Projection) forget(m *messages.Forget) {
+	for _, f := range m.Nodes {
+		if p.nodes.forget(p.nodes.byID[f.Node], f.Lookups); p.nodes.byID[f.Node] == nil {
+			delete(p.pins.spellings, f.Node)
+		}
+	}
+	p.publishMemory()
+}
+
+func (p *Projection) getattr(m *messages.Getattr) error {
+	n, entry, err := p.current(m, m.Node)
+	if err == nil {
+		m.Answer(p.attr(n, entry))
+	}
+	return err
+}
+
+// setattr accepts chmod, chown and utimes, which cells have no place for.
+func (p *Projection) setattr(m *messages.Setattr) error {
+	n, entry, err := p.current(m, m.Node)
+	if err == nil {
+		err = p.checkChangeable(entry.Location)
+	}
+	if err == nil {
+		m.Answer(p.attr(n, entry))
+	}
+	return err
+}
+
+func (p *Projection) checkChangeable(at layout.Location) error {
+	if err := p.writeRefusal(); err != nil || changeable(at) {
+		return err
+	}
+	return layout.Denied(at)
+}
+
+func (p *Projection) access(m *messages.Access) error {
+	_, entry, err := p.current(m, m.Node)
+	switch {
+	case err != nil:
+	case m.Execute && entry.Kind == layout.File:
+		err = layout.ErrDenied
+	case m.Write:
+		err = p.checkChangeable(entry.Location)
+	}
+	if err == nil {
+		m.Answer(messages.Done{})
+	}
+	return err
+}
+
+func (p *Projection) readlink(m *messages.Readlink) error {
+	_, entry, err := p.current(m, m.Node)
+	if err == nil && entry.Content.Size() > maxLinkTarget {
+		err = fmt.Errorf("%w: the link's target", layout.ErrNameTooLong)
+	}
+	if err == nil {
+		m.Answer(messages.Data(entry.Content.Bytes()))
+	}
+	return err
+}
+
+func (p *Projection) getxattr(m *messages.Getxattr) error {
+	if m.Name != typeAttribute {
+		return messages.ErrNoAttribute
+	}
+	_, entry, err := p.current(m, m.Node)
+	if err == nil && entry.Stored == nil {
+		err = messages.ErrNoAttribute
+	}
+	if err == nil {
+		m.Answer(messages.Data(entry.Stored.Kind().String()))
+	}
+	return err
+}
+
+func (p *Projection) listxattr(m *messages.Listxattr) error {
+	_, entry, err := p.current(m, m.Node)
+	switch {
+	case err != nil:
+	case entry.Stored == nil || entry.Kind == layout.Symlink: // the kernel refuses user.* on a symlink
+		m.Answer(messages.Data{})
+	default:
+		m.Answer(messages.Data(typeAttribute + "\x00"))
+	}
+	return err
+}

@@ -1,0 +1,136 @@
+package projection
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// submit finds the cell that a mutation belongs to, and hands it to the
+// coordinator. Even a refusal goes that way: the request may be one that an
+// earlier process has committed.
+func (p *Projection) submit(request messages.Request) error {
+	m := &messages.Mutation{Slot: request.Token(), Request: request}
+	err := p.route(m)
+	refusal := p.writeRefusal()
+	if errors.Is(err, errPutAside) || (errors.Is(err, errNotLoaded) && refusal == nil) {
+		return err
+	}
+	if m.Refusal = err; refusal != nil {
+		m.Refusal = refusal
+	}
+	p.links.Send(messages.Mutations, m)
+	return nil
+}
+
+func (p *Projection) route(m *messages.Mutation) (err error) {
+	switch r := m.Request.(type) {
+	case *messages.Save:
+		return p.routeSave(m, r)
+	case *messages.Truncate:
+		n := p.nodes.byID[r.Node]
+		if n == nil {
+			return layout.ErrStale
+		}
+		m.Describe(n.path())
+		m.Cell = n.location().Ref()
+		return p.passBarriers(r, n.location())
+	case *messages.Create:
+		if layout.IsEditorProbe(r.Name.Name, r.Flags.Exclusive) {
+			return messages.Weighted(fmt.Errorf("%w: an editor's own files do not belong in a cell", layout.ErrDenied), messages.Quiet)
+		}
+		m.Step, err = p.routeName(m, r.Name)
+	case *messages.Mkdir:
+		m.Step, err = p.routeName(m, r.Name)
+	case *messages.Symlink:
+		m.Step, err = p.routeName(m, r.Name)
+	case *messages.Put:
+		m.Step, err = p.routeName(m, r.Name)
+	case *messages.Remove:
+		m.Step, err = p.routeName(m, r.Name)
+	case *messages.Rename:
+		return p.routeRename(m, r)
+	default:
+		return messages.ErrUnsupported
+	}
+	return err
+}
+
+func (p *Projection) routeName(m *messages.Mutation, name messages.Name) (layout.Step, error) {
+	parent, step, at, err := p.place(name)
+	if parent == nil {
+		return step, err
+	}
+	m.Describe(parent.path(name.Name))
+	if m.Cell = at.Ref(); isMissing(err) && !parent.step.Role.InCell() {
+		// A new name, outside any cell. It stands in a line of its own.
+		m.Cell.Name = fabric.CellName(name.Name)
+		return layout.Step{}, nil
+	}
+	if err != nil {
+		return step, err
+	}
+	return step, p.passBarriers(m.Request, at)
+}
+
+func (p *Projection) routeSave(m *messages.Mutation, save *messages.Save) error {
+	opened := p.pins.byHandle[save.Handle]
+	if opened == nil {
+		return layout.ErrStale
+	}
+	m.Describe(opened.path())
+	m.Cell = opened.at.Ref()
+	switch {
+	case save.Lost:
+		return messages.ErrBufferLost
+	case save.Early:
+		p.barriers.raise(&barrier{pin: opened, slot: save.Slot}, p.Deadlines.Cached)
+	}
+	return nil
+}
+
+func (p *Projection) routeRename(m *messages.Mutation, r *messages.Rename) (err error) {
+	if m.From, err = p.routeName(m, r.From); err != nil {
+		return err
+	}
+	if writer := p.writerOf(r.From, m.From); writer != nil && !r.Asked {
+		asked := *r
+		asked.Writer = writer.handle
+		p.links.Send(messages.Handles, &asked)
+		return errPutAside
+	}
+	m.Step, err = p.routeName(m, r.To)
+	return err
+}
+
+// source returns the node that the kernel holds under a name, if any.
+func (p *Projection) source(name messages.Name, step layout.Step) *node {
+	parent := p.nodes.byID[name.Parent]
+	if parent == nil {
+		return nil
+	}
+	if candidates := parent.named(name.Name, step); len(candidates) > 0 {
+		return candidates[0]
+	}
+	return nil
+}
+
+// writerOf returns the newest handle that is writing the file under a name.
+func (p *Projection) writerOf(name messages.Name, step layout.Step) (writer *pin) {
+	n := p.source(name, step)
+	if n == nil || n.writers == 0 {
+		return nil
+	}
+	at := n.location()
+	for opened := range p.pins.in(at.Piece) {
+		here := opened.node == n && !opened.gone && slices.Equal(opened.at.Path, at.Path)
+		if here && opened.flags.Write && (writer == nil || opened.handle > writer.handle) {
+			writer = opened
+		}
+	}
+	return writer
+}

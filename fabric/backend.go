@@ -1,0 +1,46 @@
+package fabric
+
+import "context"
+
+// Backend is a transactional store. Its methods are called concurrently and
+// should return soon after their context ends. Package fabrictest checks an
+// implementation.
+type Backend interface {
+	// Spaces lists the spaces by name. HomeSpace is always one.
+	Spaces(ctx context.Context) ([]Space, error)
+	// Pieces lists a space's pieces by name, without loading their cells.
+	Pieces(ctx context.Context, space string) ([]Piece, error)
+	// Piece returns one piece, or ErrNotFound.
+	Piece(ctx context.Context, key PieceKey) (Piece, error)
+	// Cell returns a cell's newest revision, or ErrNotFound if the piece is gone.
+	Cell(ctx context.Context, ref CellRef) (Cell, error)
+
+	// Commit applies all of c durably, or none of it. It returns, in order,
+	// the changes that its edits' bases had missed and the changes it made.
+	// A conflict is a *ConflictError.
+	Commit(ctx context.Context, c Commit) ([]Change, error)
+
+	// Head returns the position of the newest change.
+	Head(ctx context.Context) (Seq, error)
+	// Changes waits for changes after a position, by any writer, and returns
+	// the next of them in order. It returns ErrCompacted if some are gone.
+	Changes(ctx context.Context, after Seq) ([]Change, error)
+
+	// Ping succeeds if a commit could be made now.
+	Ping(ctx context.Context) error
+	// Close releases the store.
+	Close() error
+}
+
+// Receipts is the optional ability of a Backend to say what became of a commit.
+type Receipts interface {
+	// Settle reports whether the commit with this ID landed. If it has not,
+	// it never will: a later Commit with the ID fails with ErrRejected.
+	Settle(ctx context.Context, id OpID) (Receipt, error)
+}
+
+// Receipt is the settled outcome of a commit.
+type Receipt struct {
+	Committed bool
+	Seq       Seq // a feed position at or after all that the commit changed
+}

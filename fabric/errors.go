@@ -1,0 +1,36 @@
+package fabric
+
+// Error is a kind of failure. Match it with errors.Is; the wrapping error
+// carries the detail. No error in this module quotes a stored value.
+type Error string
+
+func (e Error) Error() string { return string(e) }
+
+// Errors of values and patches.
+const (
+	ErrInvalid    Error = "invalid content"
+	ErrIncomplete Error = "incomplete document"
+	ErrTooLarge   Error = "too large"
+)
+
+// Errors of a Backend. From Commit, each of these, like those above, promises
+// that nothing was applied. Any other error leaves the outcome unknown.
+const (
+	ErrNotFound    Error = "not found"
+	ErrExists      Error = "already exists"
+	ErrConflict    Error = "changed by another writer"
+	ErrFull        Error = "store is full"
+	ErrRejected    Error = "store rejected the commit"
+	ErrUnavailable Error = "store is unavailable"
+)
+
+// ErrCompacted reports a feed position or a receipt older than the store keeps.
+const ErrCompacted Error = "history was compacted"
+
+// Limits of one cell.
+const (
+	// MaxCellSize bounds a cell's compact JSON, in bytes.
+	MaxCellSize = 64 << 20
+	// MaxDepth bounds the nesting of objects and arrays.
+	MaxDepth = 512
+)

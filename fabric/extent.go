@@ -1,0 +1,50 @@
+package fabric
+
+// extent measures a value, or a run of members, so that sizes and limits are
+// known without walking it.
+type extent struct {
+	compact  int // bytes as compact JSON
+	indented int // bytes as a view, not counting the indentation of outer levels
+	newlines int // line breaks in the view
+	values   int
+	depth    int
+}
+
+func (e *extent) add(other extent) {
+	e.compact += other.compact
+	e.indented += other.indented
+	e.newlines += other.newlines
+	e.values += other.values
+	e.depth = max(e.depth, other.depth)
+}
+
+// viewSize is the length in a view when nested level deep.
+func (e extent) viewSize(level int) int {
+	return e.indented + len(indent)*level*e.newlines
+}
+
+func (v *Value) extent() extent {
+	switch {
+	case v.members == nil:
+		return extent{compact: int(v.size), indented: int(v.size), values: 1}
+	case v.members.count == 0:
+		return extent{compact: 2, indented: 2, values: 1, depth: 1}
+	}
+	// Add the brackets and the line break before the closing one; drop the last comma.
+	e := v.members.extent
+	return extent{e.compact + 1, e.indented + 2, e.newlines + 1, e.values + 1, e.depth + 1}
+}
+
+// extent counts the member's line break, indentation, key, value and comma.
+func (m *member) extent(keyed bool) extent {
+	e := m.value.extent()
+	e.indented = len("\n") + len(indent) + e.viewSize(1) + len(",")
+	e.compact += len(",")
+	e.newlines++
+	if keyed {
+		key := quotedSize(m.key)
+		e.compact += key + len(":")
+		e.indented += key + len(": ")
+	}
+	return e
+}

@@ -1,0 +1,78 @@
+package layout
+
+import "github.com/fabricfs/fabricfs/fabric"
+
+// Format is what the bytes written to a file have to be.
+type Format struct {
+	// JSON is set for a view; any other file takes UTF-8 text.
+	JSON bool
+	// Depth is how deep the file lies in its cell.
+	Depth int
+	// Room is the length beyond which the bytes are sure not to fit.
+	Room int
+	// Closed is set for a view that nothing but spacing can be appended to.
+	Closed bool
+}
+
+// FormatOf returns the format of a file in a cell.
+func FormatOf(file Entry, cell fabric.Cell) Format {
+	f := Format{JSON: file.Role == View, Depth: len(file.Path), Room: fabric.MaxCellSize}
+	if f.JSON {
+		f.Closed = file.Stored.Kind() != fabric.Number
+	} else {
+		// A final CRLF is not stored.
+		f.Room = min(f.Room, f.Room-cell.Value.Size()+file.Stored.Size()+len("\r\n"))
+	}
+	return f
+}
+
+// Checker validates a file's bytes as they are written.
+type Checker struct {
+	format  Format
+	json    fabric.Checker
+	unsure  bool
+	offset  int    // text: bytes that are whole characters
+	partial []byte // text: the start of the next character
+}
+
+// NewChecker returns a checker for a file's bytes from its start or, when
+// appending, for the bytes that follow its content.
+func (f Format) NewChecker(appending bool) *Checker {
+	c := &Checker{format: f, json: fabric.NewChecker(f.Depth), unsure: appending && f.JSON && !f.Closed}
+	if appending && f.Closed {
+		_ = c.json.Feed([]byte("{}")) // stands for any finished document
+	}
+	return c
+}
+
+// Feed fails once no further bytes could make the file valid.
+func (c *Checker) Feed(p []byte) error {
+	switch {
+	case c.unsure:
+		return nil
+	case c.format.JSON:
+		return c.json.Feed(p)
+	case len(c.partial) > 0:
+		p = append(c.partial, p...)
+	}
+	whole, ok := fabric.ValidPrefix(p)
+	if c.offset += whole; !ok {
+		c.partial = []byte{0xff} // never valid, so the fault stays
+		return notText(fabric.ErrInvalid, c.offset)
+	}
+	c.partial = append([]byte(nil), p[whole:]...)
+	return nil
+}
+
+// Finish fails if the bytes so far cannot be all of the file.
+func (c *Checker) Finish() error {
+	switch {
+	case c.unsure:
+		return nil
+	case c.format.JSON:
+		return c.json.Finish()
+	case len(c.partial) > 0:
+		return notText(fabric.ErrIncomplete, c.offset)
+	}
+	return nil
+}

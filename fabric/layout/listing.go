@@ -1,0 +1,117 @@
+package layout
+
+import (
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// DirEntry is one name in a listing.
+type DirEntry struct {
+	Name string
+	Step Step
+	Kind Kind
+}
+
+// Listing is one revision of a directory. Its positions never shift, whatever
+// happens to the directory meanwhile, and its names are made on demand.
+type Listing struct {
+	named   []DirEntry
+	pieces  []fabric.Piece
+	byID    bool
+	members *fabric.Value
+	topmost bool
+}
+
+// List returns the entries of a directory.
+func List(src Source, dir Entry) (l Listing, err error) {
+	for _, role := range dir.Role.fixedChildren() {
+		if name := role.fixedName(); role != Unsynced {
+			l.named = append(l.named, DirEntry{name, Step{role, name}, role.generatedKind()})
+		}
+	}
+	switch dir.Role {
+	case Root:
+		spaces, err := src.Spaces()
+		for _, space := range spaces {
+			l.named = append(l.named, DirEntry{Escape(space.Name), Step{SpaceDir, space.Name}, Dir})
+		}
+		return l, err
+	case PiecesDir, EntitiesDir:
+		catalog, err := src.Catalog(dir.Space)
+		if err == nil {
+			l.pieces, l.byID = catalog.Pieces, dir.Role == EntitiesDir
+		}
+		return l, err
+	case PieceDir:
+		for _, name := range [...]string{string(fabric.Input), string(fabric.Result)} {
+			root, err := Stat(src, dir.Child(Step{Value, name}))
+			if err != nil {
+				return l, err
+			}
+			l.named = append(l.named, DirEntry{name, Step{Value, name}, root.Kind}, DirEntry{name + viewSuffix, Step{View, name}, File})
+		}
+	case Value:
+		if l.members, l.topmost = dir.Stored, len(dir.Path) == 0; dir.Stored.Kind() == fabric.Object {
+			return l, nil
+		}
+	default:
+		return l, nil
+	}
+	drafts, err := draftsIn(src, dir.Location)
+	l.named = append(l.named, drafts...)
+	return l, err
+}
+
+func draftsIn(src Source, dir Location) ([]DirEntry, error) {
+	cell, err := src.Cell(fabric.CellRef{Space: dir.Space, Piece: dir.Piece, Name: fabric.Drafts})
+	var drafts []DirEntry
+	for pointer := range cell.Value.All() {
+		if keys := fabric.ParsePointer(pointer); len(keys) > 0 && slices.Equal(keys.Parent(), dir.fromPiece()) {
+			drafts = append(drafts, DirEntry{keys.Last(), Step{Draft, keys.Last()}, File})
+		}
+	}
+	return drafts, err
+}
+
+// Len returns the number of positions.
+func (l Listing) Len() int {
+	if l.members != nil {
+		return len(l.named) + 2*l.members.Len()
+	}
+	return len(l.named) + len(l.pieces)
+}
+
+// At returns the entry at a position, and false if that position is empty.
+//
+// An array is listed from its last element to its first, so that a program
+// that removes what it lists never renumbers the elements still to come.
+func (l Listing) At(i int) (DirEntry, bool) {
+	if i < len(l.named) {
+		return l.named[i], true
+	}
+	if i -= len(l.named); l.members == nil {
+		piece := l.pieces[i]
+		if l.byID {
+			piece.Name = string(piece.ID)
+		}
+		return DirEntry{Escape(piece.Name), Step{PieceDir, string(piece.ID)}, Dir}, true
+	}
+	position, isView := i/2, i%2 == 1
+	if l.members.Kind() == fabric.Array {
+		position = l.members.Len() - 1 - position
+	}
+	m := l.members.Member(position)
+	kind := KindOf(Value, m.Value)
+	listed := !isView || kind == Dir
+	if l.topmost && reservedKey(m.Key) {
+		listed = isView && m.Key == "$UI"
+	}
+	switch {
+	case !listed:
+		return DirEntry{}, false
+	case isView:
+		return DirEntry{KeyName(m.Key) + viewSuffix, Step{View, m.Key}, File}, true
+	}
+	return DirEntry{KeyName(m.Key), Step{Value, m.Key}, kind}, true
+}

@@ -1,0 +1,117 @@
+package layout
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// Rename moves a value within its cell. Between files of different roles it
+// moves the text instead, which is how write-then-rename saves land.
+type Rename struct {
+	From, To Target
+	// Spelling is set if From was created through this mount and not changed
+	// since: its text then replaces To as if written there.
+	Spelling *Spelling
+	// Buffer is set if From is still being written. It outranks the stored
+	// value, and may be incomplete.
+	Buffer *[]byte
+}
+
+// CheckRename refuses a rename by its two locations alone.
+func CheckRename(from, to Location) error {
+	switch {
+	case !from.Writable():
+		return Denied(from)
+	case !to.Writable():
+		return Denied(to)
+	case from.Piece != to.Piece || (from.Cell != to.Cell && from.Role != Draft && to.Role != Draft):
+		return ErrCrossCell
+	case len(from.Path) == 0:
+		return errFixedCell()
+	case to.Role == Draft && from.Role != Draft:
+		return fmt.Errorf("%w: a value cannot take this name; an array takes an index", fabric.ErrInvalid)
+	}
+	return nil
+}
+
+// Plan implements Planner.
+func (r Rename) Plan() (fabric.Commit, error) {
+	moved, replaced := r.From.value(), r.To.value()
+	if moved == nil {
+		return fabric.Commit{}, fabric.ErrNotFound
+	}
+	kind := KindOf(r.From.Role, moved)
+	if err := r.check(kind); err != nil {
+		return fabric.Commit{}, err
+	}
+	text, asText, err := r.text(moved, replaced != nil)
+	if err != nil {
+		return fabric.Commit{}, err
+	}
+	if !asText || kind != File {
+		return r.commit(nil), nil
+	}
+	v, err := decode(r.To.Role, text, replaced, false)
+	if r.Buffer != nil && errors.Is(err, fabric.ErrIncomplete) {
+		// The open handle follows the rename, and commits the rest.
+		if v, err = replaced, nil; v == nil {
+			v = placeholder(r.To.Role)
+		}
+	}
+	return r.commit(v), err
+}
+
+func (r Rename) sameCell() bool { return r.From.Cell == r.To.Cell }
+
+func (r Rename) check(kind Kind) error {
+	if kind != File {
+		if err := onlyFilesAt(r.To); err != nil {
+			return err
+		}
+	}
+	switch {
+	case r.sameCell() && len(r.To.Path) > len(r.From.Path) && r.To.Path.HasPrefix(r.From.Path):
+		return fmt.Errorf("%w: a value cannot move into itself", fabric.ErrInvalid)
+	case r.To.value() == nil:
+		return r.To.checkNew()
+	case r.sameCell() && slices.Equal(r.From.Path, r.To.Path):
+		return nil
+	}
+	return replaceable(r.To, kind == Dir)
+}
+
+// text returns the source as text, unless the value itself is to move.
+func (r Rename) text(moved *fabric.Value, replaces bool) (text []byte, asText bool, err error) {
+	switch sameRole := r.From.Role == r.To.Role; {
+	case r.Buffer != nil:
+		return *r.Buffer, true, nil
+	case r.Spelling != nil && r.From.Role == Value && (replaces || !sameRole):
+		return r.Spelling.text(moved), true, nil
+	case sameRole || KindOf(r.From.Role, moved) != File:
+		return nil, false, nil
+	case r.From.Role == View && moved.ViewSize() > fabric.MaxCellSize:
+		return nil, false, errViewTooLarge()
+	}
+	return contentOf(r.From.Role, moved).Bytes(), true, nil
+}
+
+// commit moves the source. If v is not nil, the target gets it instead.
+func (r Rename) commit(v *fabric.Value) fabric.Commit {
+	if !r.sameCell() {
+		return commitOf(r.To.edit(r.To.set(v)), r.From.edit(r.From.remove()))
+	}
+	edit := fabric.Edit{Base: r.To.Base, Reads: []fabric.Path{r.From.Path, r.To.Path}}
+	switch {
+	case v == nil && !slices.Equal(r.From.Path, r.To.Path):
+		edit.Patches = []fabric.Patch{{Op: fabric.Move, From: r.From.Path, Path: r.To.Path}}
+	case v != nil && r.From.Path.HasPrefix(r.To.Path):
+		edit.Patches = []fabric.Patch{r.To.set(v)}
+	case v != nil:
+		// Still a move, so that open handles follow it.
+		edit.Patches = []fabric.Patch{r.From.set(v), {Op: fabric.Move, From: r.From.Path, Path: r.To.Path}}
+	}
+	return commitOf(edit)
+}

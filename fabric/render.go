@@ -1,0 +1,139 @@
+package fabric
+
+import "math"
+
+const indent = "  "
+
+// AppendJSON appends the value as compact JSON.
+func (v *Value) AppendJSON(dst []byte) []byte {
+	emit := func(s string) { dst = append(dst, s...) }
+	v.writeCompact(emit)
+	return dst
+}
+
+// String returns the value as compact JSON.
+func (v *Value) String() string {
+	if v == nil {
+		return "<absent>"
+	}
+	return string(v.AppendJSON(make([]byte, 0, v.Size())))
+}
+
+// MarshalJSON implements json.Marshaler.
+func (v *Value) MarshalJSON() ([]byte, error) { return v.AppendJSON(nil), nil }
+
+func (v *Value) brackets() (opening, closing string) {
+	if v.kind == Array {
+		return "[", "]"
+	}
+	return "{", "}"
+}
+
+func (v *Value) writeCompact(emit func(string)) {
+	switch v.kind {
+	case Null:
+		emit("null")
+	case Bool, Number:
+		emit(v.text)
+	case String:
+		quote(v.text, emit)
+	case Array, Object:
+		opening, closing := v.brackets()
+		emit(opening)
+		for i, m := range v.members.all() {
+			if i > 0 {
+				emit(",")
+			}
+			if v.kind == Object {
+				quote(m.key, emit)
+				emit(":")
+			}
+			m.value.writeCompact(emit)
+		}
+		emit(closing)
+	}
+}
+
+// ViewSize returns the length of the value's view: JSON with a two-space
+// indent and no final newline.
+func (v *Value) ViewSize() int { return v.extent().indented }
+
+// View returns the whole view.
+func (v *Value) View() []byte { return v.ViewRange(0, math.MaxInt) }
+
+// ViewRange returns up to length bytes of the view from offset on. It steps
+// over what lies before, so a large view is never built whole.
+func (v *Value) ViewRange(offset, length int) []byte {
+	length = min(length, v.ViewSize()-offset)
+	if length <= 0 {
+		return nil
+	}
+	w := window{skip: offset, out: make([]byte, 0, length)}
+	w.value(v, 0)
+	return w.out
+}
+
+// window keeps the part of a view that follows skip bytes and fits in out.
+type window struct {
+	skip int
+	out  []byte
+}
+
+func (w *window) emit(s string) {
+	if w.skipped(len(s)) {
+		return
+	}
+	s, w.skip = s[w.skip:], 0
+	w.out = append(w.out, s[:min(len(s), cap(w.out)-len(w.out))]...)
+}
+
+func (w *window) skipped(size int) bool {
+	if size > w.skip {
+		return false
+	}
+	w.skip -= size
+	return true
+}
+
+func (w *window) newline(level int) {
+	w.emit("\n")
+	for range level {
+		w.emit(indent)
+	}
+}
+
+func (w *window) value(v *Value, level int) {
+	if w.skipped(v.extent().viewSize(level)) {
+		return
+	}
+	if v.Len() == 0 {
+		v.writeCompact(w.emit)
+		return
+	}
+	opening, closing := v.brackets()
+	w.emit(opening)
+	left := v.Len()
+	for _, c := range v.members.chunks {
+		// The extent of the last chunk counts a comma that is not there.
+		if left > len(c.list) && w.skipped(c.extent.viewSize(level)) {
+			left -= len(c.list)
+			continue
+		}
+		for _, m := range c.list {
+			if len(w.out) == cap(w.out) {
+				return
+			}
+			w.newline(level + 1)
+			if v.kind == Object {
+				quote(m.key, w.emit)
+				w.emit(": ")
+			}
+			w.value(m.value, level+1)
+			if left--; left > 0 {
+				w.emit(",")
+			}
+		}
+	}
+	w.newline(level)
+	w.emit(closing)
+}

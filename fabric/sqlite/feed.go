@@ -1,0 +1,94 @@
+package sqlite
+
+import (
+	"context"
+	"database/sql"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+const (
+	// pollInterval bounds how long another process's commit goes unnoticed.
+	pollInterval = 40 * time.Millisecond
+	// A batch of the feed ends with the commit that passes either limit.
+	batchChanges = 512
+	batchBytes   = 8 << 20
+)
+
+const selectChanges = "SELECT seq, op, time, kind, space, piece, name, previous, patches FROM changes "
+
+func scanChange(rows *sql.Rows) (c fabric.Change, size int, err error) {
+	var (
+		op, patches sql.RawBytes
+		at          int64
+	)
+	if err := rows.Scan(&c.Seq, &op, &at, &c.Kind, &c.Space, &c.Piece, &c.Name, &c.Previous, &patches); err != nil {
+		return c, 0, err
+	}
+	copy(c.Op[:], op)
+	c.Time = time.Unix(0, at)
+	if c.Kind == fabric.CellChanged {
+		c.Cell, c.Name = fabric.CellName(c.Name), ""
+		c.Patches, err = fabric.UnmarshalPatches(patches)
+	}
+	return c, len(patches), err
+}
+
+// Head implements fabric.Backend.
+func (s *Store) Head(ctx context.Context) (head fabric.Seq, err error) {
+	err = s.read(ctx, func(c *conn) (err error) {
+		_, head, err = c.feedBounds()
+		return err
+	})
+	return head, err
+}
+
+func (c *conn) feedBounds() (floor, head fabric.Seq, err error) {
+	err = c.one(func(rows *sql.Rows) error { return rows.Scan(&floor, &head) },
+		"SELECT floor, (SELECT ifnull(max(seq), 0) FROM changes) FROM feed")
+	return floor, head, err
+}
+
+// Changes implements fabric.Backend.
+func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric.Change, err error) {
+	poll := time.NewTicker(pollInterval)
+	defer poll.Stop()
+	for {
+		rung := s.wake.next()
+		err = s.read(ctx, func(c *conn) (err error) {
+			changes, err = c.changesAfter(after)
+			return err
+		})
+		if err != nil || len(changes) > 0 {
+			return changes, err
+		}
+		select {
+		case <-poll.C:
+		case <-rung:
+		case <-s.closing:
+			return nil, errClosed()
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+func (c *conn) changesAfter(after fabric.Seq) (changes []fabric.Change, err error) {
+	switch floor, head, err := c.feedBounds(); {
+	case err != nil || after == head:
+		return nil, err
+	case after < floor || after > head:
+		return nil, fabric.ErrCompacted
+	}
+	bytes := 0
+	err = c.each(func(rows *sql.Rows) error {
+		change, size, err := scanChange(rows)
+		if (len(changes) >= batchChanges || bytes >= batchBytes) && change.Op != changes[len(changes)-1].Op {
+			return errEnough
+		}
+		changes, bytes = append(changes, change), bytes+size
+		return err
+	}, selectChanges+"WHERE seq > ? ORDER BY seq", int64(after))
+	return changes, err
+}

@@ -1,0 +1,122 @@
+package sqlite
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+const (
+	// applicationID marks a SQLite file as ours: "fabr".
+	applicationID = 0x66616272
+	schemaVersion = 1
+)
+
+// A cell is its snapshot plus the changes after snapshot_seq. Snapshots have a
+// table of their own, since SQLite rewrites a whole row to change one column.
+const schema = `
+CREATE TABLE spaces (
+	name TEXT PRIMARY KEY,
+	did  TEXT NOT NULL
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE pieces (
+	id       TEXT PRIMARY KEY,
+	space    TEXT NOT NULL,
+	name     TEXT NOT NULL,
+	title    TEXT NOT NULL,
+	summary  TEXT NOT NULL,
+	modified INTEGER NOT NULL,
+	UNIQUE (space, name)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE cells (
+	piece        TEXT NOT NULL,
+	name         TEXT NOT NULL,
+	version      INTEGER NOT NULL,
+	snapshot_seq INTEGER NOT NULL,
+	log_weight   INTEGER NOT NULL,
+	PRIMARY KEY (piece, name)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE snapshots (
+	piece TEXT NOT NULL,
+	name  TEXT NOT NULL,
+	times BLOB NOT NULL,
+	json  BLOB NOT NULL,
+	PRIMARY KEY (piece, name)
+) STRICT;
+
+-- A cell's changes form a chain through previous, so they need no index.
+CREATE TABLE changes (
+	seq      INTEGER PRIMARY KEY,
+	op       BLOB NOT NULL,
+	time     INTEGER NOT NULL,
+	kind     TEXT NOT NULL,
+	space    TEXT NOT NULL,
+	piece    TEXT NOT NULL,
+	name     TEXT NOT NULL,
+	previous INTEGER NOT NULL,
+	patches  BLOB
+) STRICT;
+
+-- seq is NULL for an operation that is barred from committing.
+CREATE TABLE receipts (
+	op  BLOB PRIMARY KEY,
+	seq INTEGER
+) STRICT, WITHOUT ROWID;
+
+-- The feed is whole after floor.
+CREATE TABLE feed (floor INTEGER NOT NULL) STRICT;
+INSERT INTO feed VALUES (0);
+`
+
+// prepareSchema creates the schema in an empty file and checks it in any other.
+func prepareSchema(ctx context.Context, c *conn) error {
+	if empty, err := checkSchema(ctx, c); err != nil || !empty {
+		return err
+	}
+	if err := whileBusy(ctx, func() error { return c.script("PRAGMA journal_mode = WAL") }); err != nil {
+		return err
+	}
+	if err := whileBusy(ctx, c.beginWrite); err != nil {
+		return err
+	}
+	defer c.rollback()
+	if empty, err := checkSchema(ctx, c); err != nil || !empty {
+		return err // another process was first
+	}
+	marks := fmt.Sprintf("PRAGMA application_id = %d; PRAGMA user_version = %d", applicationID, schemaVersion)
+	if err := c.script(schema + marks); err != nil {
+		return err
+	}
+	home := fabric.NewSpace(fabric.HomeSpace)
+	if _, err := c.exec("INSERT INTO spaces VALUES (?, ?)", home.Name, home.DID); err != nil {
+		return err
+	}
+	return c.commit()
+}
+
+func checkSchema(ctx context.Context, c *conn) (empty bool, err error) {
+	var application, version, tables int
+	err = whileBusy(ctx, func() error {
+		return c.each(func(rows *sql.Rows) error { return rows.Scan(&application, &version, &tables) },
+			`SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+			 FROM pragma_application_id, pragma_user_version`)
+	})
+	switch {
+	case err != nil:
+		return false, err
+	case version > schemaVersion && application == applicationID:
+		return false, fmt.Errorf("it has schema version %d, newer than version %d that this fabricfs reads; upgrade fabricfs",
+			version, schemaVersion)
+	case application == 0 && tables == 0:
+		return true, nil
+	case application != applicationID:
+		return false, errors.New("it is another program's SQLite database; choose another path")
+	}
+	return false, nil
+}

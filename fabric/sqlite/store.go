@@ -1,0 +1,153 @@
+// Package sqlite is the embedded store: one file, shared by any number of
+// processes on one machine.
+//
+// A commit appends its patches to a log that is also the change feed, so its
+// cost follows the size of the change. A cell's snapshot is rewritten once its
+// log outweighs it. Commits that arrive together share one transaction and one
+// sync of the write-ahead log.
+package sqlite
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+const maxReaders = 4
+
+// Store is a fabric.Backend on a SQLite file.
+type Store struct {
+	db      *sql.DB
+	readers chan *conn // nil stands for a connection not opened yet
+	jobs    chan *job
+	wake    *doorbell
+
+	closing   chan struct{}
+	writerEnd chan error
+	closeOnce func() error
+}
+
+var (
+	_ fabric.Backend  = (*Store)(nil)
+	_ fabric.Receipts = (*Store)(nil)
+)
+
+// Open opens the store at path, and creates it and its directory, private to
+// the user, if needed.
+func Open(ctx context.Context, path string) (*Store, error) {
+	s, err := open(ctx, path)
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the store %s: %w", path, err)
+	}
+	return s, nil
+}
+
+func open(ctx context.Context, path string) (*Store, error) {
+	path, err := createFile(path)
+	if err != nil {
+		return nil, err
+	}
+	pragmas := url.Values{"_pragma": {"synchronous(FULL)", "journal_size_limit(16777216)"}}
+	db, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: pragmas.Encode()}).String())
+	if err != nil {
+		return nil, err
+	}
+	db.SetMaxIdleConns(0) // a connection that failed is replaced, not reused
+	c, err := openConn(ctx, db)
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	if err := prepareSchema(ctx, c); err != nil {
+		return nil, errors.Join(err, c.close(), db.Close())
+	}
+	s := &Store{
+		db:        db,
+		readers:   make(chan *conn, maxReaders),
+		jobs:      make(chan *job),
+		wake:      &doorbell{path: path},
+		closing:   make(chan struct{}),
+		writerEnd: make(chan error, 1),
+	}
+	s.closeOnce = sync.OnceValue(s.close)
+	for range maxReaders {
+		s.readers <- nil
+	}
+	go func() { s.writerEnd <- (&writer{store: s, conn: c}).run() }()
+	return s, nil
+}
+
+// createFile uses mknod because closing any descriptor of a file drops the
+// locks that SQLite holds on it in this process.
+func createFile(path string) (string, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return "", err
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return "", err
+	}
+	if err := unix.Mknod(path, unix.S_IFREG|0o600, 0); err != nil && !errors.Is(err, unix.EEXIST) {
+		return "", err
+	}
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		return "", errors.New("it is a directory; name a file in it")
+	}
+	return path, nil
+}
+
+// Close waits for the calls in progress and closes the file.
+func (s *Store) Close() error { return s.closeOnce() }
+
+func (s *Store) close() error {
+	close(s.closing)
+	s.wake.close()
+	err := <-s.writerEnd
+	for range maxReaders {
+		if c := <-s.readers; c != nil {
+			err = errors.Join(err, c.close())
+		}
+	}
+	return errors.Join(err, s.db.Close())
+}
+
+func errClosed() error { return fmt.Errorf("%w: it was closed", fabric.ErrUnavailable) }
+
+// read runs query on one consistent view of the store.
+func (s *Store) read(ctx context.Context, query func(*conn) error) (err error) {
+	var c *conn
+	select {
+	case c = <-s.readers:
+	case <-s.closing:
+		return errClosed()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	defer func() { s.readers <- c }()
+	if c == nil {
+		opened, err := openConn(ctx, s.db)
+		if err != nil {
+			return err
+		}
+		c = opened
+	}
+	err = whileBusy(ctx, func() error {
+		if err := c.run("BEGIN"); err != nil {
+			return err
+		}
+		defer c.rollback()
+		return query(c)
+	})
+	if resultCode(err) != 0 {
+		err, c = errors.Join(err, c.close()), nil
+	}
+	return err
+}

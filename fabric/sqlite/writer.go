@@ -1,0 +1,190 @@
+package sqlite
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	codes "modernc.org/sqlite/lib"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// maxGroup bounds how many jobs share a transaction.
+const maxGroup = 64
+
+// job is one caller's part of a write transaction.
+type job struct {
+	ctx   context.Context
+	apply func(*writer) error
+	err   error
+	done  chan struct{}
+}
+
+func (j *job) finish(err error) {
+	j.err = err
+	close(j.done)
+}
+
+// write runs apply in a transaction, and returns once that is durable.
+func (s *Store) write(ctx context.Context, apply func(*writer) error) error {
+	j := &job{ctx: ctx, apply: apply, done: make(chan struct{})}
+	select {
+	case s.jobs <- j:
+	case <-s.closing:
+		return errClosed()
+	case <-ctx.Done():
+		return lockedOut(ctx)
+	}
+	<-j.done
+	return j.err
+}
+
+// writer is the goroutine that owns the write connection.
+type writer struct {
+	store *Store
+	conn  *conn // nil after a failure, until the next transaction
+	// unswept weighs what was logged since the last compaction.
+	unswept int
+}
+
+func (w *writer) run() error {
+	for {
+		select {
+		case first := <-w.store.jobs:
+			if group := w.begin([]*job{first}); len(group) > 0 {
+				w.transact(group)
+			}
+		case <-w.store.closing:
+			return w.disconnect()
+		}
+	}
+}
+
+func (w *writer) disconnect() error {
+	if w.conn == nil {
+		return nil
+	}
+	err := w.conn.close()
+	w.conn = nil
+	return err
+}
+
+// begin takes the write lock, gathering jobs while it waits, and returns those
+// that still want it.
+func (w *writer) begin(group []*job) []*job {
+	for start := time.Now(); ; time.Sleep(busyPause(time.Since(start))) {
+		if group = w.gather(group); len(group) == 0 {
+			return nil
+		}
+		switch err := w.tryBegin(group[0].ctx); {
+		case err == nil:
+			return group
+		case !isBusy(err):
+			w.fail(group, beforeCommit(err))
+			return nil
+		}
+	}
+}
+
+func (w *writer) tryBegin(ctx context.Context) error {
+	select {
+	case <-w.store.closing:
+		return errClosed()
+	default:
+	}
+	if w.conn == nil {
+		c, err := openConn(ctx, w.store.db)
+		if err != nil {
+			return err
+		}
+		w.conn = c
+	}
+	return w.conn.beginWrite()
+}
+
+func (w *writer) gather(group []*job) []*job {
+	for more := true; more && len(group) < maxGroup; {
+		select {
+		case j := <-w.store.jobs:
+			group = append(group, j)
+		default:
+			more = false
+		}
+	}
+	return slices.DeleteFunc(group, func(j *job) bool {
+		expired := j.ctx.Err() != nil
+		if expired {
+			j.finish(lockedOut(j.ctx))
+		}
+		return expired
+	})
+}
+
+func (w *writer) transact(group []*job) {
+	if len(group) == 1 {
+		// Alone, a job needs no savepoint.
+		if err := group[0].apply(w); fabric.NothingApplied(err) {
+			w.conn.rollback()
+			group[0].finish(err)
+			return
+		} else if err != nil {
+			w.fail(group, beforeCommit(err))
+			return
+		}
+	} else if err := w.applyEach(group); err != nil {
+		w.fail(group, beforeCommit(err))
+		return
+	}
+	if err := w.conn.commit(); resultCode(err) == codes.SQLITE_FULL {
+		w.fail(group, beforeCommit(err))
+		return
+	} else if err != nil {
+		w.fail(group, fmt.Errorf("the commit may or may not have landed: %w", err))
+		return
+	}
+	for _, j := range group {
+		j.finish(j.err)
+	}
+	w.compactIfDue()
+}
+
+// applyEach keeps a job's refusal to that job. It returns only the errors of
+// SQLite itself, which may have ended the transaction.
+func (w *writer) applyEach(group []*job) error {
+	for _, j := range group {
+		err := w.conn.run("SAVEPOINT job")
+		if err == nil {
+			err = j.apply(w)
+		}
+		if fabric.NothingApplied(err) {
+			j.err, err = err, w.conn.run("ROLLBACK TO job")
+		}
+		if err != nil {
+			return err
+		}
+		if err := w.conn.run("RELEASE job"); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// fail ends the group and drops the connection, and with it the transaction
+// and whatever state made it fail.
+func (w *writer) fail(group []*job, err error) {
+	err = errors.Join(err, w.disconnect())
+	for _, j := range group {
+		j.finish(err)
+	}
+}
+
+// Ping implements fabric.Backend.
+func (s *Store) Ping(ctx context.Context) error {
+	return s.write(ctx, func(w *writer) error {
+		_, _, err := w.conn.feedBounds()
+		return err
+	})
+}

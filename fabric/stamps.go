@@ -1,0 +1,75 @@
+package fabric
+
+import (
+	"encoding/binary"
+	"fmt"
+)
+
+// MarshalSnapshot encodes a value for a store: compact JSON, and beside it the
+// modification times, which JSON has no place for.
+//
+// The times are a tree of varints. Each value has its change time; a container
+// adds its floor and, for each child changed since the floor, one more than the
+// child's position followed by the child's tree, and then a zero.
+func (v *Value) MarshalSnapshot() (text, times []byte) {
+	return v.AppendJSON(make([]byte, 0, v.Size())), v.appendTimes(nil, 0)
+}
+
+func (v *Value) appendTimes(dst []byte, floor int64) []byte {
+	dst = binary.AppendVarint(dst, v.changed)
+	if v.members == nil {
+		return dst
+	}
+	dst = binary.AppendVarint(dst, v.members.floor)
+	floor = max(floor, v.members.floor)
+	for i, m := range v.members.all() {
+		if m.value.changed > floor {
+			dst = m.value.appendTimes(binary.AppendVarint(dst, int64(i+1)), floor)
+		}
+	}
+	return binary.AppendVarint(dst, 0)
+}
+
+// UnmarshalSnapshot reverses MarshalSnapshot.
+func UnmarshalSnapshot(text, times []byte) (*Value, error) {
+	v, err := Parse(text)
+	if err != nil {
+		return nil, err
+	}
+	r := timesReader{rest: times}
+	if r.restore(v); r.damaged || len(r.rest) > 0 {
+		return nil, fmt.Errorf("%w: the modification times do not fit the value", ErrInvalid)
+	}
+	return v, nil
+}
+
+type timesReader struct {
+	rest    []byte
+	damaged bool
+}
+
+func (r *timesReader) next() int64 {
+	n, width := binary.Varint(r.rest)
+	if width <= 0 {
+		r.damaged = true
+		return 0
+	}
+	r.rest = r.rest[width:]
+	return n
+}
+
+// restore writes into v, which nobody shares yet.
+func (r *timesReader) restore(v *Value) {
+	v.changed = r.next()
+	if v.members == nil {
+		return
+	}
+	v.members.floor = r.next()
+	for child := r.next(); child != 0; child = r.next() {
+		if child < 0 || child > int64(v.Len()) {
+			r.damaged = true
+			return
+		}
+		r.restore(v.members.at(v.members.locate(int(child - 1))).value)
+	}
+}

@@ -1,0 +1,120 @@
+package fusemount
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// From the kernel's include/uapi/linux/fuse.h.
+const (
+	opInit       = 26
+	notifyResend = 7
+
+	// ResentBit is set in the ID of a request that is delivered a second time.
+	ResentBit = 1 << 63
+
+	initAtomicTruncate = 1 << 3
+	initBigWrites      = 1 << 5
+	initParallelDirOps = 1 << 18
+	initKillPrivV2     = 1 << 28
+	initExtended       = 1 << 30
+	init2HasResend     = 1 << (39 - 32)
+)
+
+const (
+	oldestMinor = 23
+	// ourMinor is the newest protocol that bazil.org/fuse decodes, and maxWrite
+	// the most that fits its buffers.
+	ourMinor = 33
+	maxWrite = 128 << 10
+	// maxBackground is generous since a release holds a place until its commit.
+	maxBackground = 4096
+)
+
+type inHeader struct {
+	Length, Opcode      uint32
+	Unique, Node        uint64
+	UID, GID, PID, Rest uint32
+}
+
+type initIn struct {
+	inHeader
+	Major, Minor, MaxReadahead, Flags, Flags2 uint32
+}
+
+type outHeader struct {
+	Length uint32
+	Error  int32
+	Unique uint64
+}
+
+type initOut struct {
+	outHeader
+	Major, Minor, MaxReadahead, Flags  uint32
+	MaxBackground, CongestionThreshold uint16
+	MaxWrite, TimeGranularity          uint32
+	_                                  [9]uint32
+}
+
+// Session is what INIT settled. A process that takes the device over needs it.
+type Session struct {
+	// Minor is the protocol spoken; KernelMinor, the newest that the kernel has.
+	Minor, KernelMinor uint32
+	// CanResend is set if the kernel can deliver unanswered requests again.
+	CanResend bool
+}
+
+func handshake(fd int) (Session, error) {
+	buffer := make([]byte, 2*maxWrite)
+	_, err := unix.Read(fd, buffer)
+	for errors.Is(err, unix.EINTR) {
+		_, err = unix.Read(fd, buffer)
+	}
+	var in initIn
+	if err == nil {
+		_, err = binary.Decode(buffer, binary.NativeEndian, &in)
+	}
+	switch {
+	case err != nil:
+		return Session{}, fmt.Errorf("read INIT: %w", err)
+	case in.Opcode != opInit || in.Major != 7 || in.Minor < oldestMinor || in.Flags&initAtomicTruncate == 0:
+		return Session{}, fmt.Errorf("the kernel speaks FUSE %d.%d; 7.%d or later is needed", in.Major, in.Minor, oldestMinor)
+	}
+	session := Session{
+		Minor: min(in.Minor, ourMinor), KernelMinor: in.Minor,
+		CanResend: in.Flags&initExtended != 0 && in.Flags2&init2HasResend != 0,
+	}
+	out := initOut{
+		Major: 7, Minor: session.Minor, MaxReadahead: in.MaxReadahead,
+		// Without atomic truncate, the kernel would empty a value before its open.
+		// Kill-priv spares a question about capabilities before every write.
+		Flags:         in.Flags & (initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2),
+		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: maxWrite, TimeGranularity: 1,
+	}
+	out.outHeader = outHeader{Length: uint32(binary.Size(out)), Unique: in.Unique}
+	if err := send(fd, out); err != nil {
+		return Session{}, fmt.Errorf("answer INIT: %w", err)
+	}
+	return session, nil
+}
+
+func send[Message outHeader | initOut](fd int, message Message) error {
+	data, err := binary.Append(nil, binary.NativeEndian, message)
+	if err == nil {
+		_, err = unix.Write(fd, data)
+	}
+	return err
+}
+
+func (d *Device) sendHeader(unique uint64, code int32) error {
+	header := outHeader{Error: code, Unique: unique}
+	header.Length = uint32(binary.Size(header))
+	raw, err := d.File.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return errors.Join(raw.Control(func(fd uintptr) { err = send(int(fd), header) }), err)
+}

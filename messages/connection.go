@@ -1,0 +1,47 @@
+package messages
+
+import "github.com/fabricfs/fabricfs/fabric"
+
+// ConnectionState is a state of the connection machine.
+type ConnectionState string
+
+// The states. Only Online admits writes.
+const (
+	Online       ConnectionState = "online"
+	Suspect      ConnectionState = "suspect"
+	Reconnecting ConnectionState = "readOnly-reconnecting"
+	Reconciling  ConnectionState = "reconciling"
+)
+
+// To and from the connection actor.
+type (
+	// Trouble reports a call to the store that failed or ran out of time.
+	Trouble struct {
+		OnCleanupLane
+		Err error
+		// Doubtful is set if the call may have been at fault, not the store.
+		Doubtful bool
+	}
+	// StateChanged announces the connection's state.
+	StateChanged struct {
+		OnCleanupLane
+		State ConnectionState
+		// Position is how much of the feed the projection has been sent.
+		Position fabric.Seq
+	}
+	// Reconcile asks the coordinator to settle all unknown outcomes.
+	Reconcile struct{ OnCleanupLane }
+	// Reconciled answers Reconcile.
+	Reconciled struct{ OnCleanupLane }
+	// Changed gives the projection the next part of the change feed. The feed
+	// goes on when Applied is closed.
+	Changed struct {
+		OnCleanupLane
+		Changes []fabric.Change
+		// Position is the feed's, after the changes.
+		Position fabric.Seq
+		// Gap says that changes were missed, and nothing cached can be trusted.
+		Gap     bool
+		Applied chan<- struct{}
+	}
+)

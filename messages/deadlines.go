@@ -1,0 +1,136 @@
+package messages
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// Deadlines bounds each class of request. A zero field takes its default.
+type Deadlines struct {
+	// Cached is the target for a request served from memory. One that misses
+	// it is counted as slow, and has until Lookup.
+	Cached      time.Duration
+	Lookup      time.Duration
+	Readdir     time.Duration
+	CellWrite   time.Duration
+	Handler     time.Duration
+	SourceWrite time.Duration
+	Fsync       time.Duration
+	Probe       time.Duration
+}
+
+type deadlineClass struct {
+	name     string
+	value    *time.Duration
+	standard time.Duration
+}
+
+func (d *Deadlines) classes() []deadlineClass {
+	return []deadlineClass{
+		{"cached", &d.Cached, 50 * time.Millisecond},
+		{"lookup", &d.Lookup, 2 * time.Second},
+		{"readdir", &d.Readdir, 5 * time.Second},
+		{"cell-write", &d.CellWrite, 30 * time.Second},
+		{"handler", &d.Handler, 30 * time.Second},
+		{"source-write", &d.SourceWrite, 60 * time.Second},
+		{"fsync", &d.Fsync, 60 * time.Second},
+		{"probe", &d.Probe, 5 * time.Second},
+	}
+}
+
+// WithDefaults fills in the zero fields.
+func (d Deadlines) WithDefaults() Deadlines {
+	for _, class := range d.classes() {
+		*class.value = cmp.Or(max(*class.value, 0), class.standard)
+	}
+	return d
+}
+
+// Longest returns the longest of the deadlines.
+func (d Deadlines) Longest() (longest time.Duration) {
+	for _, class := range d.classes() {
+		longest = max(longest, *class.value)
+	}
+	return longest
+}
+
+// Set reads CLASS=DURATION, as in "cell-write=10s".
+func (d *Deadlines) Set(assignment string) error {
+	name, text, _ := strings.Cut(assignment, "=")
+	var names []string
+	for _, class := range d.classes() {
+		if names = append(names, class.name); class.name != name {
+			continue
+		}
+		duration, err := time.ParseDuration(text)
+		if err != nil || duration <= 0 {
+			return fmt.Errorf("the deadline for %s needs a positive duration, as in %s=%s", name, name, class.standard)
+		}
+		*class.value = duration
+		return nil
+	}
+	return fmt.Errorf("there is no deadline class %q; choose from %s", name, strings.Join(names, ", "))
+}
+
+// For returns the deadline of an operation.
+func (d *Deadlines) For(op Op) time.Duration {
+	switch {
+	case op == OpReaddir:
+		return d.Readdir
+	case op == OpFsync || op == OpSync:
+		return d.Fsync
+	case op == OpRelease:
+		// No caller waits. It covers a commit under way, and the release's own.
+		return 2*d.CellWrite + d.Lookup
+	case op.Mutates() && op != OpOpenWrite:
+		return d.CellWrite
+	}
+	return max(d.Cached, d.Lookup)
+}
+
+// Op names an operation in logs, metrics and .errors.
+type Op uint8
+
+// The operations. Those from OpOpenWrite on are part of a mutation.
+const (
+	OpLookup Op = iota
+	OpGetattr
+	OpAccess
+	OpReadlink
+	OpXattr
+	OpStatfs
+	OpOpen
+	OpRead
+	OpReaddir
+	OpRelease
+	OpSync
+	OpOpenWrite
+	OpWrite
+	OpFlush
+	OpFsync
+	OpLateFlush // a commit at release, or for sync
+	OpIdleFlush
+	OpSetattr
+	OpCreate
+	OpMkdir
+	OpSymlink
+	OpUnlink
+	OpRmdir
+	OpRename
+	OpPut
+	// OpCount is the number of operations.
+	OpCount
+)
+
+func (op Op) String() string {
+	return [OpCount]string{
+		"lookup", "getattr", "access", "readlink", "xattr", "statfs", "open", "read", "readdir", "release", "sync",
+		"open-write", "write", "flush", "fsync", "late-flush", "idle-flush", "setattr",
+		"create", "mkdir", "symlink", "unlink", "rmdir", "rename", "put",
+	}[op]
+}
+
+// Mutates reports whether the operation is part of a mutation.
+func (op Op) Mutates() bool { return op >= OpOpenWrite }

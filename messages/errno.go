@@ -1,0 +1,116 @@
+package messages
+
+import (
+	"context"
+	"errors"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+)
+
+// Error is a kind of failure of the gateway itself.
+type Error string
+
+func (e Error) Error() string { return string(e) }
+
+// Failures of the gateway.
+const (
+	ErrReadOnly     Error = "the mount is read-only"
+	ErrDisconnected Error = "the store is out of reach; writes resume when it is back"
+	ErrTimeout      Error = "the deadline passed"
+	ErrUnknown      Error = "the deadline passed during the commit; .status shows the outcome once it is settled"
+	ErrInterrupted  Error = "interrupted while queued"
+	ErrOverloaded   Error = "too many requests are waiting"
+	ErrCrashed      Error = "the actor that held the request crashed"
+	ErrBufferLost   Error = "the bytes written were lost in a crash; open the file and write it again"
+	ErrNoBuffers    Error = "the mount's memory for unsaved writes is used up"
+	ErrClosing      Error = "the mount is shutting down"
+	ErrUnsupported  Error = "not supported here"
+	ErrNoAttribute  Error = "no such attribute"
+)
+
+// Errno returns the errno for an error, however it is wrapped. What has no
+// entry is EIO: an errno from the store's own files is not about the caller's.
+func Errno(err error) syscall.Errno {
+	if err == nil {
+		return 0
+	}
+	for _, row := range [...]struct {
+		err   error
+		errno syscall.Errno
+	}{
+		{fabric.ErrNotFound, unix.ENOENT},
+		{ErrNoAttribute, unix.ENODATA},
+		{fabric.ErrInvalid, unix.EINVAL},
+		{fabric.ErrIncomplete, unix.EINVAL},
+		{fabric.ErrTooLarge, unix.EFBIG},
+		{fabric.ErrExists, unix.EEXIST},
+		{fabric.ErrFull, unix.ENOSPC},
+		{layout.ErrIsDir, unix.EISDIR},
+		{layout.ErrNotDir, unix.ENOTDIR},
+		{layout.ErrNotEmpty, unix.ENOTEMPTY},
+		{layout.ErrCrossCell, unix.EXDEV},
+		{layout.ErrDenied, unix.EACCES},
+		{layout.ErrStale, unix.ESTALE},
+		{layout.ErrNameTooLong, unix.ENAMETOOLONG},
+		{ErrReadOnly, unix.EROFS},
+		{ErrDisconnected, unix.EROFS},
+		{ErrClosing, unix.EROFS},
+		{ErrTimeout, unix.ETIMEDOUT},
+		{ErrUnknown, unix.ETIMEDOUT},
+		{context.DeadlineExceeded, unix.ETIMEDOUT},
+		{ErrInterrupted, unix.EINTR},
+		{ErrNoBuffers, unix.ENOSPC},
+		{ErrUnsupported, unix.ENOTSUP},
+	} {
+		if errors.Is(err, row.err) {
+			return row.errno
+		}
+	}
+	return unix.EIO
+}
+
+// ErrnoName returns the symbolic name of an error's errno.
+func ErrnoName(err error) string { return unix.ErrnoName(Errno(err)) }
+
+// Weight says how far a failure is reported beyond its caller.
+type Weight uint8
+
+const (
+	// Final failures go to .errors, and the next sync lists them.
+	Final Weight = iota
+	// Provisional failures go to .errors only: the caller may yet succeed.
+	Provisional
+	// Unlisted failures are in .errors already, and now count for sync.
+	Unlisted
+	// Quiet failures are expected, or were reported before.
+	Quiet
+)
+
+type weighted struct {
+	error
+	weight Weight
+}
+
+func (w weighted) Unwrap() error { return w.error }
+
+// Weighted marks how far err is to be reported.
+func Weighted(err error, weight Weight) error { return weighted{err, weight} }
+
+// WeightOf returns how far the failure of a mutating request is reported.
+func WeightOf(err error) Weight {
+	if marked, ok := errors.AsType[weighted](err); ok {
+		return marked.weight
+	}
+	switch Errno(err) {
+	case unix.ENOENT, unix.EEXIST:
+		return Quiet // mkdir -p and rm -f count on these
+	case unix.EXDEV, unix.ENOTEMPTY, unix.ENOTSUP:
+		return Provisional // programs fall back on another way
+	default:
+		return Final
+	}
+}

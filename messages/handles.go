@@ -1,0 +1,97 @@
+package messages
+
+import "github.com/fabricfs/fabricfs/fabric/layout"
+
+// AckMode says which call waits for a write's commit.
+type AckMode string
+
+// The modes.
+const (
+	// AckClose commits at close and fsync.
+	AckClose AckMode = "close"
+	// AckWrite commits in every write that leaves a valid value.
+	AckWrite AckMode = "write"
+	// AckLocal answers close before the commit.
+	AckLocal AckMode = "local"
+)
+
+// OpenFile is what the handle actor needs to know of a handle.
+type OpenFile struct {
+	Handle HandleID
+	Path   string // for diagnostics; set if the handle can write
+	Flags  OpenFlags
+	Format layout.Format
+	// Created is set if this open made the file.
+	Created bool
+}
+
+// From the projection, which knows where a handle points, to the handle actor,
+// which knows what was read and written through it.
+type (
+	// Attach announces a handle that can write, before the kernel hears of it.
+	Attach struct {
+		OnCleanupLane
+		File OpenFile
+	}
+	// Detach says that a handle is no more.
+	Detach struct {
+		OnCleanupLane
+		Handle HandleID
+	}
+	// Retarget says that a rename gave a writer another file.
+	Retarget struct {
+		OnCleanupLane
+		File OpenFile
+	}
+	// Refreshed answers Refresh.
+	Refreshed struct {
+		HandleRequest
+		Extend  bool
+		File    OpenFile
+		Attr    Attr
+		Content layout.Content
+		// Bytes is all of Content, once a worker has rendered it.
+		Bytes []byte
+		// Own is set if the handle's last commit made this revision.
+		Own bool
+		// For a directory.
+		Listing     layout.Listing
+		ParentInode uint64
+	}
+)
+
+// From the handle actor to the projection.
+type (
+	// Refresh asks for the newest revision behind a request's handle.
+	Refresh struct {
+		HandleRequest
+		// Extend is set for a read past the end of the revision in hand.
+		Extend bool
+	}
+	// Save gets Done once a handle's bytes are committed.
+	Save struct {
+		*Slot
+		Handle HandleID
+		Text   []byte
+		Append bool
+		// Replace, with Append, empties the file first.
+		Replace bool
+		// Discard removes the file that the handle created, instead.
+		Discard bool
+		// Lost asks only what became of this request in an earlier process.
+		Lost bool
+		// Early says that the writer has been answered already.
+		Early bool
+	}
+)
+
+// WriteRefused tells the handle actor of a failed write, wherever it failed.
+type WriteRefused struct {
+	OnCleanupLane
+	Handle HandleID
+	Err    error
+}
+
+// Handover asks the handle actor to put its buffers in the ledger, for the
+// process that comes next.
+type Handover struct{ *Slot }

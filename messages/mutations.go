@@ -1,0 +1,77 @@
+package messages
+
+import (
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+)
+
+// Stage is a state of the mutation state machine.
+type Stage string
+
+// A mutation passes the stages in this order, and may leave for one of the
+// outcomes from any of them.
+const (
+	StageQueued     Stage = "queued"
+	StageValidating Stage = "validating"
+	StageApplying   Stage = "applying"
+	StageSyncing    Stage = "syncing"
+	StageProjecting Stage = "projecting"
+	StageFinalizing Stage = "finalizing"
+)
+
+// The outcomes.
+const (
+	Succeeded            Stage = "succeeded"
+	FailedKnown          Stage = "failed-known"
+	TimedOutUnknown      Stage = "timed-out-unknown"
+	DisconnectedReadOnly Stage = "disconnected-readonly"
+)
+
+// Mutation is a request that changes the store. The projection sends it to the
+// coordinator, which answers its slot.
+type Mutation struct {
+	*Slot
+	Request Request
+	// Cell is the queue that it joins. Operations on spaces and pieces leave
+	// the fields empty that do not apply.
+	Cell fabric.CellRef
+	// Step is what the request's name stands for; From is a rename's old name.
+	Step, From layout.Step
+	// Refusal is set if the mutation is sure to fail.
+	Refusal error
+}
+
+// Between the coordinator and the projection.
+type (
+	// Prepare asks for a mutation whose turn has come to be resolved against
+	// the newest revisions.
+	Prepare struct {
+		OnCleanupLane
+		Mutation *Mutation
+		// Conflict is why the attempt before failed; Conflicts counts them.
+		Conflict  *fabric.ConflictError
+		Conflicts int
+	}
+	// Prepared answers Prepare.
+	Prepared struct {
+		OnCleanupLane
+		Mutation *Mutation
+		Planner  layout.Planner
+		Err      error
+	}
+	// Project asks that the tree show a commit, and that its reply be staged.
+	Project struct {
+		OnCleanupLane
+		Mutation *Mutation
+		ID       fabric.OpID
+		Changes  []fabric.Change
+		// Await is set instead of Changes if only the receipt is known: the
+		// feed brings the changes up to this position.
+		Await fabric.Seq
+	}
+	// Projected answers Project, once the kernel's caches are clean.
+	Projected struct {
+		OnCleanupLane
+		Mutation *Mutation
+	}
+)

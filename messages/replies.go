@@ -1,0 +1,90 @@
+package messages
+
+import (
+	"io/fs"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric/layout"
+)
+
+// Reply is the successful answer to a request.
+type Reply interface{ reply() }
+
+// The replies.
+type (
+	// Done is success with nothing to tell.
+	Done struct{}
+	// Data is bytes.
+	Data []byte
+	// Attr describes a file.
+	Attr struct {
+		Inode   uint64
+		Mode    fs.FileMode
+		Size    int
+		ModTime time.Time
+		// Volatile forbids the kernel to cache the attributes.
+		Volatile bool
+	}
+	// Entry gives the kernel one more reference to a node.
+	Entry struct {
+		Node NodeID
+		Attr Attr
+		// Volatile forbids the kernel to cache the name.
+		Volatile bool
+		Location layout.Location
+	}
+	// Opened names a new handle.
+	Opened struct{ Handle HandleID }
+	// Created is a new file, open.
+	Created struct {
+		Entry  Entry
+		Handle HandleID
+	}
+	// Entries is a page of a listing.
+	Entries []DirEntry
+	// Capacity is the size of the disk behind the store, in bytes.
+	Capacity struct{ Total, Free uint64 }
+)
+
+// DirEntry is one name of a listing.
+type DirEntry struct {
+	Name  string
+	Inode uint64
+	Kind  layout.Kind
+	// Next is the offset of the entry after this one.
+	Next int
+}
+
+// WireSize returns the bytes that the entry takes in a reply to the kernel.
+func (e DirEntry) WireSize() int { return 24 + (len(e.Name)+7)&^7 }
+
+func (Done) reply()     {}
+func (Data) reply()     {}
+func (Attr) reply()     {}
+func (Entry) reply()    {}
+func (Opened) reply()   {}
+func (Created) reply()  {}
+func (Entries) reply()  {}
+func (Capacity) reply() {}
+
+// Invalidation names what the kernel has cached and must drop.
+type Invalidation struct {
+	Attrs   []StaleNode
+	Entries []Name
+	// Awaited asks that the entries too be gone before the work counts as
+	// done. It must not be set by a request that locks a directory.
+	Awaited bool
+}
+
+// StaleNode is a node with outdated attributes, and its name.
+type StaleNode struct {
+	Node NodeID
+	Name Name
+}
+
+// KernelCache is the kernel's cache of names and attributes.
+type KernelCache interface {
+	// Invalidate never blocks. It returns true if the work is done already,
+	// and otherwise calls done, unless that is nil, from another goroutine.
+	Invalidate(stale Invalidation, done func()) bool
+}

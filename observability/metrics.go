@@ -1,0 +1,152 @@
+package observability
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"syscall"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+type instruments struct {
+	mount        attribute.KeyValue
+	duration     metric.Float64Histogram
+	outcomes     metric.Int64Counter
+	registration metric.Registration
+	labels       sync.Map // requestLabels to metric.MeasurementOption
+}
+
+type requestLabels struct {
+	op    messages.Op
+	errno syscall.Errno
+}
+
+// reading is a figure of the status that is also a metric.
+type reading struct {
+	name, unit, description string
+	counts                  bool // only ever rises
+	observe                 func(s *Status, report func(value int, labels ...attribute.KeyValue))
+}
+
+func readings() []reading {
+	type reporter = func(int, ...attribute.KeyValue)
+	one := func(value func(*Status) int) func(*Status, reporter) {
+		return func(s *Status, report reporter) { report(value(s)) }
+	}
+	perActor := func(value func(ActorStatus) int) func(*Status, reporter) {
+		return func(s *Status, report reporter) {
+			for _, a := range s.Actors {
+				report(value(a), attribute.String("actor", a.Name))
+			}
+		}
+	}
+	return []reading{
+		{"fabricfs.requests.in_flight", "{request}", "Requests not answered yet.", false,
+			one(func(s *Status) int { return int(s.Requests.InFlight) })},
+		{"fabricfs.mutations.queued", "{mutation}", "Mutations that wait for their turn.", false,
+			one(func(s *Status) int { return s.Mutations.Queued })},
+		{"fabricfs.mutations.unsettled", "{mutation}", "Unknown outcomes that no receipt has settled.", false, one(unsettled)},
+		{"fabricfs.mailbox.depth", "{message}", "Messages in or waiting for a mailbox.", false,
+			perActor(func(a ActorStatus) int { return a.Queued + a.Waiting })},
+		{"fabricfs.mailbox.capacity", "{message}", "Size of a mailbox.", false,
+			perActor(func(a ActorStatus) int { return a.Capacity })},
+		{"fabricfs.actor.restarts", "{restart}", "Restarts of an actor.", true,
+			perActor(func(a ActorStatus) int { return a.Restarts })},
+		{"fabricfs.process.restarts", "{restart}", "Replacements of the serving process.", true,
+			one(func(s *Status) int { return s.Process.Restarts })},
+		{"fabricfs.cache.size", "By", "Estimated memory of the cached cells.", false,
+			one(func(s *Status) int { return s.Memory.CacheBytes })},
+		{"fabricfs.buffers.size", "By", "Memory of the write buffers.", false,
+			one(func(s *Status) int { return s.Memory.BufferBytes })},
+		{"fabricfs.connection.state", "{state}", "One for the state of the connection, zero for the others.", false,
+			func(s *Status, report reporter) {
+				for _, state := range []messages.ConnectionState{messages.Online, messages.Suspect, messages.Reconnecting, messages.Reconciling} {
+					value := 0
+					if s.Connection.State == string(state) {
+						value = 1
+					}
+					report(value, attribute.String("state", string(state)))
+				}
+			}},
+	}
+}
+
+func unsettled(s *Status) (count int) {
+	for _, u := range s.Unknown {
+		if u.Settled == Pending {
+			count++
+		}
+	}
+	return count
+}
+
+func newInstruments(meter metric.Meter, mount string, status func() Status) (*instruments, error) {
+	m := &instruments{mount: attribute.String("mount", mount)}
+	all := readings()
+	errs := make([]error, 3+len(all))
+	m.duration, errs[0] = meter.Float64Histogram("fabricfs.request.duration", metric.WithUnit("s"),
+		metric.WithDescription("Time from a request's arrival to its reply."),
+		metric.WithExplicitBucketBoundaries(1e-5, 5e-5, 2.5e-4, 1e-3, 2.5e-3, 0.01, 0.05, 0.25, 1, 2.5, 10, 30, 60))
+	m.outcomes, errs[1] = meter.Int64Counter("fabricfs.mutations", metric.WithUnit("{mutation}"),
+		metric.WithDescription("Mutations by outcome."))
+	gauges, observed := make([]metric.Int64Observable, len(all)), make([]metric.Observable, len(all))
+	for i, r := range all {
+		unit, description := metric.WithUnit(r.unit), metric.WithDescription(r.description)
+		if r.counts {
+			gauges[i], errs[3+i] = meter.Int64ObservableCounter(r.name, unit, description)
+		} else {
+			gauges[i], errs[3+i] = meter.Int64ObservableGauge(r.name, unit, description)
+		}
+		observed[i] = gauges[i]
+	}
+	m.registration, errs[2] = meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
+		s := status()
+		for i, r := range all {
+			r.observe(&s, func(value int, labels ...attribute.KeyValue) {
+				o.ObserveInt64(gauges[i], int64(value), metric.WithAttributes(append(labels, m.mount)...))
+			})
+		}
+		return nil
+	}, observed...)
+	// A series that starts at zero lets a rate see the first of its kind.
+	for _, outcome := range []messages.Stage{messages.Succeeded, messages.FailedKnown, messages.TimedOutUnknown, messages.DisconnectedReadOnly} {
+		m.addOutcome(outcome, 0)
+	}
+	return m, errors.Join(errs...)
+}
+
+func (m *instruments) replied(s *messages.Slot, errno syscall.Errno, took time.Duration) {
+	key := requestLabels{s.Op, errno}
+	cached, _ := m.labels.Load(key)
+	labels, ok := cached.(metric.MeasurementOption)
+	if !ok {
+		name := "OK"
+		if errno != 0 {
+			name = unix.ErrnoName(errno)
+		}
+		labels = metric.WithAttributeSet(attribute.NewSet(m.mount, attribute.String("op", s.Op.String()), attribute.String("errno", name)))
+		m.labels.Store(key, labels)
+	}
+	ctx := context.Background()
+	if s.Span != nil {
+		ctx = trace.ContextWithSpan(ctx, s.Span) // for exemplars
+	}
+	m.duration.Record(ctx, took.Seconds(), labels)
+}
+
+func (m *instruments) addOutcome(outcome messages.Stage, n int64) {
+	m.outcomes.Add(context.Background(), n, metric.WithAttributes(m.mount, attribute.String("outcome", string(outcome))))
+}
+
+func (r *Recorder) countOutcome(outcome messages.Stage) {
+	if r.metrics != nil {
+		r.metrics.addOutcome(outcome, 1)
+	}
+}

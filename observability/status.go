@@ -1,0 +1,226 @@
+package observability
+
+import (
+	"encoding/json"
+	"maps"
+	"slices"
+	"time"
+)
+
+// Status is the .status document. It holds no values and no credentials.
+type Status struct {
+	// APIURL is the store: a path, or a URL without its password.
+	APIURL       string                 `json:"apiUrl"`
+	Debug        bool                   `json:"debug"`
+	Rebuilds     Rebuilds               `json:"rebuilds"`
+	StartedAt    Time                   `json:"startedAt"`
+	Spaces       map[string]SpaceStatus `json:"spaces"`
+	Connection   ConnectionStatus       `json:"connection"`
+	Writes       Writes                 `json:"writes"`
+	LogFile      *string                `json:"logFile"`
+	CFC          CFCStatus              `json:"cfc"`
+	Requests     Requests               `json:"requests"`
+	Mutations    Mutations              `json:"mutations"`
+	Deadlines    DeadlineStatus         `json:"deadlines"`
+	Ack          string                 `json:"ack"`
+	ReadOnly     bool                   `json:"readOnly"`
+	LastMutation *LastMutation          `json:"lastMutation"`
+	Unknown      []UnknownOutcome       `json:"unknown"`
+	Process      Process                `json:"process"`
+	Actors       []ActorStatus          `json:"actors"`
+	Memory       Memory                 `json:"memory"`
+	Fleet        Fleet                  `json:"fleet"`
+}
+
+// Rebuilds counts loads from the store into the projection.
+type Rebuilds struct {
+	Pending        int    `json:"pending"`
+	Scheduled      uint64 `json:"scheduled"`
+	Coalesced      uint64 `json:"coalesced"`
+	Completed      uint64 `json:"completed"`
+	Errors         uint64 `json:"errors"`
+	MaxPending     int    `json:"maxPending"`
+	LastDurationMs int64  `json:"lastDurationMs"`
+}
+
+// SpaceStatus describes a space. Pieces is counted when the space is listed.
+type SpaceStatus struct {
+	DID          string `json:"did"`
+	Pieces       int    `json:"pieces"`
+	PiecesLoaded bool   `json:"piecesLoaded"`
+}
+
+// ConnectionStatus is the state of the connection machine.
+type ConnectionStatus struct {
+	State                string  `json:"state"`
+	LastError            *string `json:"lastError"`
+	ReconnectAttempts    int     `json:"reconnectAttempts"`
+	Disconnected         bool    `json:"disconnected"`
+	DisconnectCount      int     `json:"disconnectCount"`
+	LastDisconnectReason *string `json:"lastDisconnectReason"`
+}
+
+// Writes counts what happened to write handles.
+type Writes struct {
+	Opened      uint64  `json:"opened"`
+	Written     uint64  `json:"written"`
+	Flushed     uint64  `json:"flushed"`
+	FlushErrors uint64  `json:"flushErrors"`
+	LastError   *string `json:"lastError"`
+	LastErrorAt *Time   `json:"lastErrorAt"`
+	// Unconfirmed counts writes that were acknowledged ahead of their commit.
+	Unconfirmed int `json:"unconfirmed"`
+}
+
+// CFCStatus describes information-flow labelling.
+type CFCStatus struct {
+	Mode            string          `json:"mode"`
+	Annotations     bool            `json:"annotations"`
+	WritebackXattrs bool            `json:"writebackXattrs"`
+	Writeback       WritebackStatus `json:"writeback"`
+	Diagnostics     []string        `json:"diagnostics"`
+}
+
+// WritebackStatus describes the records of prepared writes.
+type WritebackStatus struct {
+	Counts  WritebackCounts   `json:"counts"`
+	Records []WritebackRecord `json:"records"`
+}
+
+// WritebackCounts counts records by state.
+type WritebackCounts struct {
+	PendingPrepare             int `json:"pending-prepare"`
+	MutationApplied            int `json:"mutation-applied"`
+	RunnerCommitFailed         int `json:"runner-commit-failed"`
+	StaleGeneration            int `json:"stale-generation"`
+	MalformedPrepare           int `json:"malformed-prepare"`
+	ReadyForExactRecomputation int `json:"ready-for-exact-recomputation"`
+	FinalizedPendingCleanup    int `json:"finalized-pending-cleanup"`
+}
+
+// WritebackRecord is one prepared write.
+type WritebackRecord struct {
+	Status             string   `json:"status"`
+	Operation          string   `json:"operation,omitempty"`
+	Name               string   `json:"name,omitempty"`
+	Inode              uint64   `json:"ino,string"`
+	ExpectedGeneration string   `json:"expectedGeneration,omitempty"`
+	Diagnostics        []string `json:"diagnostics"`
+	UpdatedAt          Time     `json:"updatedAt"`
+}
+
+// Requests counts request slots.
+type Requests struct {
+	InFlight      uint64 `json:"inFlight"`
+	Completed     uint64 `json:"completed"`
+	TimedOut      uint64 `json:"timedOut"`
+	LastTimeoutAt *Time  `json:"lastTimeoutAt"`
+	// Slow counts reads that took longer than the cached deadline.
+	Slow uint64 `json:"slow"`
+}
+
+// Mutations counts mutations by state and outcome.
+type Mutations struct {
+	Queued          int    `json:"queued"`
+	InFlight        int    `json:"inFlight"`
+	Succeeded       uint64 `json:"succeeded"`
+	Failed          uint64 `json:"failed"`
+	Unknown         uint64 `json:"unknown"`
+	PerCellQueueMax int    `json:"perCellQueueMax"`
+}
+
+// DeadlineStatus gives the deadlines in force.
+type DeadlineStatus struct {
+	CachedMs      int64 `json:"cachedMs"`
+	LookupMs      int64 `json:"lookupMs"`
+	ReaddirMs     int64 `json:"readdirMs"`
+	CellWriteMs   int64 `json:"cellWriteMs"`
+	HandlerMs     int64 `json:"handlerMs"`
+	SourceWriteMs int64 `json:"sourceWriteMs"`
+	FsyncMs       int64 `json:"fsyncMs"`
+	ProbeMs       int64 `json:"probeMs"`
+}
+
+// LastMutation is the latest verdict.
+type LastMutation struct {
+	ID      string  `json:"id"`
+	Outcome string  `json:"outcome"`
+	Errno   *string `json:"errno"`
+}
+
+// UnknownOutcome is a mutation whose caller could not be told whether it landed.
+type UnknownOutcome struct {
+	ID      string     `json:"id"`
+	Settled Settlement `json:"settled"`
+}
+
+// Settlement is what a receipt has said so far.
+type Settlement string
+
+// The settlements.
+const (
+	Pending      Settlement = "pending"
+	Committed    Settlement = "committed"
+	NotCommitted Settlement = "not-committed"
+)
+
+// Process names the processes. SupervisorPID is zero if there is none.
+type Process struct {
+	SupervisorPID int `json:"supervisorPid"`
+	ChildPID      int `json:"childPid"`
+	Restarts      int `json:"restarts"`
+}
+
+// ActorStatus describes an actor and its mailbox.
+type ActorStatus struct {
+	Name     string `json:"name"`
+	Queued   int    `json:"queued"`
+	Capacity int    `json:"capacity"`
+	Restarts int    `json:"restarts"`
+	// Waiting counts requests that wait for room in the mailbox.
+	Waiting int `json:"waiting"`
+}
+
+// Memory is what the mount holds.
+type Memory struct {
+	CacheBytes  int `json:"cacheBytes"`
+	CacheBudget int `json:"cacheBudget"`
+	BufferBytes int `json:"bufferBytes"`
+	Nodes       int `json:"nodes"`
+}
+
+// Fleet is this gateway's part among those on one store.
+type Fleet struct {
+	Role     string `json:"role"`
+	Realtime bool   `json:"realtime"`
+}
+
+// Time is written in UTC with milliseconds.
+type Time struct{ time.Time }
+
+// MarshalJSON implements json.Marshaler.
+func (t Time) MarshalJSON() ([]byte, error) {
+	return json.Marshal(t.UTC().Format("2006-01-02T15:04:05.000Z"))
+}
+
+// clone shares only what is replaced whole, never changed in place.
+func (s Status) clone() Status {
+	s.Spaces, s.Unknown = maps.Clone(s.Spaces), slices.Clone(s.Unknown)
+	return s
+}
+
+// maxUnknown bounds the settled outcomes that .status keeps.
+const maxUnknown = 64
+
+// NoteUnknown adds or updates an unknown outcome.
+func (s *Status) NoteUnknown(id string, settled Settlement) {
+	if i := slices.IndexFunc(s.Unknown, func(u UnknownOutcome) bool { return u.ID == id }); i >= 0 {
+		s.Unknown[i].Settled = settled
+		return
+	}
+	if len(s.Unknown) >= maxUnknown {
+		oldest := max(0, slices.IndexFunc(s.Unknown, func(u UnknownOutcome) bool { return u.Settled != Pending }))
+		s.Unknown = slices.Delete(s.Unknown, oldest, oldest+1)
+	}
+	s.Unknown = append(s.Unknown, UnknownOutcome{ID: id, Settled: settled})
+}

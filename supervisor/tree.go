@@ -1,0 +1,157 @@
+// Package supervisor runs a gateway's actors under their restart strategy.
+//
+// The tree is one guardian with the actors as its children. An actor that
+// panics is restarted alone, without limit; one that is stuck on a message is
+// abandoned and spawned anew. Either way its mailbox stays, and the others are
+// told. Each actor's package says how it gets its state back.
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/asynkron/protoactor-go/actor"
+	"github.com/rs/zerolog"
+
+	"github.com/fabricfs/fabricfs/actors/mailbox"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+// Spec describes one actor.
+type Spec struct {
+	Name     messages.Actor
+	Capacity int
+	// New is called for each life of the actor. It must not block: the
+	// actor gets its state back when it receives *actor.Started.
+	New func(links messages.Links) actor.Actor
+}
+
+// Tree is a gateway's running actors.
+type Tree struct {
+	system   *actor.ActorSystem
+	guardian *actor.PID
+	recorder *observability.Recorder
+	children []*child
+	workers  workers
+	// stuckAfter is how long an actor may spend on one message.
+	stuckAfter time.Duration
+	stopping   chan struct{}
+}
+
+// child is what outlasts an actor's lives.
+type child struct {
+	Spec
+	box      *mailbox.Mailbox
+	restarts atomic.Int64
+	life     atomic.Pointer[life]
+}
+
+// Start spawns the actors.
+func Start(recorder *observability.Recorder, stuckAfter time.Duration, specs ...Spec) *Tree {
+	t := &Tree{recorder: recorder, stuckAfter: stuckAfter, stopping: make(chan struct{})}
+	for _, spec := range specs {
+		t.children = append(t.children, &child{Spec: spec, box: mailbox.New(spec.Name, spec.Capacity)})
+	}
+	// protoactor's routine messages are of no use to an operator.
+	quiet := recorder.Log.Level(max(recorder.Log.GetLevel(), zerolog.WarnLevel))
+	t.system = actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger {
+		return slog.New(zerolog.NewSlogHandler(quiet))
+	}))
+	t.guardian = t.system.Root.Spawn(actor.PropsFromProducer(func() actor.Actor { return &guardian{tree: t} }))
+	recorder.WatchActors(t.status)
+	return t
+}
+
+func (t *Tree) child(name messages.Actor) *child {
+	for _, c := range t.children {
+		if c.Name == name {
+			return c
+		}
+	}
+	panic("supervisor: no actor " + string(name))
+}
+
+// Deliver sends a message from outside the actors, and runs its receiver on
+// this goroutine if it is idle.
+func (t *Tree) Deliver(to messages.Actor, m messages.Message) { t.child(to).box.Deliver(m) }
+
+// Post sends a message from anywhere, and never runs its receiver.
+func (t *Tree) Post(to messages.Actor, m messages.Message) { t.child(to).box.Post(m) }
+
+// Nudge runs the actors that have messages, in case the goroutine that was to
+// do so is held up in another actor.
+func (t *Tree) Nudge() {
+	for _, c := range t.children {
+		if stats := c.box.Stats(); stats.Queued > 0 && !stats.Busy {
+			go c.box.Run()
+		}
+	}
+}
+
+func (t *Tree) status() []observability.ActorStatus {
+	actors := make([]observability.ActorStatus, len(t.children))
+	for i, c := range t.children {
+		stats := c.box.Stats()
+		actors[i] = observability.ActorStatus{
+			Name: string(c.Name), Queued: stats.Queued, Waiting: stats.Waiting, Capacity: stats.Capacity,
+			Restarts: int(c.restarts.Load()),
+		}
+	}
+	return actors
+}
+
+// Stop ends the actors and their workers, and answers the requests that are
+// left. After an error, some of them may still be running.
+func (t *Tree) Stop(ctx context.Context) error {
+	close(t.stopping)
+	err := t.system.Root.StopFuture(t.guardian).Wait()
+	for _, c := range t.children {
+		c.box.Close()
+		if l := c.life.Load(); l != nil {
+			l.end()
+		}
+	}
+	t.system.Shutdown()
+	if err = errors.Join(err, t.workers.wait(ctx)); err != nil {
+		return fmt.Errorf("an actor or a call to the store did not stop: %w", err)
+	}
+	return nil
+}
+
+// workers counts goroutines, and starts no more once it is waited for.
+type workers struct {
+	mu     sync.Mutex
+	closed bool
+	group  sync.WaitGroup
+}
+
+func (w *workers) start(work func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !w.closed {
+		w.group.Go(work)
+	}
+}
+
+func (w *workers) wait(ctx context.Context) error {
+	w.mu.Lock()
+	w.closed = true
+	w.mu.Unlock()
+	done := make(chan struct{})
+	go func() {
+		w.group.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
