@@ -1,5 +1,7 @@
 package messages
 
+import "github.com/fabricfs/fabricfs/fabric"
+
 // NodeID is the kernel's name for a file. It is never used for another.
 type NodeID uint64
 
@@ -111,6 +113,11 @@ type (
 		*Slot
 		Name
 		Text []byte
+	}
+	// Apply gets Done. It makes a commit that edits no cell.
+	Apply struct {
+		*Slot
+		Commit fabric.Commit
 	}
 	// Sync gets Done once the writes buffered or in flight have their
 	// verdicts. It passes the projection, the handles and the coordinator.

@@ -47,7 +47,7 @@ func (r *Recorder) mutationFailed(s *messages.Slot, err error) {
 		id = fabric.NewOpID()
 		s.Identify(id)
 	}
-	f := Failure{Time: Time{time.Now()}, ID: id.String(), Operation: s.Op.String(), Path: path, Errno: messages.ErrnoName(err), Cause: err.Error()}
+	f := Failure{Time: Now(), ID: id.String(), Operation: s.Op.String(), Path: path, Errno: messages.ErrnoName(err), Cause: err.Error()}
 	if syntax, ok := errors.AsType[*fabric.SyntaxError](err); ok {
 		f.Line, f.Column = syntax.Line, syntax.Column
 	}

@@ -59,7 +59,7 @@ func New(cfg Config) (*Recorder, error) {
 	r := &Recorder{Log: cfg.Log, cached: d.Cached, failures: openFailureLog(cfg.Failures)}
 	r.status = Status{
 		Debug:      cfg.Log.GetLevel() <= zerolog.DebugLevel,
-		StartedAt:  Time{time.Now()},
+		StartedAt:  Now(),
 		Spaces:     map[string]SpaceStatus{},
 		Connection: ConnectionStatus{State: string(messages.Online)},
 		CFC:        CFCStatus{Mode: "disabled", Writeback: WritebackStatus{Records: []WritebackRecord{}}, Diagnostics: []string{}},
@@ -126,8 +126,12 @@ func (r *Recorder) StatusText() string {
 	return string(bytes.TrimSpace(encode(r.Status(), "  ")))
 }
 
-// LastRequest returns the kernel's ID of the request answered last.
-func (r *Recorder) LastRequest() uint64 { return r.lastUnique.Load() }
+// Pulse returns the kernel's ID of the request answered last, and how many are
+// in flight. It takes no lock.
+func (r *Recorder) Pulse() (lastRequest, inFlight uint64) {
+	completed := r.completed.Load()
+	return r.lastUnique.Load(), r.opened.Load() - completed
+}
 
 // encode is for this package's own types, which always encode.
 func encode[Document any](document Document, indent string) []byte {
@@ -159,7 +163,7 @@ func (r *Recorder) Replied(s *messages.Slot, err error) {
 	if errno == syscall.ETIMEDOUT && messages.WeightOf(err) != messages.Quiet {
 		r.Update(func(status *Status) {
 			status.Requests.TimedOut++
-			status.Requests.LastTimeoutAt = &Time{time.Now()}
+			status.Requests.LastTimeoutAt = new(Now())
 		})
 	}
 	switch {

@@ -10,26 +10,28 @@ import (
 // Status is the .status document. It holds no values and no credentials.
 type Status struct {
 	// APIURL is the store: a path, or a URL without its password.
-	APIURL       string                 `json:"apiUrl"`
-	Debug        bool                   `json:"debug"`
-	Rebuilds     Rebuilds               `json:"rebuilds"`
-	StartedAt    Time                   `json:"startedAt"`
-	Spaces       map[string]SpaceStatus `json:"spaces"`
-	Connection   ConnectionStatus       `json:"connection"`
-	Writes       Writes                 `json:"writes"`
-	LogFile      *string                `json:"logFile"`
-	CFC          CFCStatus              `json:"cfc"`
-	Requests     Requests               `json:"requests"`
-	Mutations    Mutations              `json:"mutations"`
-	Deadlines    DeadlineStatus         `json:"deadlines"`
-	Ack          string                 `json:"ack"`
-	ReadOnly     bool                   `json:"readOnly"`
-	LastMutation *LastMutation          `json:"lastMutation"`
-	Unknown      []UnknownOutcome       `json:"unknown"`
-	Process      Process                `json:"process"`
-	Actors       []ActorStatus          `json:"actors"`
-	Memory       Memory                 `json:"memory"`
-	Fleet        Fleet                  `json:"fleet"`
+	APIURL     string                 `json:"apiUrl"`
+	Debug      bool                   `json:"debug"`
+	Rebuilds   Rebuilds               `json:"rebuilds"`
+	StartedAt  Time                   `json:"startedAt"`
+	Spaces     map[string]SpaceStatus `json:"spaces"`
+	Connection ConnectionStatus       `json:"connection"`
+	Writes     Writes                 `json:"writes"`
+	LogFile    *string                `json:"logFile"`
+	// ControlSocket is set for a mount that takes chaos commands.
+	ControlSocket string           `json:"controlSocket,omitempty"`
+	CFC           CFCStatus        `json:"cfc"`
+	Requests      Requests         `json:"requests"`
+	Mutations     Mutations        `json:"mutations"`
+	Deadlines     DeadlineStatus   `json:"deadlines"`
+	Ack           string           `json:"ack"`
+	ReadOnly      bool             `json:"readOnly"`
+	LastMutation  *LastMutation    `json:"lastMutation"`
+	Unknown       []UnknownOutcome `json:"unknown"`
+	Process       Process          `json:"process"`
+	Actors        []ActorStatus    `json:"actors"`
+	Memory        Memory           `json:"memory"`
+	Fleet         Fleet            `json:"fleet"`
 }
 
 // Rebuilds counts loads from the store into the projection.
@@ -197,6 +199,9 @@ type Fleet struct {
 
 // Time is written in UTC with milliseconds.
 type Time struct{ time.Time }
+
+// Now returns the current time.
+func Now() Time { return Time{time.Now()} }
 
 // MarshalJSON implements json.Marshaler.
 func (t Time) MarshalJSON() ([]byte, error) {

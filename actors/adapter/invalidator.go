@@ -3,6 +3,7 @@ package adapter
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"bazil.org/fuse"
@@ -36,9 +37,9 @@ type staleName struct {
 
 var _ messages.KernelCache = (*Invalidator)(nil)
 
-func newInvalidator(conn *fuse.Conn) *Invalidator {
+func newInvalidator(conn *fuse.Conn, aside func(func())) *Invalidator {
 	v := &Invalidator{conn: conn}
-	v.attrs, v.entries = newBacklog(v.dropAttr), newBacklog(v.dropName)
+	v.attrs, v.entries = &backlog[messages.StaleNode]{do: v.dropAttr}, &backlog[staleName]{do: v.dropName, aside: aside}
 	return v
 }
 
@@ -88,8 +89,8 @@ func (v *Invalidator) dropName(stale staleName) {
 	}
 }
 
-// Close drops the backlog and waits for the workers. The requests in flight
-// must have been answered, or the connection aborted.
+// Close drops the backlog and waits for the workers. One may be waiting for a
+// request, so the Reader must still be reading.
 func (v *Invalidator) Close() {
 	v.attrs.close()
 	v.entries.close()
@@ -98,17 +99,16 @@ func (v *Invalidator) Close() {
 // backlog is a worker with a set of things to do. Being a set bounds it by the
 // number of nodes, however fast changes come.
 type backlog[T comparable] struct {
-	do func(T)
+	do     func(T)
+	aside  func(func()) // runs the work, if set
+	closed atomic.Bool
 
 	mu      sync.Mutex // guards the rest
 	pending map[T]struct{}
 	done    []func()
 	working bool
-	closed  bool
 	worker  sync.WaitGroup
 }
-
-func newBacklog[T comparable](do func(T)) *backlog[T] { return &backlog[T]{do: do} }
 
 func (b *backlog[T]) idle() bool {
 	b.mu.Lock()
@@ -123,7 +123,10 @@ func (b *backlog[T]) add(items []T, done func()) {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.closed {
+	if b.closed.Load() {
+		if done != nil {
+			go done()
+		}
 		return
 	}
 	if b.pending == nil {
@@ -146,14 +149,24 @@ func (b *backlog[T]) work() {
 		b.mu.Lock()
 		items, done := b.pending, b.done
 		b.pending, b.done = nil, nil
-		b.working = len(items)+len(done) > 0 && !b.closed
+		b.working = len(items)+len(done) > 0
 		working := b.working
 		b.mu.Unlock()
 		if !working {
 			return
 		}
-		for item := range items {
-			b.do(item)
+		batch := func() {
+			for item := range items {
+				if b.closed.Load() {
+					return
+				}
+				b.do(item)
+			}
+		}
+		if b.aside != nil {
+			b.aside(batch)
+		} else {
+			batch()
 		}
 		for _, f := range done {
 			f()
@@ -163,7 +176,7 @@ func (b *backlog[T]) work() {
 
 func (b *backlog[T]) close() {
 	b.mu.Lock()
-	b.closed = true
+	b.closed.Store(true)
 	b.mu.Unlock()
 	b.worker.Wait()
 }

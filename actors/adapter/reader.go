@@ -55,14 +55,16 @@ type Reader struct {
 	watchdog *time.Timer
 	lastSeen atomic.Uint64
 	stopping atomic.Bool
+	jammed   atomic.Bool
 
 	ended   chan struct{}
 	err     error
 	endOnce sync.Once
 }
 
-// NewReader adopts a mounted device, and also returns its Invalidator.
-func NewReader(device *fusemount.Device) (*Reader, *Invalidator, error) {
+// NewReader adopts a mounted device, and also returns its Invalidator. If aside
+// is set, that runs through it the calls that can block in the kernel.
+func NewReader(device *fusemount.Device, aside func(func())) (*Reader, *Invalidator, error) {
 	conn, err := adopt(device.File, device.Minor)
 	if err != nil {
 		return nil, nil, err
@@ -74,7 +76,7 @@ func NewReader(device *fusemount.Device) (*Reader, *Invalidator, error) {
 	if r.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
 		return nil, nil, err
 	}
-	return r, newInvalidator(conn), nil
+	return r, newInvalidator(conn, aside), nil
 }
 
 // Start begins to read.
@@ -100,6 +102,12 @@ func (r *Reader) Stop() error {
 	return r.err
 }
 
+// Progress returns a number that rises with every request read.
+func (r *Reader) Progress() uint64 { return r.turn.Load() }
+
+// Jam leaves all further requests unread, as a fault in the reader would.
+func (r *Reader) Jam() { r.jammed.Store(true) }
+
 // Close closes the device, which ends the mount unless another process has it.
 func (r *Reader) Close() error { return r.conn.Close() }
 
@@ -115,6 +123,10 @@ func (r *Reader) read() {
 	mayLinger := runtime.GOMAXPROCS(0) > 1
 	var lingerUntil time.Time
 	for !r.stopping.Load() {
+		if r.jammed.Load() {
+			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(r.wake), Events: unix.POLLIN}}, -1)
+			continue
+		}
 		request, err := r.conn.ReadRequest()
 		switch {
 		case err == nil:
@@ -150,14 +162,15 @@ func (r *Reader) sleep() {
 }
 
 func (r *Reader) dispatch(request fuse.Request) (answered, relieved bool) {
-	r.Trail.Saw(uint64(request.Hdr().ID))
+	unique := uint64(request.Hdr().ID)
+	r.Trail.Saw(unique)
 	m := r.decode(request)
 	if m == nil {
 		return true, false
 	}
 	pending, isRequest := m.(messages.Request)
-	if isRequest {
-		r.Trail.Opened(uint64(request.Hdr().ID), pending.Token().Decided)
+	if isRequest && r.Trail != nil {
+		r.Trail.Opened(unique, func() bool { return pending.Token().State() == messages.Replied })
 	}
 	turn := r.turn.Add(1)
 	if !r.watching.Swap(true) {

@@ -47,6 +47,8 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 		return layout.CreateFile{At: at, Exclusive: r.Flags.Exclusive && !p.ghosts.vacant(r.Name, r.Origin.PID)}, err
 	case *messages.Put:
 		return p.planPut(r, contended)
+	case *messages.Apply:
+		return layout.Ready(r.Commit), nil
 	case *messages.Mkdir:
 		return p.planMkdir(r)
 	case *messages.Symlink:
@@ -126,9 +128,13 @@ func (p *Projection) planMkdir(r *messages.Mkdir) (layout.Planner, error) {
 	case parent.step.Role == layout.PiecesDir:
 		return layout.Ready{Space: parent.location().Space, Create: []fabric.NewPiece{{ID: fabric.NewPieceID(), Name: name}}}, nil
 	case !p.cache.inReach(name):
-		return nil, fmt.Errorf("%w: this mount is limited to the spaces named with --space", layout.ErrDenied)
+		return nil, errOutOfReach()
 	}
 	return layout.Ready{Space: name, CreateSpace: true}, nil
+}
+
+func errOutOfReach() error {
+	return fmt.Errorf("%w: this gateway is limited to the spaces named with --space", layout.ErrDenied)
 }
 
 func (p *Projection) planRemove(r *messages.Remove) (layout.Planner, error) {

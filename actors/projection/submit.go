@@ -52,6 +52,10 @@ func (p *Projection) route(m *messages.Mutation) (err error) {
 		m.Step, err = p.routeName(m, r.Name)
 	case *messages.Remove:
 		m.Step, err = p.routeName(m, r.Name)
+	case *messages.Apply:
+		if m.Cell.Space = r.Commit.Space; !p.cache.inReach(r.Commit.Space) {
+			return errOutOfReach()
+		}
 	case *messages.Rename:
 		return p.routeRename(m, r)
 	default:

@@ -83,8 +83,13 @@ func statGenerated(src Source, at Location) (Entry, error) {
 	return entry, nil
 }
 
+// IsDirectory reports whether the role is that of a generated directory.
+func (r Role) IsDirectory() bool {
+	return r == Root || r == SpaceDir || r == PiecesDir || r == EntitiesDir || r == PieceDir
+}
+
 func (r Role) generatedKind() Kind {
-	if r == Root || r == SpaceDir || r == PiecesDir || r == EntitiesDir || r == PieceDir {
+	if r.IsDirectory() {
 		return Dir
 	}
 	return File

@@ -88,6 +88,9 @@ func parseName(container *fabric.Value, name string) Step {
 	return Step{role, Unescape(name)}
 }
 
+// KeyOf returns the key that a name stands for in a directory not yet there.
+func KeyOf(name string) string { return parseName(nil, name).Key }
+
 // CheckName refuses a name for a new space or piece that could not be listed.
 func CheckName(name string) error {
 	switch {

@@ -109,12 +109,18 @@ func send[Message outHeader | initOut](fd int, message Message) error {
 	return err
 }
 
+// Backlog reports whether the kernel holds requests that nobody has read, and
+// whether the mount is gone.
+func (d *Device) Backlog() (unread, gone bool) {
+	fds := []unix.PollFd{{Fd: int32(d.File.Fd()), Events: unix.POLLIN}}
+	if _, err := unix.Poll(fds, 0); err != nil {
+		return false, false
+	}
+	return fds[0].Revents&unix.POLLIN != 0, fds[0].Revents&unix.POLLERR != 0
+}
+
 func (d *Device) sendHeader(unique uint64, code int32) error {
 	header := outHeader{Error: code, Unique: unique}
 	header.Length = uint32(binary.Size(header))
-	raw, err := d.File.SyscallConn()
-	if err != nil {
-		return err
-	}
-	return errors.Join(raw.Control(func(fd uintptr) { err = send(int(fd), header) }), err)
+	return send(int(d.File.Fd()), header)
 }

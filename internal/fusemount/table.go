@@ -76,6 +76,23 @@ func Within(dir, path string) bool {
 	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
 }
 
+// RefuseInside fails for a path that a mount needs and would hide.
+func RefuseInside(mount, what, path string) error {
+	if Within(mount, path) {
+		return fmt.Errorf("the %s %s lies inside the mount %s; put it elsewhere", what, path, mount)
+	}
+	return nil
+}
+
+// RefuseInsideAny is RefuseInside for all of our mounts.
+func RefuseInsideAny(what, path string) (err error) {
+	mounts, _ := List() // without /proc there is no telling
+	for i := 0; i < len(mounts) && err == nil; i++ {
+		err = RefuseInside(mounts[i].Dir, what, path)
+	}
+	return err
+}
+
 // Prepare makes dir ready to be mounted on: it creates it, or clears away a
 // mount whose server is gone.
 func Prepare(dir string) error {

@@ -19,8 +19,7 @@ const (
 )
 
 // Trail notes which requests a process has read and not answered, for kernels
-// that cannot deliver them again. It belongs to the goroutine that reads. A nil
-// Trail notes nothing.
+// that cannot deliver them again. It belongs to the goroutine that reads.
 type Trail struct {
 	book    *ledger.Book
 	open    []openRequest
@@ -67,9 +66,6 @@ func (t *Trail) Saw(unique uint64) {
 
 // Opened notes a request that will be answered later.
 func (t *Trail) Opened(unique uint64, answered func() bool) {
-	if t == nil {
-		return
-	}
 	if len(t.open) >= t.sweepAt {
 		t.open = slices.DeleteFunc(t.open, func(r openRequest) bool {
 			done := r.answered()

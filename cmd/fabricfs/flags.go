@@ -1,0 +1,111 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/statedir"
+)
+
+// readEnvironment gives each flag that was not passed the value of its variable.
+// The values of a repeatable flag are separated by commas.
+func readEnvironment(flags *pflag.FlagSet) (err error) {
+	flags.VisitAll(func(f *pflag.Flag) {
+		variable := "FABRICFS_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+		values := []string{os.Getenv(variable)}
+		if f.Changed || f.Hidden || f.Name == "help" || f.Name == "version" || values[0] == "" {
+			return
+		}
+		if _, repeatable := f.Value.(pflag.SliceValue); repeatable {
+			values = strings.Split(values[0], ",")
+		}
+		for _, value := range values {
+			if invalid := flags.Set(f.Name, value); invalid != nil {
+				err = errors.Join(err, fmt.Errorf("%s: %w", variable, invalid))
+			}
+		}
+	})
+	return err
+}
+
+// places holds the flags that say where things are kept.
+type places struct{ store, stateDir string }
+
+func (p *places) register(flags *pflag.FlagSet) {
+	flags.StringVar(&p.store, "store", "", "`path` of the SQLite store (default $XDG_DATA_HOME/fabricfs/fabric.db)")
+	flags.StringVar(&p.stateDir, "state-dir", "", "private `directory` for logs and sockets (default $XDG_STATE_HOME/fabricfs)")
+}
+
+func (p *places) resolveStateDir() (string, error) {
+	if p.stateDir == "" {
+		dir, err := statedir.Default()
+		if err != nil {
+			return "", err
+		}
+		return fusemount.Resolve(dir)
+	}
+	return fusemount.Resolve(p.stateDir)
+}
+
+// withClient runs a command's work on the store.
+func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error) error {
+	// No caller's system call is waiting, so a large cell may take its time to load.
+	patient := fusegw.Deadlines{}.WithDefaults()
+	patient.Lookup = patient.CellWrite
+	client, err := fusegw.Open(cmd.Context(), fusegw.Options{Store: p.store, Deadlines: patient})
+	if err != nil {
+		return err
+	}
+	return errors.Join(work(client), client.Close())
+}
+
+func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false, "print JSON") }
+
+func printJSON[Document any](w io.Writer, document Document) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(document)
+}
+
+// byteSize is a flag such as 64MiB.
+type byteSize struct{ bytes *int }
+
+func (byteSize) Type() string { return "size" }
+
+func (s byteSize) String() string {
+	if *s.bytes%(1<<20) == 0 {
+		return strconv.Itoa(*s.bytes>>20) + "MiB"
+	}
+	return strconv.Itoa(*s.bytes)
+}
+
+func (s byteSize) Set(text string) error {
+	bytes, err := humanize.ParseBytes(text)
+	if err != nil || bytes == 0 || bytes > math.MaxInt {
+		return errors.New("a size looks like 64MiB")
+	}
+	*s.bytes = int(bytes)
+	return nil
+}
+
+func completeWith(cmd *cobra.Command, flag string, choices ...string) {
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+func completeMounts(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
+	dirs, _ := fusegw.Mounts()
+	return dirs, cobra.ShellCompDirectiveDefault
+}

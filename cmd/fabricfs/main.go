@@ -1,0 +1,120 @@
+// Command fabricfs mounts a transactional store as files.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// usageError is a mistake on the command line.
+type usageError struct{ error }
+
+func badUsage(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// reportedError is a failure that has been described already.
+type reportedError struct{}
+
+func (reportedError) Error() string { return "failed" }
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	code := run(ctx, newRoot())
+	stop()
+	os.Exit(code)
+}
+
+func run(ctx context.Context, root *cobra.Command) int {
+	// Whatever fails before a command's own code runs is about its usage.
+	started := false
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		if err := errors.Join(readEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags()); err != nil {
+			return err
+		}
+		started = true
+		return nil
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	switch {
+	case err == nil:
+		return 0
+	case errors.Is(err, reportedError{}):
+		return exitFailure
+	case !started || errors.As(err, new(usageError)):
+		root.PrintErrf("fabricfs: %v\nRun '%s --help' for usage.\n", err, cmd.CommandPath())
+		return exitUsage
+	}
+	root.PrintErrf("fabricfs: %v\n", err)
+	return exitFailure
+}
+
+func newRoot() *cobra.Command {
+	root := group("fabricfs", "Mount a transactional store as files")
+	root.Long = `fabricfs mounts a transactional store, so that programs read and write JSON data
+with ordinary tools. A write that succeeds is committed.
+
+Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
+	root.Example = `  fabricfs mount --demo --background ./fabric-demo
+  cat fabric-demo/home/pieces/todo/input.json
+  fabricfs unmount ./fabric-demo`
+	root.Version, root.SilenceErrors, root.SilenceUsage = version(), true, true
+	places := &places{}
+	places.register(root.PersistentFlags())
+	root.AddCommand(
+		newMountCommand(places), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
+		newPieceCommand(places), newGetCommand(places), newSetCommand(places), newWatchCommand(places),
+		newChaosCommand(), newDoctorCommand(places),
+	)
+	return root
+}
+
+// group returns a command that only holds others.
+func group(name, short string) *cobra.Command {
+	return &cobra.Command{
+		Use: name, Short: short, SuggestionsMinimumDistance: 2,
+		Args: cobra.ArbitraryArgs,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				cmd.SetOut(cmd.ErrOrStderr())
+				return errors.Join(cmd.Help(), badUsage("a command is needed"))
+			}
+			if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
+				return badUsage("there is no command %q; did you mean %q?", args[0], similar[0])
+			}
+			return badUsage("there is no command %q", args[0])
+		},
+	}
+}
+
+// needs checks the number of arguments, of which the last optional may be left out.
+func needs(optional int, names ...string) cobra.PositionalArgs {
+	return func(_ *cobra.Command, args []string) error {
+		switch {
+		case len(args) > len(names):
+			return fmt.Errorf("unexpected argument %q", args[len(names)])
+		case len(args) < len(names)-optional:
+			return fmt.Errorf("%s is missing", names[len(args)])
+		case len(args) > 0 && args[0] == "":
+			return fmt.Errorf("%s is empty", names[0])
+		}
+		return nil
+	}
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}

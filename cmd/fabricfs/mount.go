@@ -1,0 +1,155 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/statedir"
+	"github.com/fabricfs/fabricfs/observability/export"
+)
+
+// The command runs itself again in these roles.
+const (
+	roleDaemon = "daemon" // the supervisor of a background mount
+	roleServer = "server"
+)
+
+// mountCommand is the mount command's flags, and what follows from them.
+type mountCommand struct {
+	*places
+	flags      *pflag.FlagSet
+	opts       fusegw.Options
+	ack        string
+	deadlines  []string
+	logLevel   string
+	watchdog   time.Duration
+	metrics    string
+	background bool
+	chaos      bool
+	role       string
+
+	dir string
+	// home is this mount's folder in the state directory.
+	home  string
+	level zerolog.Level
+}
+
+func newMountCommand(p *places) *cobra.Command {
+	m := &mountCommand{places: p}
+	m.opts.CacheBudget, m.opts.BufferBudget = fusegw.DefaultCacheBudget, fusegw.DefaultBufferBudget
+	cmd := &cobra.Command{
+		Use:   "mount DIR",
+		Short: "Mount the store",
+		Long: `Mount the store at DIR, which is created if needed.
+
+A supervisor holds the mount, and replaces the process that serves it if that dies
+or hangs. SIGINT or SIGTERM drains and unmounts; a second one does not wait.
+SIGHUP replaces the serving process by the program now at the same path.`,
+		Example: `  fabricfs mount --demo ./fabric-demo
+  fabricfs mount --background --space team --ack write /fabric
+  fabricfs mount --deadline cell-write=5s --metrics 127.0.0.1:9464 /fabric`,
+		Args: needs(0, "DIR"),
+		RunE: m.run,
+	}
+	f := cmd.Flags()
+	m.flags = f
+	f.BoolVar(&m.opts.Demo, "demo", false, "add sample pieces, once")
+	f.BoolVar(&m.background, "background", false, "return once the mount answers")
+	f.StringArrayVar(&m.opts.Spaces, "space", nil, "show only the space with this `name` (repeatable)")
+	f.BoolVar(&m.opts.ReadOnly, "read-only", false, "refuse all writes")
+	f.BoolVar(&m.opts.AllowOther, "allow-other", false, "let other users in, as far as the files' modes allow")
+	f.StringVar(&m.ack, "ack", string(fusegw.AckClose), "`mode` of acknowledgement: close, write or local")
+	f.StringArrayVar(&m.deadlines, "deadline", nil,
+		"`CLASS=DURATION` for cached, lookup, readdir, cell-write, handler, source-write, fsync or probe (repeatable)")
+	f.Var(byteSize{&m.opts.CacheBudget}, "cell-memory", "memory for cached cells")
+	f.Var(byteSize{&m.opts.BufferBudget}, "buffer-memory", "memory for writes not yet committed")
+	f.DurationVar(&m.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
+	f.StringVar(&m.metrics, "metrics", "", "serve /metrics, /healthz and /readyz at this `address`")
+	f.BoolVar(&m.chaos, "chaos", false, "let 'fabricfs chaos kill' at this mount's actors")
+	f.StringVar(&m.logLevel, "log-level", "info", "`level`: trace, debug, info, warn or error")
+	f.StringVar(&m.role, "role", "", "")
+	f.Lookup("role").Hidden = true
+	completeWith(cmd, "ack", "close", "write", "local")
+	completeWith(cmd, "log-level", "trace", "debug", "info", "warn", "error")
+	return cmd
+}
+
+func (m *mountCommand) run(cmd *cobra.Command, args []string) error {
+	if err := m.validate(); err != nil {
+		return usageError{err}
+	}
+	if m.role == roleServer {
+		m.dir = args[0] // it must not touch the mount, which nobody serves yet
+		return m.serve(cmd.Context())
+	}
+	if err := m.resolve(args[0]); err != nil {
+		return err
+	}
+	if m.background && m.role != roleDaemon {
+		return m.detach(cmd)
+	}
+	return m.supervise(cmd.Context())
+}
+
+func (m *mountCommand) validate() (err error) {
+	for _, assignment := range m.deadlines {
+		if err := m.opts.Deadlines.Set(assignment); err != nil {
+			return err
+		}
+	}
+	if m.level, err = zerolog.ParseLevel(m.logLevel); err != nil || m.level < zerolog.TraceLevel || m.level > zerolog.ErrorLevel {
+		return fmt.Errorf("there is no log level %q; choose trace, debug, info, warn or error", m.logLevel)
+	}
+	if m.watchdog < fusegw.MinWatchdog {
+		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
+	}
+	m.opts.Ack, m.opts.Store = fusegw.AckMode(m.ack), m.store
+	m.opts.Logger = new(newLogger(m.level))
+	return errors.Join(m.opts.Validate(), export.CheckEnvironment())
+}
+
+// resolve makes the paths absolute, since the other roles run elsewhere.
+func (m *mountCommand) resolve(dir string) (err error) {
+	if m.dir, err = fusemount.Resolve(dir); err != nil {
+		return err
+	}
+	if m.opts.Store, err = fusegw.ResolveStore(m.store); err != nil {
+		return err
+	}
+	if m.stateDir, err = m.resolveStateDir(); err != nil {
+		return err
+	}
+	if err := errors.Join(
+		fusemount.RefuseInside(m.dir, "store", m.opts.Store), fusemount.RefuseInside(m.dir, "state directory", m.stateDir),
+	); err != nil {
+		return err
+	}
+	m.home, err = statedir.ForMount(m.stateDir, m.dir)
+	return err
+}
+
+// command returns the command line that runs this mount in another role.
+func (m *mountCommand) command(role string) ([]string, error) {
+	self, err := os.Executable()
+	line := []string{self, "mount", "--role=" + role, "--store=" + m.opts.Store, "--state-dir=" + m.stateDir}
+	m.flags.Visit(func(f *pflag.Flag) {
+		values := []string{f.Value.String()}
+		if repeated, ok := f.Value.(pflag.SliceValue); ok {
+			values = repeated.GetSlice()
+		}
+		for _, value := range values {
+			if f.Name != "role" && f.Name != "store" && f.Name != "state-dir" {
+				line = append(line, "--"+f.Name+"="+value)
+			}
+		}
+	})
+	return append(line, m.dir), err
+}

@@ -1,0 +1,143 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fusegw"
+)
+
+func newPieceCommand(p *places) *cobra.Command {
+	cmd := group("piece", "Create, list and remove pieces, mounted or not")
+	cmd.AddCommand(newPieceNewCommand(p), newPieceListCommand(p), newPieceRemoveCommand(p))
+	return cmd
+}
+
+func splitPiece(argument string) (space, name string, err error) {
+	space, name, _ = strings.Cut(argument, "/")
+	if space == "" || name == "" || strings.Contains(name, "/") {
+		return "", "", badUsage("%q is not SPACE/NAME, as in home/todo", argument)
+	}
+	return space, name, nil
+}
+
+func newPieceNewCommand(p *places) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "new SPACE/NAME",
+		Short: "Create a piece, and its space if needed, and print its ID",
+		Example: `  fabricfs piece new home/notes
+  echo '{"retries": 3}' | fabricfs piece new team/config --input -`,
+		Args: needs(0, "SPACE/NAME"),
+	}
+	input := cmd.Flags().String("input", "", "JSON `file` for the input cell, or - for standard input")
+	result := cmd.Flags().String("result", "", "JSON `file` for the result cell, or - for standard input")
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		space, name, err := splitPiece(args[0])
+		if err != nil {
+			return err
+		}
+		if *input == "-" && *result == "-" {
+			return badUsage("only one cell can come from standard input")
+		}
+		var content fusegw.PieceContent
+		if content.Input, err = readValue(cmd, *input); err != nil {
+			return err
+		}
+		if content.Result, err = readValue(cmd, *result); err != nil {
+			return err
+		}
+		return p.withClient(cmd, func(client *fusegw.Client) error {
+			piece, err := client.NewPiece(cmd.Context(), space, name, content)
+			switch {
+			case errors.Is(err, fabric.ErrExists):
+				return fmt.Errorf("%w; choose another name, or change it with `fabricfs set`", err)
+			case err != nil:
+				return err
+			case *asJSON:
+				return printJSON(cmd.OutOrStdout(), piece)
+			}
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), piece.ID)
+			return err
+		})
+	}
+	return cmd
+}
+
+// readValue returns {} if no file is named.
+func readValue(cmd *cobra.Command, name string) (*fabric.Value, error) {
+	if name == "" {
+		return fabric.NewObject(), nil
+	}
+	source, err := openInput(cmd, name)
+	if err != nil {
+		return nil, err
+	}
+	defer source.Close()
+	value, err := fusegw.ReadValue(source)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	return value, nil
+}
+
+func newPieceListCommand(p *places) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "ls [SPACE]",
+		Aliases: []string{"list"},
+		Short:   "List the pieces of one space, or of all",
+		Example: "  fabricfs piece ls --json home",
+		Args:    needs(1, "SPACE"),
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		return p.withClient(cmd, func(client *fusegw.Client) error {
+			pieces, err := client.Pieces(cmd.Context(), strings.TrimSuffix(append(args, "")[0], "/"))
+			switch {
+			case err != nil:
+				return err
+			case *asJSON:
+				return printJSON(cmd.OutOrStdout(), pieces)
+			}
+			return printTable(cmd.OutOrStdout(), func(row rowFunc) {
+				for _, piece := range pieces {
+					row(piece.Space+"/"+piece.Name, string(piece.ID), oneLine(piece.Summary))
+				}
+			})
+		})
+	}
+	return cmd
+}
+
+// oneLine keeps a workload's text from driving the terminal.
+func oneLine(text string) string {
+	const width = 60
+	return fmt.Sprintf("%.*s", width, strings.Join(strings.FieldsFunc(text, unicode.IsControl), " "))
+}
+
+func newPieceRemoveCommand(p *places) *cobra.Command {
+	return &cobra.Command{
+		Use:     "rm SPACE/NAME",
+		Short:   "Remove a piece with all that it holds",
+		Example: "  fabricfs piece rm home/notes",
+		Args:    needs(0, "SPACE/NAME"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			space, name, err := splitPiece(args[0])
+			if err != nil {
+				return err
+			}
+			return p.withClient(cmd, func(client *fusegw.Client) error {
+				err := client.RemovePiece(cmd.Context(), space, name)
+				if errors.Is(err, fabric.ErrNotFound) {
+					return fmt.Errorf("%w; `fabricfs piece ls` lists those there are", err)
+				}
+				return err
+			})
+		},
+	}
+}

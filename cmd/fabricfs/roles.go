@@ -1,0 +1,161 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/mattn/go-isatty"
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+	"go.opentelemetry.io/otel"
+
+	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/statedir"
+	"github.com/fabricfs/fabricfs/observability/export"
+)
+
+const (
+	// readyFD is where a daemon tells the command that started it how that went.
+	readyFD   = 3
+	readyWord = "ready"
+	// flushLimit bounds the wait for a collector when the serving process ends.
+	flushLimit = 2 * time.Second
+)
+
+func newLogger(level zerolog.Level) zerolog.Logger {
+	var out io.Writer = os.Stderr
+	if isatty.IsTerminal(os.Stderr.Fd()) {
+		out = zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly}
+	}
+	// A workload whose writes all fail must not fill the disk. .status counts them all.
+	limit := zerolog.LevelSampler{WarnSampler: &zerolog.BurstSampler{Burst: 200, Period: 10 * time.Second}}
+	return zerolog.New(out).Level(level).Sample(limit).With().Timestamp().Logger()
+}
+
+// detach starts the supervisor in a session of its own, and waits for its word.
+func (m *mountCommand) detach(cmd *cobra.Command) error {
+	line, err := m.command(roleDaemon)
+	if err != nil {
+		return err
+	}
+	log, err := statedir.OpenLog(m.home)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	ours, theirs, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer ours.Close()
+	daemon := &exec.Cmd{
+		Path: line[0], Args: line, Dir: "/", Stdout: log, Stderr: log,
+		ExtraFiles: []*os.File{theirs}, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	if err := errors.Join(daemon.Start(), theirs.Close()); err != nil {
+		return err
+	}
+	defer context.AfterFunc(cmd.Context(), func() { _ = daemon.Process.Signal(syscall.SIGTERM) })()
+	switch word, _ := io.ReadAll(ours); string(word) {
+	case readyWord:
+		cmd.PrintErrf("Mounted %s; the log is %s\n", m.dir, log.Name())
+		return nil
+	case "":
+		return errors.Join(fmt.Errorf("the mount did not start; see %s", log.Name()), daemon.Wait())
+	default:
+		_ = daemon.Wait() // it has said why it failed
+		return errors.New(string(word))
+	}
+}
+
+func (m *mountCommand) supervise(ctx context.Context) error {
+	line, err := m.command(roleServer)
+	if err != nil {
+		return err
+	}
+	tell := func(string) {}
+	if m.role == roleDaemon {
+		syscall.CloseOnExec(readyFD)
+		starter := os.NewFile(readyFD, "ready")
+		tell = func(word string) {
+			_, _ = starter.WriteString(word) // after the first word, it is closed
+			_ = starter.Close()
+		}
+	}
+	// A log that nobody reads any more must not end the mount.
+	signal.Ignore(syscall.SIGPIPE)
+	upgrade := make(chan os.Signal, 1)
+	signal.Notify(upgrade, syscall.SIGHUP)
+	err = fusegw.Supervise(ctx, m.dir, m.opts, fusegw.Supervision{
+		Command: line, Watchdog: m.watchdog, Listen: m.metrics, Upgrade: upgrade, Hurry: secondSignal(),
+		Ready: func() {
+			m.opts.Logger.Info().Str("dir", m.dir).Str("store", m.opts.Store).Msg("mounted")
+			tell(readyWord)
+		},
+	})
+	if err != nil {
+		tell(err.Error())
+		return err
+	}
+	m.opts.Logger.Info().Str("dir", m.dir).Msg("unmounted")
+	return nil
+}
+
+// secondSignal returns a channel that is closed when the user insists.
+func secondSignal() <-chan struct{} {
+	// One request can arrive twice: from the terminal, and from a wrapper.
+	const echo = 500 * time.Millisecond
+	signals, insisted := make(chan os.Signal, 1), make(chan struct{})
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+	go func() {
+		<-signals
+		for first := time.Now(); time.Since(first) < echo; {
+			<-signals
+		}
+		close(insisted)
+	}()
+	return insisted
+}
+
+func (m *mountCommand) serve(ctx context.Context) error {
+	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE, syscall.SIGTTOU)
+	// Run from a file that has been replaced, the process would be named by a number.
+	_ = os.WriteFile("/proc/self/comm", []byte(filepath.Base(os.Args[0])), 0)
+	log := m.opts.Logger
+	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn().Err(err).Msg("telemetry was not exported") }))
+	pipeline, err := export.Start(ctx, version(), m.metrics != "")
+	if err != nil {
+		return err
+	}
+	m.opts.TracerProvider, m.opts.MeterProvider = pipeline.Tracing, pipeline.Metrics
+	home, err := statedir.ForMount(m.stateDir, m.dir)
+	if err != nil {
+		return err
+	}
+	serving := fusegw.ServeOptions{Handler: pipeline.Handler}
+	if m.chaos {
+		serving.ControlSocket = filepath.Join(home, "control.sock")
+	}
+	if m.background {
+		serving.LogFile = statedir.LogPath(home)
+	}
+	err = fusegw.Serve(ctx, m.opts, serving)
+	flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushLimit)
+	defer cancel()
+	if err := pipeline.Shutdown(flush); err != nil {
+		log.Warn().Err(err).Msg("telemetry was not flushed")
+	}
+	if err != nil {
+		log.Debug().Err(err).Msg("the serving process failed")
+		return reportedError{}
+	}
+	return nil
+}

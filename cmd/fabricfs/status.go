@@ -1,0 +1,189 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/mattn/go-isatty"
+	"github.com/spf13/cobra"
+
+	"github.com/fabricfs/fabricfs/fusegw"
+)
+
+const (
+	watchInterval = time.Second
+	// Terminal controls: the alternate screen without a cursor, and a blank one.
+	enterScreen = "\x1b[?1049h\x1b[?25l"
+	leaveScreen = "\x1b[?25h\x1b[?1049l"
+	clearScreen = "\x1b[H\x1b[2J"
+)
+
+// statusView prints the status of one mount or, without dir, of all.
+type statusView struct {
+	dir    string
+	asJSON bool
+	// previous is the last status seen, for rates.
+	previous   fusegw.Status
+	previousAt time.Time
+}
+
+func newStatusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status [DIR]",
+		Short: "Show one mount, or list all",
+		Long:  "Show the mount at DIR, and exit 1 unless it answers. Without DIR, list the mounts that the kernel has.",
+		Example: `  fabricfs status
+  fabricfs status --watch /fabric
+  fabricfs status --json /fabric | jq .connection.state`,
+		Args:              needs(1, "DIR"),
+		ValidArgsFunction: completeMounts,
+	}
+	asJSON, watch := jsonFlag(cmd), cmd.Flags().Bool("watch", false, "keep the view up to date, until interrupted")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		view := &statusView{asJSON: *asJSON}
+		if len(args) > 0 {
+			view.dir = args[0]
+		}
+		if *watch {
+			return view.watch(cmd.Context(), cmd.OutOrStdout())
+		}
+		return view.print(cmd.Context(), cmd.OutOrStdout())
+	}
+	return cmd
+}
+
+func (v *statusView) watch(ctx context.Context, w io.Writer) error {
+	start := ""
+	if isatty.IsTerminal(os.Stdout.Fd()) && !v.asJSON {
+		_, _ = io.WriteString(w, enterScreen)
+		defer func() { _, _ = io.WriteString(w, leaveScreen) }()
+		start = clearScreen
+	}
+	for {
+		frame := bytes.NewBufferString(start)
+		if err := v.print(ctx, frame); errors.Is(err, fusegw.ErrNotMounted) {
+			return err
+		} else if err != nil && !v.asJSON {
+			fmt.Fprintln(frame, err)
+		}
+		if _, err := fmt.Fprintln(w, frame); err != nil {
+			return err
+		}
+		select {
+		case <-time.After(watchInterval):
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (v *statusView) print(ctx context.Context, w io.Writer) error {
+	if v.dir == "" {
+		return v.printAll(ctx, w)
+	}
+	text, err := fusegw.ReadStatusText(ctx, v.dir)
+	if err != nil {
+		return err
+	}
+	if v.asJSON {
+		_, err = fmt.Fprintf(w, "%s\n", text)
+		return err
+	}
+	var s fusegw.Status
+	if err := json.Unmarshal(text, &s); err != nil {
+		return err
+	}
+	defer func() { v.previous, v.previousAt = s, time.Now() }()
+	return errors.Join(printTable(w, func(row rowFunc) { v.summary(s, row) }), printTable(w, func(row rowFunc) {
+		row()
+		row("ACTOR", "QUEUED", "CAPACITY", "RESTARTS")
+		for _, a := range s.Actors {
+			row(a.Name, strconv.Itoa(a.Queued+a.Waiting), strconv.Itoa(a.Capacity), strconv.Itoa(a.Restarts))
+		}
+	}))
+}
+
+func (v *statusView) summary(s fusegw.Status, row rowFunc) {
+	row("mount", v.dir)
+	row("store", s.APIURL)
+	if c := s.Connection; c.Disconnected && c.LastError != nil {
+		row("connection", fmt.Sprintf("%s after %d attempts: %s", c.State, c.ReconnectAttempts, *c.LastError))
+	} else {
+		row("connection", c.State)
+	}
+	row("mode", fmt.Sprintf("ack %s, read-only %t", s.Ack, s.ReadOnly))
+	row("process", fmt.Sprintf("supervisor %d, server %d since %s, %d restarts",
+		s.Process.SupervisorPID, s.Process.ChildPID, s.StartedAt.Local().Format(time.DateTime), s.Process.Restarts))
+	r, m := s.Requests, s.Mutations
+	row("requests", fmt.Sprintf("%d in flight, %d completed%s, %d timed out",
+		r.InFlight, r.Completed, v.rate(v.previous.Requests.Completed, r.Completed), r.TimedOut))
+	row("mutations", fmt.Sprintf("%d queued, %d in flight, %d succeeded%s, %d failed, %d unknown",
+		m.Queued, m.InFlight, m.Succeeded, v.rate(v.previous.Mutations.Succeeded, m.Succeeded), m.Failed, m.Unknown))
+	row("memory", fmt.Sprintf("%s of cells, %s of buffers, %d nodes",
+		humanize.IBytes(uint64(s.Memory.CacheBytes)), humanize.IBytes(uint64(s.Memory.BufferBytes)), s.Memory.Nodes))
+	if s.Writes.LastError != nil {
+		row("last error", *s.Writes.LastError)
+	}
+	if s.LogFile != nil {
+		row("log", *s.LogFile)
+	}
+}
+
+func (v *statusView) rate(before, now uint64) string {
+	if v.previousAt.IsZero() || now < before {
+		return ""
+	}
+	return fmt.Sprintf(" (%.0f/s)", float64(now-before)/time.Since(v.previousAt).Seconds())
+}
+
+// listedMount is one mount in the output of status without DIR.
+type listedMount struct {
+	Dir string `json:"dir"`
+	// State is the connection's, or "dead" or "not-answering".
+	State  string         `json:"state"`
+	Error  string         `json:"error,omitempty"`
+	Status *fusegw.Status `json:"status,omitempty"`
+}
+
+func (v *statusView) printAll(ctx context.Context, w io.Writer) error {
+	dirs, err := fusegw.Mounts()
+	if err != nil {
+		return err
+	}
+	mounts := make([]listedMount, len(dirs))
+	for i, dir := range dirs {
+		switch status, err := fusegw.ReadStatus(ctx, dir); {
+		case err == nil:
+			mounts[i] = listedMount{Dir: dir, State: status.Connection.State, Status: &status}
+		case errors.Is(err, fusegw.ErrDead):
+			mounts[i] = listedMount{Dir: dir, State: "dead", Error: err.Error()}
+		default:
+			mounts[i] = listedMount{Dir: dir, State: "not-answering", Error: err.Error()}
+		}
+	}
+	if v.asJSON {
+		return printJSON(w, mounts)
+	}
+	return printTable(w, func(row rowFunc) {
+		if len(mounts) == 0 {
+			row("Nothing is mounted.")
+			return
+		}
+		row("MOUNT", "STATE", "STORE")
+		for _, m := range mounts {
+			if m.Status != nil {
+				row(m.Dir, m.State, m.Status.APIURL)
+			} else {
+				row(m.Dir, m.State, m.Error)
+			}
+		}
+	})
+}

@@ -1,0 +1,76 @@
+package fusegw
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/fabricfs/fabricfs/internal/control"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// Actors returns the names of a gateway's actors.
+func Actors() (names []string) {
+	for _, actor := range messages.Actors() {
+		names = append(names, string(actor))
+	}
+	return names
+}
+
+// Stages returns the stages that a mutation passes, in order.
+func Stages() []string {
+	return []string{
+		string(messages.StageQueued), string(messages.StageValidating), string(messages.StageApplying),
+		string(messages.StageSyncing), string(messages.StageProjecting), string(messages.StageFinalizing),
+	}
+}
+
+// Fault is harm that can be done to an actor.
+type Fault string
+
+// The faults.
+const (
+	// Kill makes the actor panic.
+	Kill Fault = "kill"
+	// Jam makes the actor hang, until it is found stuck and replaced.
+	Jam Fault = "jam"
+	// Deafen, for the adapter, stops the process from reading requests while it
+	// goes on beating. Only a supervisor's watchdog recovers from it.
+	Deafen Fault = "deafen"
+)
+
+// Inject does harm to one of the gateway's actors.
+func (g *Gateway) Inject(fault Fault, actor string) error {
+	name, err := messages.ParseActor(actor)
+	switch {
+	case err != nil:
+		return err
+	case fault == Kill:
+		g.tree.Kill(name)
+	case fault == Jam:
+		g.tree.Jam(name)
+	case fault == Deafen && name == messages.Adapter:
+		g.reader.Jam()
+	default:
+		return fmt.Errorf("the %s actor has no fault %q", actor, fault)
+	}
+	return nil
+}
+
+func (g *Gateway) obey(command string) error {
+	fault, actor, _ := strings.Cut(command, " ")
+	return g.Inject(Fault(fault), actor)
+}
+
+// Inject does harm to an actor of the mount at dir, which another process serves
+// with ServeOptions.ControlSocket set.
+func Inject(ctx context.Context, dir string, fault Fault, actor string) error {
+	status, err := ReadStatus(ctx, dir)
+	if err != nil {
+		return err
+	}
+	if status.ControlSocket == "" {
+		return fmt.Errorf("%s takes no chaos commands; mount it with --chaos", dir)
+	}
+	return control.Send(ctx, status.ControlSocket, string(fault)+" "+actor)
+}

@@ -1,0 +1,225 @@
+package fusegw
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"path"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+const (
+	maxLinks = 40
+	readSize = 1 << 20
+)
+
+// Client reads and writes a store by the paths and rules of a mount, without
+// one. It runs the same actors, and may be used beside any number of mounts.
+type Client struct {
+	*engine
+	closeOnce func() error
+}
+
+// noKernel is the cache of a gateway that has no kernel.
+type noKernel struct{}
+
+func (noKernel) Invalidate(messages.Invalidation, func()) bool { return true }
+
+// Open returns a client of a store. Close it.
+func Open(ctx context.Context, opts Options) (*Client, error) {
+	e, err := newPrivateEngine(ctx, opts)
+	if err != nil {
+		return nil, err
+	}
+	if err := e.start("", noKernel{}); err != nil {
+		return nil, errors.Join(err, e.discard())
+	}
+	return &Client{engine: e, closeOnce: sync.OnceValue(e.stop)}, nil
+}
+
+// Close stops the client.
+func (c *Client) Close() error { return c.closeOnce() }
+
+// PathError is the failure of a Client's call. Errors.Is matches its cause, and
+// also the errno that a mount would have given.
+type PathError struct {
+	Path  string
+	Errno syscall.Errno
+	Err   error
+}
+
+func (e *PathError) Error() string { return e.Path + ": " + e.Err.Error() }
+
+func (e *PathError) Unwrap() []error { return []error{e.Err, e.Errno} }
+
+func failedAt(name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &PathError{Path: name, Errno: messages.Errno(err), Err: err}
+}
+
+// trip is a walk down a path, which holds the nodes that it passed.
+type trip struct {
+	client *Client
+	held   []messages.Forgotten
+	// entries leads from the root to the last name that exists, and names are
+	// theirs. Missing is the rest of the path.
+	entries        []messages.Entry
+	names, missing []string
+}
+
+func (t *trip) last() messages.Entry { return t.entries[len(t.entries)-1] }
+
+func (t *trip) end() { t.client.tree.Post(messages.Adapter, &messages.Forget{Nodes: t.held}) }
+
+// walk follows a path, and its symlinks, as far as it exists. End the trip.
+func (c *Client) walk(ctx context.Context, name string) (*trip, error) {
+	t := &trip{client: c, entries: []messages.Entry{{Node: messages.RootNode, Attr: messages.Attr{Mode: fs.ModeDir}}}}
+	t.missing = strings.Split(name, "/")
+	for links := 0; len(t.missing) > 0; {
+		switch next := t.missing[0]; {
+		case next == "" || next == "." || next == ".." && len(t.names) == 0:
+		case next == "..":
+			t.entries, t.names = t.entries[:len(t.names)], t.names[:len(t.names)-1]
+		default:
+			target, err := t.step(ctx, next)
+			if errors.Is(err, fabric.ErrNotFound) {
+				return t, nil
+			} else if err != nil {
+				return t, err
+			}
+			if target != "" {
+				if links++; links > maxLinks {
+					return t, fmt.Errorf("%w: the links form a loop", fabric.ErrInvalid)
+				}
+				t.missing = append(strings.Split(target, "/"), t.missing[1:]...)
+				continue
+			}
+		}
+		t.missing = t.missing[1:]
+	}
+	return t, nil
+}
+
+// step goes down one name, or returns its target if it is a symlink.
+func (t *trip) step(ctx context.Context, name string) (target string, err error) {
+	entry, err := ask[messages.Entry](ctx, t.client.engine, messages.OpLookup, func(s *messages.Slot) messages.Request {
+		return &messages.Lookup{Slot: s, Name: messages.Name{Parent: t.last().Node, Name: name}}
+	})
+	if err != nil {
+		return "", err
+	}
+	t.held = append(t.held, messages.Forgotten{Node: entry.Node, Lookups: 1})
+	if entry.Attr.Mode&fs.ModeSymlink == 0 {
+		t.entries, t.names = append(t.entries, entry), append(t.names, name)
+		return "", nil
+	}
+	text, err := ask[messages.Data](ctx, t.client.engine, messages.OpReadlink, func(s *messages.Slot) messages.Request {
+		return &messages.Readlink{Slot: s, Node: entry.Node}
+	})
+	return string(text), err
+}
+
+func (t *trip) notFound() error {
+	if len(t.names) == 0 {
+		return fmt.Errorf("%w: there is no space %q; paths look like home/pieces/NAME/input.json", fabric.ErrNotFound, t.missing[0])
+	}
+	return fmt.Errorf("%w: there is no %q in %s", fabric.ErrNotFound, t.missing[0], path.Join(t.names...))
+}
+
+// Get copies one revision of a file to w.
+func (c *Client) Get(ctx context.Context, name string, w io.Writer) error {
+	t, err := c.walk(ctx, name)
+	defer t.end()
+	switch {
+	case err != nil:
+	case len(t.missing) > 0:
+		err = t.notFound()
+	case t.last().Location.Role == layout.Value && t.last().Attr.Mode.IsDir():
+		err = fmt.Errorf("%w; get %s.json instead", layout.ErrIsDir, path.Join(t.names...))
+	case t.last().Attr.Mode.IsDir():
+		err = layout.ErrIsDir
+	default:
+		err = c.copyNode(ctx, t.last().Node, w)
+	}
+	return failedAt(name, err)
+}
+
+func (c *Client) copyNode(ctx context.Context, node messages.NodeID, w io.Writer) error {
+	opened, err := ask[messages.Opened](ctx, c.engine, messages.OpOpen, func(s *messages.Slot) messages.Request {
+		return &messages.Open{Slot: s, Node: node}
+	})
+	if err != nil {
+		return err
+	}
+	on := messages.On{Handle: opened.Handle}
+	defer func() {
+		c.tree.Post(messages.Adapter, &messages.Release{Slot: c.slots.Open(messages.OpRelease, messages.Origin{}, nil), On: on})
+	}()
+	for offset := 0; ; offset += readSize {
+		data, err := ask[messages.Data](ctx, c.engine, messages.OpRead, func(s *messages.Slot) messages.Request {
+			return &messages.Read{Slot: s, On: on, Offset: offset, Size: readSize}
+		})
+		if err == nil {
+			_, err = w.Write(data)
+		}
+		if err != nil || len(data) < readSize {
+			return err
+		}
+	}
+}
+
+// Set creates or replaces a file with what r holds, in one commit.
+func (c *Client) Set(ctx context.Context, name string, r io.Reader) error {
+	text, err := readLimited(r)
+	if err != nil {
+		return failedAt(name, err)
+	}
+	t, err := c.walk(ctx, name)
+	defer t.end()
+	var target messages.Name
+	switch {
+	case err != nil:
+	case len(t.missing) > 1:
+		err = t.notFound()
+	case len(t.missing) == 1:
+		target = messages.Name{Parent: t.last().Node, Name: t.missing[0]}
+	case len(t.names) == 0:
+		err = layout.ErrIsDir
+	default:
+		target = messages.Name{Parent: t.entries[len(t.names)-1].Node, Name: t.names[len(t.names)-1]}
+	}
+	if err == nil {
+		_, err = ask[messages.Done](ctx, c.engine, messages.OpPut, func(s *messages.Slot) messages.Request {
+			return &messages.Put{Slot: s, Name: target, Text: text}
+		})
+	}
+	return failedAt(name, err)
+}
+
+// readLimited stops reading as soon as no cell could hold the bytes.
+func readLimited(r io.Reader) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, fabric.MaxCellSize+1))
+	if err == nil && len(data) > fabric.MaxCellSize {
+		err = layout.ErrFileTooLarge()
+	}
+	return data, err
+}
+
+// ReadValue reads a JSON file as the mount would.
+func ReadValue(r io.Reader) (*fabric.Value, error) {
+	data, err := readLimited(r)
+	if err != nil {
+		return nil, err
+	}
+	return fabric.Parse(data)
+}

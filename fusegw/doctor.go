@@ -1,0 +1,121 @@
+package fusegw
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/statedir"
+)
+
+// Verdict is the outcome of a Check.
+type Verdict string
+
+// The verdicts. After a warning, mounts work with something missing.
+const (
+	Passed  Verdict = "ok"
+	Warning Verdict = "warning"
+	Failed  Verdict = "failed"
+)
+
+// Check is one finding of Doctor.
+type Check struct {
+	Name    string  `json:"name"`
+	Verdict Verdict `json:"verdict"`
+	Detail  string  `json:"detail"`
+}
+
+func checked(name, detail string, err error, otherwise Verdict) Check {
+	if err != nil {
+		return Check{name, otherwise, err.Error()}
+	}
+	return Check{name, Passed, detail}
+}
+
+// Doctor checks what a mount needs: it makes a trial mount, and opens the store
+// if that exists.
+func Doctor(ctx context.Context, opts Options, stateDir string) []Check {
+	checks := checkKernel()
+	detail, err := checkStore(ctx, opts.withDefaults())
+	checks = append(checks, checked("store", detail, err, Failed),
+		checked("state directory", stateDir, statedir.Ensure(stateDir), Failed))
+	dirs, _ := Mounts()
+	for _, dir := range dirs {
+		status, err := ReadStatus(ctx, dir)
+		checks = append(checks, checked("mount", dir+" is "+status.Connection.State, err, Warning))
+	}
+	return checks
+}
+
+func checkKernel() []Check {
+	device := checked("fuse device", "/dev/fuse can be opened", fusemount.CheckDevice(), Failed)
+	if device.Verdict == Failed {
+		device.Detail += "; load the fuse module, or start the container with --device /dev/fuse"
+		return []Check{device}
+	}
+	session, err := trialMount()
+	checks := []Check{device, checked("mounting", fmt.Sprintf("a trial mount spoke FUSE 7.%d", session.KernelMinor), err, Failed)}
+	if err != nil {
+		return checks
+	}
+	if !session.CanResend {
+		err = errors.New("before Linux 6.9, requests in flight when the serving process dies fail with EIO")
+	}
+	checks = append(checks, checked("request resend", "requests survive a crash of the serving process", err, Warning))
+	control, err := mountinfo.GetMounts(mountinfo.FSTypeFilter("fusectl"))
+	if err == nil && len(control) == 0 {
+		err = errors.New("not mounted, so only root can abort a hung mount; mount -t fusectl none /sys/fs/fuse/connections")
+	}
+	return append(checks, checked("fusectl", "the watchdog can abort a connection", err, Warning))
+}
+
+func trialMount() (fusemount.Session, error) {
+	dir, err := os.MkdirTemp("", "fabricfs-doctor-")
+	if err != nil {
+		return fusemount.Session{}, err
+	}
+	defer os.Remove(dir)
+	device, err := fusemount.Mount(dir, fusemount.Options{})
+	if err != nil {
+		return fusemount.Session{}, err
+	}
+	// Closed first, so that unmounting asks nothing of a server that is not there.
+	return device.Session, errors.Join(device.File.Close(), fusemount.Unmount(dir, true))
+}
+
+func checkStore(ctx context.Context, opts Options) (detail string, err error) {
+	if opts.Backend == nil {
+		path, err := ResolveStore(opts.Store)
+		if err != nil {
+			return "", err
+		}
+		existing := path
+		for _, err = os.Stat(existing); errors.Is(err, fs.ErrNotExist); _, err = os.Stat(existing) {
+			existing = filepath.Dir(existing)
+		}
+		var disk unix.Statfs_t
+		switch {
+		case unix.Access(existing, unix.W_OK) != nil:
+			return "", fmt.Errorf("this user cannot write to %s; pass another --store", existing)
+		case unix.Statfs(existing, &disk) == nil && slices.Contains([]int64{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC}, disk.Type):
+			return "", fmt.Errorf("%s is on a network filesystem, where SQLite's locks are not safe; use a local disk", existing)
+		case existing != path:
+			return path + " will be created", nil
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, opts.Deadlines.Probe)
+	defer cancel()
+	s, err := openStore(ctx, opts)
+	if err != nil {
+		return "", err
+	}
+	return s.path + " takes writes", errors.Join(s.Ping(ctx), s.close())
+}

@@ -1,0 +1,175 @@
+package fusegw
+
+import (
+	"context"
+	"errors"
+	"os"
+	"time"
+
+	"github.com/asynkron/protoactor-go/actor"
+
+	"github.com/fabricfs/fabricfs/actors/adapter"
+	"github.com/fabricfs/fabricfs/actors/connection"
+	"github.com/fabricfs/fabricfs/actors/handle"
+	"github.com/fabricfs/fabricfs/actors/mutation"
+	"github.com/fabricfs/fabricfs/actors/projection"
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+	"github.com/fabricfs/fabricfs/supervisor"
+)
+
+const mailboxCapacity = 1024
+
+// engine is a store with its actors: all of a gateway but the kernel's side.
+type engine struct {
+	opts     Options
+	store    store
+	ledger   *ledger.Ledger
+	recorder *observability.Recorder
+	slots    *messages.Slots
+	tree     *supervisor.Tree
+	// head is the feed's position when a fresh engine was made.
+	head fabric.Seq
+	// describe, if set, adds to the status before the first request.
+	describe func(*Status)
+}
+
+// newEngine opens the store, and starts nothing yet. It owns the ledger, even
+// if it fails. Fresh says that no earlier process has used that ledger.
+func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) (*engine, error) {
+	e := &engine{opts: opts.withDefaults(), ledger: l}
+	err := opts.Validate()
+	if err == nil {
+		e.store, err = openStore(ctx, e.opts)
+	}
+	if err != nil {
+		return nil, errors.Join(err, l.Close())
+	}
+	if fresh {
+		if e.head, err = e.store.prepare(ctx, e.opts); err != nil {
+			return nil, errors.Join(err, e.discard())
+		}
+		connection.StartAt(l, e.head)
+	}
+	return e, nil
+}
+
+func newPrivateEngine(ctx context.Context, opts Options) (*engine, error) {
+	l, err := ledger.NewPrivate()
+	if err != nil {
+		return nil, err
+	}
+	return newEngine(ctx, opts, l, true)
+}
+
+// discard closes an engine whose actors are not running.
+func (e *engine) discard() error { return errors.Join(e.store.close(), e.ledger.Close()) }
+
+// start spawns the actors.
+func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
+	o := e.opts
+	e.recorder, err = observability.New(observability.Config{
+		Log: *o.Logger, Tracing: o.TracerProvider, Metrics: o.MeterProvider, Deadlines: o.Deadlines,
+		Failures: e.ledger.Open(ledger.Failures), Mount: dir,
+	})
+	if err != nil {
+		return err
+	}
+	e.recorder.Update(func(s *Status) { s.APIURL, s.Ack, s.ReadOnly = e.store.path, string(o.Ack), o.ReadOnly })
+	if e.describe != nil {
+		e.recorder.Update(e.describe)
+	}
+	e.slots = &messages.Slots{Deadlines: o.Deadlines, Observer: e.recorder}
+
+	backend := e.store.Backend
+	var onStage func(messages.Stage)
+	if o.Chaos.OnStage != nil {
+		onStage = func(stage messages.Stage) { o.Chaos.OnStage(string(stage)) }
+	}
+	e.tree = supervisor.Start(e.recorder, o.Chaos.StuckAfter,
+		spec(messages.Adapter, adapter.New, adapter.Config{Capacity: e.store.capacity()}),
+		spec(messages.Projection, projection.New, projection.Config{
+			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Deadlines: o.Deadlines,
+			Spaces: o.Spaces, ReadOnly: o.ReadOnly, Ack: o.Ack, Owner: uint32(os.Getuid()),
+			CacheBudget: o.CacheBudget, NodeBudget: o.NodeBudget,
+		}),
+		spec(messages.Handles, handle.New, handle.Config{
+			Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Ack: o.Ack, BufferBudget: o.BufferBudget,
+		}),
+		spec(messages.Mutations, mutation.New, mutation.Config{
+			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe, OnStage: onStage,
+		}),
+		spec(messages.Connection, connection.New, connection.Config{
+			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe,
+		}),
+	)
+	return nil
+}
+
+func spec[Config any, Actor actor.Actor](name messages.Actor, create func(Config, messages.Links) Actor, cfg Config) supervisor.Spec {
+	return supervisor.Spec{Name: name, Capacity: mailboxCapacity, New: func(links messages.Links) actor.Actor { return create(cfg, links) }}
+}
+
+// ask sends a request as the kernel would, and waits for its reply.
+func ask[Reply messages.Reply](ctx context.Context, e *engine, op messages.Op, request func(*messages.Slot) messages.Request) (Reply, error) {
+	return askActor[Reply](ctx, e, messages.Adapter, op, request)
+}
+
+func askActor[Reply messages.Reply](
+	ctx context.Context, e *engine, to messages.Actor, op messages.Op, request func(*messages.Slot) messages.Request,
+) (Reply, error) {
+	type answer struct {
+		reply Reply
+		err   error
+	}
+	answered := make(chan answer, 1)
+	slot := e.slots.Open(op, messages.Origin{UID: uint32(os.Getuid())}, func(reply messages.Reply, err error) {
+		typed, _ := reply.(Reply)
+		answered <- answer{typed, err}
+	})
+	e.tree.Post(to, request(slot))
+	// A mutation that has started runs to its verdict.
+	defer context.AfterFunc(ctx, slot.Interrupt)()
+	a := <-answered
+	return a.reply, a.err
+}
+
+// sync waits for the writes that are buffered or in flight.
+func (e *engine) sync(ctx context.Context) error {
+	done := make(chan error, 1)
+	slot := e.slots.Open(messages.OpSync, messages.Origin{}, func(_ messages.Reply, err error) { done <- err })
+	e.tree.Post(messages.Adapter, &messages.Sync{Slot: slot})
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		slot.Fail(ctx.Err())
+		return <-done
+	}
+}
+
+// quiet waits until no request is in flight, and reports whether that came.
+func (e *engine) quiet(ctx context.Context) bool {
+	for {
+		if _, inFlight := e.recorder.Pulse(); inFlight == 0 {
+			return true
+		}
+		select {
+		case <-ctx.Done():
+			return false
+		case <-time.After(time.Millisecond):
+		}
+	}
+}
+
+// stop ends the actors and closes the store.
+func (e *engine) stop() error {
+	ctx, cancel := context.WithTimeout(context.Background(), e.opts.Deadlines.Probe)
+	defer cancel()
+	if err := errors.Join(e.tree.Stop(ctx), e.recorder.Close()); err != nil {
+		return err // whatever still runs needs the store and the ledger
+	}
+	return e.discard()
+}

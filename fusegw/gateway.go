@@ -1,0 +1,157 @@
+package fusegw
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/actors/adapter"
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/ledger"
+)
+
+// Gateway is a mounted store.
+type Gateway struct {
+	*engine
+	mount       fusemount.Entry
+	reader      *adapter.Reader
+	invalidator *adapter.Invalidator
+
+	closeOnce func() error
+	done      chan struct{}
+}
+
+// Mount serves a store at dir, which it creates if needed, and returns once the
+// mount answers. The context bounds only the start.
+func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
+	dir, err := prepareDir(dir, opts)
+	if err != nil {
+		return nil, err
+	}
+	e, err := newPrivateEngine(ctx, opts)
+	if err != nil {
+		return nil, err
+	}
+	device, err := fusemount.Mount(dir, opts.mountOptions())
+	if err != nil {
+		return nil, errors.Join(err, e.discard())
+	}
+	mount, _, err := fusemount.Find(dir)
+	var g *Gateway
+	if err == nil {
+		g, err = serveDevice(e, mount, device, nil, nil)
+	}
+	if err != nil {
+		return nil, errors.Join(err, device.File.Close(), fusemount.Unmount(dir, true), e.discard())
+	}
+	go func() {
+		<-g.reader.Ended()
+		_ = g.Close() // someone may have unmounted it; Close keeps the error
+	}()
+	if err := turnOffPolling(dir); err != nil {
+		return nil, errors.Join(fmt.Errorf("the mount does not answer: %w", err), g.Close())
+	}
+	return g, nil
+}
+
+// prepareDir returns the mount point, resolved and ready.
+func prepareDir(dir string, opts Options) (string, error) {
+	if err := opts.Validate(); err != nil {
+		return "", err
+	}
+	dir, err := fusemount.Resolve(dir)
+	if err != nil {
+		return "", err
+	}
+	if opts.Backend == nil {
+		path, err := ResolveStore(opts.Store)
+		if err != nil {
+			return "", err
+		}
+		if err := fusemount.RefuseInside(dir, "store", path); err != nil {
+			return "", err
+		}
+	}
+	return dir, fusemount.Prepare(dir)
+}
+
+// serveDevice starts the actors and the reader.
+func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, trail *fusemount.Trail, aside func(func())) (*Gateway, error) {
+	g := &Gateway{engine: e, mount: mount, done: make(chan struct{})}
+	g.closeOnce = sync.OnceValue(g.close)
+	var err error
+	if g.reader, g.invalidator, err = adapter.NewReader(device, aside); err != nil {
+		return nil, err
+	}
+	if err := e.start(mount.Dir, g.invalidator); err != nil {
+		return nil, err
+	}
+	g.reader.Start(adapter.ReaderConfig{Actors: e.tree, Slots: e.slots, UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Trail: trail})
+	return g, nil
+}
+
+// turnOffPolling has the kernel learn that files here cannot be polled. Package
+// os tries on every open, in a call that the runtime cannot pause, and the
+// kernel would ask this very process.
+func turnOffPolling(dir string) error {
+	fd, err := unix.Open(filepath.Join(dir, ".status"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		_, err = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+	}
+	return errors.Join(err, unix.Close(fd))
+}
+
+// Dir returns the mount point as an absolute path.
+func (g *Gateway) Dir() string { return g.mount.Dir }
+
+// Status returns what .status holds. It waits for no actor.
+func (g *Gateway) Status() Status { return g.recorder.Status() }
+
+// Sync waits for the writes that are buffered or in flight, and returns those
+// that failed since the last sync.
+func (g *Gateway) Sync(ctx context.Context) (report SyncReport, err error) {
+	if err := g.sync(ctx); err != nil {
+		return report, err
+	}
+	return report, json.Unmarshal([]byte(g.recorder.TakeUnsynced()), &report)
+}
+
+// Done is closed when the gateway has ended, through Close or an unmount.
+func (g *Gateway) Done() <-chan struct{} { return g.done }
+
+// Close unmounts, commits what open files still hold, and stops the gateway. It
+// reports the writes that fail meanwhile. Descriptors still open stop working.
+func (g *Gateway) Close() error { return g.closeOnce() }
+
+func (g *Gateway) close() error {
+	defer close(g.done)
+	ctx, cancel := context.WithTimeout(context.Background(), g.opts.drainLimit())
+	defer cancel()
+	g.recorder.TakeUnsynced()
+	errs := []error{g.mount.Detach(), g.sync(ctx)}
+	g.invalidator.Close()
+	errs = append(errs, g.reader.Stop(), g.sync(ctx))
+	g.quiet(ctx)
+	var failed SyncReport
+	if json.Unmarshal([]byte(g.recorder.TakeUnsynced()), &failed) == nil {
+		for _, f := range failed.Failures {
+			errs = append(errs, fmt.Errorf("%s was not saved: %s", f.Path, f.Cause))
+		}
+	}
+	return errors.Join(append(errs, g.stop(), g.reader.Close())...)
+}
+
+// takeOver deals with what an earlier process left unanswered.
+func takeOver(device *fusemount.Device, l *ledger.Ledger, opts Options) (*fusemount.Trail, error) {
+	device.CanResend = device.CanResend && !opts.Chaos.NoResend
+	return device.TakeOver(l.Open(ledger.Requests))
+}

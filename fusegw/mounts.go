@@ -1,0 +1,224 @@
+package fusegw
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+)
+
+// The functions in this file work on mounts that any process serves. They go
+// through the mount itself, so they work inside a sandbox too.
+
+// answerLimit is how long a mount may take to show its .status.
+const answerLimit = 5 * time.Second
+
+// ErrNotMounted reports a directory that the kernel lists no gateway on.
+const ErrNotMounted mountError = "not a fabricfs mount"
+
+// ErrDead reports a mount whose serving processes are gone.
+const ErrDead mountError = "its server is gone; unmount it, or mount it again"
+
+type mountError string
+
+func (e mountError) Error() string { return string(e) }
+
+// Mounts returns the mount points that the kernel lists, alive or not.
+func Mounts() (dirs []string, err error) {
+	entries, err := fusemount.List()
+	for _, entry := range entries {
+		if !entry.Bound {
+			dirs = append(dirs, entry.Dir)
+		}
+	}
+	return dirs, err
+}
+
+// MountOf returns the mount point of the gateway that path lies in.
+func MountOf(path string) (string, error) {
+	resolved, err := fusemount.Resolve(path)
+	if err != nil {
+		return "", err
+	}
+	dirs, err := Mounts()
+	innermost := ""
+	for _, dir := range dirs {
+		if fusemount.Within(dir, resolved) && len(dir) > len(innermost) {
+			innermost = dir
+		}
+	}
+	if err == nil && innermost == "" {
+		err = fmt.Errorf("%s is %w; `fabricfs status` lists those there are", path, ErrNotMounted)
+	}
+	return innermost, err
+}
+
+// within gives up waiting for a call on a mount, which no context can end.
+func within(ctx context.Context, dir string, call func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- call() }()
+	select {
+	case err := <-done:
+		if errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED) {
+			return fmt.Errorf("%s: %w", dir, ErrDead)
+		}
+		return err
+	case <-ctx.Done():
+		return fmt.Errorf("%s does not answer: %w", dir, ctx.Err())
+	}
+}
+
+// ReadStatusText returns the .status document of the mount that path lies in.
+func ReadStatusText(ctx context.Context, path string) ([]byte, error) {
+	dir, err := MountOf(path)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, answerLimit)
+	defer cancel()
+	texts := make(chan []byte, 1)
+	if err := within(ctx, dir, func() error {
+		text, err := os.ReadFile(filepath.Join(dir, ".status"))
+		if errors.Is(err, syscall.ESTALE) { // its server was replaced in mid-read
+			text, err = os.ReadFile(filepath.Join(dir, ".status"))
+		}
+		texts <- text
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	return <-texts, nil
+}
+
+// ReadStatus returns the status of the mount that path lies in.
+func ReadStatus(ctx context.Context, path string) (status Status, err error) {
+	text, err := ReadStatusText(ctx, path)
+	if err == nil {
+		err = json.Unmarshal(text, &status)
+	}
+	return status, err
+}
+
+// Sync is Gateway.Sync for the mount that path lies in.
+func Sync(ctx context.Context, path string) (report SyncReport, err error) {
+	dir, err := MountOf(path)
+	if err != nil {
+		return report, err
+	}
+	texts := make(chan []byte, 1)
+	if err := within(ctx, dir, func() error {
+		root, err := os.Open(dir)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(root.Sync(), root.Close()); err != nil {
+			return err
+		}
+		text, err := os.ReadFile(filepath.Join(dir, ".sync"))
+		texts <- text
+		return err
+	}); err != nil {
+		return report, err
+	}
+	return report, json.Unmarshal(<-texts, &report)
+}
+
+// Unmount takes the mount off dir, and waits for its supervisor to finish. A
+// mount in use is refused unless force is set; its users then lose it.
+func Unmount(ctx context.Context, dir string, force bool) error {
+	resolved, err := fusemount.Resolve(dir)
+	if err != nil {
+		return err
+	}
+	entry, found, err := fusemount.Find(resolved)
+	if err != nil {
+		return err
+	} else if !found {
+		return fmt.Errorf("%s is %w; `fabricfs status` lists those there are", dir, ErrNotMounted)
+	}
+	status, unanswered := ReadStatus(ctx, resolved)
+	supervisor := findSupervisor(status, entry)
+	if supervisor != nil {
+		defer supervisor.Close()
+	}
+	if force && unanswered != nil {
+		_ = entry.Abort() // frees the callers of a hung mount, where permitted
+		return entry.Detach()
+	}
+	if err := unmountSoon(ctx, resolved, force || errors.Is(unanswered, ErrDead)); errors.Is(err, fusemount.ErrBusy) {
+		return fmt.Errorf("%s is in use; leave it and close its files, or pass --force", dir)
+	} else if err != nil || supervisor == nil {
+		return err
+	}
+	if force {
+		_ = unix.PidfdSendSignal(int(supervisor.Fd()), unix.SIGTERM, nil, 0) // it may have ended already
+	}
+	return awaitExit(ctx, supervisor, status, force)
+}
+
+// unmountSoon allows for files that were closed a moment ago.
+func unmountSoon(ctx context.Context, dir string, lazy bool) error {
+	const tries, pause = 10, 20 * time.Millisecond
+	err := fusemount.Unmount(dir, lazy)
+	for i := 0; i < tries && errors.Is(err, fusemount.ErrBusy) && ctx.Err() == nil; i++ {
+		time.Sleep(pause)
+		err = fusemount.Unmount(dir, lazy)
+	}
+	return err
+}
+
+// findSupervisor returns a pidfd, or nil. The number in .status means nothing in
+// another PID namespace, so the process must also hold a FUSE device. A mount
+// that is also bound elsewhere is to go on, and has none.
+func findSupervisor(status Status, entry fusemount.Entry) *os.File {
+	entries, _ := fusemount.List()
+	for _, other := range entries {
+		if other.Connection == entry.Connection && other != entry {
+			return nil
+		}
+	}
+	pid := status.Process.SupervisorPID
+	fd, err := unix.PidfdOpen(pid, 0)
+	if err != nil {
+		return nil
+	}
+	pidfd := os.NewFile(uintptr(fd), "supervisor")
+	links, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+	for _, link := range links {
+		if target, _ := os.Readlink(link); target == "/dev/fuse" && sameMountNamespace(pid) {
+			return pidfd
+		}
+	}
+	_ = pidfd.Close()
+	return nil
+}
+
+func sameMountNamespace(pid int) bool {
+	ours, _ := os.Readlink("/proc/self/ns/mnt")
+	theirs, err := os.Readlink(fmt.Sprintf("/proc/%d/ns/mnt", pid))
+	return err == nil && ours == theirs
+}
+
+// awaitExit is brief with a mount that is not draining: a container may still
+// have it, and keeps it.
+func awaitExit(ctx context.Context, supervisor *os.File, status Status, force bool) error {
+	const step = 50 * time.Millisecond
+	limit := answerLimit
+	if force || status.Mutations.InFlight+status.Mutations.Queued > 0 {
+		limit += time.Duration(status.Deadlines.CellWriteMs) * time.Millisecond
+	}
+	for end := time.Now().Add(limit); time.Now().Before(end) && ctx.Err() == nil; {
+		if ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(supervisor.Fd()), Events: unix.POLLIN}}, int(step.Milliseconds())); ready > 0 {
+			break
+		}
+	}
+	return ctx.Err()
+}

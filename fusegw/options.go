@@ -1,0 +1,137 @@
+package fusegw
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rs/zerolog"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+type (
+	// Deadlines bounds each class of request. A zero field takes its default.
+	Deadlines = messages.Deadlines
+	// AckMode says which call waits for a write's commit.
+	AckMode = messages.AckMode
+	// Status is the .status document.
+	Status = observability.Status
+	// Failure is one line of .errors.
+	Failure = observability.Failure
+	// SyncReport is the writes that failed since the last sync.
+	SyncReport = observability.Unsynced
+)
+
+// The acknowledgement modes.
+const (
+	// AckClose, the default, commits at close and fsync.
+	AckClose = messages.AckClose
+	// AckWrite also commits in every write that leaves a valid value.
+	AckWrite = messages.AckWrite
+	// AckLocal answers close before the commit, which a crash can then lose.
+	AckLocal = messages.AckLocal
+)
+
+// Defaults of the budgets in Options.
+const (
+	DefaultCacheBudget  = 128 << 20
+	DefaultBufferBudget = 512 << 20
+	DefaultNodeBudget   = 200_000
+)
+
+// Options configure a gateway. The zero value serves the default store.
+type Options struct {
+	// Store is the path of a SQLite file, which is created if needed.
+	Store string
+	// Backend is used instead of Store. The caller closes it.
+	Backend fabric.Backend
+	// Demo adds sample pieces to the home space, unless it has one of them.
+	Demo bool
+
+	// Spaces, if not empty, are the only spaces in reach. They are created if
+	// needed, unless the gateway is read-only.
+	Spaces   []string
+	ReadOnly bool
+	// AllowOther lets other users in, as far as the files' modes allow.
+	AllowOther bool
+	Ack        AckMode
+	Deadlines  Deadlines
+
+	// CacheBudget is the memory for cells, and BufferBudget that for writes not
+	// yet committed, in bytes. NodeBudget is how many files the kernel may
+	// remember before it is asked to forget some.
+	CacheBudget, BufferBudget, NodeBudget int
+
+	// Logger, TracerProvider and MeterProvider are off while nil.
+	Logger         *zerolog.Logger
+	TracerProvider trace.TracerProvider
+	MeterProvider  metric.MeterProvider
+
+	// Chaos is for testing what the gateway survives.
+	Chaos Chaos
+}
+
+// Chaos holds the hooks that chaos scenarios need.
+type Chaos struct {
+	// OnStage is called whenever a mutation enters one of Stages, inside the
+	// coordinator. It must not block.
+	OnStage func(stage string)
+	// StuckAfter is how long an actor may spend on one message before it is
+	// replaced. The default is three seconds.
+	StuckAfter time.Duration
+	// NoResend makes a supervised mount recover as on a kernel before 6.9.
+	NoResend bool
+}
+
+// Validate reports options that no gateway can have.
+func (o Options) Validate() error {
+	switch {
+	case o.Store != "" && o.Backend != nil:
+		return errors.New("give a store or a backend, not both")
+	case !slices.Contains([]AckMode{"", AckClose, AckWrite, AckLocal}, o.Ack):
+		return fmt.Errorf("there is no acknowledgement mode %q; choose close, write or local", o.Ack)
+	case min(o.CacheBudget, o.BufferBudget, o.NodeBudget) < 0:
+		return errors.New("a budget cannot be negative")
+	case o.BufferBudget > maxBufferBudget:
+		return errors.New("the budget for write buffers is at most 768 MiB")
+	case o.Demo && len(o.Spaces) > 0 && !slices.Contains(o.Spaces, fabric.HomeSpace):
+		return errors.New("the demo pieces go into the home space, which is not among the spaces named")
+	}
+	for _, space := range o.Spaces {
+		if err := layout.CheckName(space); err != nil {
+			return fmt.Errorf("space %q: %w", space, err)
+		}
+	}
+	return nil
+}
+
+// maxBufferBudget is what the ledger can take over in an upgrade.
+const maxBufferBudget = 768 << 20
+
+func (o Options) withDefaults() Options {
+	o.Ack, o.Deadlines = cmp.Or(o.Ack, AckClose), o.Deadlines.WithDefaults()
+	o.CacheBudget = cmp.Or(o.CacheBudget, DefaultCacheBudget)
+	o.BufferBudget = cmp.Or(o.BufferBudget, DefaultBufferBudget)
+	o.NodeBudget = cmp.Or(o.NodeBudget, DefaultNodeBudget)
+	o.Chaos.StuckAfter = cmp.Or(o.Chaos.StuckAfter, 3*time.Second)
+	if o.Logger == nil {
+		o.Logger = new(zerolog.Nop())
+	}
+	return o
+}
+
+func (o Options) mountOptions() fusemount.Options {
+	return fusemount.Options{ReadOnly: o.ReadOnly, AllowOther: o.AllowOther}
+}
+
+// drainLimit is how long the writes in flight may take when a gateway stops.
+func (o Options) drainLimit() time.Duration { return o.Deadlines.CellWrite + o.Deadlines.Lookup }

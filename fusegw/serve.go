@@ -1,0 +1,157 @@
+package fusegw
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+
+	"github.com/fabricfs/fabricfs/internal/control"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+	"github.com/fabricfs/fabricfs/supervisor/watchdog"
+)
+
+// ServeOptions configure Serve beyond the gateway itself.
+type ServeOptions struct {
+	// Handler, if set, makes the handler for Supervision.Listen.
+	Handler func(status func() Status) http.Handler
+	// ControlSocket, if set, is where the mount takes chaos commands. Its
+	// directory must be private to the user.
+	ControlSocket string
+	// LogFile is shown in .status.
+	LogFile string
+	// Started, if set, is given the gateway when it begins to serve.
+	Started func(*Gateway)
+}
+
+// Serve is the child's side of Supervise. It serves the supervisor's mount until
+// it is told to end. If the context ends first, it commits what it can and leaves
+// the mount to a successor. The process must exit when Serve returns, and need
+// not report the error: the supervisor does.
+func Serve(ctx context.Context, opts Options, s ServeOptions) error {
+	child, err := watchdog.Join()
+	if err != nil {
+		return err
+	}
+	g, err := takeUp(ctx, child, opts, s)
+	if err != nil {
+		child.Fail(err)
+		return err
+	}
+	stopListening, err := g.listen(child, s)
+	if err != nil {
+		child.Fail(err)
+		return err
+	}
+	if s.Started != nil {
+		s.Started(g)
+	}
+	order := watchdog.Stop
+	select {
+	case order = <-child.Serving(g.pulse(child.BeatEvery)):
+	case <-g.reader.Ended():
+		if err := g.reader.Stop(); err != nil {
+			return err // the mount is still there, for a successor
+		}
+	case <-ctx.Done():
+		order = watchdog.HandOver
+		drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), g.opts.drainLimit())
+		defer cancel()
+		_ = g.sync(drain) // what is not committed is handed over
+	}
+	if order == watchdog.HandOver {
+		err = g.handOver(context.WithoutCancel(ctx))
+	} else {
+		err = g.Close()
+	}
+	stopListening()
+	child.Done(order, err)
+	return err
+}
+
+func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOptions) (*Gateway, error) {
+	e, err := newEngine(ctx, opts, child.Ledger, child.Restarts == 0)
+	if err != nil {
+		return nil, err
+	}
+	if err := child.StandBy(); err != nil {
+		return nil, err
+	}
+	trail, err := takeOver(child.Device, child.Ledger, opts)
+	if err != nil {
+		return nil, err
+	}
+	e.describe = func(status *Status) {
+		status.Process.SupervisorPID, status.Process.Restarts = child.SupervisorPID, child.Restarts
+		if status.ControlSocket = s.ControlSocket; s.LogFile != "" {
+			status.LogFile = &s.LogFile
+		}
+	}
+	g, err := serveDevice(e, child.Mount, child.Device, trail, child.Aside)
+	if err == nil && child.Restarts > 0 {
+		g.recorder.Event("process.restart", attribute.String("cause", child.Cause), attribute.Int("restarts", child.Restarts))
+	}
+	return g, err
+}
+
+// listen opens the control socket and the HTTP server, as far as they are wanted.
+func (g *Gateway) listen(child *watchdog.Child, s ServeOptions) (stop func(), err error) {
+	stop = func() {}
+	if s.ControlSocket != "" {
+		if stop, err = control.Listen(s.ControlSocket, g.obey); err != nil {
+			return nil, err
+		}
+	}
+	if s.Handler == nil || child.Listener == nil {
+		return stop, nil
+	}
+	listener, err := net.FileListener(child.Listener)
+	if err != nil {
+		return nil, err
+	}
+	server := &http.Server{Handler: s.Handler(g.Status), ReadHeaderTimeout: g.opts.Deadlines.Probe}
+	go func() { _ = server.Serve(listener) }() // it ends with the process
+	return stop, nil
+}
+
+// pulse returns the source of the heartbeat. What needs a lock is read on a
+// goroutine of its own, so a deadlock shows as a count that stands still.
+func (g *Gateway) pulse(every time.Duration) func() watchdog.Beat {
+	var (
+		checks  atomic.Uint64
+		backend atomic.Pointer[observability.ConnectionStatus]
+	)
+	check := func() {
+		backend.Store(new(g.Status().Connection))
+		checks.Add(1)
+	}
+	check()
+	go func() {
+		for range time.Tick(every) {
+			check()
+		}
+	}()
+	return func() watchdog.Beat {
+		beat := watchdog.Beat{Read: g.reader.Progress(), Checks: checks.Load(), Backend: backend.Load().State}
+		beat.LastRequest, beat.Pending = g.recorder.Pulse()
+		return beat
+	}
+}
+
+// handOver finishes the requests in flight, and leaves the write buffers in the
+// ledger. New requests wait in the kernel meanwhile.
+func (g *Gateway) handOver(ctx context.Context) error {
+	err := g.reader.Stop()
+	drain, cancel := context.WithTimeout(ctx, g.opts.drainLimit())
+	defer cancel()
+	g.quiet(drain) // what is still in flight then is settled from its receipt
+	_, stored := askActor[messages.Done](ctx, g.engine, messages.Handles, messages.OpSync, func(slot *messages.Slot) messages.Request {
+		return &messages.Handover{Slot: slot}
+	})
+	return errors.Join(err, stored)
+}

@@ -1,0 +1,76 @@
+package fusegw
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"time"
+
+	"github.com/fabricfs/fabricfs/supervisor/watchdog"
+)
+
+// Bounds of Supervision.Watchdog.
+const (
+	DefaultWatchdog = 10 * time.Second
+	MinWatchdog     = 200 * time.Millisecond
+)
+
+// Supervision configures Supervise.
+type Supervision struct {
+	// Command starts a process that calls Serve. It runs in the root directory.
+	Command []string
+	// Output takes that process's logs and stack dumps. The default is stderr.
+	Output *os.File
+	// Watchdog is how long a hung process may take to be replaced.
+	Watchdog time.Duration
+	// Listen, if set, is a TCP address that stays open across restarts. Each
+	// serving process answers it with ServeOptions.Handler.
+	Listen string
+	// Upgrade replaces the serving process by the program now at Command's
+	// path, without losing buffered writes.
+	Upgrade <-chan os.Signal
+	// Hurry, once closed, cuts the draining at the end short.
+	Hurry <-chan struct{}
+	// Ready, if set, is called when the mount first answers.
+	Ready func()
+}
+
+// Supervise mounts at dir, and keeps the mount served by a child process that it
+// replaces whenever that dies or hangs. It returns when the context ends or
+// someone unmounts, after draining. Of the options it uses those that concern
+// the mount itself; the child must be given the same.
+func Supervise(ctx context.Context, dir string, opts Options, s Supervision) error {
+	if s.Watchdog = cmp.Or(s.Watchdog, DefaultWatchdog); s.Watchdog < MinWatchdog {
+		return fmt.Errorf("the watchdog needs at least %s", MinWatchdog)
+	}
+	if len(s.Command) == 0 {
+		return errors.New("no command was given for the serving process")
+	}
+	dir, err := prepareDir(dir, opts)
+	if err != nil {
+		return err
+	}
+	opts = opts.withDefaults()
+	cfg := watchdog.Config{
+		Dir: dir, Mount: opts.mountOptions(), Command: s.Command, Output: cmp.Or(s.Output, os.Stderr),
+		Period: s.Watchdog, Drain: opts.drainLimit() + opts.Deadlines.Probe + s.Watchdog,
+		Log: *opts.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready,
+	}
+	if s.Listen != "" {
+		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.Listen)
+		if err != nil {
+			return fmt.Errorf("cannot serve metrics: %w", err)
+		}
+		opts.Logger.Info().Stringer("address", listener.Addr()).Msg("serving metrics and health checks")
+		tcp, _ := listener.(*net.TCPListener)
+		cfg.Listener, err = tcp.File()
+		if err = errors.Join(err, listener.Close()); err != nil {
+			return err
+		}
+		defer cfg.Listener.Close()
+	}
+	return watchdog.Supervise(ctx, cfg)
+}

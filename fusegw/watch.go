@@ -1,0 +1,110 @@
+package fusegw
+
+import (
+	"context"
+	"errors"
+	"path"
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+// Gap is the kind of an Event that stands for changes the store no longer has.
+const Gap fabric.ChangeKind = "gap"
+
+// Event is a committed change.
+type Event struct {
+	Seq  fabric.Seq         `json:"seq"`
+	Time observability.Time `json:"time"`
+	// ID is the operation's, as in .status and .errors.
+	ID   string            `json:"id,omitempty"`
+	Kind fabric.ChangeKind `json:"kind"`
+	// Path is the space, the piece, or the value that changed last.
+	Path    string       `json:"path"`
+	Patches []EventPatch `json:"patches,omitempty"`
+}
+
+// EventPatch is one patch of an Event, with paths as in a mount.
+type EventPatch struct {
+	Op    fabric.PatchOp `json:"op"`
+	Path  string         `json:"path"`
+	From  string         `json:"from,omitempty"`
+	Value *fabric.Value  `json:"value,omitempty"`
+}
+
+// Watch calls each for every change at or below a path, by any writer, from the
+// time that the client was opened until the context ends or each fails. Inside
+// a cell, the path need not exist yet.
+func (c *Client) Watch(ctx context.Context, name string, each func(Event) error) error {
+	at, err := c.locate(ctx, name)
+	if err != nil {
+		return failedAt(name, err)
+	}
+	for position := c.head; ; {
+		changes, err := c.store.Changes(ctx, position)
+		if errors.Is(err, fabric.ErrCompacted) {
+			if position, err = c.store.Head(ctx); err == nil {
+				err = each(Event{Seq: position, Time: observability.Now(), Kind: Gap, Path: name})
+			}
+		}
+		for i := 0; i < len(changes) && err == nil; i++ {
+			if position = changes[i].Seq; c.reaches(changes[i].Space) && concerns(changes[i], at) {
+				err = each(c.event(ctx, changes[i]))
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (c *Client) locate(ctx context.Context, name string) (layout.Location, error) {
+	t, err := c.walk(ctx, name)
+	defer t.end()
+	at := t.last().Location
+	if err == nil && len(t.missing) > 0 && at.Role != layout.Value {
+		err = t.notFound()
+	}
+	for _, missing := range t.missing {
+		if missing != "" {
+			at.Path = at.Path.Child(layout.KeyOf(missing))
+		}
+	}
+	return at, err
+}
+
+func concerns(change fabric.Change, at layout.Location) bool {
+	switch {
+	case at.Space != "" && change.Space != at.Space, at.Piece != "" && change.Piece != at.Piece:
+		return false
+	case change.Kind != fabric.CellChanged:
+		return at.Cell == "" || change.Kind == fabric.PieceDeleted
+	case at.Cell == "":
+		return change.Cell != fabric.Drafts && at.Role.IsDirectory()
+	}
+	return change.Cell == at.Cell && slices.ContainsFunc(change.Patches, func(p fabric.Patch) bool { return p.Touches(at.Path) })
+}
+
+func (c *Client) event(ctx context.Context, change fabric.Change) Event {
+	e := Event{Seq: change.Seq, Time: observability.Time{Time: change.Time}, ID: change.Op.String(), Kind: change.Kind}
+	if e.Path = piecePath(change.Space, change.Name); change.Kind == fabric.SpaceCreated {
+		e.Path = layout.Escape(change.Space)
+	}
+	if change.Kind != fabric.CellChanged {
+		return e
+	}
+	dir := path.Join(layout.Escape(change.Space), "entities", layout.Escape(string(change.Piece)))
+	if piece, err := c.store.Piece(ctx, fabric.PieceKey{Space: change.Space, ID: change.Piece}); err == nil {
+		dir = piecePath(change.Space, piece.Name)
+	}
+	for _, p := range change.Patches {
+		patch := EventPatch{Op: p.Op, Path: path.Join(dir, layout.PathInPiece(change.Cell, p.Path)), Value: p.Value}
+		if p.Op == fabric.Move {
+			patch.From = path.Join(dir, layout.PathInPiece(change.Cell, p.From))
+		}
+		e.Patches, e.Path = append(e.Patches, patch), patch.Path
+	}
+	return e
+}

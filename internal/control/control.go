@@ -1,0 +1,103 @@
+// Package control is a mount's command socket: one line in, one line out. The
+// directory that it lies in keeps other users out.
+package control
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+)
+
+const (
+	exchangeLimit = 5 * time.Second
+	maxLine       = 1024
+)
+
+// withShortPath gets around the limit on the length of a socket's path.
+func withShortPath(path string, use func(address string) error) error {
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), filepath.Base(path)))
+}
+
+// Listen serves commands until stop is called.
+func Listen(path string, handle func(command string) error) (stop func(), err error) {
+	_ = os.Remove(path) // left by a process that was killed
+	var listener *net.UnixListener
+	err = withShortPath(path, func(address string) (err error) {
+		listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: address, Net: "unix"})
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("listen on %s: %w", path, err)
+	}
+	listener.SetUnlinkOnClose(false)
+	var serving sync.WaitGroup
+	serving.Go(func() {
+		for {
+			conn, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			answer(conn, handle)
+		}
+	})
+	return func() {
+		_ = listener.Close()
+		serving.Wait()
+		_ = os.Remove(path)
+	}, nil
+}
+
+func answer(conn net.Conn, handle func(string) error) {
+	defer conn.Close()
+	command, err := readLine(conn)
+	if err != nil {
+		return
+	}
+	reply := "ok"
+	if err := handle(command); err != nil {
+		reply = err.Error()
+	}
+	_, _ = fmt.Fprintln(conn, reply) // the caller may have left
+}
+
+func readLine(conn net.Conn) (string, error) {
+	if err := conn.SetDeadline(time.Now().Add(exchangeLimit)); err != nil {
+		return "", err
+	}
+	line, err := bufio.NewReader(io.LimitReader(conn, maxLine)).ReadString('\n')
+	return strings.TrimSuffix(line, "\n"), err
+}
+
+// Send has the mount carry out a command.
+func Send(ctx context.Context, path, command string) error {
+	var conn net.Conn
+	err := withShortPath(path, func(address string) (err error) {
+		conn, err = new(net.Dialer).DialContext(ctx, "unix", address)
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("connect to %s: %w", path, err)
+	}
+	defer conn.Close()
+	if _, err := fmt.Fprintln(conn, command); err != nil {
+		return err
+	}
+	reply, err := readLine(conn)
+	if err == nil && reply != "ok" {
+		return errors.New(reply)
+	}
+	return err
+}

@@ -1,0 +1,77 @@
+package watchdog
+
+import "time"
+
+const (
+	// The watchdog period is this many looks at the child.
+	looksPerPeriod = 10
+	// patience is how many bad looks in a row condemn it. The rest of the period
+	// is for the dump and the replacement. Counting looks, not time, spares a
+	// child when the whole machine was paused.
+	patience = 6
+)
+
+// health judges a child by its beats.
+type health struct {
+	latest, judged Beat
+	heard          bool
+	// The bad looks in a row, by symptom.
+	silent, notReading, unresponsive int
+}
+
+func (h *health) beat(b Beat) { h.latest, h.heard = b, true }
+
+// look is told whether the kernel holds requests that nobody has read, and
+// returns what is wrong with the child, if anything.
+func (h *health) look(unread bool) string {
+	count := func(bad bool, looks *int) bool {
+		if *looks++; !bad {
+			*looks = 0
+		}
+		return *looks >= patience
+	}
+	silent := count(!h.heard, &h.silent)
+	notReading := count(unread && h.latest.Read == h.judged.Read, &h.notReading)
+	unresponsive := count(h.latest.Checks == h.judged.Checks, &h.unresponsive)
+	h.judged, h.heard = h.latest, false
+	switch {
+	case silent:
+		return "the serving process stopped beating"
+	case notReading:
+		return "the serving process beats but takes no requests"
+	case unresponsive:
+		return "the serving process beats but is deadlocked"
+	}
+	return ""
+}
+
+// A crash loop is measured in strikes. A child that serves for steadyAfter
+// clears them.
+const (
+	steadyAfter      = time.Second
+	strikesForDeath  = 1
+	strikesForDud    = 4 // a child that never served
+	freeStrikes      = 8
+	strikesToGiveUp  = 32
+	firstRestartWait = 10 * time.Millisecond
+	lastRestartWait  = 2 * time.Second
+)
+
+type crashLoop struct{ strikes int }
+
+// strike notes the end of a child, which never served if since is zero. It
+// returns how long to wait before the next, and false if it is time to give up.
+func (c *crashLoop) strike(since time.Time) (time.Duration, bool) {
+	switch {
+	case since.IsZero():
+		c.strikes += strikesForDud
+	case time.Since(since) < steadyAfter:
+		c.strikes += strikesForDeath
+	default:
+		c.strikes = 0
+	}
+	if c.strikes <= freeStrikes {
+		return 0, true
+	}
+	return min(firstRestartWait<<((c.strikes-freeStrikes)/2), lastRestartWait), c.strikes < strikesToGiveUp
+}

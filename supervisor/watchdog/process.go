@@ -1,0 +1,156 @@
+package watchdog
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// binary is an executable, held open so that it can be run again after its
+// file has been replaced or removed.
+type binary struct {
+	path string
+	file *os.File
+}
+
+func openBinary(name string) (*binary, error) {
+	path, err := exec.LookPath(name)
+	if err != nil {
+		return nil, err
+	}
+	file, err := os.Open(path)
+	return &binary{path: path, file: file}, err
+}
+
+// runnable returns a path to the file that was opened.
+func (b *binary) runnable() string {
+	held, errHeld := b.file.Stat()
+	if named, err := os.Stat(b.path); err == nil && errHeld == nil && os.SameFile(held, named) {
+		return b.path
+	}
+	return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), b.file.Fd())
+}
+
+// process is a child, as the supervisor sees it.
+type process struct {
+	cmd     *exec.Cmd
+	binary  *binary
+	control *os.File
+	// lines is closed when the child can do nothing any more. That may be long
+	// before it can be reaped: see Child.Aside.
+	lines  chan line
+	reaped chan struct{}
+
+	servingSince time.Time
+	health       health
+}
+
+func (s *supervisor) spawn(b *binary, a Assignment) (*process, error) {
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, err
+	}
+	ours, theirs := os.NewFile(uintptr(pair[0]), "control"), os.NewFile(uintptr(pair[1]), "control")
+	defer theirs.Close()
+	cmd := &exec.Cmd{
+		Path: b.runnable(), Args: s.Command, Dir: "/", Stdout: s.Output, Stderr: s.Output,
+		ExtraFiles: []*os.File{s.device.File, s.ledger, theirs},
+		// Signals from the terminal are for the supervisor alone.
+		SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
+	}
+	if a.HasListener = s.Listener != nil; a.HasListener {
+		cmd.ExtraFiles = append(cmd.ExtraFiles, s.Listener)
+	}
+	if err := cmd.Start(); err != nil {
+		return nil, errors.Join(err, ours.Close())
+	}
+	p := &process{cmd: cmd, binary: b, control: ours, lines: make(chan line), reaped: make(chan struct{})}
+	go p.listen()
+	go func() {
+		defer close(p.reaped)
+		_ = cmd.Wait() // ending reads the outcome from ProcessState
+	}()
+	p.send(line{Verb: verbAssign, Assignment: &a})
+	return p, nil
+}
+
+func (p *process) listen() {
+	defer close(p.lines)
+	defer p.control.Close()
+	for decoder := json.NewDecoder(p.control); ; {
+		var l line
+		if decoder.Decode(&l) != nil {
+			return
+		}
+		p.lines <- l
+	}
+}
+
+// send ignores errors: the child's death shows in lines.
+func (p *process) send(l line) { _ = json.NewEncoder(p.control).Encode(l) }
+
+func (p *process) signal(signals ...os.Signal) {
+	for _, signal := range signals {
+		_ = p.cmd.Process.Signal(signal) // it may be dead already
+	}
+}
+
+// await reads lines until one that is not a beat, which must be wanted.
+func (p *process) await(wanted verb, limit time.Duration, abandon <-chan struct{}) error {
+	for timeout := time.After(limit); ; {
+		select {
+		case l, alive := <-p.lines:
+			switch {
+			case !alive:
+				return errors.New(p.ending())
+			case l.Error != "":
+				return errors.New(l.Error)
+			case l.Verb == wanted:
+				return nil
+			case l.Verb != verbBeat:
+				return fmt.Errorf("the serving process said %q, not %q", l.Verb, wanted)
+			}
+		case <-timeout:
+			return fmt.Errorf("the serving process was not %s within %s", wanted, limit)
+		case <-abandon:
+			return errors.New("told to stop")
+		}
+	}
+}
+
+// silenced waits until the child can do nothing any more.
+func (p *process) silenced(limit time.Duration) bool {
+	for timeout := time.After(limit); ; {
+		select {
+		case _, alive := <-p.lines:
+			if !alive {
+				return true
+			}
+		case <-timeout:
+			return false
+		}
+	}
+}
+
+// kill reports whether the child died in time.
+func (p *process) kill(limit time.Duration) bool {
+	p.signal(unix.SIGKILL)
+	return p.silenced(limit)
+}
+
+// ending describes the end of a child that has gone silent.
+func (p *process) ending() string {
+	const reapPatience = 10 * time.Millisecond
+	select {
+	case <-p.reaped:
+		return "the serving process ended: " + p.cmd.ProcessState.String()
+	case <-time.After(reapPatience):
+		return "the serving process ended"
+	}
+}

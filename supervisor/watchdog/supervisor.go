@@ -1,0 +1,279 @@
+package watchdog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+	"github.com/rs/zerolog"
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/ledger"
+)
+
+// startLimit is the least time that a child gets to open its store.
+const startLimit = 30 * time.Second
+
+// Config sets a supervisor up.
+type Config struct {
+	// Dir is the mount point, resolved.
+	Dir   string
+	Mount fusemount.Options
+	// Command starts a child, which must call Join.
+	Command []string
+	// Output takes the children's logs and stack dumps.
+	Output *os.File
+	// Listener, if set, is a socket that every child is given.
+	Listener *os.File
+	// Period is how long a hung child may take to be replaced.
+	Period time.Duration
+	// Drain is how long a child may take to stop or to hand over.
+	Drain time.Duration
+	Log   zerolog.Logger
+	// Upgrade replaces the child by the program now at Command's path.
+	Upgrade <-chan os.Signal
+	// Hurry, once closed, cuts the draining short.
+	Hurry <-chan struct{}
+	// Ready, if set, is called when the mount first answers.
+	Ready func()
+}
+
+type supervisor struct {
+	Config
+	device *fusemount.Device
+	entry  fusemount.Entry
+	ledger *os.File
+
+	binary   *binary
+	child    *process // nil between two children
+	restarts int
+	crashes  crashLoop
+}
+
+// Supervise mounts, and keeps the mount served until the context ends or
+// someone unmounts it. It leaves no mount behind.
+func Supervise(ctx context.Context, cfg Config) (err error) {
+	s := &supervisor{Config: cfg}
+	if s.binary, err = openBinary(cfg.Command[0]); err != nil {
+		return err
+	}
+	defer func() { _ = s.binary.file.Close() }()
+	if s.ledger, err = ledger.NewFile(); err != nil {
+		return err
+	}
+	defer s.ledger.Close()
+	if s.device, err = fusemount.Mount(cfg.Dir, cfg.Mount); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.entry.Detach(), s.device.File.Close()) }()
+	if s.entry, _, err = fusemount.Find(cfg.Dir); err != nil {
+		return err
+	}
+	if err := s.start(ctx, ""); err != nil {
+		return err
+	}
+	notify(daemon.SdNotifyReady)
+	if s.Ready != nil {
+		s.Ready()
+	}
+	return s.watch(ctx)
+}
+
+// notify tells systemd, if there is one to tell.
+func notify(state string) { _, _ = daemon.SdNotify(false, state) }
+
+// prepare starts a child that opens its store, and then stands by.
+func (s *supervisor) prepare(ctx context.Context, b *binary, restarts int, cause string) (*process, error) {
+	p, err := s.spawn(b, Assignment{
+		Mount: s.entry, Session: s.device.Session, LedgerFormat: ledger.Format, SupervisorPID: os.Getpid(),
+		Restarts: restarts, Cause: cause, BeatEvery: s.Period / looksPerPeriod / 2,
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := p.await(verbPrepared, max(s.Period, startLimit), ctx.Done()); err != nil {
+		p.kill(s.Period)
+		return nil, err
+	}
+	return p, nil
+}
+
+func (s *supervisor) promote(p *process) error {
+	p.send(line{Verb: verbServe})
+	if err := p.await(verbServing, max(s.Period, startLimit), s.Hurry); err != nil {
+		p.kill(s.Period)
+		return err
+	}
+	s.child, p.servingSince = p, time.Now()
+	return nil
+}
+
+func (s *supervisor) start(ctx context.Context, cause string) error {
+	p, err := s.prepare(ctx, s.binary, s.restarts, cause)
+	if err != nil {
+		return err
+	}
+	return s.promote(p)
+}
+
+func (s *supervisor) watch(ctx context.Context) error {
+	looks := time.NewTicker(s.Period / looksPerPeriod)
+	defer looks.Stop()
+	for s.child != nil {
+		var err error
+		select {
+		case l, alive := <-s.child.lines:
+			switch {
+			case !alive:
+				err = s.replace(ctx, s.child.ending())
+			case l.Verb == verbFinished:
+				return s.finished(l)
+			case l.Beat != nil:
+				s.child.health.beat(*l.Beat)
+			}
+		case <-looks.C:
+			err = s.look(ctx)
+		case <-s.Upgrade:
+			err = s.upgrade(ctx)
+		case <-ctx.Done():
+			return s.stop()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *supervisor) look(ctx context.Context) error {
+	notify(daemon.SdNotifyWatchdog)
+	unread, _ := s.device.Backlog()
+	diagnosis := s.child.health.look(unread)
+	if diagnosis == "" {
+		return nil
+	}
+	if err := s.putDown(diagnosis); err != nil {
+		return err
+	}
+	return s.replace(ctx, diagnosis)
+}
+
+// putDown ends a hung child: a dump of its goroutines, then a kill, and if even
+// that fails, the end of the connection, which frees every caller.
+func (s *supervisor) putDown(diagnosis string) error {
+	last := s.child.health.latest
+	s.Log.Error().Int("pid", s.child.cmd.Process.Pid).Uint64("lastRequest", last.LastRequest).Uint64("pending", last.Pending).
+		Int("waiting", s.entry.Waiting()).Str("backend", last.Backend).Msg(diagnosis + "; dumping its goroutines")
+	s.child.signal(unix.SIGQUIT, unix.SIGCONT)
+	if s.child.silenced(s.Period/looksPerPeriod) || s.child.kill(s.Period) {
+		return nil
+	}
+	return errors.Join(fmt.Errorf("%s, and cannot be killed; the connection was aborted", diagnosis), s.entry.Abort())
+}
+
+// replace starts children until one serves. It leaves none if the mount is no
+// longer wanted.
+func (s *supervisor) replace(ctx context.Context, cause string) error {
+	since := s.child.servingSince
+	for s.child = nil; ; since = (time.Time{}) {
+		if _, gone := s.device.Backlog(); gone {
+			return nil
+		}
+		wait, again := s.crashes.strike(since)
+		if !again {
+			return fmt.Errorf("giving up on %s, whose serving process keeps failing: %s", s.Dir, cause)
+		}
+		s.Log.Warn().Str("cause", cause).Dur("after", wait).Msg("replacing the serving process")
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return nil
+		}
+		s.restarts++
+		err := s.start(ctx, cause)
+		if err == nil {
+			return nil
+		}
+		cause = err.Error()
+	}
+}
+
+// upgrade lets the old child go only once the new one has opened the store.
+func (s *supervisor) upgrade(ctx context.Context) error {
+	const cause = "upgrade"
+	fresh, err := openBinary(s.binary.path)
+	var next *process
+	if err == nil {
+		if next, err = s.prepare(ctx, fresh, s.restarts+1, cause); err != nil {
+			_ = fresh.file.Close()
+		}
+	}
+	if err != nil {
+		s.Log.Error().Err(err).Msg("the new program does not start; the old one goes on serving")
+		return nil
+	}
+	s.child.send(line{Verb: verbHandOver})
+	if err := s.child.await(verbHandedOver, s.Drain, s.Hurry); err != nil || !s.child.silenced(s.Period) {
+		s.Log.Error().Err(err).Msg("the old serving process did not hand over")
+		if err := s.putDown("the serving process does not end"); err != nil {
+			next.kill(s.Period)
+			return err
+		}
+	}
+	s.restarts++
+	if err := s.promote(next); err != nil {
+		_ = fresh.file.Close()
+		return s.replace(ctx, err.Error())
+	}
+	_ = s.binary.file.Close()
+	s.binary = fresh
+	s.Log.Info().Int("pid", next.cmd.Process.Pid).Msg("upgraded")
+	return nil
+}
+
+// finished lets a child that has unmounted flush its telemetry and exit.
+func (s *supervisor) finished(l line) error {
+	if !s.child.silenced(max(s.Period, startLimit)) {
+		s.child.kill(s.Period)
+	}
+	s.child.ending()
+	if l.Error != "" {
+		return errors.New(l.Error)
+	}
+	return nil
+}
+
+func (s *supervisor) stop() error {
+	notify(daemon.SdNotifyStopping)
+	s.child.send(line{Verb: verbStop})
+	looks := time.NewTicker(s.Period / looksPerPeriod)
+	defer looks.Stop()
+	diagnosis := ""
+	for limit := time.After(s.Drain); diagnosis == ""; {
+		select {
+		case l, alive := <-s.child.lines:
+			switch {
+			case !alive:
+				return errors.New(s.child.ending() + ", before it had drained")
+			case l.Verb == verbFinished || l.Verb == verbHandedOver:
+				return s.finished(l)
+			case l.Beat != nil:
+				s.child.health.beat(*l.Beat)
+			}
+		case <-looks.C:
+			// It no longer reads requests, so only silence counts.
+			s.child.health.notReading, s.child.health.unresponsive = 0, 0
+			diagnosis = s.child.health.look(false)
+		case <-limit:
+			diagnosis = fmt.Sprintf("the serving process did not drain within %s", s.Drain)
+		case <-s.Hurry:
+			s.child.kill(s.Period)
+			return errors.New("stopped without draining; writes in flight may or may not have landed")
+		}
+	}
+	return errors.Join(errors.New(diagnosis), s.putDown(diagnosis))
+}
