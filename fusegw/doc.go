@@ -11,7 +11,7 @@
 // suspends a thread, where the runtime cannot pause it, until the new process
 // has called exec; if that process needs the mount first, and the garbage
 // collector starts meanwhile, nothing is left to answer. So do not start a
-// program that lies in the mount, or with its working directory there (let a
-// shell change to it), or while this process has a file there open for writing.
-// Do not map the mount's files into this process's memory either.
+// program that lies in the mount, or with its working directory there: let a
+// shell change to it. Do not map the mount's files into this process's memory
+// either.
 package fusegw

@@ -61,7 +61,7 @@ func checkKernel() []Check {
 		device.Detail += "; load the fuse module, or start the container with --device /dev/fuse"
 		return []Check{device}
 	}
-	session, err := trialMount()
+	session, err := fusemount.Trial()
 	checks := []Check{device, checked("mounting", fmt.Sprintf("a trial mount spoke FUSE 7.%d", session.KernelMinor), err, Failed)}
 	if err != nil {
 		return checks
@@ -75,20 +75,6 @@ func checkKernel() []Check {
 		err = errors.New("not mounted, so only root can abort a hung mount; mount -t fusectl none /sys/fs/fuse/connections")
 	}
 	return append(checks, checked("fusectl", "the watchdog can abort a connection", err, Warning))
-}
-
-func trialMount() (fusemount.Session, error) {
-	dir, err := os.MkdirTemp("", "fabricfs-doctor-")
-	if err != nil {
-		return fusemount.Session{}, err
-	}
-	defer os.Remove(dir)
-	device, err := fusemount.Mount(dir, fusemount.Options{})
-	if err != nil {
-		return fusemount.Session{}, err
-	}
-	// Closed first, so that unmounting asks nothing of a server that is not there.
-	return device.Session, errors.Join(device.File.Close(), fusemount.Unmount(dir, true))
 }
 
 func checkStore(ctx context.Context, opts Options) (detail string, err error) {

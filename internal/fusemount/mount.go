@@ -113,3 +113,19 @@ func CheckDevice() error {
 	}
 	return unix.Close(fd)
 }
+
+// Trial mounts and unmounts a temporary directory.
+func Trial() (Session, error) {
+	dir, err := os.MkdirTemp("", "fabricfs-trial-")
+	if err != nil {
+		return Session{}, err
+	}
+	defer os.Remove(dir)
+	device, err := Mount(dir, Options{})
+	if err != nil {
+		return Session{}, err
+	}
+	// Closed first, so that unmounting asks nothing of a server that is not there.
+	return device.Session, errors.Join(device.File.Close(), Unmount(dir, true))
+}
+

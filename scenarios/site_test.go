@@ -1,0 +1,372 @@
+package scenarios_test
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/sqlite"
+	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/testenv"
+	"github.com/fabricfs/fabricfs/scenarios/faults"
+)
+
+// patience bounds every wait. It decides only how soon a broken test gives up.
+const patience = 60 * time.Second
+
+func eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for end := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
+		require.True(t, time.Now().Before(end), "still waiting until %s", what)
+	}
+}
+
+func parse(t require.TestingT, text string) *fabric.Value {
+	v, err := fabric.Parse([]byte(text))
+	require.NoError(t, err)
+	return v
+}
+
+// site is a store with the piece home/p, and a place for mounts of it.
+type site struct {
+	t    testing.TB
+	root string
+	path string
+	// store is the test's own connection, which no mount uses.
+	store *sqlite.Store
+	env   []string
+	// mounts numbers the mount points.
+	mounts int
+}
+
+func newSite(t testing.TB, input string) *site {
+	t.Helper()
+	testenv.NeedFUSE(t)
+	root, err := filepath.EvalSymlinks(t.TempDir())
+	require.NoError(t, err)
+	s := &site{t: t, root: root, path: filepath.Join(root, "fabric.db")}
+	s.store, err = sqlite.Open(t.Context(), s.path)
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, s.store.Close()) })
+	for _, variable := range os.Environ() {
+		if !strings.HasPrefix(variable, "FABRICFS_") && !strings.HasPrefix(variable, "OTEL_") && !strings.HasPrefix(variable, "NOTIFY_SOCKET=") {
+			s.env = append(s.env, variable)
+		}
+	}
+	s.env = append(s.env, "FABRICFS_STORE="+s.path, "FABRICFS_STATE_DIR="+filepath.Join(root, "state"),
+		"HOME="+root, "LC_ALL=C", "PATH="+binaryDir+":"+os.Getenv("PATH"), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	s.addPiece("home", "p", input)
+	return s
+}
+
+func (s *site) addPiece(space, name, input string) fabric.PieceID {
+	s.t.Helper()
+	piece := fabric.NewPiece{ID: fabric.NewPieceID(), Name: name, Input: parse(s.t, input)}
+	_, err := s.store.Commit(s.t.Context(), fabric.Commit{ID: fabric.NewOpID(), Space: space, CreateSpace: true, Create: []fabric.NewPiece{piece}})
+	require.NoError(s.t, err)
+	return piece.ID
+}
+
+func (s *site) cell(piece string, name fabric.CellName) fabric.Cell {
+	s.t.Helper()
+	found, err := s.store.Piece(s.t.Context(), fabric.PieceKey{Space: "home", Name: piece})
+	require.NoError(s.t, err)
+	cell, err := s.store.Cell(s.t.Context(), fabric.CellRef{Space: "home", Piece: found.ID, Name: name})
+	require.NoError(s.t, err)
+	return cell
+}
+
+// stored returns the input of home/p as the store has it.
+func (s *site) stored() string { return s.cell("p", fabric.Input).Value.String() }
+
+func (s *site) requireStored(want string) {
+	s.t.Helper()
+	require.Equal(s.t, want, s.stored())
+}
+
+// patch changes the input of home/p behind every mount's back.
+func (s *site) patch(patches ...fabric.Patch) {
+	s.t.Helper()
+	edit := fabric.Edit{Base: s.cell("p", fabric.Input), Patches: patches}
+	_, err := s.store.Commit(s.t.Context(), fabric.Commit{ID: fabric.NewOpID(), Space: "home", Edits: []fabric.Edit{edit}})
+	require.NoError(s.t, err)
+}
+
+func (s *site) set(pointer, text string) {
+	s.t.Helper()
+	s.patch(fabric.Patch{Op: fabric.Set, Path: fabric.ParsePointer(pointer), Value: parse(s.t, text)})
+}
+
+func (s *site) commits() int {
+	s.t.Helper()
+	head, err := s.store.Head(s.t.Context())
+	require.NoError(s.t, err)
+	return int(head)
+}
+
+// outcome is what a program did.
+type outcome struct {
+	stdout, stderr string
+	code           int
+}
+
+func (s *site) exec(env []string, program string, args ...string) outcome {
+	s.t.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	var stdout, stderr bytes.Buffer
+	cmd := exec.CommandContext(ctx, program, args...)
+	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = s.root, append(s.env, env...), &stdout, &stderr, time.Second
+	if err := cmd.Run(); !errors.As(err, new(*exec.ExitError)) {
+		require.NoError(s.t, err)
+	}
+	require.NoError(s.t, ctx.Err(), "%s %q hangs", program, args)
+	return outcome{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
+}
+
+// cli runs the fabricfs command.
+func (s *site) cli(args ...string) outcome {
+	s.t.Helper()
+	return s.exec(nil, binary(s.t), args...)
+}
+
+// mount is a mount of a site's store.
+type mount struct {
+	*site
+	dir string
+
+	// For a gateway in the test's process.
+	gateway *fusegw.Gateway
+	backend *faults.Backend
+	// For the mount command.
+	process *exec.Cmd
+	exited  chan struct{}
+	logPath string
+}
+
+func (s *site) newMount() *mount {
+	s.mounts++
+	m := &mount{site: s, dir: filepath.Join(s.root, "m"+strings.Repeat("+", s.mounts-1))}
+	s.t.Cleanup(func() { _ = fusemount.Unmount(m.dir, true) }) // for a test that failed midway
+	return m
+}
+
+// embed mounts in the test's process, on a store that can be made to misbehave.
+func (s *site) embed(opts fusegw.Options) *mount {
+	s.t.Helper()
+	m := s.newMount()
+	store, err := sqlite.Open(s.t.Context(), s.path)
+	require.NoError(s.t, err)
+	m.backend = faults.Wrap(store)
+	if opts.Deadlines.Lookup == 0 {
+		opts.Deadlines.Lookup = patience / 2 // a slow machine is not what is tested
+	}
+	opts.Backend = m.backend
+	m.gateway, err = fusegw.Mount(s.t.Context(), m.dir, opts)
+	require.NoError(s.t, err)
+	s.t.Cleanup(func() {
+		m.backend.Set(faults.None)
+		select {
+		case <-m.gateway.Done(): // the test has seen to it
+		default:
+			require.NoError(s.t, m.gateway.Close())
+		}
+		require.NoError(s.t, store.Close())
+	})
+	return m
+}
+
+// embedded is the usual start of a test: one mount of a fresh site.
+func embedded(t testing.TB, input string) *mount {
+	t.Helper()
+	return newSite(t, input).embed(fusegw.Options{})
+}
+
+// serve runs the mount command in the foreground.
+func (s *site) serve(flags ...string) *mount {
+	s.t.Helper()
+	return s.serveWith(binary(s.t), flags...)
+}
+
+func (s *site) serveWith(program string, flags ...string) *mount {
+	s.t.Helper()
+	m := s.newMount()
+	m.logPath, m.exited = m.dir+".log", make(chan struct{})
+	log, err := os.Create(m.logPath)
+	require.NoError(s.t, err)
+	defer log.Close()
+	m.process = exec.CommandContext(context.Background(), program, append([]string{"mount", m.dir}, flags...)...)
+	m.process.Env, m.process.Stderr = s.env, log
+	require.NoError(s.t, m.process.Start())
+	go func() {
+		defer close(m.exited)
+		_ = m.process.Wait()
+	}()
+	s.t.Cleanup(func() {
+		_ = m.process.Process.Signal(syscall.SIGTERM)
+		m.exitCode()
+		require.NotContains(s.t, m.log(), "DATA RACE")
+		require.NotContains(s.t, m.log(), "actor panicked")
+		if s.t.Failed() {
+			s.t.Log(m.log())
+		}
+	})
+	eventually(s.t, "the mount answers", func() bool {
+		select {
+		case <-m.exited:
+			require.FailNow(s.t, "the mount command ended", m.log())
+		default:
+		}
+		_, err := os.Stat(m.at(".status"))
+		return err == nil
+	})
+	return m
+}
+
+func (m *mount) exitCode() int {
+	m.t.Helper()
+	select {
+	case <-m.exited:
+	case <-time.After(patience):
+		_ = m.process.Process.Kill()
+		require.FailNow(m.t, "the mount command does not end", m.log())
+	}
+	return m.process.ProcessState.ExitCode()
+}
+
+func (m *mount) log() string {
+	text, _ := os.ReadFile(m.logPath)
+	return string(text)
+}
+
+func (m *mount) mounted() bool {
+	_, found, err := fusemount.Find(m.dir)
+	require.NoError(m.t, err)
+	return found
+}
+
+// at returns a path from the mount's root, and in one from the input of home/p.
+func (m *mount) at(path string) string { return filepath.Join(m.dir, path) }
+func (m *mount) in(path string) string { return filepath.Join(m.dir, "home/pieces/p/input", path) }
+
+// shell runs a script with $M the mount, $P the piece and $C its input.
+func (m *mount) shell(script string) outcome {
+	m.t.Helper()
+	testenv.NeedPrograms(m.t, "bash")
+	return m.exec([]string{"M=" + m.dir, "P=" + m.in(".."), "C=" + m.in("")}, "bash", "-e", "-o", "pipefail", "-c", script)
+}
+
+// sh is shell for a script that must succeed, and say nothing on stderr.
+func (m *mount) sh(script string) string {
+	m.t.Helper()
+	o := m.shell(script)
+	require.Equal(m.t, outcome{stdout: o.stdout}, o, script)
+	return o.stdout
+}
+
+func (m *mount) read(path string) string {
+	m.t.Helper()
+	text, err := os.ReadFile(path)
+	require.NoError(m.t, err)
+	return string(text)
+}
+
+func (m *mount) shows(path, want string) func() bool {
+	return func() bool {
+		text, err := os.ReadFile(path)
+		return err == nil && string(text) == want
+	}
+}
+
+func (m *mount) write(path, text string) {
+	m.t.Helper()
+	require.NoError(m.t, put(path, text))
+}
+
+func put(path, text string) error { return os.WriteFile(path, []byte(text), 0o644) }
+
+func (m *mount) open(path string, flags int) *os.File {
+	m.t.Helper()
+	file, err := os.OpenFile(path, flags, 0o644)
+	require.NoError(m.t, err)
+	m.t.Cleanup(func() { _ = file.Close() })
+	return file
+}
+
+// begin truncates a file and writes to it, and leaves it open.
+func (m *mount) begin(path, text string) *os.File {
+	m.t.Helper()
+	file := m.open(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC)
+	m.add(file, text)
+	return file
+}
+
+func (m *mount) add(file *os.File, text string) {
+	m.t.Helper()
+	_, err := file.WriteString(text)
+	require.NoError(m.t, err)
+}
+
+func (m *mount) names(dir string) (names []string) {
+	m.t.Helper()
+	entries, err := os.ReadDir(dir)
+	require.NoError(m.t, err)
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	return names
+}
+
+func (m *mount) stat(path string) (stat syscall.Stat_t) {
+	m.t.Helper()
+	require.NoError(m.t, syscall.Lstat(path, &stat))
+	return stat
+}
+
+func (m *mount) status() fusegw.Status {
+	m.t.Helper()
+	status, err := fusegw.ReadStatus(context.Background(), m.dir)
+	require.NoError(m.t, err)
+	return status
+}
+
+func (m *mount) awaitState(state string) {
+	m.t.Helper()
+	eventually(m.t, "the connection is "+state, func() bool { return m.status().Connection.State == state })
+}
+
+// sync returns the writes that failed since the last sync.
+func (m *mount) sync() []fusegw.Failure {
+	m.t.Helper()
+	report, err := fusegw.Sync(context.Background(), m.dir)
+	require.NoError(m.t, err)
+	return report.Failures
+}
+
+func (m *mount) errors() (failures []fusegw.Failure) {
+	m.t.Helper()
+	for line := range strings.Lines(m.read(m.at(".errors"))) {
+		failures = append(failures, fusegw.Failure{})
+		require.NoError(m.t, json.Unmarshal([]byte(line), &failures[len(failures)-1]))
+	}
+	return failures
+}
+
+func (m *mount) lastError() fusegw.Failure {
+	m.t.Helper()
+	failures := m.errors()
+	require.NotEmpty(m.t, failures)
+	return failures[len(failures)-1]
+}
