@@ -5,52 +5,61 @@ import (
 	"os"
 	"strconv"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
+	"unsafe"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
 )
 
-// The operations make bare system calls, so that they measure the mount alone.
-
-func must(b *testing.B, err error) {
-	if err != nil {
-		b.Fatal(err)
+// call makes a bare system call, as a C program would. Go's usual calls wake
+// the runtime's monitor thread, which on two cores competes with the mount.
+func call(b *testing.B, trap, first uintptr, pointer unsafe.Pointer, last uintptr) uintptr {
+	result, _, errno := unix.RawSyscall6(trap, first, uintptr(pointer), last, 0, 0, 0)
+	if errno != 0 {
+		b.Fatal(errno)
 	}
+	return result
+}
+
+// opener returns a function that opens the file.
+func opener(b *testing.B, path string, flags uintptr) func() uintptr {
+	name := append([]byte(path), 0) // absolute, so the directory is ignored
+	return func() uintptr { return call(b, unix.SYS_OPENAT, 0, unsafe.Pointer(&name[0]), flags) }
 }
 
 func statOf(b *testing.B, path string) func() {
-	var stat syscall.Stat_t
-	return func() { must(b, syscall.Stat(path, &stat)) }
+	var stat unix.Stat_t
+	return func() {
+		if err := unix.Stat(path, &stat); err != nil {
+			b.Fatal(err)
+		}
+	}
 }
 
-// readOf reads to the end, as cat does.
-func readOf(b *testing.B, path string) func() {
-	buffer := make([]byte, 4096)
+// readOf reads once, or on to the end as cat does.
+func readOf(b *testing.B, path string, toEnd bool) func() {
+	open, buffer := opener(b, path, unix.O_RDONLY), make([]byte, 4096)
 	return func() {
-		fd, err := syscall.Open(path, syscall.O_RDONLY, 0)
-		for n := 1; n > 0 && err == nil; {
-			n, err = syscall.Read(fd, buffer)
+		fd := open()
+		for more := true; more; {
+			more = call(b, unix.SYS_READ, fd, unsafe.Pointer(&buffer[0]), uintptr(len(buffer))) > 0 && toEnd
 		}
-		must(b, err)
-		must(b, syscall.Close(fd))
+		call(b, unix.SYS_CLOSE, fd, nil, 0)
 	}
 }
 
 // writeOf writes a new value each time.
 func writeOf(b *testing.B, path string, fsync bool) func() {
-	count := 0
+	open, count := opener(b, path, unix.O_WRONLY|unix.O_TRUNC), 0
 	return func() {
 		count++
-		fd, err := syscall.Open(path, syscall.O_WRONLY|syscall.O_TRUNC, 0)
-		must(b, err)
-		_, err = syscall.Write(fd, []byte("value "+strconv.Itoa(count)))
-		must(b, err)
-		if fsync {
-			must(b, syscall.Fsync(fd))
+		fd, value := open(), []byte("value "+strconv.Itoa(count))
+		if call(b, unix.SYS_WRITE, fd, unsafe.Pointer(&value[0]), uintptr(len(value))); fsync {
+			call(b, unix.SYS_FSYNC, fd, nil, 0)
 		}
-		must(b, syscall.Close(fd))
+		call(b, unix.SYS_CLOSE, fd, nil, 0)
 	}
 }
 
@@ -61,7 +70,9 @@ func BenchmarkWarmStat(b *testing.B) {
 
 func BenchmarkOpenReadClose(b *testing.B) {
 	s := newSite(b, `{"leaf":"value"}`)
-	compare(b, 1000, readOf(b, s.serve().in("leaf")), readOf(b, s.loopback("leaf", "value")))
+	ours, peer := s.serve().in("leaf"), s.loopback("leaf", "value")
+	b.Run("one-read", func(b *testing.B) { compare(b, 1000, readOf(b, ours, false), readOf(b, peer, false)) })
+	b.Run("to-the-end", func(b *testing.B) { compare(b, 1000, readOf(b, ours, true), readOf(b, peer, true)) })
 }
 
 func BenchmarkConfirmedWrite(b *testing.B) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -54,10 +55,15 @@ func (c *Coordinator) prepared(m *messages.Prepared) {
 		return
 	}
 	c.enter(op, messages.StageApplying)
-	c.links.Go(func(context.Context) messages.Message {
+	plan := func() *planned {
 		commit, err := m.Planner.Plan()
 		return &planned{op: op, commit: commit, err: err}
-	})
+	}
+	if layout.IsQuick(m.Planner) {
+		c.planned(plan())
+	} else {
+		c.links.Go(func(context.Context) messages.Message { return plan() })
+	}
 }
 
 func (c *Coordinator) planned(m *planned) {

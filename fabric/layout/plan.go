@@ -14,6 +14,19 @@ type Planner interface {
 	Plan() (fabric.Commit, error)
 }
 
+// IsQuick reports whether planning costs less than handing it to a worker.
+func IsQuick(p Planner) bool {
+	const quickText = 4 << 10
+	switch op := p.(type) {
+	case Write:
+		old := op.To.value()
+		return len(op.Text) <= quickText && !op.Append && op.To.Role == Value && (old == nil || len(old.Text()) <= quickText)
+	case Truncate, Rename:
+		return false
+	}
+	return true
+}
+
 // Target is a location in a cell, with a revision of that cell.
 type Target struct {
 	Location

@@ -3,31 +3,77 @@ package sqlite
 import (
 	"os"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// doorbell rings when another process closes the database file, so that the
-// commit of a short-lived command shows without waiting for the next poll.
-// Where inotify is not to be had it stays silent, and polling suffices.
-type doorbell struct {
-	path string
+const (
+	// ringPause is the least time between two rings of one writer.
+	ringPause = 8 * time.Millisecond
+	// slowPoll is a safety net. Even a writer that dies rings, as its files close.
+	slowPoll = 2 * time.Second
+	// quickPoll stands in for the doorbell where inotify is not to be had.
+	quickPoll = 40 * time.Millisecond
+)
 
-	mu     sync.Mutex
+// doorbell tells the readers of the feed, in all processes, of a commit. The
+// writer rings by opening and closing the write-ahead log, which inotify reports.
+// Unlike the other files of a database, that one carries no lock that closing a
+// descriptor would drop.
+type doorbell struct {
+	log string
+
+	mu     sync.Mutex    // guards the rest
 	rung   chan struct{} // closed and replaced by each ring; nil until first use
-	events *os.File
-	done   sync.WaitGroup
+	events *os.File      // nil without inotify
+	fd     int
+	// due is the ring that is put off until quietUntil.
+	due        *time.Timer
+	quietUntil time.Time
+	done       sync.WaitGroup
 }
 
-// next returns a channel that the next ring closes.
-func (d *doorbell) next() <-chan struct{} {
+// ring spares a busy writer the system calls: its commits share a ring.
+func (d *doorbell) ring() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	switch wait := time.Until(d.quietUntil); {
+	case d.due != nil:
+	case wait > 0:
+		d.due = time.AfterFunc(wait, func() {
+			d.mu.Lock()
+			defer d.mu.Unlock()
+			d.press()
+		})
+	default:
+		d.press()
+	}
+}
+
+func (d *doorbell) press() {
+	d.due, d.quietUntil = nil, time.Now().Add(ringPause)
+	if fd, err := unix.Open(d.log, unix.O_WRONLY|unix.O_CLOEXEC, 0); err == nil {
+		_ = unix.Close(fd) // nothing was written
+	}
+}
+
+// next returns a channel that the next ring closes, and how long to wait for it.
+func (d *doorbell) next() (<-chan struct{}, time.Duration) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.rung == nil {
 		d.rung = make(chan struct{})
 		d.listen()
 	}
-	return d.rung
+	if d.events == nil {
+		return d.rung, quickPoll
+	}
+	// Asked anew each time, since the log is a new file after all connections closed.
+	if _, err := unix.InotifyAddWatch(d.fd, d.log, unix.IN_CLOSE_WRITE); err != nil {
+		return d.rung, quickPoll
+	}
+	return d.rung, slowPoll
 }
 
 func (d *doorbell) listen() {
@@ -35,14 +81,11 @@ func (d *doorbell) listen() {
 	if err != nil {
 		return
 	}
-	d.events = os.NewFile(uintptr(fd), "inotify")
-	if _, err := unix.InotifyAddWatch(fd, d.path, unix.IN_CLOSE_WRITE); err != nil {
-		return
-	}
+	events := os.NewFile(uintptr(fd), "inotify")
+	d.fd, d.events = fd, events
 	d.done.Go(func() {
-		buffer := make([]byte, 1024)
-		for {
-			if _, err := d.events.Read(buffer); err != nil {
+		for buffer := make([]byte, 1024); ; {
+			if _, err := events.Read(buffer); err != nil {
 				return
 			}
 			d.mu.Lock()
@@ -59,7 +102,8 @@ func (d *doorbell) close() {
 		d.rung = make(chan struct{}) // too late to start listening
 	}
 	if d.events != nil {
-		_ = d.events.Close() // nothing was written to it
+		_ = d.events.Close() // nothing was written
+		d.events = nil
 	}
 	d.mu.Unlock()
 	d.done.Wait()

@@ -9,8 +9,6 @@ import (
 )
 
 const (
-	// pollInterval bounds how long another process's commit goes unnoticed.
-	pollInterval = 40 * time.Millisecond
 	// A batch of the feed ends with the commit that passes either limit.
 	batchChanges = 512
 	batchBytes   = 8 << 20
@@ -52,10 +50,8 @@ func (c *conn) feedBounds() (floor, head fabric.Seq, err error) {
 
 // Changes implements fabric.Backend.
 func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric.Change, err error) {
-	poll := time.NewTicker(pollInterval)
-	defer poll.Stop()
 	for {
-		rung := s.wake.next()
+		rung, poll := s.wake.next()
 		err = s.read(ctx, func(c *conn) (err error) {
 			changes, err = c.changesAfter(after)
 			return err
@@ -64,7 +60,7 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 			return changes, err
 		}
 		select {
-		case <-poll.C:
+		case <-time.After(poll):
 		case <-rung:
 		case <-s.closing:
 			return nil, errClosed()

@@ -28,11 +28,11 @@ const maxReaders = 4
 type Store struct {
 	db      *sql.DB
 	readers chan *conn // nil stands for a connection not opened yet
+	writer  chan *writer
 	jobs    chan *job
 	wake    *doorbell
 
 	closing   chan struct{}
-	writerEnd chan error
 	closeOnce func() error
 }
 
@@ -70,18 +70,18 @@ func open(ctx context.Context, path string) (*Store, error) {
 		return nil, errors.Join(err, c.close(), db.Close())
 	}
 	s := &Store{
-		db:        db,
-		readers:   make(chan *conn, maxReaders),
-		jobs:      make(chan *job),
-		wake:      &doorbell{path: path},
-		closing:   make(chan struct{}),
-		writerEnd: make(chan error, 1),
+		db:      db,
+		readers: make(chan *conn, maxReaders),
+		jobs:    make(chan *job),
+		wake:    &doorbell{log: path + "-wal"},
+		closing: make(chan struct{}),
+		writer:  make(chan *writer, 1),
 	}
 	s.closeOnce = sync.OnceValue(s.close)
 	for range maxReaders {
 		s.readers <- nil
 	}
-	go func() { s.writerEnd <- (&writer{store: s, conn: c}).run() }()
+	s.writer <- &writer{store: s, conn: c}
 	return s, nil
 }
 
@@ -101,7 +101,7 @@ func createFile(path string) (string, error) {
 	if info, err := os.Stat(path); err == nil && info.IsDir() {
 		return "", errors.New("it is a directory; name a file in it")
 	}
-	return path, nil
+	return filepath.EvalSymlinks(path) // SQLite puts its log beside the real file
 }
 
 // Close waits for the calls in progress and closes the file.
@@ -109,8 +109,8 @@ func (s *Store) Close() error { return s.closeOnce() }
 
 func (s *Store) close() error {
 	close(s.closing)
+	err := (<-s.writer).disconnect()
 	s.wake.close()
-	err := <-s.writerEnd
 	for range maxReaders {
 		if c := <-s.readers; c != nil {
 			err = errors.Join(err, c.close())

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
-	"time"
 
 	codes "modernc.org/sqlite/lib"
 
@@ -17,7 +15,6 @@ const maxGroup = 64
 
 // job is one caller's part of a write transaction.
 type job struct {
-	ctx   context.Context
 	apply func(*writer) error
 	err   error
 	done  chan struct{}
@@ -28,11 +25,14 @@ func (j *job) finish(err error) {
 	close(j.done)
 }
 
-// write runs apply in a transaction, and returns once that is durable.
+// write runs apply in a transaction, and returns once that is durable. The
+// caller that gets the writer also runs the jobs of all that wait for it.
 func (s *Store) write(ctx context.Context, apply func(*writer) error) error {
-	j := &job{ctx: ctx, apply: apply, done: make(chan struct{})}
+	j := &job{apply: apply, done: make(chan struct{})}
 	select {
 	case s.jobs <- j:
+	case w := <-s.writer:
+		w.lead(ctx, j)
 	case <-s.closing:
 		return errClosed()
 	case <-ctx.Done():
@@ -42,57 +42,41 @@ func (s *Store) write(ctx context.Context, apply func(*writer) error) error {
 	return j.err
 }
 
-// writer is the goroutine that owns the write connection.
+// writer is the write connection, held by one caller at a time.
 type writer struct {
 	store *Store
 	conn  *conn // nil after a failure, until the next transaction
-	// unswept weighs what was logged since the last compaction.
+	// unswept weighs what the current transaction has logged.
 	unswept int
 }
 
-func (w *writer) run() error {
-	for {
+func (w *writer) lead(ctx context.Context, first *job) {
+	defer func() { w.store.writer <- w }()
+	if err := whileBusy(ctx, func() error { return w.begin(ctx) }); errors.Is(err, fabric.ErrUnavailable) {
+		first.finish(err)
+		return
+	} else if err != nil {
+		w.fail([]*job{first}, beforeCommit(err))
+		return
+	}
+	group := []*job{first}
+	for more := true; more && len(group) < maxGroup; {
 		select {
-		case first := <-w.store.jobs:
-			if group := w.begin([]*job{first}); len(group) > 0 {
-				w.transact(group)
-			}
-		case <-w.store.closing:
-			return w.disconnect()
+		case j := <-w.store.jobs:
+			group = append(group, j)
+		default:
+			more = false
 		}
 	}
+	w.transact(group)
 }
 
-func (w *writer) disconnect() error {
-	if w.conn == nil {
-		return nil
-	}
-	err := w.conn.close()
-	w.conn = nil
-	return err
-}
-
-// begin takes the write lock, gathering jobs while it waits, and returns those
-// that still want it.
-func (w *writer) begin(group []*job) []*job {
-	for start := time.Now(); ; time.Sleep(busyPause(time.Since(start))) {
-		if group = w.gather(group); len(group) == 0 {
-			return nil
-		}
-		switch err := w.tryBegin(group[0].ctx); {
-		case err == nil:
-			return group
-		case !isBusy(err):
-			w.fail(group, beforeCommit(err))
-			return nil
-		}
-	}
-}
-
-func (w *writer) tryBegin(ctx context.Context) error {
+func (w *writer) begin(ctx context.Context) error {
 	select {
 	case <-w.store.closing:
 		return errClosed()
+	case <-ctx.Done():
+		return lockedOut(ctx)
 	default:
 	}
 	if w.conn == nil {
@@ -105,22 +89,13 @@ func (w *writer) tryBegin(ctx context.Context) error {
 	return w.conn.beginWrite()
 }
 
-func (w *writer) gather(group []*job) []*job {
-	for more := true; more && len(group) < maxGroup; {
-		select {
-		case j := <-w.store.jobs:
-			group = append(group, j)
-		default:
-			more = false
-		}
+func (w *writer) disconnect() error {
+	if w.conn == nil {
+		return nil
 	}
-	return slices.DeleteFunc(group, func(j *job) bool {
-		expired := j.ctx.Err() != nil
-		if expired {
-			j.finish(lockedOut(j.ctx))
-		}
-		return expired
-	})
+	err := w.conn.close()
+	w.conn = nil
+	return err
 }
 
 func (w *writer) transact(group []*job) {
@@ -147,6 +122,9 @@ func (w *writer) transact(group []*job) {
 	}
 	for _, j := range group {
 		j.finish(j.err)
+	}
+	if w.unswept > 0 {
+		w.store.wake.ring()
 	}
 	w.compactIfDue()
 }

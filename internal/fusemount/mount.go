@@ -128,4 +128,3 @@ func Trial() (Session, error) {
 	// Closed first, so that unmounting asks nothing of a server that is not there.
 	return device.Session, errors.Join(device.File.Close(), Unmount(dir, true))
 }
-
