@@ -10,7 +10,7 @@ import (
 
 const (
 	// ringPause is the least time between two rings of one writer.
-	ringPause = 8 * time.Millisecond
+	ringPause = 20 * time.Millisecond
 	// slowPoll is a safety net. Even a writer that dies rings, as its files close.
 	slowPoll = 2 * time.Second
 	// quickPoll stands in for the doorbell where inotify is not to be had.
