@@ -13,7 +13,6 @@ import (
 
 	"github.com/fabricfs/fabricfs/actors/adapter"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
-	"github.com/fabricfs/fabricfs/internal/ledger"
 )
 
 // Gateway is a mounted store.
@@ -148,10 +147,4 @@ func (g *Gateway) close() error {
 		}
 	}
 	return errors.Join(append(errs, g.stop(), g.reader.Close())...)
-}
-
-// takeOver deals with what an earlier process left unanswered.
-func takeOver(device *fusemount.Device, l *ledger.Ledger, opts Options) (*fusemount.Trail, error) {
-	device.CanResend = device.CanResend && !opts.Chaos.NoResend
-	return device.TakeOver(l.Open(ledger.Requests))
 }

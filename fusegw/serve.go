@@ -10,7 +10,10 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 
+	"github.com/fabricfs/fabricfs/actors/projection"
 	"github.com/fabricfs/fabricfs/internal/control"
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 	"github.com/fabricfs/fabricfs/supervisor/watchdog"
@@ -82,7 +85,7 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 	if err := child.StandBy(); err != nil {
 		return nil, err
 	}
-	trail, err := takeOver(child.Device, child.Ledger, opts)
+	trail, err := takeOver(child, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -97,6 +100,15 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 		g.recorder.Event("process.restart", attribute.String("cause", child.Cause), attribute.Int("restarts", child.Restarts))
 	}
 	return g, err
+}
+
+// takeOver deals with what an earlier process left unanswered.
+func takeOver(child *watchdog.Child, opts Options) (*fusemount.Trail, error) {
+	device := child.Device
+	if device.CanResend = device.CanResend && !opts.Chaos.NoResend; !device.CanResend && !child.HandedOver {
+		projection.TaintWriters(child.Ledger)
+	}
+	return device.TakeOver(child.Ledger.Open(ledger.Requests))
 }
 
 // listen opens the control socket and the HTTP server, as far as they are wanted.
@@ -149,7 +161,9 @@ func (g *Gateway) handOver(ctx context.Context) error {
 	err := g.reader.Stop()
 	drain, cancel := context.WithTimeout(ctx, g.opts.drainLimit())
 	defer cancel()
-	g.quiet(drain) // what is still in flight then is settled from its receipt
+	if !g.quiet(drain) {
+		err = errors.Join(err, errors.New("requests are still in flight")) // the successor settles them
+	}
 	_, stored := askActor[messages.Done](ctx, g.engine, messages.Handles, messages.OpSync, func(slot *messages.Slot) messages.Request {
 		return &messages.Handover{Slot: slot}
 	})

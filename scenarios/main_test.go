@@ -35,7 +35,7 @@ func raceDetectorOn() bool {
 	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
-func binary(t testing.TB) string {
+func command(t testing.TB) string {
 	t.Helper()
 	require.NoError(t, buildOnce())
 	return filepath.Join(binaryDir, "fabricfs")

@@ -139,7 +139,7 @@ func (s *site) exec(env []string, program string, args ...string) outcome {
 // cli runs the fabricfs command.
 func (s *site) cli(args ...string) outcome {
 	s.t.Helper()
-	return s.exec(nil, binary(s.t), args...)
+	return s.exec(nil, command(s.t), args...)
 }
 
 // mount is a mount of a site's store.
@@ -181,7 +181,8 @@ func (s *site) embed(opts fusegw.Options) *mount {
 		select {
 		case <-m.gateway.Done(): // the test has seen to it
 		default:
-			require.NoError(s.t, m.gateway.Close())
+			_, err := m.gateway.Sync(context.Background()) // takes the failures of files left open
+			require.NoError(s.t, errors.Join(err, m.gateway.Close()))
 		}
 		require.NoError(s.t, store.Close())
 	})
@@ -197,7 +198,7 @@ func embedded(t testing.TB, input string) *mount {
 // serve runs the mount command in the foreground.
 func (s *site) serve(flags ...string) *mount {
 	s.t.Helper()
-	return s.serveWith(binary(s.t), flags...)
+	return s.serveWith(command(s.t), flags...)
 }
 
 func (s *site) serveWith(program string, flags ...string) *mount {
@@ -369,4 +370,15 @@ func (m *mount) lastError() fusegw.Failure {
 	failures := m.errors()
 	require.NotEmpty(m.t, failures)
 	return failures[len(failures)-1]
+}
+
+var noOptions fusegw.Options
+
+// readFrom makes one read at an offset.
+func readFrom(t testing.TB, file *os.File, offset int64, size int) string {
+	t.Helper()
+	data := make([]byte, size)
+	n, err := syscall.Pread(int(file.Fd()), data, offset)
+	require.NoError(t, err)
+	return string(data[:n])
 }

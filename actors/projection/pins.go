@@ -22,6 +22,8 @@ type pin struct {
 	version fabric.Seq
 	gone    bool
 	created bool
+	// tainted is set if a write may have failed without the handle's knowledge.
+	tainted bool
 	// attached is set once the handle actor holds something for the handle.
 	attached bool
 	// saved is the modification time that the handle's last commit left.
@@ -80,8 +82,21 @@ func openPinTable(book *ledger.Book, nodes *nodeTable) *pinTable {
 	return t
 }
 
+// TaintWriters bars the open handles from committing, before any actor runs. It
+// is for a kernel that fails the requests in flight at a crash: a truncation
+// whose write was among them would otherwise be committed alone.
+func TaintWriters(l *ledger.Ledger) {
+	t := openPinTable(l.Open(ledger.Pins), openNodeTable(l.Open(ledger.Nodes)))
+	for _, p := range t.byHandle {
+		if p.flags.Write {
+			p.tainted = true
+			t.save(p)
+		}
+	}
+}
+
 func (p *pin) bits() []*bool {
-	return []*bool{&p.flags.Write, &p.flags.Truncate, &p.flags.Append, &p.flags.Sync, &p.created, &p.gone}
+	return []*bool{&p.flags.Write, &p.flags.Truncate, &p.flags.Append, &p.flags.Sync, &p.created, &p.gone, &p.tainted}
 }
 
 func (t *pinTable) save(p *pin) {

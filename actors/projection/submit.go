@@ -89,7 +89,7 @@ func (p *Projection) routeSave(m *messages.Mutation, save *messages.Save) error 
 	m.Describe(opened.path())
 	m.Cell = opened.at.Ref()
 	switch {
-	case save.Lost:
+	case save.Lost || opened.tainted:
 		return messages.ErrBufferLost
 	case save.Early:
 		p.barriers.raise(&barrier{pin: opened, slot: save.Slot}, p.Deadlines.Cached)

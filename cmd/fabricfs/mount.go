@@ -76,7 +76,8 @@ SIGHUP replaces the serving process by the program now at the same path.`,
 	f.BoolVar(&m.chaos, "chaos", false, "let 'fabricfs chaos kill' at this mount's actors")
 	f.StringVar(&m.logLevel, "log-level", "info", "`level`: trace, debug, info, warn or error")
 	f.StringVar(&m.role, "role", "", "")
-	f.Lookup("role").Hidden = true
+	f.BoolVar(&m.opts.Chaos.NoResend, "no-resend", false, "")
+	f.Lookup("role").Hidden, f.Lookup("no-resend").Hidden = true, true
 	completeWith(cmd, "ack", "close", "write", "local")
 	completeWith(cmd, "log-level", "trace", "debug", "info", "warn", "error")
 	return cmd

@@ -36,8 +36,6 @@ const (
 	Full Fault = "full"
 	// Down fails every call at once.
 	Down Fault = "down"
-	// Lie reports commits as done without making them.
-	Lie Fault = "lie"
 )
 
 // Backend is a store with one fault at a time.
@@ -129,8 +127,6 @@ func (b *Backend) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change,
 		return nil, fmt.Errorf("%w: injected refusal", fabric.ErrRejected)
 	case Full:
 		return nil, fmt.Errorf("%w: injected", fabric.ErrFull)
-	case Lie:
-		return nil, nil
 	case SlowCommit:
 		if err := hold(ctx, lifted); err != nil {
 			return nil, err

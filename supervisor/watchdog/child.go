@@ -35,6 +35,8 @@ type Child struct {
 	Ledger *ledger.Ledger
 	// Listener is the supervisor's Listener, or nil.
 	Listener *os.File
+	// HandedOver is set if the last child left nothing unanswered.
+	HandedOver bool
 
 	decoder *json.Decoder
 	aside   chan func()
@@ -133,6 +135,7 @@ func (c *Child) StandBy() (err error) {
 	if err := c.decoder.Decode(&l); err != nil || l.Verb != verbServe {
 		return errors.New("the supervisor is gone")
 	}
+	c.HandedOver = l.HandedOver
 	c.Device, err = fusemount.Adopt(deviceFD, c.Session)
 	return err
 }

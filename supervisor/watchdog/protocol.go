@@ -43,7 +43,9 @@ type line struct {
 	Verb       verb        `json:"verb"`
 	Assignment *Assignment `json:"assignment,omitempty"`
 	Beat       *Beat       `json:"beat,omitempty"`
-	Error      string      `json:"error,omitempty"`
+	// HandedOver, with serve, says that the last child left nothing unanswered.
+	HandedOver bool   `json:"handedOver,omitempty"`
+	Error      string `json:"error,omitempty"`
 }
 
 // Assignment tells a child what it serves.

@@ -102,8 +102,8 @@ func (s *supervisor) prepare(ctx context.Context, b *binary, restarts int, cause
 	return p, nil
 }
 
-func (s *supervisor) promote(p *process) error {
-	p.send(line{Verb: verbServe})
+func (s *supervisor) promote(p *process, handedOver bool) error {
+	p.send(line{Verb: verbServe, HandedOver: handedOver})
 	if err := p.await(verbServing, max(s.Period, startLimit), s.Hurry); err != nil {
 		p.kill(s.Period)
 		return err
@@ -117,7 +117,7 @@ func (s *supervisor) start(ctx context.Context, cause string) error {
 	if err != nil {
 		return err
 	}
-	return s.promote(p)
+	return s.promote(p, false)
 }
 
 func (s *supervisor) watch(ctx context.Context) error {
@@ -217,7 +217,7 @@ func (s *supervisor) upgrade(ctx context.Context) error {
 		return nil
 	}
 	s.child.send(line{Verb: verbHandOver})
-	if err := s.child.await(verbHandedOver, s.Drain, s.Hurry); err != nil || !s.child.silenced(s.Period) {
+	if err = s.child.await(verbHandedOver, s.Drain, s.Hurry); err != nil || !s.child.silenced(s.Period) {
 		s.Log.Error().Err(err).Msg("the old serving process did not hand over")
 		if err := s.putDown("the serving process does not end"); err != nil {
 			next.kill(s.Period)
@@ -225,7 +225,7 @@ func (s *supervisor) upgrade(ctx context.Context) error {
 		}
 	}
 	s.restarts++
-	if err := s.promote(next); err != nil {
+	if err := s.promote(next, err == nil); err != nil {
 		_ = fresh.file.Close()
 		return s.replace(ctx, err.Error())
 	}

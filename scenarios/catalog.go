@@ -1,0 +1,178 @@
+package scenarios
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/scenarios/faults"
+)
+
+// Scenario is one kind of fault.
+type Scenario struct {
+	Name, Summary string
+	// Supervised is set if the mount has processes of its own.
+	Supervised bool
+
+	// strike injects the n-th fault, and returns when it is over.
+	strike     func(ctx context.Context, r *rig, n int) error
+	quick      int
+	tolerance  tolerance
+	clients    int
+	stuckAfter time.Duration
+	noResend   bool
+}
+
+// All returns the scenarios.
+func All() []Scenario {
+	actors, stages := len(fusegw.Actors()), len(fusegw.Stages())
+	return []Scenario{
+		{Name: "actor-kill", Summary: "each actor panics at each stage of a mutation", strike: killActor, quick: actors * stages, tolerance: noErrors},
+		{Name: "actor-jam", Summary: "each actor hangs", strike: jamActor, quick: actors, stuckAfter: 300 * time.Millisecond},
+		{Name: "child-kill", Summary: "the serving process gets SIGKILL", Supervised: true, strike: signalChild(syscall.SIGKILL), quick: 6},
+		{
+			Name: "child-kill-old", Summary: "the same, as on a kernel that cannot resend requests", Supervised: true,
+			strike: signalChild(syscall.SIGKILL), quick: 6, noResend: true,
+		},
+		{Name: "child-stop", Summary: "the serving process gets SIGSTOP", Supervised: true, strike: signalChild(syscall.SIGSTOP), quick: 1},
+		{Name: "child-deaf", Summary: "the serving process beats, but reads no requests", Supervised: true, strike: deafenChild, quick: 1},
+		{Name: "upgrade", Summary: "the supervisor gets SIGHUP", Supervised: true, strike: upgrade, quick: 4, tolerance: noErrors},
+		{Name: "store-stall", Summary: "the store stops answering", strike: outage(faults.Stall), quick: 2},
+		{Name: "store-reject", Summary: "the store refuses commits", strike: refusals(faults.Reject), quick: 5, tolerance: knownErrors},
+		{Name: "late-success", Summary: "commits land, or are confirmed, after their deadline", strike: outage(faults.LateReply, faults.Hang), quick: 2},
+		{Name: "lost-connection", Summary: "the store is cut off, or its answers are", strike: loseConnection, quick: 4},
+		{Name: "disk-full", Summary: "the store has no space", strike: refusals(faults.Full), quick: 5, tolerance: knownErrors},
+		{Name: "change-storm", Summary: "another writer floods the same cells", strike: storm, quick: 2, tolerance: noErrors},
+		{Name: "overload", Summary: "200 clients meet a store that holds their commits", strike: overload, quick: 2, clients: 200},
+	}
+}
+
+func (r *rig) restartsOf(actor string) (restarts int) {
+	for _, a := range r.gateway.Status().Actors {
+		if a.Name == actor {
+			restarts = a.Restarts
+		}
+	}
+	return restarts
+}
+
+// harm does a fault to an actor when a mutation enters a stage.
+func (r *rig) harm(ctx context.Context, fault fusegw.Fault, actor, stage string) error {
+	before := r.restartsOf(actor)
+	r.trap.Store(&trap{stage: stage, spring: func() { _ = r.gateway.Inject(fault, actor) }}) // the names are its own
+	return r.await(ctx, fmt.Sprintf("the %s actor is restarted after a %s at %s", actor, fault, stage), func() bool {
+		return r.restartsOf(actor) > before && r.trap.Load() == nil
+	})
+}
+
+// killActor goes through all pairs of actor and stage before it repeats one.
+func killActor(ctx context.Context, r *rig, n int) error {
+	actors, stages := fusegw.Actors(), fusegw.Stages()
+	pairs := len(actors) * len(stages)
+	pair := rand.New(rand.NewPCG(r.Seed, uint64(n/pairs))).Perm(pairs)[n%pairs]
+	return r.harm(ctx, fusegw.Kill, actors[pair%len(actors)], stages[pair/len(actors)])
+}
+
+func jamActor(ctx context.Context, r *rig, n int) error {
+	actors, stages := fusegw.Actors(), fusegw.Stages()
+	return r.harm(ctx, fusegw.Jam, actors[n%len(actors)], stages[r.random.IntN(len(stages))])
+}
+
+// replaceChild does something that must lead to a new serving process.
+func (r *rig) replaceChild(ctx context.Context, n int, harm func(childPID int) error) error {
+	var before fusegw.Status
+	if n%6 == 5 {
+		// Without a steady spell now and then, this would count as a crash loop.
+		time.Sleep(1100 * time.Millisecond)
+	}
+	if err := r.awaitStatus(ctx, "the mount answers", func(s fusegw.Status) bool { before = s; return true }); err != nil {
+		return err
+	}
+	if err := harm(before.Process.ChildPID); err != nil {
+		return err
+	}
+	return r.awaitStatus(ctx, "a new process serves", func(s fusegw.Status) bool { return s.Process.Restarts > before.Process.Restarts })
+}
+
+func signalChild(signal syscall.Signal) func(context.Context, *rig, int) error {
+	return func(ctx context.Context, r *rig, n int) error {
+		return r.replaceChild(ctx, n, func(pid int) error {
+			if pid <= 1 {
+				return fmt.Errorf("the mount names %d as its serving process", pid)
+			}
+			return syscall.Kill(pid, signal)
+		})
+	}
+}
+
+func deafenChild(ctx context.Context, r *rig, n int) error {
+	return r.replaceChild(ctx, n, func(int) error { return fusegw.Inject(ctx, r.dir, fusegw.Deafen, "adapter") })
+}
+
+func upgrade(ctx context.Context, r *rig, _ int) error {
+	return r.replaceChild(ctx, 0, func(int) error { return r.supervisor.Process.Signal(syscall.SIGHUP) })
+}
+
+// during keeps the store faulty until the condition holds.
+func (r *rig) during(ctx context.Context, fault faults.Fault, what string, holds func(fusegw.Status) bool) error {
+	r.backend.Set(fault)
+	defer r.backend.Set(noFault)
+	return r.awaitStatus(ctx, what, holds)
+}
+
+// outage lasts until the mount is suspect or, every other time, read-only.
+func outage(kinds ...faults.Fault) func(context.Context, *rig, int) error {
+	return func(ctx context.Context, r *rig, n int) error {
+		long := r.random.IntN(2) == 0
+		return r.during(ctx, kinds[n%len(kinds)], "the mount degrades", func(s fusegw.Status) bool {
+			return s.Connection.State == "readOnly-reconnecting" || s.Connection.Disconnected && !long
+		})
+	}
+}
+
+// refusals lasts until a few commits have met the fault.
+func refusals(fault faults.Fault) func(context.Context, *rig, int) error {
+	return func(ctx context.Context, r *rig, _ int) error {
+		_, before := r.backend.Commits()
+		target := before + 1 + r.random.IntN(10)
+		return r.during(ctx, fault, "commits meet the fault", func(s fusegw.Status) bool {
+			_, struck := r.backend.Commits()
+			return struck >= target || s.Connection.Disconnected
+		})
+	}
+}
+
+func loseConnection(ctx context.Context, r *rig, n int) error {
+	if n%2 == 0 {
+		return outage(faults.Down)(ctx, r, n)
+	}
+	return refusals(faults.LostReply)(ctx, r, n)
+}
+
+func overload(ctx context.Context, r *rig, _ int) error {
+	return r.during(ctx, faults.SlowCommit, "mutations time out", func(s fusegw.Status) bool { return s.Connection.Disconnected })
+}
+
+// storm rewrites a part of the clients' cells, where they look names up.
+func storm(ctx context.Context, r *rig, _ int) error {
+	const commits = 200
+	piece, err := r.store.Piece(ctx, fabric.PieceKey{Space: fabric.HomeSpace, Name: pieceName(r.random.IntN(pieces))})
+	for i := 0; i < commits && err == nil; i++ {
+		var cell fabric.Cell
+		if cell, err = r.store.Cell(ctx, fabric.CellRef{Space: fabric.HomeSpace, Piece: piece.ID, Name: fabric.Input}); err != nil {
+			break
+		}
+		patch := fabric.Patch{Op: fabric.Set, Path: fabric.Path{noiseKey, strconv.Itoa(i % noiseNames)}, Value: fabric.NewObject()}
+		if r.random.IntN(2) == 0 {
+			patch.Value = fabric.NewNull()
+		}
+		edit := fabric.Edit{Base: cell, Patches: []fabric.Patch{patch}}
+		_, err = r.store.Commit(ctx, fabric.Commit{ID: fabric.NewOpID(), Space: fabric.HomeSpace, Edits: []fabric.Edit{edit}})
+	}
+	return err
+}

@@ -1,0 +1,203 @@
+package scenarios
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+const (
+	movedSuffix   = "-moved"
+	maxViolations = 10
+)
+
+type kind string
+
+const (
+	read       kind = "read"
+	write      kind = "write"
+	appendLine kind = "append"
+	makeDir    kind = "mkdir"
+	moveDir    kind = "rename"
+	removeDir  kind = "rmdir"
+)
+
+type outcome int
+
+const (
+	succeeded outcome = iota
+	// failed did not land.
+	failed
+	// unknown may have landed, at any time after its call.
+	unknown
+	// unexpected failed in a way that the scenario's faults do not excuse.
+	unexpected
+)
+
+// place is a key in the input of a piece.
+type place struct {
+	piece int
+	key   string
+}
+
+func (p place) String() string { return pieceName(p.piece) + "/input/" + p.key }
+
+// operation is what one client did and saw.
+type operation struct {
+	client int
+	kind   kind
+	place  place
+	// text is the value written or read, the line, or the directory's name.
+	// No two mutations have the same.
+	text       string
+	call, back time.Duration
+	outcome    outcome
+	err        error
+}
+
+type history struct {
+	operations []operation
+	slowest    time.Duration
+}
+
+func (h history) count(o outcome) (n int) {
+	for _, op := range h.operations {
+		if op.outcome == o {
+			n++
+		}
+	}
+	return n
+}
+
+// check returns the promises broken. It ends each place's history with what the
+// store holds, as seen by a connection of its own.
+func (h history) check(ctx context.Context, store fabric.Backend, bound time.Duration) (violations []string) {
+	if h.slowest > bound {
+		violations = append(violations, fmt.Sprintf("a system call took %s, past the bound of %s", h.slowest, bound))
+	}
+	byPlace := map[place][]operation{}
+	for _, op := range h.operations {
+		if byPlace[op.place] = append(byPlace[op.place], op); op.outcome == unexpected {
+			violations = append(violations, fmt.Sprintf("%s of %s failed: %v", op.kind, op.place, op.err))
+		}
+	}
+	for i := range pieces {
+		piece, err := store.Piece(ctx, fabric.PieceKey{Space: fabric.HomeSpace, Name: pieceName(i)})
+		var cell fabric.Cell
+		if err == nil {
+			cell, err = store.Cell(ctx, fabric.CellRef{Space: fabric.HomeSpace, Piece: piece.ID, Name: fabric.Input})
+		}
+		if err != nil {
+			return append(violations, "the store cannot be read: "+err.Error())
+		}
+		for key, stored := range cell.Value.All() {
+			at := place{i, key}
+			for _, fault := range checkPlace(key, byPlace[at], stored) {
+				violations = append(violations, at.String()+": "+fault)
+			}
+		}
+	}
+	return violations[:min(len(violations), maxViolations)]
+}
+
+func checkPlace(key string, ops []operation, stored *fabric.Value) []string {
+	switch {
+	case key == noiseKey:
+		return nil
+	case key == logKey:
+		return checkLog(ops, stored.Text())
+	case stored.IsContainer():
+		return checkDirectories(ops, stored)
+	}
+	return checkRegister(ops, stored.Text())
+}
+
+// checkRegister asks whether some order of the operations, each taking effect
+// at one moment within its call, explains every value read.
+func checkRegister(ops []operation, stored string) []string {
+	const end = math.MaxInt64 - 2
+	seen := map[string]bool{stored: true}
+	for _, op := range ops {
+		if op.kind == read && op.outcome == succeeded {
+			seen[op.text] = true
+		}
+	}
+	events := []porcupine.Operation{{Input: operation{kind: read, text: stored}, Call: end, Return: end + 1}}
+	for _, op := range ops {
+		event := porcupine.Operation{ClientId: op.client, Input: op, Call: int64(op.call), Return: int64(op.back)}
+		// An unknown write that nobody saw explains nothing, and is left out.
+		if op.outcome == unknown && seen[op.text] {
+			event.Return = end + 2
+		} else if op.outcome != succeeded {
+			continue
+		}
+		events = append(events, event)
+	}
+	register := porcupine.Model{
+		Init: func() any { return firstValue },
+		Step: func(state, input, _ any) (bool, any) {
+			op, _ := input.(operation)
+			return op.kind == write || state == op.text, op.text
+		},
+	}
+	if result := porcupine.CheckOperationsTimeout(register, events, patience); result != porcupine.Ok {
+		return []string{fmt.Sprintf("its %d operations were not found linearizable (%s)", len(events), result)}
+	}
+	return nil
+}
+
+// checkLog wants each line there as often as its outcome says, and no line ahead
+// of one that was acknowledged before it began.
+func checkLog(ops []operation, stored string) (faults []string) {
+	lines, byLine := map[string]int{}, map[string]operation{}
+	for _, op := range ops {
+		byLine[op.text] = op
+	}
+	var latestCall time.Duration
+	for line := range strings.Lines(stored) {
+		op, written := byLine[line]
+		switch lines[line]++; {
+		case !written || lines[line] > 1 || op.outcome == failed:
+			faults = append(faults, fmt.Sprintf("line %q is there twice, or though it was refused or never written", line))
+		case op.outcome == succeeded && op.back < latestCall:
+			faults = append(faults, fmt.Sprintf("line %q comes after one that was written later", line))
+		}
+		latestCall = max(latestCall, op.call)
+	}
+	for _, op := range ops {
+		if op.outcome == succeeded && lines[op.text] == 0 {
+			faults = append(faults, fmt.Sprintf("line %q was acknowledged and is lost", op.text))
+		}
+	}
+	return faults
+}
+
+// checkDirectories wants each directory as its last step left it.
+func checkDirectories(ops []operation, stored *fabric.Value) (faults []string) {
+	last := map[string]operation{}
+	for _, op := range ops {
+		last[op.text] = op
+	}
+	for name, op := range last {
+		var state string
+		for _, candidate := range []string{name, name + movedSuffix} {
+			if stored.Get(candidate) != nil {
+				state += candidate
+			}
+		}
+		states := []string{"", name, name + movedSuffix, ""}
+		step := slices.Index([]kind{makeDir, moveDir, removeDir}, op.kind)
+		before, after := state == states[step], state == states[step+1]
+		if allowed := before && op.outcome != succeeded || after && op.outcome != failed; !allowed {
+			faults = append(faults, fmt.Sprintf("after %s of %s returned %v, the store has %q", op.kind, name, op.err, state))
+		}
+	}
+	return faults
+}

@@ -1,0 +1,126 @@
+package scenarios
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/sqlite"
+	"github.com/fabricfs/fabricfs/fusegw"
+)
+
+// Config says what a scenario runs on.
+type Config struct {
+	Seed uint64
+	// Faults is how many to inject. Zero is a quick set.
+	Faults int
+	// Connect opens a connection to the store of a run, which is named by its
+	// working directory and is empty at first. It is called several times for
+	// one run. The default is a SQLite file in that directory.
+	Connect func(ctx context.Context, work string) (fabric.Backend, error)
+	// Command returns the command line that mounts that store under a
+	// supervisor. Only the scenarios marked Supervised need it.
+	Command func(Setup) []string
+}
+
+// Setup is what a supervised mount has to be started with. It must also take
+// chaos commands, and unmount on SIGTERM.
+type Setup struct {
+	Work, Dir string
+	Deadlines fusegw.Deadlines
+	Watchdog  time.Duration
+	NoResend  bool
+}
+
+// Program returns the Command for the fabricfs program and the default store.
+func Program(path string) func(Setup) []string {
+	return func(s Setup) []string {
+		return []string{
+			path, "mount", s.Dir, "--chaos", "--store=" + storeIn(s.Work), "--state-dir=" + filepath.Join(s.Work, "state"),
+			"--watchdog=" + s.Watchdog.String(), fmt.Sprint("--no-resend=", s.NoResend),
+			"--deadline=lookup=" + s.Deadlines.Lookup.String(), "--deadline=cell-write=" + s.Deadlines.CellWrite.String(),
+			"--deadline=probe=" + s.Deadlines.Probe.String(),
+		}
+	}
+}
+
+func storeIn(work string) string { return filepath.Join(work, "fabric.db") }
+
+// Report is the verdict on one run.
+type Report struct {
+	Scenario string `json:"scenario"`
+	Seed     uint64 `json:"seed"`
+	Passed   bool   `json:"passed"`
+	Faults   int    `json:"faults"`
+	// The clients' operations by outcome. One that is unknown may have landed.
+	Succeeded int `json:"succeeded"`
+	Failed    int `json:"failed"`
+	Unknown   int `json:"unknown"`
+	// SlowestMs is the longest system call, and BoundMs the longest allowed.
+	SlowestMs  int64    `json:"slowestMs"`
+	BoundMs    int64    `json:"boundMs"`
+	Violations []string `json:"violations"`
+}
+
+// Run runs one scenario in a temporary directory. A broken promise is in the
+// report; an error means that the scenario could not be run.
+func Run(ctx context.Context, name string, cfg Config) (report Report, err error) {
+	all := All()
+	i := slices.IndexFunc(all, func(s Scenario) bool { return s.Name == name })
+	if i < 0 {
+		return report, fmt.Errorf("there is no scenario %q", name)
+	}
+	scenario := all[i]
+	if scenario.Supervised && cfg.Command == nil {
+		return report, fmt.Errorf("scenario %s needs Config.Command", name)
+	}
+	if cfg.Connect == nil {
+		cfg.Connect = func(ctx context.Context, work string) (fabric.Backend, error) { return sqlite.Open(ctx, storeIn(work)) }
+	}
+	work, err := os.MkdirTemp("", "fabricfs-chaos-")
+	if err != nil {
+		return report, err
+	}
+	r := &rig{Config: cfg, scenario: scenario, work: work, dir: filepath.Join(work, "mount"), random: rand.New(rand.NewPCG(cfg.Seed, 0))}
+	defer func() { err = errors.Join(err, r.tearDown()) }()
+	if err := r.setUp(ctx); err != nil {
+		return report, err
+	}
+	report = r.exercise(ctx, cmp.Or(cfg.Faults, scenario.quick))
+	return report, ctx.Err()
+}
+
+// exercise injects the faults under load, and judges the history.
+func (r *rig) exercise(ctx context.Context, faults int) Report {
+	report := Report{Scenario: r.scenario.Name, Seed: r.Seed, Violations: []string{}}
+	r.load = startWorkload(r.dir, r.Seed, cmp.Or(r.scenario.clients, usualClients), r.scenario.tolerance)
+	err := r.awaitProgress(ctx)
+	for ; err == nil && report.Faults < faults; report.Faults++ {
+		if err = r.scenario.strike(ctx, r, report.Faults); err == nil {
+			err = r.awaitProgress(ctx)
+		}
+	}
+	if r.backend != nil {
+		r.backend.Set(noFault)
+	}
+	history, stopped := r.load.stop()
+	if err = errors.Join(err, stopped); err == nil {
+		err = r.awaitRest(ctx)
+	}
+	if err != nil {
+		report.Violations = append(report.Violations, err.Error())
+	} else {
+		report.Violations = append(report.Violations, history.check(ctx, r.store, r.bound())...)
+	}
+	report.Succeeded, report.Failed, report.Unknown = history.count(succeeded), history.count(failed), history.count(unknown)
+	report.SlowestMs, report.BoundMs = history.slowest.Milliseconds(), r.bound().Milliseconds()
+	report.Passed = len(report.Violations) == 0
+	return report
+}
