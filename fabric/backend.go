@@ -39,6 +39,13 @@ type Receipts interface {
 	Settle(ctx context.Context, id OpID) (Receipt, error)
 }
 
+// Resetter is the optional ability of a Backend to start afresh. A gateway calls
+// it when probes keep failing.
+type Resetter interface {
+	// Reset drops the connections and whatever else a fault may cling to.
+	Reset(ctx context.Context) error
+}
+
 // Receipt is the settled outcome of a commit.
 type Receipt struct {
 	Committed bool

@@ -34,6 +34,8 @@ type engine struct {
 	head fabric.Seq
 	// describe, if set, adds to the status before the first request.
 	describe func(*Status)
+	// lastInProcess leaves the metrics registered, for their last export.
+	lastInProcess bool
 }
 
 // newEngine opens the store, and starts nothing yet. It owns the ledger, even
@@ -168,8 +170,12 @@ func (e *engine) quiet(ctx context.Context) bool {
 func (e *engine) stop() error {
 	ctx, cancel := context.WithTimeout(context.Background(), e.opts.Deadlines.Probe)
 	defer cancel()
-	if err := errors.Join(e.tree.Stop(ctx), e.recorder.Close()); err != nil {
-		return err // whatever still runs needs the store and the ledger
+	err := e.tree.Stop(ctx)
+	if e.recorder.Close(); err == nil {
+		err = e.discard() // whatever still ran would need the store and the ledger
 	}
-	return e.discard()
+	if e.lastInProcess {
+		return err
+	}
+	return errors.Join(err, e.recorder.Unregister())
 }

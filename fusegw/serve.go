@@ -28,8 +28,6 @@ type ServeOptions struct {
 	ControlSocket string
 	// LogFile is shown in .status.
 	LogFile string
-	// Started, if set, is given the gateway when it begins to serve.
-	Started func(*Gateway)
 }
 
 // Serve is the child's side of Supervise. It serves the supervisor's mount until
@@ -50,9 +48,6 @@ func Serve(ctx context.Context, opts Options, s ServeOptions) error {
 	if err != nil {
 		child.Fail(err)
 		return err
-	}
-	if s.Started != nil {
-		s.Started(g)
 	}
 	order := watchdog.Stop
 	select {
@@ -89,6 +84,7 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 	if err != nil {
 		return nil, err
 	}
+	e.lastInProcess = true
 	e.describe = func(status *Status) {
 		status.Process.SupervisorPID, status.Process.Restarts = child.SupervisorPID, child.Restarts
 		if status.ControlSocket = s.ControlSocket; s.LogFile != "" {

@@ -63,7 +63,7 @@ func (r *Recorder) mutationFailed(s *messages.Slot, err error) {
 	})
 	if weight != messages.Unlisted {
 		r.countOutcome(outcome)
-		describe(r.Log.Warn(), s, err).Str("id", f.ID).Msg("write failed")
+		describe(r.limited.Warn(), s, err).Str("id", f.ID).Msg("write failed")
 	}
 }
 

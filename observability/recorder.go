@@ -38,6 +38,8 @@ type Config struct {
 type Recorder struct {
 	Log zerolog.Logger
 
+	// limited is for failed requests, which a workload can cause without end.
+	limited zerolog.Logger
 	tracer  trace.Tracer
 	metrics *instruments
 	cached  time.Duration
@@ -57,6 +59,7 @@ var _ messages.Observer = (*Recorder)(nil)
 func New(cfg Config) (*Recorder, error) {
 	d := cfg.Deadlines
 	r := &Recorder{Log: cfg.Log, cached: d.Cached, failures: openFailureLog(cfg.Failures)}
+	r.limited = cfg.Log.Sample(&zerolog.BurstSampler{Burst: 200, Period: 10 * time.Second})
 	r.status = Status{
 		Debug:      cfg.Log.GetLevel() <= zerolog.DebugLevel,
 		StartedAt:  Now(),
@@ -82,11 +85,15 @@ func New(cfg Config) (*Recorder, error) {
 	return r, err
 }
 
-// Close stops reporting to the metrics provider, and lets go of the ledger.
-func (r *Recorder) Close() error {
+// Close lets go of the ledger.
+func (r *Recorder) Close() {
 	r.mu.Lock()
+	defer r.mu.Unlock()
 	r.failures.book = nil
-	r.mu.Unlock()
+}
+
+// Unregister stops reporting the status to the metrics provider.
+func (r *Recorder) Unregister() error {
 	if r.metrics == nil {
 		return nil
 	}
@@ -170,7 +177,7 @@ func (r *Recorder) Replied(s *messages.Slot, err error) {
 	case err != nil && s.Op.Mutates():
 		r.mutationFailed(s, err)
 	case errno == syscall.EIO || errno == syscall.ETIMEDOUT:
-		describe(r.Log.Warn(), s, err).Msg("request failed")
+		describe(r.limited.Warn(), s, err).Msg("request failed")
 	default:
 		describe(r.Log.Trace(), s, err).Dur("took", took).Msg("request")
 	}

@@ -221,7 +221,7 @@ func (s *site) serveWith(program string, flags ...string) *mount {
 		require.NotContains(s.t, m.log(), "DATA RACE")
 		require.NotContains(s.t, m.log(), "actor panicked")
 		if s.t.Failed() {
-			s.t.Log(m.log())
+			s.t.Log(m.log()[max(0, len(m.log())-3000):])
 		}
 	})
 	eventually(s.t, "the mount answers", func() bool {

@@ -112,6 +112,16 @@ func TestAStoreErrorIsNotAbsence(t *testing.T) {
 	}
 }
 
+func TestAPersistentFaultResetsTheBackend(t *testing.T) {
+	m := embedded(t, `{"a":1}`)
+	m.read(m.in("a"))
+	m.backend.Set(faults.Wedged)
+	require.Error(t, put(m.in("a"), "2"))
+	eventually(t, "writes work again", func() bool { return put(m.in("a"), "3") == nil })
+	require.Equal(t, 1, m.status().Connection.DisconnectCount)
+	m.requireStored(`{"a":3}`)
+}
+
 func TestManyWritersAgainstAStalledStoreGetOneReplyEach(t *testing.T) {
 	const writers = 200
 	m := newSite(t, `{}`).embed(impatient)

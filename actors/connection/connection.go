@@ -4,7 +4,7 @@
 //	online → suspect → readOnly-reconnecting → reconciling → online
 //
 // Trouble makes it suspect. A probe that fails makes it reconnect, with capped
-// and jittered backoff. A probe that succeeds starts reconciling: the
+// and jittered backoff, and now and then reset the backend. A probe that succeeds starts reconciling: the
 // coordinator settles its unknown outcomes, and the feed catches up.
 //
 // It receives Trouble, Reconciled and Restarted. Its state is the machine and
@@ -29,6 +29,8 @@ import (
 const (
 	firstRetry = 50 * time.Millisecond
 	lastRetry  = 2 * time.Second
+	// resetAfter is how many attempts fail before the backend is reset.
+	resetAfter = 4
 	// benefitOfDoubt is how long the mount stays online while a probe looks
 	// into a call that may only have been slow.
 	benefitOfDoubt = 250 * time.Millisecond
@@ -58,8 +60,9 @@ type Actor struct {
 	state   messages.ConnectionState
 	backoff backoff.ExponentialBackOff
 	// attempt numbers the way back to online. Answers to earlier ones are ignored.
-	attempt int
-	probing bool
+	attempt  int
+	probing  bool
+	failures int
 	// target is the position to catch up with, once settled is set.
 	target  fabric.Seq
 	settled bool

@@ -78,10 +78,24 @@ func (a *Actor) probe(delay time.Duration) {
 	if a.state == messages.Reconnecting {
 		a.Recorder.Update(func(s *observability.Status) { s.Connection.ReconnectAttempts++ })
 	}
-	a.ask(a.Backend.Ping, (*Actor).reconcile)
+	backend := a.Backend
+	resetter, resets := backend.(fabric.Resetter)
+	if resets = resets && a.failures >= resetAfter; resets {
+		a.failures = 0
+		a.Recorder.Event("store.reset")
+	}
+	a.ask(func(ctx context.Context) error {
+		if resets {
+			if err := resetter.Reset(ctx); err != nil {
+				return err
+			}
+		}
+		return backend.Ping(ctx)
+	}, (*Actor).reconcile)
 }
 
 func (a *Actor) retry(cause error) {
+	a.failures++
 	a.enter(messages.Reconnecting, cause)
 	a.probe(a.backoff.NextBackOff())
 }
@@ -122,5 +136,6 @@ func (a *Actor) catchUp() {
 		return
 	}
 	a.backoff.Reset()
+	a.failures = 0
 	a.enter(messages.Online, nil)
 }

@@ -35,9 +35,7 @@ func newLogger(level zerolog.Level) zerolog.Logger {
 	if isatty.IsTerminal(os.Stderr.Fd()) {
 		out = zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly}
 	}
-	// A workload whose writes all fail must not fill the disk. .status counts them all.
-	limit := zerolog.LevelSampler{WarnSampler: &zerolog.BurstSampler{Burst: 200, Period: 10 * time.Second}}
-	return zerolog.New(out).Level(level).Sample(limit).With().Timestamp().Logger()
+	return zerolog.New(out).Level(level).With().Timestamp().Logger()
 }
 
 // detach starts the supervisor in a session of its own, and waits for its word.

@@ -26,7 +26,10 @@ const maxReaders = 4
 
 // Store is a fabric.Backend on a SQLite file.
 type Store struct {
-	db      *sql.DB
+	db   *sql.DB
+	path string
+	// file is what was opened. SQLite would go on writing to it once deleted.
+	file    os.FileInfo
 	readers chan *conn // nil stands for a connection not opened yet
 	writer  chan *writer
 	jobs    chan *job
@@ -39,6 +42,7 @@ type Store struct {
 var (
 	_ fabric.Backend  = (*Store)(nil)
 	_ fabric.Receipts = (*Store)(nil)
+	_ fabric.Resetter = (*Store)(nil)
 )
 
 // Open opens the store at path, and creates it and its directory, private to
@@ -56,7 +60,11 @@ func open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	pragmas := url.Values{"_pragma": {"synchronous(FULL)", "journal_size_limit(16777216)"}}
+	file, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	pragmas := url.Values{"mode": {"rw"}, "_pragma": {"synchronous(FULL)", "journal_size_limit(16777216)"}}
 	db, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: pragmas.Encode()}).String())
 	if err != nil {
 		return nil, err
@@ -70,6 +78,8 @@ func open(ctx context.Context, path string) (*Store, error) {
 		return nil, errors.Join(err, c.close(), db.Close())
 	}
 	s := &Store{
+		path:    path,
+		file:    file,
 		db:      db,
 		readers: make(chan *conn, maxReaders),
 		jobs:    make(chan *job),
@@ -119,6 +129,42 @@ func (s *Store) close() error {
 	return errors.Join(err, s.db.Close())
 }
 
+// Reset implements fabric.Resetter. A connection in use is dropped if it fails.
+func (s *Store) Reset(context.Context) (err error) {
+	select {
+	case w := <-s.writer:
+		err = w.disconnect()
+		s.writer <- w
+	default:
+	}
+	for range maxReaders {
+		select {
+		case c := <-s.readers:
+			if c != nil {
+				err = errors.Join(err, c.close())
+			}
+			s.readers <- nil
+		default:
+		}
+	}
+	return err
+}
+
+// connect opens a connection to the file that the store began with.
+func (s *Store) connect(ctx context.Context) (*conn, error) {
+	if err := s.checkFile(); err != nil {
+		return nil, err
+	}
+	return openConn(ctx, s.db)
+}
+
+func (s *Store) checkFile() error {
+	if now, err := os.Stat(s.path); err != nil || !os.SameFile(now, s.file) {
+		return fmt.Errorf("%w: %s was removed or replaced; put it back, or mount again", fabric.ErrUnavailable, s.path)
+	}
+	return nil
+}
+
 func errClosed() error { return fmt.Errorf("%w: it was closed", fabric.ErrUnavailable) }
 
 // read runs query on one consistent view of the store.
@@ -133,7 +179,7 @@ func (s *Store) read(ctx context.Context, query func(*conn) error) (err error) {
 	}
 	defer func() { s.readers <- c }()
 	if c == nil {
-		opened, err := openConn(ctx, s.db)
+		opened, err := s.connect(ctx)
 		if err != nil {
 			return err
 		}

@@ -194,6 +194,21 @@ func TestAFullStoreFailsWithNothingAppliedAndRecovers(t *testing.T) {
 	require.NoError(t, err)
 }
 
+func TestAFileThatIsGoneTakesNoCommitsUntilItIsBack(t *testing.T) {
+	s, path := openNew(t)
+	cell := newCell(t, s, "p")
+	require.NoError(t, os.Rename(path, path+".away"))
+	for range 2 {
+		_, err := s.Commit(t.Context(), setKey(cell, "a", "x"))
+		require.ErrorIs(t, err, fabric.ErrUnavailable)
+		require.NoError(t, s.Reset(t.Context()))
+	}
+	require.NoFileExists(t, path)
+	require.NoError(t, os.Rename(path+".away", path))
+	_, err := s.Commit(t.Context(), setKey(cell, "a", "x"))
+	require.NoError(t, err)
+}
+
 func TestCompactionKeepsEveryCell(t *testing.T) {
 	s, _ := openNew(t)
 	quiet, busy := newCell(t, s, "quiet"), newCell(t, s, "busy")

@@ -80,11 +80,13 @@ func (w *writer) begin(ctx context.Context) error {
 	default:
 	}
 	if w.conn == nil {
-		c, err := openConn(ctx, w.store.db)
+		c, err := w.store.connect(ctx)
 		if err != nil {
 			return err
 		}
 		w.conn = c
+	} else if err := w.store.checkFile(); err != nil {
+		return err
 	}
 	return w.conn.beginWrite()
 }

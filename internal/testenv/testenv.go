@@ -10,10 +10,13 @@ import (
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 )
 
-// Lacks skips the test, or fails it where FABRICFS_TEST_STRICT is set.
+// Strict reports whether a lack is a failure.
+func Strict() bool { return os.Getenv("FABRICFS_TEST_STRICT") != "" }
+
+// Lacks skips the test, or fails it if Strict.
 func Lacks(t testing.TB, reason string) {
 	t.Helper()
-	if os.Getenv("FABRICFS_TEST_STRICT") != "" {
+	if Strict() {
 		t.Fatal(reason)
 	}
 	t.Skip(reason)

@@ -36,6 +36,8 @@ const (
 	Full Fault = "full"
 	// Down fails every call at once.
 	Down Fault = "down"
+	// Wedged is Down until the backend is reset.
+	Wedged Fault = "wedged"
 )
 
 // Backend is a store with one fault at a time.
@@ -52,6 +54,7 @@ type Backend struct {
 var (
 	_ fabric.Backend  = (*Backend)(nil)
 	_ fabric.Receipts = (*Backend)(nil)
+	_ fabric.Resetter = (*Backend)(nil)
 )
 
 // Wrap returns inner, without a fault yet.
@@ -87,7 +90,7 @@ func (b *Backend) count(held, struck int) {
 // pass returns once a call may go on.
 func (b *Backend) pass(ctx context.Context) error {
 	switch fault, lifted := b.current(); fault {
-	case Down:
+	case Down, Wedged:
 		return fmt.Errorf("%w: injected outage", fabric.ErrUnavailable)
 	case Hang:
 		<-lifted
@@ -194,6 +197,17 @@ func (b *Backend) Ping(ctx context.Context) error {
 		return err
 	}
 	return b.inner.Ping(ctx)
+}
+
+// Reset implements fabric.Resetter.
+func (b *Backend) Reset(ctx context.Context) error {
+	if fault, _ := b.current(); fault == Wedged {
+		b.Set(None)
+	}
+	if resetter, ok := b.inner.(fabric.Resetter); ok {
+		return resetter.Reset(ctx)
+	}
+	return nil
 }
 
 // Close lifts the fault and closes the wrapped store.
