@@ -114,11 +114,11 @@ func (s *syntax) startValue(c byte) string {
 	case c == '"':
 		s.state, s.inKey = inString, false
 	case c == 't':
-		s.state, s.word = inWord, "rue"
+		s.state, s.word = inWord, "true"[1:]
 	case c == 'f':
-		s.state, s.word = inWord, "alse"
+		s.state, s.word = inWord, "false"[1:]
 	case c == 'n':
-		s.state, s.word = inWord, "ull"
+		s.state, s.word = inWord, "null"[1:]
 	case c == '-':
 		s.state = afterMinus
 	case isDigit(c):

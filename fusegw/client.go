@@ -161,7 +161,7 @@ func (c *Client) copyNode(ctx context.Context, node messages.NodeID, w io.Writer
 	if err != nil {
 		return err
 	}
-	on := messages.On{Handle: opened.Handle}
+	on := messages.On(opened)
 	defer func() {
 		c.tree.Post(messages.Adapter, &messages.Release{Slot: c.slots.Open(messages.OpRelease, messages.Origin{}, nil), On: on})
 	}()

@@ -83,7 +83,7 @@ func TestPiecesGetAndSetWithoutAMount(t *testing.T) {
 		id := s.ok("piece", "new", "team/"+name, "--input", s.file("saved.json", form), "--result", s.file("result.json", `{"summary":"s"}`))
 		require.Equal(t, string(parse(t, want).View()), s.ok("get", "team/entities/"+strings.TrimSpace(id)+"/input.json"))
 		s.ok("set", "home/pieces/p/input/"+name+".json", s.file("saved.json", form))
-		require.Equal(t, want, s.cell("p", fabric.Input).Value.Get(name).String())
+		require.Equal(t, want, s.cell(fabric.Input).Value.Get(name).String())
 	}
 	s.ok("piece", "rm", "team/b")
 	pieces := decode[[]fusegw.PieceInfo](t, s.ok("piece", "ls", "--json", "team"))
@@ -168,6 +168,7 @@ func TestWatchPrintsEachChangeBelowItsPath(t *testing.T) {
 	lines, started := m.lines("watch", "home/pieces/p/input/o"), make(chan bool, 1)
 	go func() { started <- lines.Scan() }()
 	eventually(t, "watch is listening", func() bool { m.set("/o/ping", "0"); return len(started) > 0 })
+	require.True(t, <-started)
 	m.write(m.in("elsewhere"), "1")
 	m.set("/o/k", "1.50")
 	eventually(t, "the mount has it", m.shows(m.in("o/k"), "1.50"))

@@ -20,7 +20,7 @@ import (
 
 func TestAWriteShowsAtOnceUnderEveryName(t *testing.T) {
 	m := embedded(t, `{"o":{"v":"x"}}`)
-	entity := m.at("home/entities/" + string(m.cell("p", fabric.Input).Ref.Piece) + "/input")
+	entity := m.at("home/entities/" + string(m.cell(fabric.Input).Ref.Piece) + "/input")
 	for i := range 200 {
 		text := strings.Repeat("x", i%7+1)
 		m.write(m.in("o/v"), text)
@@ -169,7 +169,7 @@ func TestWritersOnTwoMountsLoseNothing(t *testing.T) {
 		})
 	}
 	require.NoError(t, group.Wait())
-	stored := s.cell("p", fabric.Input).Value
+	stored := s.cell(fabric.Input).Value
 	lines := strings.Fields(stored.Get("log").Text())
 	require.Len(t, lines, writers*rounds)
 	require.Len(t, slices.Compact(slices.Sorted(slices.Values(lines))), writers*rounds)

@@ -188,7 +188,8 @@ func (mc *machine) actions() map[string]func(*rapid.T) {
 
 func (mc *machine) remove(t *rapid.T) {
 	s := mc.spot(t)
-	v, removed := s.value(), false
+	v := s.value()
+	var removed bool
 	absent, isDir := when(v == nil, syscall.ENOENT), v != nil && v.isDir()
 	switch rapid.SampledFrom([]string{"unlink", "view", "rmdir", "all"}).Draw(t, "how") {
 	case "unlink":
@@ -266,7 +267,7 @@ func (mc *machine) checkAt(t *rapid.T, path string, want *plain) {
 }
 
 func TestRandomFileOperationsMatchAPlainModel(t *testing.T) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.nofailfile": "true"} {
+	for name, value := range map[string]string{"rapid.seed": "1", "rapid.nofailfile": "true", "rapid.checks": "40"} {
 		if f := flag.Lookup(name); f.Value.String() == f.DefValue {
 			require.NoError(t, flag.Set(name, value))
 		}

@@ -81,7 +81,7 @@ func TestOpenHandlesFollowARename(t *testing.T) {
 		m.add(file, "2]")
 		require.NoError(t, file.Close(), c)
 		m.requireStored(c.want)
-		require.Equal(t, "{}", m.cell("p", fabric.Drafts).Value.String())
+		require.Equal(t, "{}", m.cell(fabric.Drafts).Value.String())
 		require.Empty(t, m.sync())
 	}
 }

@@ -23,11 +23,11 @@ import (
 	"github.com/fabricfs/fabricfs/internal/testenv"
 )
 
-// signalChild signals the serving process, and waits for its successor.
-func (m *mount) signalChild(signal syscall.Signal) {
+// killChild kills the serving process, and waits for its successor.
+func (m *mount) killChild() {
 	m.t.Helper()
 	before := m.status().Process
-	require.NoError(m.t, syscall.Kill(before.ChildPID, signal))
+	require.NoError(m.t, syscall.Kill(before.ChildPID, syscall.SIGKILL))
 	m.awaitSuccessor(before.Restarts)
 }
 
@@ -68,7 +68,7 @@ func TestEveryAcknowledgedWriteSurvivesKillingBothProcesses(t *testing.T) {
 	eventually(t, "writes flow", func() bool { return acknowledged.Load() > 50 })
 	processes := m.status().Process
 	require.NoError(t, errors.Join(syscall.Kill(processes.ChildPID, syscall.SIGSTOP), m.process.Process.Kill(), syscall.Kill(processes.ChildPID, syscall.SIGKILL)))
-	<-failed
+	require.Error(t, <-failed)
 	last := acknowledged.Load()
 	require.Contains(t, []string{fmt.Sprintf(`{"n":%d}`, last), fmt.Sprintf(`{"n":%d}`, last+1)}, s.stored())
 
@@ -140,7 +140,7 @@ func TestABufferLostInACrashFailsItsClose(t *testing.T) {
 	m.add(appender, "before\n")
 	require.NoError(t, appender.Sync())
 	eventually(t, "the handle knows of its commit", func() bool { return m.status().Writes.Flushed == 1 })
-	m.signalChild(syscall.SIGKILL)
+	m.killChild()
 
 	require.ErrorIs(t, lost.Close(), syscall.EIO)
 	require.Contains(t, m.lastError().Cause, "lost in a crash")
@@ -157,7 +157,7 @@ func TestAMutationInFlightAtACrashIsAppliedOnce(t *testing.T) {
 		unlock, removed := m.lockStore(), make(chan error)
 		go func() { removed <- syscall.Unlink(m.in("list/0")) }()
 		eventually(t, "the commit has begun", func() bool { return m.status().Mutations.InFlight == 1 })
-		m.signalChild(syscall.SIGKILL)
+		m.killChild()
 		unlock()
 		if err := <-removed; flag == "--no-resend" {
 			require.ErrorIs(t, err, syscall.EIO)
@@ -186,7 +186,7 @@ func TestAChildKilledInsideTheKernelIsReplacedWithoutTheWatchdog(t *testing.T) {
 	eventually(t, "mkdir holds the directory", inKernel(os.Getpid(), "request_wait_answer"))
 	require.NoError(t, syscall.Kill(child, syscall.SIGCONT))
 	eventually(t, "the commit has begun", func() bool { return m.status().Mutations.InFlight == 1 })
-	m.signalChild(syscall.SIGKILL)
+	m.killChild()
 	unlock()
 	require.NoError(t, <-made)
 	m.requireStored(`{"d":{"new":{}}}`)
@@ -277,7 +277,7 @@ func TestAnUpgradeKeepsBufferedWritesAndABadOneChangesNothing(t *testing.T) {
 	require.NoError(t, file.Close())
 	m.requireStored(`{"a":[1,2]}`)
 
-	m.signalChild(syscall.SIGKILL)
+	m.killChild()
 	require.Equal(t, "2", m.read(m.in("a/1")), "a restart runs the program that worked")
 }
 

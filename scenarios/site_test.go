@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -79,9 +80,10 @@ func (s *site) addPiece(space, name, input string) fabric.PieceID {
 	return piece.ID
 }
 
-func (s *site) cell(piece string, name fabric.CellName) fabric.Cell {
+// cell returns a cell of home/p as the store has it.
+func (s *site) cell(name fabric.CellName) fabric.Cell {
 	s.t.Helper()
-	found, err := s.store.Piece(s.t.Context(), fabric.PieceKey{Space: "home", Name: piece})
+	found, err := s.store.Piece(s.t.Context(), fabric.PieceKey{Space: "home", Name: "p"})
 	require.NoError(s.t, err)
 	cell, err := s.store.Cell(s.t.Context(), fabric.CellRef{Space: "home", Piece: found.ID, Name: name})
 	require.NoError(s.t, err)
@@ -89,7 +91,7 @@ func (s *site) cell(piece string, name fabric.CellName) fabric.Cell {
 }
 
 // stored returns the input of home/p as the store has it.
-func (s *site) stored() string { return s.cell("p", fabric.Input).Value.String() }
+func (s *site) stored() string { return s.cell(fabric.Input).Value.String() }
 
 func (s *site) requireStored(want string) {
 	s.t.Helper()
@@ -99,7 +101,7 @@ func (s *site) requireStored(want string) {
 // patch changes the input of home/p behind every mount's back.
 func (s *site) patch(patches ...fabric.Patch) {
 	s.t.Helper()
-	edit := fabric.Edit{Base: s.cell("p", fabric.Input), Patches: patches}
+	edit := fabric.Edit{Base: s.cell(fabric.Input), Patches: patches}
 	_, err := s.store.Commit(s.t.Context(), fabric.Commit{ID: fabric.NewOpID(), Space: "home", Edits: []fabric.Edit{edit}})
 	require.NoError(s.t, err)
 }
@@ -128,7 +130,7 @@ func (s *site) exec(env []string, program string, args ...string) outcome {
 	defer cancel()
 	var stdout, stderr bytes.Buffer
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = s.root, append(s.env, env...), &stdout, &stderr, time.Second
+	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = s.root, slices.Concat(s.env, env), &stdout, &stderr, time.Second
 	if err := cmd.Run(); !errors.As(err, new(*exec.ExitError)) {
 		require.NoError(s.t, err)
 	}

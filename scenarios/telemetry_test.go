@@ -105,7 +105,7 @@ func TestTracesAndMetricsReachACollectorByTheUnmount(t *testing.T) {
 			s.env = append(s.env, "OTEL_EXPORTER_OTLP_ENDPOINT="+c.start(t, protocol), "OTEL_EXPORTER_OTLP_PROTOCOL="+protocol,
 				"OTEL_SERVICE_NAME=own-name", "OTEL_BSP_SCHEDULE_DELAY=3600000")
 			m := s.serve("--chaos", "--log-level=trace", "--deadline=cell-write=1s")
-			m.signalChild(syscall.SIGKILL)
+			m.killChild()
 			m.write(m.in("a"), "classified")
 			id := m.status().LastMutation.ID
 			require.Error(t, put(m.in("a.json"), "classified"))
@@ -184,7 +184,7 @@ func TestHealthChecksFollowTheStoreAndSurviveARestart(t *testing.T) {
 	require.Equal(t, "200 ok\n", get(base+"/healthz"))
 	require.Regexp(t, `fabricfs_request_duration_seconds_count\{errno="ETIMEDOUT",mount="[^"]+",op="flush"\} 1`, get(base+"/metrics"))
 	unlock()
-	m.signalChild(syscall.SIGKILL)
+	m.killChild()
 	require.Regexp(t, `fabricfs_process_restarts_total\S+ 1`, get(base+"/metrics"))
 }
 

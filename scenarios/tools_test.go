@@ -60,7 +60,7 @@ func TestEditorsLandTheirEditAndLeaveNothing(t *testing.T) {
 				m.sh("F=" + file + "; " + script)
 				require.Empty(t, m.sync(), file)
 				require.Equal(t, want, m.stored(), file)
-				require.Equal(t, "{}", m.cell("p", fabric.Drafts).Value.String(), file)
+				require.Equal(t, "{}", m.cell(fabric.Drafts).Value.String(), file)
 			}
 		})
 	}
@@ -73,7 +73,7 @@ func TestCopyingAndMovingAcrossFilesystems(t *testing.T) {
 		cp -a $C/o copy && cp -r copy $C/back && mv $C/back $P/result/ && ln -sr $C/o/k $C/link && touch $C/empty
 		test "$(cat $C/link)" = v && rm $C/link`)
 	m.requireStored(`{"o":{"k":"v"},"n":[1],"empty":""}`)
-	require.Equal(t, `{"back":{"k":"v"}}`, m.cell("p", fabric.Result).Value.String())
+	require.Equal(t, `{"back":{"k":"v"}}`, m.cell(fabric.Result).Value.String())
 	require.Empty(t, m.sync())
 }
 

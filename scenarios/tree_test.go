@@ -18,7 +18,7 @@ import (
 
 func TestTheTreeAndItsGeneratedFiles(t *testing.T) {
 	s := newSite(t, `{}`)
-	id, did := string(s.cell("p", fabric.Input).Ref.Piece), fabric.NewSpace("home").DID
+	id, did := string(s.cell(fabric.Input).Ref.Piece), fabric.NewSpace("home").DID
 	entity := strings.Replace(id, ":", "%3A", 1)
 	m := s.embed(fusegw.Options{})
 	for dir, want := range map[string][]string{
@@ -102,7 +102,7 @@ func TestAwkwardKeys(t *testing.T) {
 			m.write(leaf, m.read(leaf)+"!")
 		}
 	}
-	stored := m.cell("p", fabric.Input).Value
+	stored := m.cell(fabric.Input).Value
 	require.Equal(t, len(keys), stored.Len())
 	for _, key := range keys {
 		require.Equal(t, key+"!", stored.At(fabric.Path{key, key}).Text())
@@ -123,7 +123,7 @@ func TestLinks(t *testing.T) {
 		"../../../../team/pieces/r/input/v": {"far", link(fmt.Sprintf(`"id":%q,"path":["input","v"],"space":%q`, far, fabric.NewSpace("team").DID))},
 	} {
 		require.NoError(t, os.Symlink(target, m.in("l")))
-		require.Equal(t, want, [2]string{m.read(m.in("l")), m.cell("p", fabric.Input).Value.Get("l").String()})
+		require.Equal(t, want, [2]string{m.read(m.in("l")), m.cell(fabric.Input).Value.Get("l").String()})
 		require.NoError(t, os.Rename(m.in("l"), m.in("o/l")))
 		text, err := os.Readlink(m.in("o/l"))
 		require.NoError(t, err)
@@ -159,7 +159,7 @@ func TestSpacesAndPiecesAreDirectories(t *testing.T) {
 
 func TestOnlyTheNamedSpacesAreInReach(t *testing.T) {
 	s := newSite(t, `{"secret":1}`)
-	hidden := s.cell("p", fabric.Input).Ref.Piece
+	hidden := s.cell(fabric.Input).Ref.Piece
 	s.addPiece("team", "r", fmt.Sprintf(`{"l":{"/":{"link@1":{"id":%q,"space":"home","path":["input"]}}},"e":{"/":{"link@1":{"id":%[1]q}}}}`, hidden))
 	m := s.embed(fusegw.Options{Spaces: []string{"team", "fresh"}})
 	require.Equal(t, []string{".errors", ".spaces.json", ".status", "fresh", "team"}, m.names(m.dir))

@@ -201,7 +201,7 @@ func TestWritingInPlaceAndTruncating(t *testing.T) {
 	require.NoError(t, backwards.Close())
 	m.write(m.in("s"), strings.Repeat("x", 2<<20))
 	at("s", "y", 1<<20)
-	require.Equal(t, strings.Repeat("x", 1<<20)+"y"+strings.Repeat("x", 1<<20-1), m.cell("p", fabric.Input).Value.Get("s").Text())
+	require.Equal(t, strings.Repeat("x", 1<<20)+"y"+strings.Repeat("x", 1<<20-1), m.cell(fabric.Input).Value.Get("s").Text())
 	require.Equal(t, "9", m.read(m.in("a/0")))
 
 	require.NoError(t, os.Chmod(m.in("s"), 0o600))

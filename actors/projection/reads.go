@@ -93,12 +93,8 @@ func (p *Projection) lookup(m *messages.Lookup) error {
 	if !m.Answer(entry) {
 		p.nodes.forget(n, 1)
 	}
-	if pruned := p.nodes.prune(p.NodeBudget); len(pruned) > 0 {
-		p.stale.Entries = append(p.stale.Entries, pruned...)
-	}
-	if n.id%1024 == 0 {
-		p.publishMemory()
-	}
+	p.stale.Entries = append(p.stale.Entries, p.nodes.prune(p.NodeBudget)...)
+	p.publishMemory()
 	return nil
 }
 

@@ -83,7 +83,7 @@ func newWatchCommand(p *places) *cobra.Command {
 			lines.SetEscapeHTML(false)
 			return p.withClient(cmd, func(client *fusegw.Client) error {
 				err := client.Watch(cmd.Context(), args[0], func(e fusegw.Event) error { return lines.Encode(e) })
-				if cmd.Context().Err() != nil {
+				if errors.Is(err, context.Canceled) {
 					return nil
 				}
 				return err

@@ -44,7 +44,7 @@ func cutOnlyNewline(text string) (line, ending string) {
 
 // asLiteral returns nil unless text is exactly a JSON scalar.
 func asLiteral(text string) *fabric.Value {
-	if text == "" || !strings.Contains(`"-0123456789tfn`, text[:1]) || strings.ContainsAny(text[len(text)-1:], " \t\r\n") {
+	if text == "" || !strings.ContainsAny(text[:1], `"-0123456789tfn`) || strings.ContainsAny(text[len(text)-1:], " \t\r\n") {
 		return nil
 	}
 	v, err := fabric.Parse([]byte(text))

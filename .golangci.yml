@@ -1,0 +1,81 @@
+version: "2"
+
+linters:
+  default: standard
+  enable:
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - errorlint
+    - gochecknoglobals
+    - gochecknoinits
+    - gocritic
+    - misspell
+    - nilerr
+    - noctx
+    - nolintlint
+    - revive
+    - rowserrcheck
+    - unconvert
+    - unparam
+    - usestdlibvars
+    - wastedassign
+  settings:
+    errcheck:
+      # Deferred, on what was only read or is about to be thrown away.
+      exclude-functions:
+        - (*os.File).Close
+        - (io.ReadCloser).Close
+        - (net.Conn).Close
+        - (*database/sql.Rows).Close
+        - os.Remove
+        - os.RemoveAll
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    # Imports point down: cmd, scenarios, fusegw, supervisor, actors,
+    # observability, messages, fabric, internal.
+    depguard:
+      rules:
+        internal:
+          files: ["${base-path}/internal/**"]
+          list-mode: lax
+          allow: [github.com/fabricfs/fabricfs/internal]
+          deny: [{pkg: github.com/fabricfs/fabricfs, desc: internal holds leaf helpers}]
+        fabric:
+          files: ["${base-path}/fabric/**"]
+          list-mode: lax
+          allow: [github.com/fabricfs/fabricfs/fabric, github.com/fabricfs/fabricfs/internal]
+          deny: [{pkg: github.com/fabricfs/fabricfs, desc: the data model knows no gateway}]
+        messages:
+          files: ["${base-path}/messages/**", "${base-path}/observability/**"]
+          list-mode: lax
+          deny:
+            - {pkg: github.com/fabricfs/fabricfs/actors, desc: imports point down}
+            - {pkg: github.com/fabricfs/fabricfs/supervisor, desc: imports point down}
+            - {pkg: github.com/fabricfs/fabricfs/fusegw, desc: imports point down}
+        actors:
+          files: ["${base-path}/actors/**", "!$test"]
+          list-mode: lax
+          deny:
+            - {pkg: github.com/fabricfs/fabricfs/actors, desc: actors know each other only through messages}
+            - {pkg: github.com/fabricfs/fabricfs/supervisor, desc: imports point down}
+            - {pkg: github.com/fabricfs/fabricfs/fusegw, desc: imports point down}
+        fuse:
+          files: ["$all", "!${base-path}/actors/adapter/**"]
+          list-mode: lax
+          deny: [{pkg: bazil.org/fuse, desc: only the adapter speaks FUSE}]
+  exclusions:
+    rules:
+      - {path: _test\.go, linters: [gochecknoglobals]}
+      - {path: _test\.go, linters: [errcheck], source: "^\\s*defer .*Close\\(\\)$"}
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [github.com/fabricfs/fabricfs]
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

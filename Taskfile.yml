@@ -1,0 +1,37 @@
+version: "3"
+
+env:
+  CGO_ENABLED: "0"
+
+tasks:
+  default:
+    cmd: "{{.TASK_EXE}} --list"
+    silent: true
+
+  build:
+    desc: Build bin/fabricfs
+    cmd: go build -o bin/fabricfs ./cmd/fabricfs
+
+  test:
+    desc: Run the tests; arguments follow --
+    cmd: go test ./... {{.CLI_ARGS}}
+
+  lint:
+    desc: Run go vet and golangci-lint
+    cmds:
+      - go vet ./...
+      - .ci/lint
+
+  bench:
+    desc: Measure real mounts beside go-fuse's loopback
+    cmd: go test ./scenarios -run '^$' -bench . -benchtime 8s -timeout 30m {{.CLI_ARGS}}
+
+  chaos:
+    desc: Run the chaos scenarios; arguments follow --
+    deps: [build]
+    cmd: bin/fabricfs chaos run {{.CLI_ARGS}}
+
+  demo:
+    desc: Mount sample data at ./fabric-demo until Ctrl-C
+    deps: [build]
+    cmd: bin/fabricfs mount --demo ./fabric-demo
