@@ -41,7 +41,7 @@ func asUTF16(text string, order binary.AppendByteOrder) (data []byte) {
 func TestParseKeepsOrderAndSpelling(t *testing.T) {
 	for text, want := range map[string]string{
 		`{"b":1.10,"a":9007199254740993,"c":-0e+0}`: `{"b":1.10,"a":9007199254740993,"c":-0e+0}`,
-		"\t{\r\n\t\"a\" : [ 1 , 2 ]\r\n}\r\n":        `{"a":[1,2]}`,
+		"\t{\r\n\t\"a\" : [ 1 , 2 ]\r\n}\r\n":       `{"a":[1,2]}`,
 		`{"a":1,"b":2,"a":3}`:                       `{"a":3,"b":2}`,
 		`"\u00e9\ud83d\ude00\/\b\u001F<"`:           `"é😀/\b\u001f<"`,
 		`["\ud800","\udc00\ud800x","한"]`:            `["\ud800","\udc00\ud800x","한"]`,

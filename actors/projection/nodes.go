@@ -52,38 +52,36 @@ const (
 	maxRecordedKey = 4096
 )
 
+// openNodeTable is on the path of every recovery, so it allocates in bulk.
 func openNodeTable(book *ledger.Book) *nodeTable {
+	count := book.Len()
 	root := &node{id: messages.RootNode, kind: layout.Dir}
-	t := &nodeTable{book: book, root: root, byID: map[messages.NodeID]*node{root.id: root}}
-	type orphan struct {
-		node   *node
-		parent messages.NodeID
-	}
-	var orphans []orphan
+	t := &nodeTable{book: book, root: root, byID: make(map[messages.NodeID]*node, count+1)}
+	t.byID[root.id] = root
+	nodes, parents := make([]node, 0, count), make([]messages.NodeID, 0, count)
 	for ref, data := range book.All() {
 		r := ledger.Record(data)
 		r.NextWord()
-		n, parent := &node{record: ref, id: messages.NodeID(r.NextWord()), cached: true}, messages.NodeID(r.NextWord())
-		traits := r.NextWord()
-		n.step.Role, n.kind, n.retired = layout.Role(traits), layout.Kind(traits>>8), traits>>16 != 0
-		if n.name, n.step.Key = r.NextText(), r.NextText(); n.step.Key == n.name {
-			n.step.Key = n.name // one copy
-		}
-		if t.byID[n.id] != nil || parent == 0 {
+		id, parent, traits := messages.NodeID(r.NextWord()), messages.NodeID(r.NextWord()), r.NextWord()
+		if t.byID[id] != nil || parent == 0 {
 			book.Delete(ref) // left by a crash in mid-rename, or not recorded in full
 			continue
 		}
-		t.byID[n.id] = n
-		orphans = append(orphans, orphan{n, parent})
+		n := node{id: id, record: ref, cached: true, kind: layout.Kind(traits >> 8), retired: traits>>16 != 0, name: r.NextText()}
+		if n.step = (layout.Step{Role: layout.Role(traits), Key: r.NextText()}); n.step.Key == n.name {
+			n.step.Key = n.name // one copy
+		}
+		nodes, parents = append(nodes, n), append(parents, parent)
+		t.byID[id] = &nodes[len(nodes)-1]
 	}
-	for _, o := range orphans {
-		if parent := t.byID[o.parent]; parent != nil {
-			parent.adopt(o.node)
+	for i, parent := range parents {
+		if found := t.byID[parent]; found != nil {
+			found.adopt(&nodes[i])
 		}
 	}
-	for _, o := range orphans {
-		if o.node.parent == nil {
-			t.dropTree(o.node)
+	for i := range nodes {
+		if nodes[i].parent == nil {
+			t.dropTree(&nodes[i])
 		}
 	}
 	return t

@@ -1,6 +1,11 @@
 package projection
 
 import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
@@ -40,15 +45,35 @@ func (p *Projection) outdateEntry(n *node) {
 	}
 }
 
-// outdateAll is for when it is not known what changed. The names of pieces are
-// dropped only after a gap in the feed, since that unsettles getcwd.
+// sweepStep is how many nodes a sweep outdates before it lets requests through.
+const sweepStep = 2048
+
+// sweep outdates nodes when it is not known what changed. The names of pieces
+// are dropped only after a gap in the feed, since that unsettles getcwd.
+type sweep struct {
+	messages.OnCleanupLane
+	nodes []*node
+	gap   bool
+}
+
 func (p *Projection) outdateAll(gap bool) {
 	p.nodes.root.cached = p.nodes.root.cached || len(p.nodes.byID) > 1
-	for _, n := range p.nodes.byID {
+	p.sweep(&sweep{nodes: slices.AppendSeq(make([]*node, 0, len(p.nodes.byID)), maps.Values(p.nodes.byID)), gap: gap})
+}
+
+func (p *Projection) sweep(s *sweep) {
+	step := min(len(s.nodes), sweepStep)
+	for _, n := range s.nodes[:step] {
 		p.outdateAttr(n)
-		if n.step.Role == layout.Value && n.kind == layout.File || gap && n.step.Role == layout.PieceDir {
+		if n.step.Role == layout.Value && n.kind == layout.File || s.gap && n.step.Role == layout.PieceDir {
 			p.outdateEntry(n)
 		}
+	}
+	if rest := (&sweep{nodes: s.nodes[step:], gap: s.gap}); len(rest.nodes) > 0 {
+		p.links.Go(func(context.Context) messages.Message {
+			time.Sleep(time.Millisecond)
+			return rest
+		})
 	}
 }
 

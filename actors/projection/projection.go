@@ -144,6 +144,8 @@ func (p *Projection) try(message messages.Message) error {
 		if m.Actor == messages.Handles {
 			p.repeatReleases()
 		}
+	case *sweep:
+		p.sweep(m)
 	case *loaded:
 		p.loaded(m)
 	case *barrierCheck:

@@ -28,6 +28,7 @@ type Book struct {
 	writer *atomic.Pointer[Book]
 	free   [32][]Ref
 	end    Ref
+	live   int
 }
 
 func (b *Book) word(offset Ref) *atomic.Uint64 {
@@ -58,9 +59,14 @@ func (b *Book) findFreeSpace() {
 		class := header & classMask
 		if b.end = ref + 1<<class; header&liveBit == 0 {
 			b.free[class] = append(b.free[class], ref)
+		} else {
+			b.live++
 		}
 	}
 }
+
+// Len returns the number of records.
+func (b *Book) Len() int { return b.live }
 
 // Put adds a record.
 func (b *Book) Put(record []byte) Ref {
@@ -75,6 +81,7 @@ func (b *Book) Put(record []byte) Ref {
 		ref, b.end = b.end, b.end+1<<class
 		b.word(ref).Store(class) // claims the slot, so that a half-written record is never read as a header
 	}
+	b.live++
 	header := b.word(ref)
 	copy(b.memory[ref+wordSize:], record)
 	header.Store(uint64(len(record))<<32 | liveBit | class)
@@ -95,6 +102,7 @@ func (b *Book) Delete(ref Ref) {
 	}
 	class := b.word(ref).Load() & classMask
 	b.word(ref).Store(class)
+	b.live--
 	b.free[class] = append(b.free[class], ref)
 }
 
