@@ -17,7 +17,7 @@ func addDemo(ctx context.Context, backend fabric.Backend) error {
 		},
 		{
 			"settings",
-			`{"theme":"dark","retries":3,"verbose":false,"zip":"02139","limits":{"cpu":1.50,"memory":"512Mi"}}`,
+			`{"theme":"dark","retries":3,"verbose":false,"zip":"10001","limits":{"cpu":1.50,"memory":"512Mi"}}`,
 			`{"summary":"Values of every JSON type"}`,
 		},
 	} {

@@ -72,6 +72,9 @@ type Links interface {
 	Send(to Actor, m Message)
 	// Post is for timers and reply hooks. The receiver runs elsewhere.
 	Post(to Actor, m Message)
+	// Leave is Post for a message that can wait until the receiver has another,
+	// or until the supervisor's next round. It wakes no thread.
+	Leave(to Actor, m Message)
 	// Go runs blocking work on a worker, and gives the actor the result
 	// unless that is nil. The context ends with this life of the actor.
 	Go(work func(context.Context) Message)

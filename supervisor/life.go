@@ -87,6 +87,9 @@ func (l *life) Send(to messages.Actor, m messages.Message) { l.tenant.Send(l.tre
 // Post implements messages.Links.
 func (l *life) Post(to messages.Actor, m messages.Message) { l.tree.Post(to, m) }
 
+// Leave implements messages.Links.
+func (l *life) Leave(to messages.Actor, m messages.Message) { l.tree.child(to).box.Leave(m) }
+
 // Go implements messages.Links. A panic in a worker is a crash of its actor.
 func (l *life) Go(work func(context.Context) messages.Message) {
 	l.tree.workers.start(func() {

@@ -3,6 +3,7 @@ package handle
 import (
 	"errors"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -24,6 +25,8 @@ type saving struct {
 	length int
 	edits  uint64
 	early  bool
+	// awaited is set if something waits for the verdict.
+	awaited atomic.Bool
 }
 
 // verdict is the answer to a Save, whoever gave it.
@@ -35,6 +38,9 @@ type verdict struct {
 	err    error
 }
 
+// nudge makes the actor run.
+type nudge struct{ messages.OnCleanupLane }
+
 // idle is a writer's timer.
 type idle struct {
 	messages.OnCleanupLane
@@ -43,6 +49,7 @@ type idle struct {
 
 // wait serves a request again after the verdict of the commit in flight.
 func (w *writer) wait(m messages.HandleRequest) {
+	w.saving.awaited.Store(true)
 	w.waiting = append(slices.DeleteFunc(w.waiting, func(other messages.HandleRequest) bool { return other.Token().Decided() }), m)
 }
 
@@ -54,12 +61,16 @@ func (t *Table) save(f *file, save *messages.Save) {
 		save.Text = f.lend()
 	}
 	links, result := t.links, verdict{handle: f.Handle, edits: f.edits, save: save}
+	s := &saving{length: len(save.Text), edits: f.edits, early: save.Early}
 	hooked := save.OnReply(func(err error) {
 		result.err = err
-		links.Post(messages.Handles, &result)
+		// After a close comes the release, which brings the verdict along.
+		if links.Leave(messages.Handles, &result); save.Op != messages.OpFlush || s.awaited.Load() {
+			links.Post(messages.Handles, &nudge{})
+		}
 	})
 	if hooked {
-		t.setSaving(f, &saving{length: len(save.Text), edits: f.edits, early: save.Early})
+		t.setSaving(f, s)
 		t.links.Send(messages.Projection, save)
 	}
 }
@@ -170,6 +181,8 @@ func (t *Table) release(f *file, m *messages.Release) {
 	if failed := f.poisoned != nil || f.failure != nil; failed && f.Created && !f.saved && !f.discarded && t.online {
 		f.discarded = true
 		t.save(f, &messages.Save{Slot: t.ownSlot(f, messages.OpLateFlush, messages.Origin{}), Discard: true})
+	}
+	if f.saving != nil {
 		f.wait(m)
 		return
 	}

@@ -42,12 +42,12 @@ func (t *Table) note(f *file) {
 // record writes a writer's record anew.
 func (t *Table) record(f *file, withBytes bool) {
 	// A commit in flight is awaited by the next life, if that is in this process.
-	var inFlight saving
+	inFlight := &saving{}
 	var process int
 	var data []byte
 	if withBytes {
 		if data = f.data; f.saving != nil {
-			inFlight, process = *f.saving, os.Getpid()
+			inFlight, process = f.saving, os.Getpid()
 		}
 	}
 	record := make(ledger.Record, 0, 128+len(f.Path)+len(data)).Word(f.state(withBytes)).Word(f.edits).Word(uint64(f.Handle)).
@@ -104,10 +104,10 @@ func (t *Table) readRecord(ref ledger.Ref, r ledger.Record) *file {
 	ledger.Unpack(r.NextWord(), f.bits(&tr)...)
 	f.Flags.Write, f.edits, f.Handle = true, r.NextWord(), messages.HandleID(r.NextWord())
 	f.Format.Depth, f.Format.Room = int(r.NextWord()), int(r.NextWord())
-	process, inFlight := int(r.NextWord()), saving{length: int(r.NextWord()), edits: r.NextWord()}
+	process, inFlight := int(r.NextWord()), &saving{length: int(r.NextWord()), edits: r.NextWord()}
 	f.Path = r.NextText()
 	if tr.stored && process == os.Getpid() {
-		f.saving = &inFlight
+		f.saving = inFlight
 	}
 	switch {
 	case tr.failed:

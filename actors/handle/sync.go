@@ -33,6 +33,8 @@ func (t *Table) advanceSyncs() {
 			}
 			if f.saving == nil || f.tried >= edits && len(f.waiting) == 0 {
 				delete(s.edits, f)
+			} else {
+				f.saving.awaited.Store(true)
 			}
 		}
 		if len(s.edits) == 0 {

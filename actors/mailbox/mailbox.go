@@ -67,6 +67,9 @@ func (m *Mailbox) Post(msg messages.Message) {
 	}
 }
 
+// Leave queues a message, and runs nothing.
+func (m *Mailbox) Leave(msg messages.Message) { m.enqueue(msg) }
+
 // enqueue reports whether the actor needs someone to run it.
 func (m *Mailbox) enqueue(msg messages.Message) bool {
 	m.mu.Lock()

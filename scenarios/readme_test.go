@@ -1,0 +1,31 @@
+package scenarios_test
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/fabricfs/fabricfs/internal/testenv"
+)
+
+func TestTheReadmesTour(t *testing.T) {
+	testenv.NeedPrograms(t, "jq", "sed")
+	readme, err := os.ReadFile("../README.md")
+	require.NoError(t, err)
+	_, tour, _ := strings.Cut(string(readme), "```console\n")
+	tour, _, _ = strings.Cut(tour, "```")
+	script, want := "ln -s $M fabric-demo\n", ""
+	for line := range strings.Lines(tour) {
+		if command, ok := strings.CutPrefix(line, "$ "); ok {
+			script += command
+		} else {
+			want += line
+		}
+	}
+	require.NotEmpty(t, want)
+	o := newSite(t, `{}`).serve("--demo").shell(script)
+	require.Zero(t, o.code, o.stderr)
+	require.Equal(t, strings.TrimSpace(want), strings.TrimSpace(o.stdout))
+}
