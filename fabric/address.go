@@ -44,7 +44,9 @@ type Piece struct {
 	ID   PieceID
 	Name string
 	Description
-	Modified time.Time // when the name or the description last changed
+	// Pattern is the identity of its source, and empty for a piece of plain data.
+	Pattern  string
+	Modified time.Time // when any of the above last changed
 }
 
 // Description is what listings show of a piece's result.
@@ -57,6 +59,9 @@ type Description struct {
 func Describe(result *Value) Description {
 	return Description{Title: stringAt(result, "$NAME"), Summary: stringAt(result, "summary")}
 }
+
+// PatternOf returns the Pattern of a piece with this source cell.
+func PatternOf(source *Value) string { return stringAt(source, "identity") }
 
 func stringAt(v *Value, key string) string {
 	if child := v.Get(key); child != nil && child.kind == String {
@@ -79,10 +84,15 @@ type CellName string
 const (
 	Input  CellName = "input"
 	Result CellName = "result"
+	// Source holds the pattern that computes the result, if there is one.
+	Source CellName = "source"
 	// Drafts holds the temporary files that programs make beside input.json
 	// or inside an array, where a file cannot be a key.
 	Drafts CellName = "drafts"
 )
+
+// CellNames returns the names of all cells.
+func CellNames() []CellName { return []CellName{Input, Result, Source, Drafts} }
 
 // CellRef is the address of a cell.
 type CellRef struct {

@@ -25,9 +25,9 @@ type Commit struct {
 
 // NewPiece is a piece to create. A nil cell is {}.
 type NewPiece struct {
-	ID            PieceID
-	Name          string
-	Input, Result *Value
+	ID                    PieceID
+	Name                  string
+	Input, Result, Source *Value
 }
 
 // PieceName gives a piece a new name.
@@ -97,7 +97,7 @@ type ChangeKind string
 const (
 	SpaceCreated ChangeKind = "space-created"
 	PieceCreated ChangeKind = "piece-created"
-	// PieceChanged is a new name or description.
+	// PieceChanged is a new name, description or pattern.
 	PieceChanged ChangeKind = "piece-changed"
 	PieceDeleted ChangeKind = "piece-deleted"
 	CellChanged  ChangeKind = "cell-changed"

@@ -103,3 +103,11 @@ func ValidPrefix(p []byte) (whole int, ok bool) {
 		whole += width
 	}
 }
+
+// DecodeText returns a text file as UTF-8 without a byte-order mark, and false if
+// it is neither UTF-8 nor UTF-16 behind one.
+func DecodeText(file []byte) ([]byte, bool) {
+	var d textDecoder
+	text, ok := d.decode(file)
+	return text, ok && len(d.partial) == 0
+}

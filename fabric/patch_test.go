@@ -113,3 +113,13 @@ func TestTimeMovesOnWhenTheClockGoesBack(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, int64(101), after.ModTime(nil).UnixNano())
 }
+
+func TestADiffLeadsFromOneValueToTheOther(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		from, to := parse(t, document(3).Draw(t, "from")), parse(t, document(3).Draw(t, "to"))
+		patched, _ := apply(t, from, 1, fabric.Diff(nil, from, to)...)
+		require.Equal(t, to.String(), patched.String())
+	})
+	require.Equal(t, []fabric.Patch{{Op: fabric.Remove, Path: fabric.Path{"a", "1"}}},
+		fabric.Diff(nil, parse(t, `{"a":[1,2,3],"b":1}`), parse(t, `{"b":1,"a":[1,3]}`)))
+}

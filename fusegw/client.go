@@ -64,7 +64,15 @@ func failedAt(name string, err error) error {
 	if err == nil {
 		return nil
 	}
-	return &PathError{Path: name, Errno: messages.Errno(err), Err: err}
+	return &PathError{Path: name, Errno: messages.Errno(err), Err: detailed(err)}
+}
+
+// detailed words a pattern's failure in full, for a caller who has no error.log.
+func detailed(err error) error {
+	if failure, ok := errors.AsType[*layout.PatternError](err); ok {
+		return &layout.PatternError{Summary: failure.Detail, Detail: failure.Detail, Invalid: failure.Invalid}
+	}
+	return err
 }
 
 // trip is a walk down a path, which holds the nodes that it passed.

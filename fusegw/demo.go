@@ -2,35 +2,44 @@ package fusegw
 
 import (
 	"context"
+	_ "embed" // for the sources
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/fabric/pattern"
+)
+
+var (
+	//go:embed demo/todo.js
+	todoSource string
+	//go:embed demo/note.js
+	noteSource string
 )
 
 // addDemo adds the sample pieces in one commit, so all of them or none.
 func addDemo(ctx context.Context, backend fabric.Backend) error {
-	commit := fabric.Commit{ID: fabric.NewOpID(), Space: fabric.HomeSpace}
-	for _, sample := range []struct{ name, input, result string }{
-		{
-			"todo",
-			`{"title":"Groceries","items":[{"text":"milk","done":false},{"text":"bread","done":true}]}`,
-			`{"$NAME":"To-do list","summary":"A list to read and edit with ordinary tools"}`,
-		},
-		{
-			"settings",
-			`{"theme":"dark","retries":3,"verbose":false,"zip":"10001","limits":{"cpu":1.50,"memory":"512Mi"}}`,
-			`{"summary":"Values of every JSON type"}`,
-		},
+	pieces := layout.Ready{Space: fabric.HomeSpace}
+	for _, sample := range []struct{ name, input, source string }{
+		{"todo", `{"title":"Groceries","items":[{"text":"milk","done":false},{"text":"bread","done":true}]}`, todoSource},
+		{"note", `{"title":"Welcome","tags":["demo"],"body":"Edit this note, and its input follows.\n"}`, noteSource},
+		{"settings", `{"theme":"dark","retries":3,"verbose":false,"zip":"10001","limits":{"cpu":1.50,"memory":"512Mi"}}`, ""},
 	} {
+		if _, err := backend.Piece(ctx, fabric.PieceKey{Space: fabric.HomeSpace, Name: sample.name}); err == nil {
+			return nil
+		}
 		input, err := fabric.Parse([]byte(sample.input))
 		if err != nil {
 			return err
 		}
-		result, err := fabric.Parse([]byte(sample.result))
-		if err != nil {
-			return err
+		piece := fabric.NewPiece{ID: fabric.NewPieceID(), Name: sample.name, Input: input}
+		if sample.source != "" {
+			piece.Source = layout.Uninstalled(sample.source)
 		}
-		commit.Create = append(commit.Create, fabric.NewPiece{ID: fabric.NewPieceID(), Name: sample.name, Input: input, Result: result})
+		pieces.Create = append(pieces.Create, piece)
 	}
-	_, err := backend.Commit(ctx, commit)
+	commit, err := new(pattern.Evaluator).Plan(ctx, layout.Evaluation{Planner: pieces})
+	if commit.ID = fabric.NewOpID(); err == nil {
+		_, err = backend.Commit(ctx, commit)
+	}
 	return err
 }

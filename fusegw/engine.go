@@ -13,6 +13,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/handle"
 	"github.com/fabricfs/fabricfs/actors/mutation"
 	"github.com/fabricfs/fabricfs/actors/projection"
+	"github.com/fabricfs/fabricfs/actors/runtime"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
@@ -94,7 +95,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		spec(messages.Adapter, adapter.New, adapter.Config{Capacity: e.store.capacity()}),
 		spec(messages.Projection, projection.New, projection.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Deadlines: o.Deadlines,
-			Spaces: o.Spaces, ReadOnly: o.ReadOnly, Ack: o.Ack, Owner: uint32(os.Getuid()),
+			Spaces: o.Spaces, ReadOnly: o.ReadOnly, Ack: o.Ack, Owner: uint32(os.Getuid()), Program: o.Program,
 			CacheBudget: o.CacheBudget, NodeBudget: o.NodeBudget,
 		}),
 		spec(messages.Handles, handle.New, handle.Config{
@@ -106,6 +107,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		spec(messages.Connection, connection.New, connection.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe,
 		}),
+		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: o.Patterns, TimeLimit: o.PatternTimeLimit}),
 	)
 	return nil
 }

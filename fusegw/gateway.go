@@ -13,6 +13,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/actors/adapter"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/messages"
 )
 
 // Gateway is a mounted store.
@@ -143,7 +144,11 @@ func (g *Gateway) close() error {
 	var failed SyncReport
 	if json.Unmarshal([]byte(g.recorder.TakeUnsynced()), &failed) == nil {
 		for _, f := range failed.Failures {
-			errs = append(errs, fmt.Errorf("%s was not saved: %s", f.Path, f.Cause))
+			if f.Cause == messages.ErrUnknown.Error() {
+				errs = append(errs, fmt.Errorf("%s may or may not have been saved; read it to know", f.Path))
+			} else {
+				errs = append(errs, fmt.Errorf("%s was not saved: %s", f.Path, f.Cause))
+			}
 		}
 	}
 	return errors.Join(append(errs, g.stop(), g.reader.Close())...)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/fabric/pattern"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
@@ -23,6 +25,10 @@ type (
 	Deadlines = messages.Deadlines
 	// AckMode says which call waits for a write's commit.
 	AckMode = messages.AckMode
+	// Pattern is a pattern written in Go.
+	Pattern = pattern.Native
+	// Callable is a handler or a tool of a Pattern.
+	Callable = pattern.Callable
 	// Status is the .status document.
 	Status = observability.Status
 	// Failure is one line of .errors.
@@ -66,6 +72,15 @@ type Options struct {
 	Ack        AckMode
 	Deadlines  Deadlines
 
+	// Patterns are those written in Go, by name. A piece takes one by having
+	// GoSource(name) as its source.
+	Patterns map[string]Pattern
+	// PatternTimeLimit bounds a pattern's part in one request. The default is five seconds.
+	PatternTimeLimit time.Duration
+	// Program is where .handler and .tool files find the fabricfs command. By
+	// default they search the PATH.
+	Program string
+
 	// CacheBudget is the memory for cells, and BufferBudget that for writes not
 	// yet committed, in bytes. NodeBudget is how many files the kernel may
 	// remember before it is asked to forget some.
@@ -79,6 +94,9 @@ type Options struct {
 	// Chaos is for testing what the gateway survives.
 	Chaos Chaos
 }
+
+// GoSource returns the source that gives a piece one of Options.Patterns.
+func GoSource(name string) string { return pattern.NativeSource(name) }
 
 // Chaos holds the hooks that chaos scenarios need.
 type Chaos struct {
@@ -101,6 +119,10 @@ func (o Options) Validate() error {
 		return fmt.Errorf("there is no acknowledgement mode %q; choose close, write or local", o.Ack)
 	case min(o.CacheBudget, o.BufferBudget, o.NodeBudget) < 0:
 		return errors.New("a budget cannot be negative")
+	case o.PatternTimeLimit < 0:
+		return errors.New("a time limit cannot be negative")
+	case o.Program != "" && !filepath.IsAbs(o.Program):
+		return errors.New("the program that scripts call needs an absolute path")
 	case o.BufferBudget > maxBufferBudget:
 		return errors.New("the budget for write buffers is at most 768 MiB")
 	case o.Demo && len(o.Spaces) > 0 && !slices.Contains(o.Spaces, fabric.HomeSpace):

@@ -30,7 +30,11 @@ func piecePath(space, name string) string {
 }
 
 // PieceContent is what a new piece holds. A nil cell is {}.
-type PieceContent struct{ Input, Result *fabric.Value }
+type PieceContent struct {
+	Input, Result *fabric.Value
+	// Source, if not nil, is the content of main.js. It computes the result.
+	Source []byte
+}
 
 // NewPiece creates a piece, and its space if needed.
 func (c *Client) NewPiece(ctx context.Context, space, name string, content PieceContent) (PieceInfo, error) {
@@ -38,8 +42,18 @@ func (c *Client) NewPiece(ctx context.Context, space, name string, content Piece
 		return PieceInfo{}, err
 	}
 	piece := fabric.NewPiece{ID: fabric.NewPieceID(), Name: name, Input: content.Input, Result: content.Result}
-	err := c.commit(ctx, fabric.Commit{Space: space, CreateSpace: true, Create: []fabric.NewPiece{piece}})
-	return pieceInfo(space, fabric.Piece{ID: piece.ID, Name: name, Description: fabric.Describe(content.Result)}), err
+	if content.Source != nil {
+		code, err := layout.SourceText(content.Source)
+		if err != nil {
+			return PieceInfo{}, err
+		}
+		piece.Source = layout.Uninstalled(code)
+	}
+	if err := c.commit(ctx, fabric.Commit{Space: space, CreateSpace: true, Create: []fabric.NewPiece{piece}}); err != nil {
+		return PieceInfo{}, detailed(err)
+	}
+	created, err := c.store.Piece(ctx, fabric.PieceKey{Space: space, ID: piece.ID})
+	return pieceInfo(space, created), err
 }
 
 // RemovePiece deletes a piece with all that it holds.
@@ -67,7 +81,7 @@ func (c *Client) Pieces(ctx context.Context, space string) ([]PieceInfo, error) 
 	}
 	spaces = slices.DeleteFunc(spaces, func(s fabric.Space) bool { return !c.reaches(s.Name) || space != "" && s.Name != space })
 	if len(spaces) == 0 && space != "" {
-		return nil, fmt.Errorf("space %s %w", space, fabric.ErrNotFound)
+		return nil, fmt.Errorf("space %s %w; list all spaces' pieces by naming none", space, fabric.ErrNotFound)
 	}
 	infos := []PieceInfo{}
 	for _, s := range spaces {

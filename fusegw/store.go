@@ -83,7 +83,7 @@ func (s store) prepare(ctx context.Context, opts Options) (fabric.Seq, error) {
 		return 0, err
 	}
 	if opts.Demo {
-		if err := addDemo(ctx, s); err != nil && !errors.Is(err, fabric.ErrExists) {
+		if err := addDemo(ctx, s.Backend); err != nil && !errors.Is(err, fabric.ErrExists) {
 			return 0, fmt.Errorf("add the demo pieces: %w", err)
 		}
 	}

@@ -81,6 +81,8 @@ func concerns(change fabric.Change, at layout.Location) bool {
 		return false
 	case change.Kind != fabric.CellChanged:
 		return at.Cell == "" || change.Kind == fabric.PieceDeleted
+	case at.Role == layout.SourceDir || at.Cell == fabric.Source:
+		return change.Cell == fabric.Source
 	case at.Cell == "":
 		return change.Cell != fabric.Drafts && at.Role.IsDirectory()
 	}
@@ -101,6 +103,9 @@ func (c *Client) event(ctx context.Context, change fabric.Change) Event {
 	}
 	for _, p := range change.Patches {
 		patch := EventPatch{Op: p.Op, Path: path.Join(dir, layout.PathInPiece(change.Cell, p.Path)), Value: p.Value}
+		if change.Cell == fabric.Source {
+			patch.Value = fabric.NewString(layout.PatternIn(p.Value).Code())
+		}
 		if p.Op == fabric.Move {
 			patch.From = path.Join(dir, layout.PathInPiece(change.Cell, p.From))
 		}

@@ -48,14 +48,6 @@ func (d Deadlines) WithDefaults() Deadlines {
 	return d
 }
 
-// Longest returns the longest of the deadlines.
-func (d Deadlines) Longest() (longest time.Duration) {
-	for _, class := range d.classes() {
-		longest = max(longest, *class.value)
-	}
-	return longest
-}
-
 // Set reads CLASS=DURATION, as in "cell-write=10s".
 func (d *Deadlines) Set(assignment string) error {
 	name, text, _ := strings.Cut(assignment, "=")
@@ -83,7 +75,7 @@ func (d *Deadlines) For(op Op) time.Duration {
 		return d.Fsync
 	case op == OpRelease:
 		// No caller waits. It covers a commit under way, and the release's own.
-		return 2*d.CellWrite + d.Lookup
+		return 2*max(d.CellWrite, d.Handler, d.SourceWrite) + d.Lookup
 	case op.Mutates() && op != OpOpenWrite:
 		return d.CellWrite
 	}

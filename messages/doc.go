@@ -50,10 +50,11 @@ const (
 	Handles    Actor = "handle"
 	Mutations  Actor = "mutation"
 	Connection Actor = "connection"
+	Runtime    Actor = "runtime"
 )
 
 // Actors returns all of them.
-func Actors() []Actor { return []Actor{Adapter, Projection, Handles, Mutations, Connection} }
+func Actors() []Actor { return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime} }
 
 // ParseActor checks an actor's name.
 func ParseActor(name string) (Actor, error) {

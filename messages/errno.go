@@ -56,6 +56,7 @@ func Errno(err error) syscall.Errno {
 		{layout.ErrDenied, unix.EACCES},
 		{layout.ErrStale, unix.ESTALE},
 		{layout.ErrNameTooLong, unix.ENAMETOOLONG},
+		{layout.ErrComputed, unix.EROFS},
 		{ErrReadOnly, unix.EROFS},
 		{ErrDisconnected, unix.EROFS},
 		{ErrClosing, unix.EROFS},

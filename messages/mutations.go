@@ -37,6 +37,8 @@ type Mutation struct {
 	Cell fabric.CellRef
 	// Step is what the request's name stands for; From is a rename's old name.
 	Step, From layout.Step
+	// Once is set for the call of a handler, which no restart may repeat.
+	Once bool
 	// Refusal is set if the mutation is sure to fail.
 	Refusal error
 }
@@ -73,5 +75,30 @@ type (
 	Projected struct {
 		OnCleanupLane
 		Mutation *Mutation
+	}
+)
+
+// To and from the runtime.
+type (
+	// Evaluate asks for the commit of a mutation that a pattern has a say in.
+	Evaluate struct {
+		OnCleanupLane
+		Mutation   *Mutation
+		Evaluation layout.Evaluation
+	}
+	// Planned answers Evaluate.
+	Planned struct {
+		OnCleanupLane
+		Mutation *Mutation
+		Commit   fabric.Commit
+		Err      error
+	}
+	// CallTool is a read that a tool's output answers. The runtime fills in the
+	// content, and passes it on to the handle actor.
+	CallTool struct {
+		*Refreshed
+		Live      layout.Live
+		Tool      string
+		Arguments []byte
 	}
 )

@@ -51,7 +51,7 @@ type Slots struct {
 // goroutine, and must not block. It may be nil.
 func (f *Slots) Open(op Op, origin Origin, respond func(Reply, error)) *Slot {
 	limit, now := f.Deadlines.For(op), time.Now()
-	s := &Slot{Op: op, Origin: origin, Started: now, Deadline: now.Add(limit), observer: f.Observer, respond: respond}
+	s := &Slot{Op: op, Origin: origin, Started: now, deadline: now.Add(limit), observer: f.Observer, respond: respond}
 	f.Observer.Opened(s)
 	s.mu.Lock()
 	s.timer = time.AfterFunc(limit, s.expire)
@@ -62,10 +62,9 @@ func (f *Slots) Open(op Op, origin Origin, respond func(Reply, error)) *Slot {
 // Slot is one request's deadline and reply-once token. It belongs to no actor,
 // so both hold when the actor with the request is dead or stuck.
 type Slot struct {
-	Op       Op
-	Origin   Origin
-	Started  time.Time
-	Deadline time.Time
+	Op      Op
+	Origin  Origin
+	Started time.Time
 	// Span is set by the observer, if it traces.
 	Span trace.Span
 
@@ -73,6 +72,7 @@ type Slot struct {
 	respond  func(Reply, error)
 
 	mu          sync.Mutex // guards the rest
+	deadline    time.Time
 	timer       *time.Timer
 	state       SlotState
 	interrupted bool
@@ -89,6 +89,24 @@ func (s *Slot) Token() *Slot { return s }
 
 // Lane implements Message for the messages that embed a slot.
 func (s *Slot) Lane() Lane { return Regular }
+
+// Deadline returns when the request is answered at the latest.
+func (s *Slot) Deadline() time.Time {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.deadline
+}
+
+// Reclass gives the request another time from its start, once it is known what
+// kind of file it is for.
+func (s *Slot) Reclass(limit time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.state <= Running {
+		s.deadline = s.Started.Add(limit)
+		s.timer.Reset(time.Until(s.deadline))
+	}
+}
 
 // State returns how far the request has come.
 func (s *Slot) State() SlotState {

@@ -50,7 +50,9 @@ type Recorder struct {
 	mu       sync.Mutex // guards the rest
 	status   Status
 	failures failureLog
-	actors   func() []ActorStatus
+	// sourceLogs is the error.log of the pieces that failed last, oldest first.
+	sourceLogs []sourceLog
+	actors     func() []ActorStatus
 }
 
 var _ messages.Observer = (*Recorder)(nil)
@@ -172,6 +174,9 @@ func (r *Recorder) Replied(s *messages.Slot, err error) {
 			status.Requests.TimedOut++
 			status.Requests.LastTimeoutAt = new(Now())
 		})
+	}
+	if err != nil && messages.WeightOf(err) != messages.Quiet {
+		r.NoteSourceError(err)
 	}
 	switch {
 	case err != nil && s.Op.Mutates():

@@ -1,6 +1,7 @@
 package scenarios
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -26,7 +27,11 @@ type Scenario struct {
 	clients    int
 	stuckAfter time.Duration
 	noResend   bool
+	// onlyCalls has the clients do nothing but call a handler.
+	onlyCalls bool
 }
+
+func (s Scenario) clientCount() int { return cmp.Or(s.clients, usualClients) }
 
 // All returns the scenarios.
 func All() []Scenario {
@@ -42,6 +47,11 @@ func All() []Scenario {
 		{Name: "child-stop", Summary: "the serving process gets SIGSTOP", Supervised: true, strike: signalChild(syscall.SIGSTOP), quick: 1},
 		{Name: "child-deaf", Summary: "the serving process beats, but reads no requests", Supervised: true, strike: deafenChild, quick: 1},
 		{Name: "upgrade", Summary: "the supervisor gets SIGHUP", Supervised: true, strike: upgrade, quick: 4, tolerance: noErrors},
+		{Name: "handler-kill", Summary: "the runtime panics in mid-call", strike: killRuntime, quick: 8, tolerance: noErrors, onlyCalls: true},
+		{
+			Name: "handler-crash", Summary: "the serving process gets SIGKILL in mid-call", Supervised: true,
+			strike: signalChild(syscall.SIGKILL), quick: 6, onlyCalls: true,
+		},
 		{Name: "store-stall", Summary: "the store stops answering", strike: outage(faults.Stall), quick: 2},
 		{Name: "store-reject", Summary: "the store refuses commits", strike: refusals(faults.Reject), quick: 5, tolerance: knownErrors},
 		{Name: "late-success", Summary: "commits land, or are confirmed, after their deadline", strike: outage(faults.LateReply, faults.Hang), quick: 2},
@@ -76,6 +86,16 @@ func killActor(ctx context.Context, r *rig, n int) error {
 	pairs := len(actors) * len(stages)
 	pair := rand.New(rand.NewPCG(r.Seed, uint64(n/pairs))).Perm(pairs)[n%pairs]
 	return r.harm(ctx, fusegw.Kill, actors[pair%len(actors)], stages[pair/len(actors)])
+}
+
+// killRuntime strikes at any moment; with calls always waiting, one is often running.
+func killRuntime(ctx context.Context, r *rig, _ int) error {
+	before := r.restartsOf("runtime")
+	time.Sleep(time.Duration(r.random.IntN(2000)) * time.Microsecond)
+	if err := r.gateway.Inject(fusegw.Kill, "runtime"); err != nil {
+		return err
+	}
+	return r.await(ctx, "the runtime is restarted", func() bool { return r.restartsOf("runtime") > before })
 }
 
 func jamActor(ctx context.Context, r *rig, n int) error {

@@ -38,7 +38,7 @@ type liar struct {
 }
 
 func (l liar) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change, error) {
-	if len(c.Edits) == 1 && len(c.Edits[0].Patches) == 1 {
+	if len(c.Edits) > 0 && len(c.Edits[0].Patches) == 1 {
 		if patch := c.Edits[0].Patches[0]; patch.Op == l.op && len(patch.Path) == 1 && l.seen.Add(1)%3 == 0 {
 			return l.mishandle(ctx, l.Backend, c)
 		}

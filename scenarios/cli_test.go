@@ -102,7 +102,7 @@ func TestABackgroundMountFromStartToEnd(t *testing.T) {
 	s.env = append(s.env, "FABRICFS_ACK=write", "FABRICFS_DEADLINE=cell-write=7s,lookup=20s")
 	for range 2 {
 		s.ok("mount", "--demo", "--background", "--chaos", "m")
-		require.Equal(t, []string{".index.json", "p", "pieces.json", "settings", "todo"}, m.names(m.at("home/pieces")))
+		require.Equal(t, []string{".index.json", "note", "p", "pieces.json", "settings", "todo"}, m.names(m.at("home/pieces")))
 		require.Contains(t, s.cli("mount", "m").stderr, "already mounted")
 		status := decode[fusegw.Status](t, s.ok("status", "--json", "m/home"))
 		require.Equal(t, "write", status.Ack)
@@ -195,7 +195,7 @@ func TestStatusWatchShowsRates(t *testing.T) {
 
 func TestHelpShowsExamplesAndCompletionKnowsTheChoices(t *testing.T) {
 	s := newSite(t, `{}`)
-	for line := range strings.SplitSeq("mount,unmount,status,sync,piece new,piece ls,piece rm,get,set,watch,doctor,chaos kill,chaos run", ",") {
+	for line := range strings.SplitSeq("mount,unmount,status,sync,piece new,piece ls,piece rm,get,set,watch,exec,doctor,chaos kill,chaos run", ",") {
 		require.Contains(t, s.ok(append(strings.Fields(line), "--help")...), "Examples:", line)
 	}
 	require.Contains(t, s.ok("completion", "bash"), "__start_fabricfs")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -62,6 +63,9 @@ type operation struct {
 	err        error
 }
 
+// invokes reports whether the operation is the call of a handler.
+func (op operation) invokes() bool { return op.kind == appendLine && op.place.piece == livePiece }
+
 type history struct {
 	operations []operation
 	slowest    time.Duration
@@ -96,6 +100,13 @@ func (h history) check(ctx context.Context, store fabric.Backend, bound time.Dur
 		}
 		if err != nil {
 			return append(violations, "the store cannot be read: "+err.Error())
+		}
+		if i == livePiece {
+			cell.Ref.Name = fabric.Result
+			want := fabric.NewString(strconv.Itoa(len(cell.Value.Get(logKey).Text())))
+			if result, err := store.Cell(ctx, cell.Ref); err != nil || !result.Value.Get("length").Equal(want) {
+				violations = append(violations, "the live piece's result does not follow from its input")
+			}
 		}
 		for key, stored := range cell.Value.All() {
 			at := place{i, key}

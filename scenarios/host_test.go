@@ -60,7 +60,7 @@ func TestAFullDiskIsENOSPCAndRecovers(t *testing.T) {
 	require.NoError(t, syscall.Mount("none", disk, "tmpfs", 0, "size=4m"))
 	t.Cleanup(func() { require.NoError(t, syscall.Unmount(disk, syscall.MNT_DETACH)) })
 	m := s.serve("--demo", "--store", disk+"/fabric.db")
-	title, large := m.at("home/pieces/todo/input/title"), strings.Repeat("x", 200<<10)
+	title, large := m.at("home/pieces/settings/input/theme"), strings.Repeat("x", 200<<10)
 	m.write(title, "kept")
 	require.ErrorIs(t, put(disk+"/filler", strings.Repeat("x", 4<<20)), syscall.ENOSPC)
 	require.ErrorIs(t, put(title, large), syscall.ENOSPC)

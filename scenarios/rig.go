@@ -1,7 +1,6 @@
 package scenarios
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -59,9 +58,9 @@ type trap struct {
 
 func (r *rig) deadlines() fusegw.Deadlines {
 	if r.scenario.tolerance == noErrors {
-		return fusegw.Deadlines{Lookup: 10 * time.Second, CellWrite: 10 * time.Second, Probe: 5 * time.Second}
+		return fusegw.Deadlines{Lookup: 10 * time.Second, CellWrite: 10 * time.Second, Handler: 10 * time.Second, Probe: 5 * time.Second}
 	}
-	return fusegw.Deadlines{Lookup: shortDeadline, CellWrite: shortDeadline, Probe: shortDeadline}
+	return fusegw.Deadlines{Lookup: shortDeadline, CellWrite: shortDeadline, Handler: shortDeadline, Probe: shortDeadline}
 }
 
 // bound is the longest that a system call may take: it may look a name up
@@ -79,7 +78,11 @@ func (r *rig) setUp(ctx context.Context) (err error) {
 		r.store = nil
 		return err
 	}
-	if _, err := r.store.Commit(ctx, firstCommit(cmp.Or(r.scenario.clients, usualClients))); err != nil {
+	first, err := firstCommit(ctx, r.scenario.clientCount())
+	if err != nil {
+		return err
+	}
+	if _, err := r.store.Commit(ctx, first); err != nil {
 		return err
 	}
 	if r.scenario.Supervised {

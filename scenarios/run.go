@@ -46,7 +46,7 @@ func Program(path string) func(Setup) []string {
 			path, "mount", s.Dir, "--chaos", "--store=" + storeIn(s.Work), "--state-dir=" + filepath.Join(s.Work, "state"),
 			"--watchdog=" + s.Watchdog.String(), fmt.Sprint("--no-resend=", s.NoResend),
 			"--deadline=lookup=" + s.Deadlines.Lookup.String(), "--deadline=cell-write=" + s.Deadlines.CellWrite.String(),
-			"--deadline=probe=" + s.Deadlines.Probe.String(),
+			"--deadline=handler=" + s.Deadlines.Handler.String(), "--deadline=probe=" + s.Deadlines.Probe.String(),
 		}
 	}
 }
@@ -100,7 +100,7 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 // exercise injects the faults under load, and judges the history.
 func (r *rig) exercise(ctx context.Context, faults int) Report {
 	report := Report{Scenario: r.scenario.Name, Seed: r.Seed, Violations: []string{}}
-	r.load = startWorkload(r.dir, r.Seed, cmp.Or(r.scenario.clients, usualClients), r.scenario.tolerance)
+	r.load = startWorkload(r.dir, r.Seed, r.scenario)
 	err := r.awaitProgress(ctx)
 	for ; err == nil && report.Faults < faults; report.Faults++ {
 		if err = r.scenario.strike(ctx, r, report.Faults); err == nil {

@@ -80,6 +80,19 @@ func BenchmarkConfirmedWrite(b *testing.B) {
 	compare(b, 200, writeOf(b, s.serve().in("leaf"), false), writeOf(b, s.loopback("leaf", "value"), true))
 }
 
+// The peer is a confirmed write to a piece of plain data on the same mount.
+func BenchmarkHandler(b *testing.B) {
+	m := newSite(b, `{"n":0}`).serve()
+	m.addPiece("home", "plain", `{"leaf":"value"}`)
+	m.write(m.in("../.src/main.js"), counterSource)
+	open, payload := opener(b, m.in("../result/add.handler"), unix.O_WRONLY), []byte(`{"by":1}`)
+	compare(b, 200, func() {
+		fd := open()
+		call(b, unix.SYS_WRITE, fd, unsafe.Pointer(&payload[0]), uintptr(len(payload)))
+		call(b, unix.SYS_CLOSE, fd, nil, 0)
+	}, writeOf(b, m.at("home/pieces/plain/input/leaf"), false))
+}
+
 // records returns an array of about 100 bytes per element.
 func records(count int) string {
 	elements := make([]string, count)

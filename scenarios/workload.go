@@ -1,6 +1,7 @@
 package scenarios
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -13,6 +14,8 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/fabric/pattern"
 )
 
 // Each piece's input has a few registers, a log, a directory for each client,
@@ -38,7 +41,15 @@ func registers(clients int) int { return clients/3 + 1 }
 
 func registerKey(i int) string { return "register" + strconv.Itoa(i) }
 
-func firstCommit(clients int) fabric.Commit {
+// The second piece is live, and takes its lines through a handler.
+const (
+	livePiece  = 1
+	liveSource = `
+export const result = (input) => ({ length: String(input.log.length) });
+export const handlers = { add: { schema: { type: "string" }, run(input, line) { input.log += line + "\n"; } } };`
+)
+
+func firstCommit(ctx context.Context, clients int) (fabric.Commit, error) {
 	members := []fabric.Member{{Key: logKey, Value: fabric.NewString("")}, {Key: noiseKey, Value: fabric.NewObject()}}
 	for i := range registers(clients) {
 		members = append(members, fabric.Member{Key: registerKey(i), Value: fabric.NewString(firstValue)})
@@ -50,7 +61,8 @@ func firstCommit(clients int) fabric.Commit {
 	for i := range pieces {
 		commit.Create = append(commit.Create, fabric.NewPiece{ID: fabric.NewPieceID(), Name: pieceName(i), Input: fabric.NewObject(members...)})
 	}
-	return commit
+	commit.Create[livePiece].Source = layout.Uninstalled(liveSource)
+	return new(pattern.Evaluator).Plan(ctx, layout.Evaluation{Planner: layout.Ready(commit)})
 }
 
 // tolerance is which errors a scenario's faults may cause.
@@ -70,6 +82,7 @@ type workload struct {
 	dir       string
 	clients   int
 	tolerance tolerance
+	onlyCalls bool
 	start     time.Time
 	stopping  atomic.Bool
 	running   sync.WaitGroup
@@ -80,9 +93,9 @@ type workload struct {
 	history history
 }
 
-func startWorkload(dir string, seed uint64, clients int, t tolerance) *workload {
-	w := &workload{dir: dir, clients: clients, tolerance: t, start: time.Now()}
-	for id := range clients {
+func startWorkload(dir string, seed uint64, s Scenario) *workload {
+	w := &workload{dir: dir, clients: s.clientCount(), tolerance: s.tolerance, onlyCalls: s.onlyCalls, start: time.Now()}
+	for id := range w.clients {
 		c := &client{workload: w, id: id, random: rand.New(rand.NewPCG(seed, uint64(id+1)))}
 		w.running.Go(c.run)
 	}
@@ -121,6 +134,8 @@ func (c *client) run() {
 		piece, unique := c.random.IntN(pieces), fmt.Sprintf("c%d-%d", c.id, c.made)
 		register := place{piece, registerKey(c.random.IntN(registers(c.clients)))}
 		switch choice := c.random.IntN(10); {
+		case c.onlyCalls:
+			c.do(operation{kind: appendLine, place: place{livePiece, logKey}, text: unique + "\n"}, c.put)
 		case choice < 3:
 			c.do(operation{kind: write, place: register, text: unique}, c.put)
 		case choice < 6:
@@ -177,6 +192,8 @@ func (c *client) judge(op operation) outcome {
 		return succeeded
 	case op.kind == read && is(syscall.ESTALE): // its revision went with a restart
 		return failed
+	case op.invokes() && c.tolerance == noErrors && is(syscall.EIO): // a restart never repeats a call
+		return failed
 	case c.tolerance == noErrors || !is(syscall.EIO, syscall.ETIMEDOUT, syscall.EROFS, syscall.ENOSPC):
 		return unexpected
 	case op.kind != read && (is(syscall.ETIMEDOUT) || is(syscall.EIO) && c.tolerance == anyErrors):
@@ -194,11 +211,13 @@ func (c *client) withFile(path string, flags int, use func(fd int) error) error 
 }
 
 func (c *client) put(op *operation) error {
-	flags := syscall.O_WRONLY | syscall.O_TRUNC
-	if op.kind == appendLine {
+	path, flags := c.path(op.place), syscall.O_WRONLY|syscall.O_TRUNC
+	if op.invokes() {
+		path = filepath.Join(path, "../../result/add.handler")
+	} else if op.kind == appendLine {
 		flags = syscall.O_WRONLY | syscall.O_APPEND
 	}
-	return c.withFile(c.path(op.place), flags, func(fd int) error {
+	return c.withFile(path, flags, func(fd int) error {
 		return c.call(func() error { _, err := syscall.Write(fd, []byte(op.text)); return err })
 	})
 }

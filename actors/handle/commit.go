@@ -217,8 +217,10 @@ func (t *Table) idle(m *idle) {
 	case f.saving != nil || !t.online:
 		f.timer.Reset(IdleFlush)
 	default:
-		if _, err := f.validity(f.newChecker); err == nil {
-			t.save(f, &messages.Save{Slot: t.ownSlot(f, messages.OpIdleFlush, messages.Origin{Tentative: true})})
+		if known, err := f.validity(f.newChecker); err == nil {
+			// Text that is whole as text may be half a program or document.
+			tentative := !f.Format.Payload && (!known || !f.Format.JSON)
+			t.save(f, &messages.Save{Slot: t.ownSlot(f, messages.OpIdleFlush, messages.Origin{Tentative: tentative})})
 		}
 	}
 }
@@ -241,6 +243,11 @@ func (t *Table) verdict(v *verdict) {
 		t.poison(f, v.err) // another attempt could apply it twice
 	case !v.save.Origin.Tentative || messages.Errno(v.err) != syscall.EINVAL:
 		f.failure, f.tried = v.err, v.edits
+	}
+	if f.Format.Payload && f.poisoned == nil && !f.lost {
+		// Whatever came of it, that document has had its one call.
+		t.change(f, func() { f.buffer, f.written = buffer{}, false })
+		f.restartCheck(f.newChecker())
 	}
 	t.note(f)
 	waiting := f.waiting

@@ -37,7 +37,7 @@ func (t *Table) read(f *file, m *messages.Read, fresh *messages.Refreshed) {
 		return
 	}
 	data := messages.Data(f.content.Range(m.Offset, m.Size))
-	if f.writer != nil && f.Flags.Append {
+	if f.writer != nil && f.Flags.Append && !f.Format.Payload {
 		data = append(data, window(f.data, max(0, m.Offset-f.content.Size()), m.Size-len(data))...)
 	}
 	f.atEnd = len(data) == 0

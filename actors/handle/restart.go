@@ -23,7 +23,7 @@ type traces struct {
 
 func (f *file) bits(tr *traces) []*bool {
 	return []*bool{
-		&f.Flags.Truncate, &f.Flags.Append, &f.Flags.Sync, &f.Created, &f.Format.JSON, &f.Format.Closed,
+		&f.Flags.Truncate, &f.Flags.Append, &f.Flags.Sync, &f.Created, &f.Format.JSON, &f.Format.Closed, &f.Format.Payload,
 		&f.whole, &f.written, &f.emptied, &f.saved, &f.forgetful, &f.closed, &tr.filled, &tr.stored, &tr.failed,
 	}
 }

@@ -1,6 +1,7 @@
 package handle
 
 import (
+	"bytes"
 	"context"
 	"time"
 
@@ -166,7 +167,7 @@ func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
 	}
 	offset, confirms := m.Offset, f.Flags.Sync || t.Ack == messages.AckWrite
 	switch {
-	case confirms && f.saving != nil:
+	case (confirms || f.Format.Payload) && f.saving != nil:
 		f.wait(m)
 		return
 	case f.Flags.Append:
@@ -186,7 +187,7 @@ func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
 	t.change(f, func() { f.writeAt(offset, m.Data) })
 	t.edited(f)
 	t.Recorder.Update(func(s *observability.Status) { s.Writes.Written++ })
-	if confirms {
+	if confirms && f.written {
 		if known, err := f.validity(f.newChecker); known && err == nil {
 			t.save(f, &messages.Save{Slot: m.Slot})
 			return
@@ -195,9 +196,16 @@ func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
 	m.Answer(messages.Done{})
 }
 
+// holdsBytes does not count the line break behind a payload that has been used.
+func (f *file) holdsBytes() bool {
+	const fewBytes = 16
+	trailing := f.Format.Payload && f.Format.JSON && f.tried > 0 && len(f.data) < fewBytes && len(bytes.TrimSpace(f.data)) == 0
+	return len(f.data) > 0 && !trailing
+}
+
 func (t *Table) edited(f *file) {
 	f.edits++
-	f.written = len(f.data) > 0
+	f.written = f.holdsBytes()
 	t.note(f)
 	t.watchIdle(f)
 }
@@ -216,6 +224,8 @@ func (t *Table) resize(f *file, m *messages.Resize, fresh *messages.Refreshed) {
 		t.refuse(f, m.Slot, err)
 	case fresh == nil:
 		t.refresh(m)
+	case f.Format.Payload:
+		m.Answer(fresh.Attr) // a handler has no content to cut
 	case m.Size > 0 && f.Flags.Append:
 		// An appender has only the file's end: commit that, then cut the file.
 		if t.commitUnasked(f, messages.OpLateFlush, messages.Origin{}) {

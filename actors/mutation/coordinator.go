@@ -8,7 +8,7 @@
 // arrival. A commit whose outcome is unknown holds its cell until its receipt
 // is settled, and is never replayed.
 //
-// It receives Mutation, Prepared, Projected, Sync, Reconcile, StateChanged and
+// It receives Mutation, Prepared, Planned, Projected, Sync, Reconcile, StateChanged and
 // Restarted. Its state is the queues and the commits in doubt. Every commit is
 // in the ledger before it begins, so a restart settles those that were under
 // way, and answers their callers from the receipts.
@@ -78,8 +78,9 @@ type operation struct {
 	entry     *entry // in the journal, once a commit has begun
 	abort     func()
 	conflicts int
-	// asked is the request to the projection that is not answered yet.
+	// asked is the question to another actor that is not answered yet.
 	asked messages.Message
+	askee messages.Actor
 }
 
 // New returns a life of the actor.
@@ -110,7 +111,7 @@ func (c *Coordinator) Receive(ctx actor.Context) {
 		c.admit(m.mutation)
 	case *messages.Prepared:
 		c.prepared(m)
-	case *planned:
+	case *messages.Planned:
 		c.planned(m)
 	case *applied:
 		c.applied(m)

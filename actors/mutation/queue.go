@@ -47,7 +47,7 @@ func (c *Coordinator) admit(m *messages.Mutation) {
 	c.arrivals++
 	op.arrival, op.line = c.arrivals, c.lineOf(m.Cell)
 	c.operations[m] = op
-	left := time.Until(m.Deadline)
+	left := time.Until(m.Deadline())
 	op.timer = time.AfterFunc(left-min(left/10, maxHeadStart), func() { c.links.Post(messages.Mutations, &overdue{mutation: m}) })
 	if earlier != nil {
 		c.resume(op, earlier)
@@ -60,6 +60,8 @@ func (c *Coordinator) refusal(m *messages.Mutation) error {
 	switch {
 	case m.Refusal != nil:
 		return m.Refusal
+	case m.Once && m.State() == messages.Running:
+		return messages.ErrCrashed // an earlier life had started it
 	case c.state != messages.Online:
 		return messages.ErrDisconnected
 	case len(c.operations) >= MaxWaiting:

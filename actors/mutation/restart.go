@@ -63,8 +63,8 @@ func (c *Coordinator) resume(op *operation, earlier *entry) {
 // runAfresh is no replay: the earlier attempt is barred from landing.
 func (c *Coordinator) runAfresh(op *operation) {
 	op.CancelCommit()
-	if op.Refusal != nil {
-		c.fail(op, op.Refusal)
+	if op.Refusal != nil || op.Once {
+		c.fail(op, cmp.Or(op.Refusal, error(messages.ErrCrashed)))
 		return
 	}
 	op.id, op.entry = fabric.NewOpID(), nil
@@ -73,16 +73,18 @@ func (c *Coordinator) runAfresh(op *operation) {
 	c.enqueue(op, op.line.waiting.PushFront)
 }
 
-// restarted asks again what a crashed projection has not answered.
+// restarted asks again what a crashed actor has not answered.
 func (c *Coordinator) restarted(who messages.Actor) {
-	switch {
-	case who == messages.Projection:
-		for _, op := range c.inOrder() {
-			if op.asked != nil {
-				c.links.Send(messages.Projection, op.asked)
-			}
+	for _, op := range c.inOrder() {
+		switch {
+		case op.asked == nil || op.askee != who:
+		case op.Once && who == messages.Runtime:
+			c.fail(op, messages.ErrCrashed)
+		default:
+			c.links.Send(who, op.asked)
 		}
-	case who == messages.Connection && len(c.doubts) > 0:
+	}
+	if who == messages.Connection && len(c.doubts) > 0 {
 		c.reconcile()
 	}
 }

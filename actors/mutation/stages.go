@@ -10,22 +10,14 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// The workers' results.
-type (
-	planned struct {
-		messages.OnCleanupLane
-		op     *operation
-		commit fabric.Commit
-		err    error
-	}
-	applied struct {
-		messages.OnCleanupLane
-		op      *operation
-		entry   *entry
-		changes []fabric.Change
-		err     error
-	}
-)
+// applied is a worker's result.
+type applied struct {
+	messages.OnCleanupLane
+	op      *operation
+	entry   *entry
+	changes []fabric.Change
+	err     error
+}
 
 // at returns the mutation's operation if it is at the stage.
 func (c *Coordinator) at(stage messages.Stage, m *messages.Mutation) *operation {
@@ -35,14 +27,14 @@ func (c *Coordinator) at(stage messages.Stage, m *messages.Mutation) *operation 
 	return nil
 }
 
-func (c *Coordinator) ask(op *operation, question messages.Message) {
-	op.asked = question
-	c.links.Send(messages.Projection, question)
+func (c *Coordinator) ask(op *operation, who messages.Actor, question messages.Message) {
+	op.asked, op.askee = question, who
+	c.links.Send(who, question)
 }
 
 func (c *Coordinator) prepare(op *operation, conflict *fabric.ConflictError) {
 	c.enter(op, messages.StageValidating)
-	c.ask(op, &messages.Prepare{Mutation: op.Mutation, Conflict: conflict, Conflicts: op.conflicts})
+	c.ask(op, messages.Projection, &messages.Prepare{Mutation: op.Mutation, Conflict: conflict, Conflicts: op.conflicts})
 }
 
 func (c *Coordinator) prepared(m *messages.Prepared) {
@@ -55,39 +47,42 @@ func (c *Coordinator) prepared(m *messages.Prepared) {
 		return
 	}
 	c.enter(op, messages.StageApplying)
-	plan := func() *planned {
+	plan := func() *messages.Planned {
 		commit, err := m.Planner.Plan()
-		return &planned{op: op, commit: commit, err: err}
+		return &messages.Planned{Mutation: m.Mutation, Commit: commit, Err: err}
 	}
-	if layout.IsQuick(m.Planner) {
+	if evaluation, live := m.Planner.(layout.Evaluation); live {
+		c.ask(op, messages.Runtime, &messages.Evaluate{Mutation: m.Mutation, Evaluation: evaluation})
+	} else if layout.IsQuick(m.Planner) {
 		c.planned(plan())
 	} else {
 		c.links.Go(func(context.Context) messages.Message { return plan() })
 	}
 }
 
-func (c *Coordinator) planned(m *planned) {
-	op := m.op
+func (c *Coordinator) planned(m *messages.Planned) {
+	op := c.at(messages.StageApplying, m.Mutation)
 	switch {
-	case c.at(messages.StageApplying, op.Mutation) != op:
+	case op == nil:
 		return
-	case m.err != nil:
-		c.fail(op, m.err)
+	case m.Err != nil:
+		c.fail(op, m.Err)
 		return
 	case !op.BeginCommit():
 		c.retire(op)
 		return
 	}
-	m.commit.ID = op.id
+	commit := m.Commit
+	commit.ID, op.asked = op.id, nil
 	entry := c.journal.begin(op.id, op.Origin.Unique, op.Cell)
-	aborted, abort := context.WithDeadline(context.Background(), op.Deadline)
+	aborted, abort := context.WithDeadline(context.Background(), op.Deadline())
 	op.entry, op.abort = entry, abort
 	c.links.Go(func(ctx context.Context) messages.Message {
 		defer abort()
 		defer context.AfterFunc(ctx, abort)()
 		result := &applied{op: op, entry: entry}
 		result.err = c.Recorder.StoreCall(aborted, op.Slot, "commit", func(ctx context.Context) (err error) {
-			result.changes, err = c.Backend.Commit(ctx, m.commit)
+			result.changes, err = c.Backend.Commit(ctx, commit)
 			return err
 		})
 		return result
@@ -127,7 +122,7 @@ func (c *Coordinator) applied(m *applied) {
 
 func (c *Coordinator) project(op *operation, changes []fabric.Change, await fabric.Seq) {
 	c.enter(op, messages.StageProjecting)
-	c.ask(op, &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: changes, Await: await})
+	c.ask(op, messages.Projection, &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: changes, Await: await})
 	// The projection takes its messages in order, so the next in line is
 	// prepared against this commit.
 	c.vacate(op)
@@ -152,7 +147,7 @@ func (c *Coordinator) overdue(m *overdue) {
 			op.abort()
 		}
 		c.abandon(op)
-		c.distrust(fmt.Errorf("a commit was not confirmed by its deadline of %s", op.Deadline.Sub(op.Started)))
+		c.distrust(fmt.Errorf("a commit was not confirmed by its deadline of %s", op.Deadline().Sub(op.Started)))
 		c.fail(op, messages.ErrUnknown)
 	case messages.StageProjecting:
 		if op.Decided() { // only the kernel's caches are slow

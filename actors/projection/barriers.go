@@ -102,15 +102,18 @@ func (p *Projection) passBarriers(m messages.Message, at layout.Location) error 
 
 func (b *barrier) holds(m messages.Message, at layout.Location) bool {
 	target := b.pin.at
-	if at.Cell != target.Cell || !target.Path.HasPrefix(at.Path) || b.slot.Decided() {
+	if b.slot.Decided() || at.Role == layout.Handler {
 		return false
 	}
-	itself := len(at.Path) == len(target.Path)
-	if itself && b.strict {
+	// A live piece's result follows from its input, and shows some of its keys.
+	derived := at.Cell == fabric.Result && (target.Cell == fabric.Input || target.Role == layout.Handler)
+	above := (at.Cell == target.Cell || derived) && target.Path.HasPrefix(at.Path)
+	itself := above && len(at.Path) == len(target.Path)
+	if itself && b.strict && (!derived || b.pin.node.location().Cell == fabric.Result) {
 		return true
 	}
 	_, reads := m.(*messages.Refresh) // of a directory above, only the listing can differ
-	return (itself || reads || at.Role == layout.View) && time.Now().Before(b.patience)
+	return (itself || (above || derived) && (reads || at.Role == layout.View || at.Role == layout.Document)) && time.Now().Before(b.patience)
 }
 
 // watch arranges for the barrier's waiters to be served again. It reports false

@@ -64,6 +64,7 @@ type item struct {
 // cache is what has been loaded from the store, within a memory budget.
 type cache struct {
 	reachable []string
+	program   string
 	budget    int
 	items     map[itemKey]*item
 	recent    list.List // of *item, the most recently used first
@@ -81,7 +82,7 @@ var _ layout.Source = (*cache)(nil)
 
 func newCache(cfg Config, now time.Time) *cache {
 	return &cache{
-		reachable: cfg.Spaces, budget: cfg.CacheBudget, born: now,
+		reachable: cfg.Spaces, program: cfg.Program, budget: cfg.CacheBudget, born: now,
 		items: map[itemKey]*item{}, loads: map[itemKey]*load{}, listChanged: map[string]time.Time{},
 	}
 }
@@ -213,6 +214,9 @@ func (c *cache) ListChanged(space string) time.Time {
 	return c.born
 }
 
+// Program implements layout.Source.
+func (c *cache) Program() string { return c.program }
+
 // advanceCell applies a change to a cached cell. It returns the cell's value, or
 // nil if that is not cached, and whether the change is news to the kernel.
 func (c *cache) advanceCell(change fabric.Change) (value *fabric.Value, news bool) {
@@ -245,7 +249,7 @@ func (c *cache) forgetListing(change fabric.Change) {
 	case fabric.SpaceCreated:
 		list, keys = "", []itemKey{spacesKey()}
 	case fabric.PieceDeleted:
-		for _, name := range [...]fabric.CellName{fabric.Input, fabric.Result, fabric.Drafts} {
+		for _, name := range fabric.CellNames() {
 			keys = append(keys, cellKey(fabric.CellRef{Space: change.Space, Piece: change.Piece, Name: name}))
 		}
 	default:

@@ -42,6 +42,7 @@ func (p *Projection) applyToCell(change fabric.Change) {
 	if !news {
 		return
 	}
+	p.outdateDerived(change)
 	for _, patch := range change.Patches {
 		if patch.Op != fabric.Remove {
 			p.outdateCell(change.Ref(), patch.Path, value)
@@ -52,6 +53,24 @@ func (p *Projection) applyToCell(change fabric.Change) {
 			p.outdateCell(change.Ref(), vacated, value)
 		}
 	}
+}
+
+// outdateDerived covers the files that show a cell other than as its values.
+func (p *Projection) outdateDerived(change fabric.Change) {
+	p.lists(change.Space, func(list *node) {
+		for piece := range list.childrenAt(string(change.Piece)) {
+			if change.Cell == fabric.Source {
+				p.outdateAttrs(piece)
+			}
+			for _, name := range layout.DocumentNames() {
+				for document := range piece.childrenAt(name) {
+					if p.outdateAttr(document); change.Cell == fabric.Source {
+						p.outdateEntry(document) // it may have the other name now
+					}
+				}
+			}
+		}
+	})
 }
 
 // countPieces keeps .status honest about a list that is no longer cached.

@@ -90,9 +90,9 @@ func (p *Projection) load(key itemKey) *load {
 		}
 		s.Rebuilds.MaxPending = max(s.Rebuilds.MaxPending, s.Rebuilds.Pending)
 	})
-	if key.kind == cellItem && key.name != string(fabric.Drafts) {
-		// Listing an array needs the drafts, and must work while the store is down.
-		if key.name = string(fabric.Drafts); p.cache.items[key] == nil && p.cache.loads[key] == nil {
+	// Showing a cell takes these two as well, and must work while the store is down.
+	for _, name := range [...]fabric.CellName{fabric.Drafts, fabric.Source} {
+		if key.name = string(name); key.kind == cellItem && p.cache.items[key] == nil && p.cache.loads[key] == nil {
 			p.load(key)
 		}
 	}

@@ -14,7 +14,7 @@ func (p *Projection) open(m *messages.Open) error {
 	// Refuse before loading anything: the store may be why.
 	if n := p.nodes.byID[m.Node]; n != nil && m.Flags.Write {
 		m.Describe(n.path())
-		if err := p.checkChangeable(n.location()); err != nil {
+		if err := p.writeRefusal(); err != nil {
 			return err
 		}
 	}
@@ -27,7 +27,19 @@ func (p *Projection) open(m *messages.Open) error {
 	case entry.Role == layout.Unsynced && m.Origin.UID != 0 && m.Origin.UID != p.Owner:
 		return fmt.Errorf("%w: only the mount's owner can sync it", layout.ErrDenied)
 	}
-	opened := p.pin(&pin{node: n, flags: m.Flags, opener: m.Origin.PID}, entry)
+	if m.Flags.Write {
+		if entry.Location, err = layout.WriteTarget(p.cache, entry.Location); err != nil {
+			return err
+		}
+	}
+	if entry.Role == layout.Handler && m.Flags.Write {
+		// Whatever the flags, each document follows the last.
+		m = &messages.Open{Slot: m.Slot, Flags: messages.OpenFlags{Write: true, Append: true, Sync: m.Flags.Sync}}
+	}
+	opened, err := p.pin(&pin{node: n, flags: m.Flags, opener: m.Origin.PID}, entry)
+	if err != nil {
+		return err
+	}
 	if !m.Answer(messages.Opened{Handle: opened.handle}) {
 		p.unpin(opened)
 	}
@@ -42,10 +54,13 @@ func retried(err error) messages.Weight {
 	return messages.WeightOf(err)
 }
 
-// pin completes a new pin. The entry's cell, if any, is cached.
-func (p *Projection) pin(opened *pin, entry layout.Entry) *pin {
-	if opened.at = entry.Location; entry.Role.InCell() {
-		cell, _ := p.cache.Cell(entry.Ref())
+// pin completes a new pin. It changes nothing if it fails.
+func (p *Projection) pin(opened *pin, entry layout.Entry) (*pin, error) {
+	if opened.at = entry.Location; entry.Cell != "" {
+		cell, err := p.cache.Cell(entry.Ref())
+		if err != nil {
+			return nil, err
+		}
 		opened.version = cell.Version
 	}
 	p.pins.add(opened)
@@ -54,15 +69,22 @@ func (p *Projection) pin(opened *pin, entry layout.Entry) *pin {
 	}
 	if opened.flags.Write {
 		opened.attached = true
-		p.links.Send(messages.Handles, &messages.Attach{File: p.describe(opened, entry)})
+		p.links.Send(messages.Handles, &messages.Attach{File: p.describe(opened)})
 		p.Recorder.Update(func(s *observability.Status) { s.Writes.Opened++ })
 	}
-	return opened
+	return opened, nil
 }
 
 func (p *Projection) unpin(closed *pin) {
 	if closed.node.kind == layout.Dir {
 		p.ghosts.listing(closed, -1)
+	}
+	if call := closed.node; call.step.Role == layout.CallResult {
+		// The names spell one call's arguments, and are not worth keeping.
+		for call.parent.parent.step.Role == layout.CallDir {
+			call = call.parent
+		}
+		p.outdateEntry(call)
 	}
 	p.pins.remove(closed)
 	if closed.attached {
@@ -70,14 +92,10 @@ func (p *Projection) unpin(closed *pin) {
 	}
 }
 
-// describe takes the entry that the pin points at, if there is one.
-func (p *Projection) describe(opened *pin, entry layout.Entry) messages.OpenFile {
+func (p *Projection) describe(opened *pin) messages.OpenFile {
 	file := messages.OpenFile{Handle: opened.handle, Flags: opened.flags, Created: opened.created}
 	if opened.flags.Write {
-		file.Path, file.Format = opened.path(), layout.Format{JSON: opened.at.Role == layout.View}
-		if cell, err := p.cache.Cell(opened.at.Ref()); err == nil && entry.Stored != nil {
-			file.Format = layout.FormatOf(entry, cell)
-		}
+		file.Path, file.Format = opened.path(), layout.FormatOf(p.cache, opened.at)
 	}
 	return file
 }
@@ -85,6 +103,9 @@ func (p *Projection) describe(opened *pin, entry layout.Entry) messages.OpenFile
 // path returns where the pin points now, from the mount's root.
 func (opened *pin) path() string {
 	const pieceDepth = 3
+	if !opened.at.Role.InCell() || opened.node.location().Cell != opened.at.Cell {
+		return opened.node.path()
+	}
 	names := opened.node.names()
 	path := strings.Join(names[:min(len(names), pieceDepth)], "/") + "/" + layout.PathInPiece(opened.at.Cell, opened.at.Path)
 	if opened.at.Role == layout.View {
@@ -129,16 +150,29 @@ func (p *Projection) refresh(m *messages.Refresh) error {
 	}
 	reply := &messages.Refreshed{HandleRequest: m.HandleRequest, Extend: m.Extend}
 	entry, err := p.revision(m, opened, reply)
-	if m.Extend && (errors.Is(err, layout.ErrStale) || entry.Role == layout.Status || entry.Role == layout.Unsynced) {
+	if m.Extend && (errors.Is(err, layout.ErrStale) || entry.Role == layout.Status || entry.Role == layout.Unsynced || entry.Role == layout.CallResult) {
 		m.Token().Answer(messages.Data{}) // it cannot have grown
 		return nil
 	} else if err != nil {
 		return err
 	}
 	opened.attached = true
-	reply.File, reply.Content, reply.Own = p.describe(opened, entry), entry.Content, entry.ModTime.Equal(opened.saved)
+	reply.File, reply.Content, reply.Own = p.describe(opened), entry.Content, entry.ModTime.Equal(opened.saved)
+	if _, reads := m.HandleRequest.(*messages.Read); reads && entry.Role == layout.CallResult {
+		return p.callTool(reply, entry.Location)
+	}
 	p.links.Send(messages.Handles, reply)
 	return nil
+}
+
+func (p *Projection) callTool(read *messages.Refreshed, at layout.Location) (err error) {
+	call := &messages.CallTool{Refreshed: read}
+	if call.Live, err = layout.LiveAt(p.cache, at); err == nil {
+		call.Tool, call.Arguments = at.Call()
+		read.Token().Reclass(p.Deadlines.Handler)
+		p.links.Send(messages.Runtime, call)
+	}
+	return err
 }
 
 // revision returns as much of the file as the request needs.
@@ -146,8 +180,7 @@ func (p *Projection) revision(m *messages.Refresh, opened *pin, reply *messages.
 	switch m.HandleRequest.(type) {
 	case *messages.Flush, *messages.Release:
 		// Only the handle itself is wanted, whatever became of its file.
-		entry, _ := layout.Stat(p.cache, opened.at)
-		return entry, nil
+		return layout.Entry{}, nil
 	}
 	entry, err := p.pinned(m, opened)
 	if err != nil {

@@ -129,7 +129,7 @@ func (p *Projection) verify(n *node, v *fabric.Value, known bool) bool {
 	p.outdateAttr(n)
 	scalar := n.step.Role == layout.Value && n.kind == layout.File
 	switch {
-	case n.step.Role == layout.Draft || !known && !scalar:
+	case n.step.Role != layout.Value && n.step.Role != layout.View || !known && !scalar:
 		return true
 	case known && v != nil && layout.KindOf(n.step.Role, v) == n.kind:
 		return true

@@ -26,6 +26,9 @@ func (p *Projection) prepare(m *messages.Prepare) error {
 	}
 	planner, err := p.planner(m.Mutation, m.Conflicts >= contendedAfter)
 	if err == nil {
+		planner, err = layout.WithPattern(p.cache, layout.Location{Space: m.Mutation.Cell.Space, Piece: m.Mutation.Cell.Piece}, planner)
+	}
+	if err == nil {
 		p.links.Send(messages.Mutations, &messages.Prepared{Mutation: m.Mutation, Planner: planner})
 	}
 	return err
@@ -40,10 +43,9 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 		if n == nil {
 			return nil, layout.ErrStale
 		}
-		to, err := layout.Resolve(p.cache, n.location())
-		return layout.Truncate{To: to, Size: r.Size}, err
+		return layout.PlanTruncate(p.cache, n.location(), r.Size)
 	case *messages.Create:
-		at, err := p.target(r.Name)
+		at, err := p.target(r.Name, r.Flags.Exclusive)
 		return layout.CreateFile{At: at, Exclusive: r.Flags.Exclusive && !p.ghosts.vacant(r.Name, r.Origin.PID)}, err
 	case *messages.Put:
 		return p.planPut(r, contended)
@@ -52,7 +54,7 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 	case *messages.Mkdir:
 		return p.planMkdir(r)
 	case *messages.Symlink:
-		at, err := p.target(r.Name)
+		at, err := p.target(r.Name, false)
 		if err != nil {
 			return nil, err
 		}
@@ -66,12 +68,22 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 	return nil, messages.ErrUnsupported
 }
 
-// target resolves a name that has to be in a cell.
-func (p *Projection) target(name messages.Name) (layout.Target, error) {
+// placeNew is place for a name that is to be written.
+func (p *Projection) placeNew(name messages.Name, exclusive bool) (layout.Location, error) {
 	parent, _, at, err := p.place(name)
-	if isMissing(err) && !parent.step.Role.InCell() {
-		return layout.Target{}, layout.Denied(at)
-	} else if err != nil {
+	switch {
+	case isMissing(err) && !parent.step.Role.InCell():
+		return at, layout.Denied(at)
+	case err == nil && at.Role == layout.Draft:
+		return at, layout.CheckDraft(p.cache, parent.location(), exclusive)
+	}
+	return at, err
+}
+
+// target resolves a name that is to be a value or a draft.
+func (p *Projection) target(name messages.Name, exclusive bool) (layout.Target, error) {
+	at, err := p.placeNew(name, exclusive)
+	if err != nil {
 		return layout.Target{}, err
 	}
 	return layout.Resolve(p.cache, at)
@@ -82,28 +94,30 @@ func (p *Projection) planSave(save *messages.Save, contended bool) (layout.Plann
 	if opened == nil || opened.gone {
 		return nil, layout.ErrStale
 	}
-	to, err := layout.Resolve(p.cache, opened.at)
-	switch {
-	case isMissing(err):
-		return nil, layout.ErrStale
-	case save.Discard:
-		return layout.Discard{At: to}, err
+	if save.Discard {
+		at, err := layout.Resolve(p.cache, opened.at)
+		return layout.Discard{At: at}, err
 	}
-	return layout.Write{To: to, Text: save.Text, Append: save.Append, Replace: save.Replace, Contended: contended}, err
+	write := layout.Write{Text: save.Text, Append: save.Append, Replace: save.Replace, Contended: contended}
+	planner, err := layout.PlanWrite(p.cache, opened.at, write)
+	if isMissing(err) {
+		return nil, layout.ErrStale
+	}
+	return planner, err
 }
 
 func (p *Projection) planPut(put *messages.Put, contended bool) (layout.Planner, error) {
-	to, err := p.target(put.Name)
+	to, err := p.placeNew(put.Name, false)
 	if err != nil {
 		return nil, err
 	}
-	switch entry, err := layout.Stat(p.cache, to.Location); {
+	switch entry, err := layout.Stat(p.cache, to); {
 	case to.Role == layout.Draft:
-		return nil, fmt.Errorf("%w: a piece has input and result, and an array has indices", fabric.ErrInvalid)
+		return nil, fmt.Errorf("%w: no value can have the name %q here; a piece has input and result, and an array has indices", layout.ErrDenied, put.Name.Name)
 	case err == nil && entry.Kind != layout.File:
 		return nil, fmt.Errorf("%w: set %s.json instead", layout.ErrIsDir, put.Name.Name)
 	}
-	return layout.Write{To: to, Text: put.Text, Create: true, Contended: contended}, nil
+	return layout.PlanWrite(p.cache, to, layout.Write{Text: put.Text, Create: true, Contended: contended})
 }
 
 // newName returns the space or piece that a directory's name is to stand for.
@@ -118,7 +132,7 @@ func newName(name string) (string, error) {
 func (p *Projection) planMkdir(r *messages.Mkdir) (layout.Planner, error) {
 	parent := p.nodes.byID[r.Parent]
 	if parent == nil || (parent.step.Role != layout.Root && parent.step.Role != layout.PiecesDir) {
-		at, err := p.target(r.Name)
+		at, err := p.target(r.Name, false)
 		return layout.CreateValue{At: at, Value: fabric.NewObject()}, err
 	}
 	name, err := newName(r.Name.Name)
@@ -170,22 +184,22 @@ func (p *Projection) planRename(m *messages.Mutation, r *messages.Rename) (layou
 	case err != nil && !outsideCells:
 		return nil, err
 	}
-	if err := layout.CheckRename(from, to); err != nil {
+	if to.Role == layout.Draft {
+		if err := layout.CheckDraft(p.cache, newParent.location(), from.Role == layout.Draft); err != nil {
+			return nil, err
+		}
+	}
+	source, err := layout.Resolve(p.cache, from)
+	if err != nil {
 		return nil, err
 	}
 	plan := layout.Rename{Buffer: r.Buffer}
-	if plan.From, err = layout.Resolve(p.cache, from); err != nil {
-		return nil, err
-	}
-	if plan.To, err = layout.Resolve(p.cache, to); err != nil {
-		return nil, err
-	}
 	if n := p.source(r.From, m.From); n != nil {
-		if written, ok := p.pins.spellings[n.id]; ok && written.modTime.Equal(plan.From.Base.Value.ModTime(from.Path)) {
+		if written, ok := p.pins.spellings[n.id]; ok && written.modTime.Equal(source.Base.Value.ModTime(from.Path)) {
 			plan.Spelling = &written.Spelling
 		}
 	}
-	return plan, layout.CheckRemovable(p.cache, plan.To)
+	return layout.PlanRename(p.cache, plan, from, to)
 }
 
 // planPieceRename is given the error of looking the new name up.

@@ -94,6 +94,7 @@ func (p *Projection) renamed(m *messages.Mutation, r *messages.Rename) *node {
 // have lost their value, and are pointed at the one that it became.
 func (p *Projection) retarget(moved *node, changes []fabric.Change) {
 	at := moved.location()
+	at, _ = layout.WriteTarget(p.cache, at) // the rename has just written there
 	for opened := range p.pins.in(at.Piece) {
 		if opened.node != moved || moved.kind != layout.File {
 			continue
@@ -107,8 +108,7 @@ func (p *Projection) retarget(moved *node, changes []fabric.Change) {
 		opened.created = false
 		p.pins.save(opened)
 		if opened.flags.Write {
-			entry, _ := layout.Stat(p.cache, opened.at) // without it, the checks are left to the commit
-			p.links.Send(messages.Handles, &messages.Retarget{File: p.describe(opened, entry)})
+			p.links.Send(messages.Handles, &messages.Retarget{File: p.describe(opened)})
 		}
 	}
 }
@@ -117,6 +117,9 @@ func (p *Projection) retarget(moved *node, changes []fabric.Change) {
 // has dropped what the commit outdates.
 func (p *Projection) conclude(c *conclusion) error {
 	m := c.mutation
+	if m.Step.Role == layout.SourceFile {
+		p.Recorder.ClearSourceLog(m.Cell.Piece)
+	}
 	if !m.Decided() {
 		if err := p.stageReply(c); err != nil {
 			return err
@@ -187,11 +190,18 @@ func (p *Projection) stageCreated(c *conclusion, r *messages.Create) error {
 		return err
 	}
 	opened := &pin{node: n, flags: r.Flags, created: c.changed || p.ghosts.vacant(r.Name, r.Origin.PID)}
-	if delete(p.ghosts.vacancies, r.Name); opened.created {
+	if opened.created {
 		opened.flags.Truncate, entry.Attr.Size = false, 0
 	}
-	file, _ := layout.Stat(p.cache, entry.Location) // find has just seen it
-	p.pin(opened, file)
+	at, err := layout.WriteTarget(p.cache, entry.Location)
+	if err == nil {
+		_, err = p.pin(opened, layout.Entry{Location: at, Kind: layout.File})
+	}
+	if err != nil {
+		p.nodes.forget(n, 1)
+		return err
+	}
+	delete(p.ghosts.vacancies, r.Name)
 	if !r.Stage(messages.Created{Entry: entry, Handle: opened.handle}, nil) {
 		p.unpin(opened)
 		p.nodes.forget(n, 1)

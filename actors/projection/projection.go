@@ -35,6 +35,8 @@ type Config struct {
 	Spaces   []string
 	ReadOnly bool
 	Ack      messages.AckMode
+	// Program is the path of the command that scripts call, if it is known.
+	Program string
 	// Owner is the user who, besides root, may read .sync.
 	Owner uint32
 	// CacheBudget is the memory for cells and catalogs, in bytes.

@@ -27,7 +27,13 @@ func (p *Projection) entryAt(m messages.Message, at layout.Location) (layout.Ent
 		var text string
 		text, entry.ModTime = p.Recorder.ErrorsText()
 		entry.Content = layout.TextContent(text)
-	case layout.Status, layout.Unsynced:
+	case layout.SourceLog:
+		if source, failed := p.cache.Cell(at.Sibling(fabric.Source)); failed == nil {
+			var text string
+			text, entry.ModTime = p.Recorder.SourceLog(source)
+			entry.Content = layout.TextContent(text)
+		}
+	case layout.Status, layout.Unsynced, layout.CallResult:
 		entry.ModTime = time.Now()
 	default:
 	}
@@ -65,22 +71,21 @@ func (p *Projection) attr(n *node, e layout.Entry) messages.Attr {
 		a.Mode = fs.ModeDir | 0o555
 	case e.Role == layout.Unsynced:
 		a.Mode = 0o400
+	case isScript(e.Role):
+		a.Mode = 0o555
 	}
-	if p.writeRefusal() == nil && changeable(e.Location) {
+	if p.checkChangeable(e.Location) == nil {
 		a.Mode |= 0o200
 	}
 	// An open writer may commit at its release, which no call waits for: stat
 	// has to come here.
-	fromMount := e.Role == layout.Status || e.Role == layout.Errors || e.Role == layout.Unsynced
+	fromMount := e.Role == layout.Status || e.Role == layout.Errors || e.Role == layout.Unsynced || e.Role == layout.SourceLog
 	a.Volatile = fromMount || n.writers > 0 || p.cache.outdated || e.ModTime.IsZero()
 	n.cached = n.cached || !a.Volatile
 	return a
 }
 
-// changeable reports whether a file can be written, or a directory's entries.
-func changeable(at layout.Location) bool {
-	return at.Writable() || at.Role == layout.Root || at.Role == layout.PiecesDir || at.Role == layout.PieceDir
-}
+func isScript(role layout.Role) bool { return role == layout.Handler || role == layout.Tool }
 
 func (p *Projection) lookup(m *messages.Lookup) error {
 	if p.ghosts.hides(m.Name, m.Origin.PID) {
@@ -165,17 +170,17 @@ func (p *Projection) setattr(m *messages.Setattr) error {
 }
 
 func (p *Projection) checkChangeable(at layout.Location) error {
-	if err := p.writeRefusal(); err != nil || changeable(at) {
+	if err := p.writeRefusal(); err != nil {
 		return err
 	}
-	return layout.Denied(at)
+	return layout.CheckChangeable(p.cache, at)
 }
 
 func (p *Projection) access(m *messages.Access) error {
 	_, entry, err := p.current(m, m.Node)
 	switch {
 	case err != nil:
-	case m.Execute && entry.Kind == layout.File:
+	case m.Execute && entry.Kind == layout.File && !isScript(entry.Role):
 		err = layout.ErrDenied
 	case m.Write:
 		err = p.checkChangeable(entry.Location)

@@ -20,11 +20,27 @@ func (p *Projection) submit(request messages.Request) error {
 	if errors.Is(err, errPutAside) || (errors.Is(err, errNotLoaded) && refusal == nil) {
 		return err
 	}
+	p.classify(m)
 	if m.Refusal = err; refusal != nil {
 		m.Refusal = refusal
 	}
 	p.links.Send(messages.Mutations, m)
 	return nil
+}
+
+// classify gives a mutation the deadline of the file that it writes. In a live
+// piece, whatever changes the input or the result stands in one line.
+func (p *Projection) classify(m *messages.Mutation) {
+	switch m.Once = m.Step.Role == layout.Handler; {
+	case m.Once:
+		m.Reclass(p.Deadlines.Handler)
+	case m.Step.Role == layout.SourceFile:
+		m.Reclass(p.Deadlines.SourceWrite)
+	}
+	pattern, _ := layout.PatternAt(p.cache, layout.Location{Space: m.Cell.Space, Piece: m.Cell.Piece})
+	if m.Cell.Name == fabric.Source || m.Cell.Name == fabric.Result && pattern.Live() {
+		m.Cell.Name = fabric.Input
+	}
 }
 
 func (p *Projection) route(m *messages.Mutation) (err error) {
@@ -56,6 +72,7 @@ func (p *Projection) route(m *messages.Mutation) (err error) {
 		if m.Cell.Space = r.Commit.Space; !p.cache.inReach(r.Commit.Space) {
 			return errOutOfReach()
 		}
+		m.Reclass(max(p.Deadlines.CellWrite, p.Deadlines.SourceWrite))
 	case *messages.Rename:
 		return p.routeRename(m, r)
 	default:
@@ -87,7 +104,7 @@ func (p *Projection) routeSave(m *messages.Mutation, save *messages.Save) error 
 		return layout.ErrStale
 	}
 	m.Describe(opened.path())
-	m.Cell = opened.at.Ref()
+	m.Cell, m.Step.Role = opened.at.Ref(), opened.at.Role
 	switch {
 	case save.Lost || opened.tainted:
 		return messages.ErrBufferLost

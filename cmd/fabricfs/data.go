@@ -70,6 +70,16 @@ func openInput(cmd *cobra.Command, name string) (io.ReadCloser, error) {
 	return reader, nil
 }
 
+// readInput reads one byte more than limit at most, which is enough to be refused.
+func readInput(cmd *cobra.Command, name string, limit int64) ([]byte, error) {
+	source, err := openInput(cmd, name)
+	if err != nil {
+		return nil, err
+	}
+	defer source.Close()
+	return io.ReadAll(io.LimitReader(source, limit+1))
+}
+
 func newWatchCommand(p *places) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "watch PATH",

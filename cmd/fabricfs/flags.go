@@ -64,7 +64,10 @@ func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error)
 	// No caller's system call is waiting, so a large cell may take its time to load.
 	patient := fusegw.Deadlines{}.WithDefaults()
 	patient.Lookup = patient.CellWrite
-	client, err := fusegw.Open(cmd.Context(), fusegw.Options{Store: p.store, Deadlines: patient})
+	if _, err := os.Stat(p.store); p.store != "" && cmd.Name() != "new" && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
+		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
+	}
+	client, err := fusegw.Open(cmd.Context(), fusegw.Options{Store: p.store, Deadlines: patient, Program: ownPath(false)})
 	if err != nil {
 		return err
 	}

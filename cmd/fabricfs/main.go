@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,9 +20,15 @@ const (
 )
 
 // usageError is a mistake on the command line.
-type usageError struct{ error }
+type usageError struct {
+	error
+	// help is the program whose --help applies, if not the command that ran.
+	help string
+}
 
-func badUsage(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+func badUsage(format string, args ...any) error {
+	return usageError{error: fmt.Errorf(format, args...)}
+}
 
 // reportedError is a failure that has been described already.
 type reportedError struct{}
@@ -46,13 +53,14 @@ func run(ctx context.Context, root *cobra.Command) int {
 		return nil
 	}
 	cmd, err := root.ExecuteContextC(ctx)
+	usage, isUsage := errors.AsType[usageError](err)
 	switch {
 	case err == nil:
 		return 0
 	case errors.Is(err, reportedError{}):
 		return exitFailure
-	case !started || errors.As(err, new(usageError)):
-		root.PrintErrf("fabricfs: %v\nRun '%s --help' for usage.\n", err, cmd.CommandPath())
+	case !started || isUsage:
+		root.PrintErrf("fabricfs: %v\nRun '%s --help' for usage.\n", err, cmp.Or(usage.help, cmd.CommandPath()))
 		return exitUsage
 	}
 	root.PrintErrf("fabricfs: %v\n", err)
@@ -74,7 +82,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 	root.AddCommand(
 		newMountCommand(places), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
 		newPieceCommand(places), newGetCommand(places), newSetCommand(places), newWatchCommand(places),
-		newChaosCommand(), newDoctorCommand(places),
+		newExecCommand(), newChaosCommand(), newDoctorCommand(places),
 	)
 	return root
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/fabricfs/fabricfs/fabric/pattern"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/statedir"
@@ -71,6 +73,8 @@ SIGHUP replaces the serving process by the program now at the same path.`,
 		"`CLASS=DURATION` for cached, lookup, readdir, cell-write, handler, source-write, fsync or probe (repeatable)")
 	f.Var(byteSize{&m.opts.CacheBudget}, "cell-memory", "memory for cached cells")
 	f.Var(byteSize{&m.opts.BufferBudget}, "buffer-memory", "memory for writes not yet committed")
+	f.DurationVar(&m.opts.PatternTimeLimit, "pattern-time", pattern.DefaultTimeLimit, "stop a pattern's code after this time")
+	f.StringVar(&m.opts.Program, "exec-path", "", "`path` at which handlers and tools find this program (default where it is now)")
 	f.DurationVar(&m.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
 	f.StringVar(&m.metrics, "metrics", "", "serve /metrics, /healthz and /readyz at this `address`")
 	f.BoolVar(&m.chaos, "chaos", false, "let 'fabricfs chaos kill' at this mount's actors")
@@ -85,7 +89,7 @@ SIGHUP replaces the serving process by the program now at the same path.`,
 
 func (m *mountCommand) run(cmd *cobra.Command, args []string) error {
 	if err := m.validate(); err != nil {
-		return usageError{err}
+		return usageError{error: err}
 	}
 	if m.role == roleServer {
 		m.dir = args[0] // it must not touch the mount, which nobody serves yet
@@ -113,6 +117,11 @@ func (m *mountCommand) validate() (err error) {
 		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
 	}
 	m.opts.Ack, m.opts.Store = fusegw.AckMode(m.ack), m.store
+	if m.metrics != "" {
+		if _, _, err := net.SplitHostPort(m.metrics); err != nil {
+			return errors.New("--metrics needs HOST:PORT, as in 127.0.0.1:9464")
+		}
+	}
 	m.opts.Logger = new(newLogger(m.level))
 	return errors.Join(m.opts.Validate(), export.CheckEnvironment())
 }

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/fusegw"
 )
 
@@ -31,21 +31,31 @@ func newPieceNewCommand(p *places) *cobra.Command {
 		Use:   "new SPACE/NAME",
 		Short: "Create a piece, and its space if needed, and print its ID",
 		Example: `  fabricfs piece new home/notes
-  echo '{"retries": 3}' | fabricfs piece new team/config --input -`,
+  echo '{"retries": 3}' | fabricfs piece new team/config --input -
+  fabricfs piece new home/counter --input counter.json --source counter.js`,
 		Args: needs(0, "SPACE/NAME"),
 	}
 	input := cmd.Flags().String("input", "", "JSON `file` for the input cell, or - for standard input")
 	result := cmd.Flags().String("result", "", "JSON `file` for the result cell, or - for standard input")
+	source := cmd.Flags().String("source", "", "JavaScript `file` that computes the result and has the handlers and tools")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		space, name, err := splitPiece(args[0])
 		if err != nil {
 			return err
 		}
-		if *input == "-" && *result == "-" {
-			return badUsage("only one cell can come from standard input")
+		switch {
+		case *source != "" && *result != "":
+			return badUsage("a piece with --source computes its result; leave --result out")
+		case *input == "-" && (*result == "-" || *source == "-"):
+			return badUsage("only one file can come from standard input")
 		}
 		var content fusegw.PieceContent
+		if *source != "" {
+			if content.Source, err = readInput(cmd, *source, layout.MaxSource); err != nil {
+				return err
+			}
+		}
 		if content.Input, err = readValue(cmd, *input); err != nil {
 			return err
 		}
@@ -106,18 +116,12 @@ func newPieceListCommand(p *places) *cobra.Command {
 			}
 			return printTable(cmd.OutOrStdout(), func(row rowFunc) {
 				for _, piece := range pieces {
-					row(piece.Space+"/"+piece.Name, string(piece.ID), oneLine(piece.Summary))
+					row(piece.Space+"/"+piece.Name, string(piece.ID), fmt.Sprintf("%.60s", printable(fabric.NewString(piece.Summary))))
 				}
 			})
 		})
 	}
 	return cmd
-}
-
-// oneLine keeps a workload's text from driving the terminal.
-func oneLine(text string) string {
-	const width = 60
-	return fmt.Sprintf("%.*s", width, strings.Join(strings.FieldsFunc(text, unicode.IsControl), " "))
 }
 
 func newPieceRemoveCommand(p *places) *cobra.Command {

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
@@ -134,6 +135,9 @@ func (m *mountCommand) serve(ctx context.Context) error {
 		return err
 	}
 	m.opts.TracerProvider, m.opts.MeterProvider = pipeline.Tracing, pipeline.Metrics
+	if m.opts.Program == "" {
+		m.opts.Program = ownPath(m.background)
+	}
 	home, err := statedir.ForMount(m.stateDir, m.dir)
 	if err != nil {
 		return err
@@ -156,4 +160,14 @@ func (m *mountCommand) serve(ctx context.Context) error {
 		return reportedError{}
 	}
 	return nil
+}
+
+// ownPath returns where this program will stay. What go run has built is removed
+// as soon as a background mount returns.
+func ownPath(background bool) string {
+	path, err := os.Executable()
+	if err != nil || background && strings.Contains(path, "/go-build") && strings.Contains(path, "/exe/") {
+		return ""
+	}
+	return path
 }

@@ -42,7 +42,7 @@ func spacesAndPieces(s *suite) {
 	s.commit(create(fabric.HomeSpace, "a"))
 
 	id := team.Create[0].ID
-	for _, name := range []fabric.CellName{fabric.Input, fabric.Result, fabric.Drafts} {
+	for _, name := range fabric.CellNames() {
 		s.holds("{}", fabric.CellRef{Space: "team", Piece: id, Name: name})
 	}
 	_, err := s.store.Piece(s.ctx, fabric.PieceKey{Space: fabric.HomeSpace, ID: id})
@@ -74,4 +74,17 @@ func descriptionFollowsResult(s *suite) {
 	s.Equal(fabric.Description{Title: "Title", Summary: "short"}, piece.Description)
 	s.Equal(fabric.PieceChanged, changes[len(changes)-1].Kind)
 	s.Len(s.commit(edit(s.load(s.store, ref), s.set("/other", "1"))), 1, "the description is as it was")
+}
+
+func patternFollowsSource(s *suite) {
+	c := create(fabric.HomeSpace, "p")
+	c.Create[0].Source = s.value(`{"identity":"first"}`)
+	s.commit(c)
+	ref := fabric.CellRef{Space: fabric.HomeSpace, Piece: c.Create[0].ID, Name: fabric.Source}
+	for _, want := range []string{"first", "second"} {
+		pieces, err := s.store.Pieces(s.ctx, fabric.HomeSpace)
+		s.NoError(err)
+		s.Equal(want, pieces[0].Pattern)
+		s.commit(edit(s.load(s.store, ref), s.set("/identity", `"second"`)))
+	}
 }

@@ -15,6 +15,7 @@ const (
 	ErrNotEmpty    Error = "directory not empty"
 	ErrCrossCell   Error = "a rename stays within one cell"
 	ErrDenied      Error = "not permitted"
+	ErrComputed    Error = "the value is computed; change the piece's input, or a key that its source exposes"
 	ErrStale       Error = "the file was removed or replaced"
 	ErrNameTooLong Error = "name too long"
 )

@@ -1,6 +1,8 @@
 package layout
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -20,6 +22,9 @@ type Source interface {
 	// ListChanged returns when a space's list of pieces last changed or, for
 	// the empty name, the list of spaces.
 	ListChanged(space string) time.Time
+	// Program returns the path at which scripts find the fabricfs command, or
+	// nothing to have them search the PATH.
+	Program() string
 }
 
 // Kind is a file type.
@@ -49,7 +54,7 @@ type Entry struct {
 	Kind    Kind
 	ModTime time.Time
 	// Content is a file's bytes or a symlink's target. The source of Status,
-	// Errors and Unsynced is the mount, which fills theirs in.
+	// Errors, Unsynced, SourceLog and CallResult is the mount, which fills theirs in.
 	Content Content
 	// Stored is the value behind an entry in a cell.
 	Stored *fabric.Value
@@ -113,10 +118,11 @@ func Place(src Source, dir Location, name string) (Step, error) {
 		piece, err := src.Piece(pieceKey(dir, name))
 		return Step{PieceDir, string(piece.ID)}, err
 	case PieceDir:
-		if step := parseName(nil, name); step.Key == string(fabric.Input) || step.Key == string(fabric.Result) {
-			return step, nil
-		}
+		return placeInPiece(src, dir, name)
+	case SourceDir:
 		return Step{Draft, name}, nil
+	case CallDir:
+		return placeInCall(dir, name)
 	case Value:
 		return placeInValue(src, dir, name)
 	default:
@@ -131,6 +137,19 @@ func pieceKey(dir Location, name string) fabric.PieceKey {
 	return fabric.PieceKey{Space: dir.Space, Name: Unescape(name)}
 }
 
+func placeInPiece(src Source, dir Location, name string) (Step, error) {
+	if step := parseName(nil, name); step.Key == string(fabric.Input) || step.Key == string(fabric.Result) {
+		return step, nil
+	}
+	pattern, err := PatternAt(src, dir)
+	if document := pattern.DocumentName(); document == name {
+		return Step{Document, name}, err
+	} else if callable, ok := pattern.place(name); ok && document != "" {
+		return callable, err
+	}
+	return Step{Draft, name}, err
+}
+
 func placeInValue(src Source, dir Location, name string) (Step, error) {
 	cell, err := src.Cell(dir.Ref())
 	if err != nil {
@@ -141,6 +160,15 @@ func placeInValue(src Source, dir Location, name string) (Step, error) {
 		return Step{}, ErrStale
 	}
 	step := parseName(container, name)
+	if dir.Cell == fabric.Result && len(dir.Path) == 0 {
+		pattern, err := PatternAt(src, dir)
+		if callable, ok := pattern.place(name); ok || err != nil {
+			return callable, err
+		}
+		if pattern.Live() && container.Get(step.Key) == nil && !pattern.Exposes(step.Key) {
+			return Step{Draft, name}, nil
+		}
+	}
 	if _, isIndex := fabric.ParseIndex(step.Key); container.Kind() == fabric.Array && !isIndex {
 		return Step{Draft, name}, nil
 	}
@@ -149,8 +177,15 @@ func placeInValue(src Source, dir Location, name string) (Step, error) {
 
 // Stat returns the entry at a location, or fabric.ErrNotFound.
 func Stat(src Source, at Location) (Entry, error) {
-	if !at.Role.InCell() {
+	switch {
+	case at.Role >= SourceDir:
+		return statLive(src, at)
+	case !at.Role.InCell():
 		return statGenerated(src, at)
+	case at.Cell == fabric.Result:
+		if pattern, err := PatternAt(src, at); err != nil || pattern.hides(at) {
+			return Entry{}, cmp.Or(err, error(fabric.ErrNotFound))
+		}
 	}
 	if reserved, shown := at.reserved(); reserved && !shown {
 		return Entry{}, fabric.ErrNotFound
@@ -176,10 +211,55 @@ func Stat(src Source, at Location) (Entry, error) {
 	return entry, nil
 }
 
+// WriteTarget returns where a write to a location goes: there, or to the input
+// for a key that a pattern exposes. It fails for what cannot be written.
+func WriteTarget(src Source, at Location) (Location, error) {
+	if reserved, _ := at.reserved(); reserved || !at.Role.InCell() && !at.Role.takesText() {
+		return at, Denied(at)
+	}
+	if at.Cell != fabric.Result {
+		return at, nil
+	}
+	switch pattern, err := PatternAt(src, at); {
+	case err != nil || !pattern.Live():
+		return at, err
+	case len(at.Path) == 0 || !pattern.Exposes(at.Path[0]):
+		return at, ErrComputed
+	}
+	at.Cell = fabric.Input
+	return at, nil
+}
+
+// CheckChangeable fails for a file that cannot be written, or a directory in
+// which nothing can be created.
+func CheckChangeable(src Source, at Location) error {
+	if at.Role == Root || at.Role == PiecesDir || at.Role == PieceDir || at.Role == SourceDir {
+		return nil
+	}
+	_, err := WriteTarget(src, at)
+	if errors.Is(err, ErrComputed) && at.Role == Value && len(at.Path) == 0 {
+		return nil // for its exposed keys
+	}
+	return err
+}
+
+// CheckDraft keeps drafts out of a computed directory. Beside the exposed keys,
+// it admits one that is created exclusively, as temporary files are.
+func CheckDraft(src Source, dir Location, exclusive bool) error {
+	if dir.Cell != fabric.Result || len(dir.Path) == 0 && exclusive {
+		return nil
+	}
+	_, err := WriteTarget(src, dir)
+	return err
+}
+
 // Denied explains why nothing can be written at a location.
 func Denied(at Location) error {
 	if reserved, _ := at.reserved(); reserved {
 		return fmt.Errorf("%w: the key is reserved; edit it in %s.json", ErrDenied, at.Cell)
+	}
+	if at.Role == Tool {
+		return fmt.Errorf("%w: a tool is run, not written; try its --help", ErrDenied)
 	}
 	return fmt.Errorf("%w: this part of the tree is generated; data lives under pieces/NAME/input and result", ErrDenied)
 }

@@ -12,16 +12,31 @@ type Format struct {
 	Room int
 	// Closed is set for a view that nothing but spacing can be appended to.
 	Closed bool
+	// Payload is set for a handler: each document written is used up by one call.
+	Payload bool
 }
 
-// FormatOf returns the format of a file in a cell.
-func FormatOf(file Entry, cell fabric.Cell) Format {
-	f := Format{JSON: file.Role == View, Depth: len(file.Path), Room: fabric.MaxCellSize}
+// FormatOf returns the format of a file that is written, from what is at hand.
+func FormatOf(src Source, at Location) Format {
+	f := Format{JSON: at.Role == View, Room: fabric.MaxCellSize, Payload: at.Role == Handler}
+	if !at.Role.InCell() {
+		pattern, _ := PatternAt(src, at)
+		f.JSON = at.Role == Document && pattern.DocumentName() == jsonDocument || f.Payload && !takesBareText(pattern.Schema(Handler, at.Path[0]))
+		if at.Role == SourceFile {
+			f.Room = MaxSource
+		}
+		return f
+	}
+	cell, _ := src.Cell(at.Ref())
+	stored := cell.Value.At(at.Path)
+	if f.Depth = len(at.Path); stored == nil {
+		return f // the commit checks the rest
+	}
 	if f.JSON {
-		f.Closed = file.Stored.Kind() != fabric.Number
+		f.Closed = stored.Kind() != fabric.Number
 	} else {
 		// A final CRLF is not stored.
-		f.Room = min(f.Room, f.Room-cell.Value.Size()+file.Stored.Size()+len("\r\n"))
+		f.Room = min(f.Room, f.Room-cell.Value.Size()+stored.Size()+len("\r\n"))
 	}
 	return f
 }
@@ -38,6 +53,7 @@ type Checker struct {
 // NewChecker returns a checker for a file's bytes from its start or, when
 // appending, for the bytes that follow its content.
 func (f Format) NewChecker(appending bool) *Checker {
+	appending = appending && !f.Payload
 	c := &Checker{format: f, json: fabric.NewChecker(f.Depth), unsure: appending && f.JSON && !f.Closed}
 	if appending && f.Closed {
 		_ = c.json.Feed([]byte("{}")) // stands for any finished document

@@ -20,7 +20,7 @@ func NewCatalog(pieces []fabric.Piece) *Catalog {
 	for i, p := range pieces {
 		name, id := Escape(p.Name), string(p.ID)
 		index[i] = field(name, id)
-		list[i] = fabric.NewObject(field("id", id), field("name", name), field("summary", p.Summary),
+		list[i] = withPatternRef(p, field("id", id), field("name", name), field("summary", p.Summary),
 			field("entityPath", EntitiesDir.fixedName()+"/"+Escape(id)))
 	}
 	return &Catalog{Pieces: pieces, list: fabric.NewArray(list...), index: fabric.NewObject(index...)}
@@ -40,6 +40,15 @@ func (c *Catalog) Footprint() int { return c.list.Footprint() + 2*c.index.Footpr
 
 func field(key, text string) fabric.Member {
 	return fabric.Member{Key: key, Value: fabric.NewString(text)}
+}
+
+func withPatternRef(p fabric.Piece, fields ...fabric.Member) *fabric.Value {
+	if p.Pattern != "" {
+		source := fabric.NewObject(field("ref", "cf:pattern:"+p.Pattern), field("entry", "/"+SourceFile.fixedName()))
+		ref := fabric.NewObject(field("identity", p.Pattern), field("symbol", "default"), fabric.Member{Key: "source", Value: source})
+		fields = append(fields, fabric.Member{Key: "patternRef", Value: ref})
+	}
+	return fabric.NewObject(fields...)
 }
 
 // entityID accepts the ID of a piece's stored document too.
@@ -74,7 +83,7 @@ func statGenerated(src Source, at Location) (Entry, error) {
 		piece, err := src.Piece(fabric.PieceKey{Space: at.Space, ID: at.Piece})
 		if entry.ModTime = cmp.Or(piece.Modified, entry.ModTime); at.Role == PieceMeta {
 			id := string(piece.ID)
-			entry.Content = viewContent(fabric.NewObject(
+			entry.Content = viewContent(withPatternRef(piece,
 				field("id", id), field("entityId", id), field("name", cmp.Or(piece.Title, piece.Name))))
 		}
 		return entry, err
@@ -85,7 +94,7 @@ func statGenerated(src Source, at Location) (Entry, error) {
 
 // IsDirectory reports whether the role is that of a generated directory.
 func (r Role) IsDirectory() bool {
-	return r == Root || r == SpaceDir || r == PiecesDir || r == EntitiesDir || r == PieceDir
+	return r == Root || r == SpaceDir || r == PiecesDir || r == EntitiesDir || r == PieceDir || r == SourceDir || r == CallDir
 }
 
 func (r Role) generatedKind() Kind {

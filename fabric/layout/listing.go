@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -21,12 +22,14 @@ type Listing struct {
 	byID    bool
 	members *fabric.Value
 	topmost bool
+	// pattern is set at the top of a result, where it has callables.
+	pattern Pattern
 }
 
 // List returns the entries of a directory.
 func List(src Source, dir Entry) (l Listing, err error) {
 	for _, role := range dir.Role.fixedChildren() {
-		if name := role.fixedName(); role != Unsynced {
+		if name := role.fixedName(); role != Unsynced && role != SourceDir && role != Callables {
 			l.named = append(l.named, DirEntry{name, Step{role, name}, role.generatedKind()})
 		}
 	}
@@ -44,16 +47,17 @@ func List(src Source, dir Entry) (l Listing, err error) {
 		}
 		return l, err
 	case PieceDir:
-		for _, name := range [...]string{string(fabric.Input), string(fabric.Result)} {
-			root, err := Stat(src, dir.Child(Step{Value, name}))
-			if err != nil {
-				return l, err
-			}
-			l.named = append(l.named, DirEntry{name, Step{Value, name}, root.Kind}, DirEntry{name + viewSuffix, Step{View, name}, File})
+		entries, err := listPiece(src, dir.Location)
+		if l.named = append(l.named, entries...); err != nil {
+			return l, err
 		}
+	case SourceDir:
 	case Value:
-		if l.members, l.topmost = dir.Stored, len(dir.Path) == 0; dir.Stored.Kind() == fabric.Object {
-			return l, nil
+		if l.members, l.topmost = dir.Stored, len(dir.Path) == 0; l.topmost && dir.Cell == fabric.Result {
+			l.pattern, err = PatternAt(src, dir.Location)
+		}
+		if err != nil || dir.Stored.Kind() == fabric.Object && !l.pattern.Live() {
+			return l, err
 		}
 	default:
 		return l, nil
@@ -63,8 +67,33 @@ func List(src Source, dir Entry) (l Listing, err error) {
 	return l, err
 }
 
+// listPiece leaves out the .src of a piece that has none, though it can be written.
+func listPiece(src Source, dir Location) (entries []DirEntry, err error) {
+	pattern, err := PatternAt(src, dir)
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range [...]string{string(fabric.Input), string(fabric.Result)} {
+		if root, err := Stat(src, dir.Child(Step{Value, name})); err == nil {
+			entries = append(entries, DirEntry{name, Step{Value, name}, root.Kind})
+		} else if !errors.Is(err, fabric.ErrNotFound) {
+			return nil, err
+		}
+		entries = append(entries, DirEntry{name + viewSuffix, Step{View, name}, File})
+	}
+	for role, listed := range []bool{SourceDir: pattern.Live(), Callables: len(pattern.callables()) > 0} {
+		if role := Role(role); listed {
+			entries = append(entries, DirEntry{role.fixedName(), Step{role, role.fixedName()}, role.generatedKind()})
+		}
+	}
+	if name := pattern.DocumentName(); name != "" {
+		entries = append(append(entries, DirEntry{name, Step{Document, name}, File}), pattern.callables()...)
+	}
+	return entries, nil
+}
+
 func draftsIn(src Source, dir Location) ([]DirEntry, error) {
-	cell, err := src.Cell(fabric.CellRef{Space: dir.Space, Piece: dir.Piece, Name: fabric.Drafts})
+	cell, err := src.Cell(dir.Sibling(fabric.Drafts))
 	var drafts []DirEntry
 	for pointer := range cell.Value.All() {
 		if keys := fabric.ParsePointer(pointer); len(keys) > 0 && slices.Equal(keys.Parent(), dir.fromPiece()) {
@@ -102,6 +131,9 @@ func (l Listing) At(i int) (DirEntry, bool) {
 		position = l.members.Len() - 1 - position
 	}
 	m := l.members.Member(position)
+	if role, callable := l.pattern.roleOf(m.Key); callable {
+		return callableEntry(role, m.Key), !isView
+	}
 	kind := KindOf(Value, m.Value)
 	listed := !isView || kind == Dir
 	if l.topmost && reservedKey(m.Key) {

@@ -29,6 +29,15 @@ const (
 	Value                   // todo/input/title
 	View                    // todo/input/title.json
 	Draft                   // todo/sedAb12
+	SourceDir               // todo/.src/
+	SourceFile              // todo/.src/main.js
+	SourceLog               // todo/.src/error.log
+	Callables               // todo/.handlers
+	Handler                 // todo/result/addItem.handler
+	Tool                    // todo/result/search.tool
+	CallDir                 // todo/result/search.tool.call/, not listed
+	CallResult              // todo/result/search.tool.call/e30
+	Document                // note/index.md
 )
 
 const pieceListName = "pieces.json"
@@ -38,7 +47,8 @@ func (r Role) fixedName() string {
 	names := [...]string{
 		Status: ".status", Errors: ".errors", Unsynced: ".sync", SpaceIndex: ".spaces.json",
 		SpaceMeta: "space.json", PiecesDir: "pieces", EntitiesDir: "entities",
-		PieceList: pieceListName, PieceIndex: ".index.json", PieceMeta: "meta.json", Draft: "",
+		PieceList: pieceListName, PieceIndex: ".index.json", PieceMeta: "meta.json",
+		SourceDir: ".src", SourceFile: "main.js", SourceLog: "error.log", Callables: ".handlers", Document: "",
 	}
 	return names[r]
 }
@@ -53,7 +63,9 @@ func (r Role) fixedChildren() []Role {
 	case PiecesDir:
 		return []Role{PieceList, PieceIndex}
 	case PieceDir:
-		return []Role{PieceMeta}
+		return []Role{PieceMeta, SourceDir, Callables}
+	case SourceDir:
+		return []Role{SourceFile, SourceLog}
 	default:
 		return nil
 	}
@@ -99,6 +111,14 @@ func (l *Location) Descend(step Step) {
 		l.Piece = fabric.PieceID(step.Key)
 	case step.Role == Draft:
 		l.Cell, l.Path = fabric.Drafts, fabric.Path{l.fromPiece().Child(step.Key).Pointer()}
+	case step.Role == SourceFile:
+		l.Cell, l.Path = fabric.Source, fabric.Path{codeKey}
+	case step.Role == Document:
+		l.Cell = fabric.Input
+	case l.Role == CallDir:
+		l.Path = append(l.Path, step.Key)
+	case step.Role == Handler || step.Role == Tool || step.Role == CallDir:
+		l.Cell, l.Path = fabric.Source, fabric.Path{step.Key}
 	case step.Role.InCell() && l.Role == PieceDir:
 		l.Cell = fabric.CellName(step.Key)
 	case step.Role.InCell():
@@ -109,7 +129,10 @@ func (l *Location) Descend(step Step) {
 
 // fromPiece returns the keys of the steps from the piece's directory.
 func (l Location) fromPiece() fabric.Path {
-	if l.Cell == "" {
+	switch {
+	case l.Role == SourceDir:
+		return fabric.Path{SourceDir.fixedName()}
+	case l.Cell == "":
 		return nil
 	}
 	return StepKeys(l.Cell, l.Path)
@@ -130,9 +153,12 @@ func StepKeys(cell fabric.CellName, path fabric.Path) fabric.Path {
 // PathInPiece returns the file that shows path of the cell, relative to the
 // piece's directory.
 func PathInPiece(cell fabric.CellName, path fabric.Path) string {
+	if cell == fabric.Source {
+		return SourceDir.fixedName() + "/" + SourceFile.fixedName()
+	}
 	names := StepKeys(cell, path)
 	for i, key := range names {
-		if cell != fabric.Drafts || i < len(names)-1 {
+		if i > 0 && (cell != fabric.Drafts || i < len(names)-1) {
 			names[i] = KeyName(key)
 		}
 	}
@@ -142,7 +168,7 @@ func PathInPiece(cell fabric.CellName, path fabric.Path) string {
 // reserved reports whether the location is a cell's top-level key that Common
 // Fabric keeps for itself, and whether that key shows as a read-only view.
 func (l Location) reserved() (reserved, shown bool) {
-	if l.Role == Draft || len(l.Path) == 0 {
+	if l.Role != Value && l.Role != View || len(l.Path) == 0 {
 		return false, false
 	}
 	return reservedKey(l.Path[0]), l.Path[0] == "$UI" && len(l.Path) == 1 && l.Role == View
@@ -152,10 +178,12 @@ func reservedKey(key string) bool {
 	return key == "$UI" || key == "$NAME" || key == "$TYPE" || key == "$FS"
 }
 
-// Writable reports whether the file at the location may be written or removed.
-func (l Location) Writable() bool {
-	reserved, _ := l.reserved()
-	return l.Role.InCell() && !reserved
+// takesText reports whether a file of the role is written without being a value.
+func (r Role) takesText() bool { return r == SourceFile || r == Handler || r == Document }
+
+// Sibling returns the address of another cell of the piece.
+func (l Location) Sibling(name fabric.CellName) fabric.CellRef {
+	return fabric.CellRef{Space: l.Space, Piece: l.Piece, Name: name}
 }
 
 // FixedNames returns the names of a directory's generated entries.

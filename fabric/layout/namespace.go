@@ -118,8 +118,8 @@ func errFixedCell() error {
 // RemovePiece is rmdir of a piece, which must be as mkdir made it.
 func RemovePiece(src Source, at Location) (Planner, error) {
 	commit := fabric.Commit{Space: at.Space, Delete: []fabric.PieceID{at.Piece}}
-	for _, name := range [...]fabric.CellName{fabric.Input, fabric.Result, fabric.Drafts} {
-		cell, err := src.Cell(fabric.CellRef{Space: at.Space, Piece: at.Piece, Name: name})
+	for _, name := range fabric.CellNames() {
+		cell, err := src.Cell(at.Sibling(name))
 		if err != nil {
 			return nil, err
 		}

@@ -21,6 +21,8 @@ func IsQuick(p Planner) bool {
 	case Write:
 		old := op.To.value()
 		return len(op.Text) <= quickText && !op.Append && op.To.Role == Value && (old == nil || len(old.Text()) <= quickText)
+	case guarded:
+		return IsQuick(op.Planner)
 	case Truncate, Rename:
 		return false
 	}
@@ -33,10 +35,14 @@ type Target struct {
 	Base fabric.Cell
 }
 
-// Resolve returns the target of a mutation at a location.
+// Resolve returns the target of a mutation of the value at a location.
 func Resolve(src Source, at Location) (Target, error) {
-	if !at.Writable() {
-		return Target{}, Denied(at)
+	at, err := WriteTarget(src, at)
+	if err != nil {
+		return Target{}, err
+	}
+	if !at.Role.InCell() {
+		return Target{}, fmt.Errorf("%w: this file can be written, but not moved or removed; cp replaces it", ErrDenied)
 	}
 	cell, err := src.Cell(at.Ref())
 	return Target{at, cell}, err

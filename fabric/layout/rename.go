@@ -20,13 +20,40 @@ type Rename struct {
 	Buffer *[]byte
 }
 
-// CheckRename refuses a rename by its two locations alone.
-func CheckRename(from, to Location) error {
+// PlanRename resolves a rename, of which only Spelling and Buffer are set.
+func PlanRename(src Source, r Rename, from, to Location) (planner Planner, err error) {
+	if r.From, err = Resolve(src, from); err != nil {
+		return nil, err
+	}
+	if from.Role == Draft && from.Piece == to.Piece && (to.Role == SourceFile || to.Role == Document) {
+		return r.ontoText(src, to)
+	}
+	if r.To, err = Resolve(src, to); err != nil {
+		return nil, err
+	}
+	if err := checkRename(r.From.Location, r.To.Location); err != nil {
+		return nil, err
+	}
+	return r, CheckRemovable(src, r.To)
+}
+
+// ontoText saves a draft as a source or a document.
+func (r Rename) ontoText(src Source, to Location) (Planner, error) {
+	draft := r.From.value()
+	if draft == nil {
+		return nil, fabric.ErrNotFound
+	}
+	text := []byte(draft.Text())
+	if r.Buffer != nil {
+		text = *r.Buffer
+	}
+	save, err := newRewrite(src, to, Write{Text: text})
+	save.also = []fabric.Edit{r.From.edit(r.From.remove())}
+	return save, err
+}
+
+func checkRename(from, to Location) error {
 	switch {
-	case !from.Writable():
-		return Denied(from)
-	case !to.Writable():
-		return Denied(to)
 	case from.Piece != to.Piece || (from.Cell != to.Cell && from.Role != Draft && to.Role != Draft):
 		return ErrCrossCell
 	case len(from.Path) == 0:

@@ -21,6 +21,19 @@ type Write struct {
 	Contended bool
 }
 
+// PlanWrite resolves a write, of which To is not set, to any file that takes one.
+func PlanWrite(src Source, at Location, w Write) (planner Planner, err error) {
+	switch at.Role {
+	case Handler:
+		return Invoke{Name: at.Path[0], Payload: w.Text}, nil
+	case SourceFile, Document:
+		return newRewrite(src, at, w)
+	default:
+		w.To, err = Resolve(src, at)
+		return w, err
+	}
+}
+
 // Plan implements Planner.
 func (w Write) Plan() (fabric.Commit, error) {
 	old := w.To.value()
@@ -98,7 +111,7 @@ func decode(role Role, text []byte, old *fabric.Value, appended bool) (*fabric.V
 
 // ErrFileTooLarge returns the refusal of a file that cannot fit in its cell.
 func ErrFileTooLarge() error {
-	return fmt.Errorf("%w: a cell holds at most 64 MiB", fabric.ErrTooLarge)
+	return fmt.Errorf("%w: a cell holds at most 64 MiB, and a source 1 MiB", fabric.ErrTooLarge)
 }
 
 func errViewTooLarge() error {
@@ -109,6 +122,22 @@ func errViewTooLarge() error {
 type Truncate struct {
 	To   Target
 	Size int
+}
+
+// PlanTruncate resolves a truncation. That of a handler does nothing.
+func PlanTruncate(src Source, at Location, size int) (Planner, error) {
+	switch {
+	case at.Role == Handler:
+		return Ready{Space: at.Space}, nil
+	case at.Role.takesText():
+		file, err := Stat(src, at)
+		if err != nil {
+			return nil, err
+		}
+		return newRewrite(src, at, Write{Text: file.Content.Range(0, size)})
+	}
+	to, err := Resolve(src, at)
+	return Truncate{To: to, Size: size}, err
 }
 
 // Plan implements Planner.

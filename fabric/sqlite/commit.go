@@ -108,8 +108,8 @@ func (t *transaction) createPiece(p fabric.NewPiece) error {
 		return fmt.Errorf("space %s: %w", space, err)
 	}
 	about := fabric.Describe(p.Result)
-	created, err := t.conn.affects("INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?)",
-		string(p.ID), space, p.Name, about.Title, about.Summary, t.now.UnixNano())
+	created, err := t.conn.affects("INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?)",
+		string(p.ID), space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Source), t.now.UnixNano())
 	if err != nil {
 		return err
 	} else if !created {
@@ -118,7 +118,11 @@ func (t *transaction) createPiece(p fabric.NewPiece) error {
 	if err := t.recordPiece(fabric.PieceCreated, p.ID, p.Name); err != nil {
 		return err
 	}
-	for name, value := range map[fabric.CellName]*fabric.Value{fabric.Input: p.Input, fabric.Result: p.Result} {
+	cells := map[fabric.CellName]*fabric.Value{fabric.Input: p.Input, fabric.Result: p.Result}
+	if p.Source != nil {
+		cells[fabric.Source] = p.Source
+	}
+	for name, value := range cells {
 		whole := []fabric.Patch{{Op: fabric.Set, Value: cmp.Or(value, fabric.NewObject())}}
 		if value, _, err = fabric.NewObject().Apply(whole, t.now); err != nil {
 			return err
@@ -159,8 +163,12 @@ func (t *transaction) edit(e fabric.Edit) error {
 	} else {
 		err = t.putHead(ref, cellHead{t.last, head.snapshotSeq, head.logWeight})
 	}
-	if about := fabric.Describe(value); err == nil && ref.Name == fabric.Result && about != fabric.Describe(before.Value) {
-		return t.updatePiece(ref.Piece, func(p *fabric.Piece) { p.Description = about })
+	switch {
+	case err != nil:
+	case ref.Name == fabric.Result && fabric.Describe(value) != fabric.Describe(before.Value):
+		return t.updatePiece(ref.Piece, func(p *fabric.Piece) { p.Description = fabric.Describe(value) })
+	case ref.Name == fabric.Source && fabric.PatternOf(value) != fabric.PatternOf(before.Value):
+		return t.updatePiece(ref.Piece, func(p *fabric.Piece) { p.Pattern = fabric.PatternOf(value) })
 	}
 	return err
 }
@@ -191,8 +199,8 @@ func (t *transaction) updatePiece(id fabric.PieceID, update func(*fabric.Piece))
 		return err
 	}
 	update(&p)
-	updated, err := t.conn.affects("UPDATE OR IGNORE pieces SET name = ?, title = ?, summary = ?, modified = ? WHERE id = ?",
-		p.Name, p.Title, p.Summary, t.now.UnixNano(), string(id))
+	updated, err := t.conn.affects("UPDATE OR IGNORE pieces SET name = ?, title = ?, summary = ?, pattern = ?, modified = ? WHERE id = ?",
+		p.Name, p.Title, p.Summary, p.Pattern, t.now.UnixNano(), string(id))
 	if err != nil {
 		return err
 	} else if !updated {

@@ -152,7 +152,7 @@ func whileBusy(ctx context.Context, attempt func() error) error {
 }
 
 func lockedOut(ctx context.Context) error {
-	return fmt.Errorf("%w: gave up waiting for the database lock: %w", fabric.ErrUnavailable, ctx.Err())
+	return fmt.Errorf("%w: another process keeps the database locked: %w", fabric.ErrUnavailable, ctx.Err())
 }
 
 // beforeCommit classifies an error of a transaction that was never committed.

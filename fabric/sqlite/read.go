@@ -24,11 +24,11 @@ func (s *Store) Spaces(ctx context.Context) (spaces []fabric.Space, err error) {
 	return spaces, err
 }
 
-const selectPieces = "SELECT id, name, title, summary, modified FROM pieces WHERE space = ? "
+const selectPieces = "SELECT id, name, title, summary, pattern, modified FROM pieces WHERE space = ? "
 
 func scanPiece(rows *sql.Rows, p *fabric.Piece) error {
 	var modified int64
-	err := rows.Scan(&p.ID, &p.Name, &p.Title, &p.Summary, &modified)
+	err := rows.Scan(&p.ID, &p.Name, &p.Title, &p.Summary, &p.Pattern, &modified)
 	p.Modified = time.Unix(0, modified)
 	return err
 }

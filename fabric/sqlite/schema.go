@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 
+	codes "modernc.org/sqlite/lib"
+
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
@@ -29,6 +31,7 @@ CREATE TABLE pieces (
 	name     TEXT NOT NULL,
 	title    TEXT NOT NULL,
 	summary  TEXT NOT NULL,
+	pattern  TEXT NOT NULL,
 	modified INTEGER NOT NULL,
 	UNIQUE (space, name)
 ) STRICT, WITHOUT ROWID;
@@ -108,6 +111,8 @@ func checkSchema(ctx context.Context, c *conn) (empty bool, err error) {
 			 FROM pragma_application_id, pragma_user_version`)
 	})
 	switch {
+	case resultCode(err) == codes.SQLITE_NOTADB:
+		return false, errors.New("it is not a database; choose another path")
 	case err != nil:
 		return false, err
 	case version > schemaVersion && application == applicationID:

@@ -1,0 +1,173 @@
+package pattern
+
+import (
+	"context"
+	_ "embed" // for the harness
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"modernc.org/quickjs"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+//go:embed harness.js
+var harness string
+
+const moduleName = "main.js"
+
+// Sandbox is a JavaScript engine for one evaluation. Since none is used twice,
+// nothing that code leaves in a variable can reach the next call. It has the
+// language's built-ins and no more: no files, network, environment or timers.
+type Sandbox struct {
+	vm  *quickjs.VM
+	ctx context.Context
+}
+
+// NewSandbox makes an engine, which takes about a millisecond.
+func NewSandbox() (*Sandbox, error) {
+	vm, err := quickjs.NewVM()
+	if err != nil {
+		return nil, err
+	}
+	vm.SetMemoryLimit(MemoryLimit)
+	vm.SetCanBlock(false)
+	if _, err := vm.Eval(harness, quickjs.EvalGlobal); err != nil {
+		return nil, errors.Join(err, vm.Close())
+	}
+	return &Sandbox{vm: vm}, nil
+}
+
+// Discard frees a sandbox that was not used.
+func (s *Sandbox) Discard() { s.close() }
+
+func (s *Sandbox) close() { _ = s.vm.Close() } // it only frees memory
+
+func (s *Sandbox) load(ctx context.Context, code string) error {
+	s.ctx = ctx
+	s.vm.SetModuleLoader(func(_ *quickjs.VM, name string) (string, error) {
+		if name != moduleName {
+			return "", fmt.Errorf("a pattern cannot import %q", name)
+		}
+		return code, nil
+	}, nil)
+	_, err := s.step("load", "", nil, nil)
+	if f, ok := errors.AsType[*fault](err); ok {
+		f.constant = true // it has seen no data yet
+	}
+	return err
+}
+
+func (s *Sandbox) describe() (*fabric.Value, error) {
+	exports, err := s.step("describe", "", nil, nil)
+	if f, ok := errors.AsType[*fault](err); ok {
+		f.constant = true
+	}
+	return exports, err
+}
+
+func (s *Sandbox) handle(name string, input, event *fabric.Value) (*fabric.Value, error) {
+	return s.step("handle", name, input, event)
+}
+
+func (s *Sandbox) tool(name string, input, arguments *fabric.Value) (*fabric.Value, error) {
+	return s.step("tool", name, input, arguments)
+}
+
+func (s *Sandbox) result(input *fabric.Value) (*fabric.Value, error) {
+	return s.step("result", "", input, nil)
+}
+
+// plainNumbers reports whether JavaScript would write each number as it stands.
+func plainNumbers(v *fabric.Value) bool {
+	if v != nil && v.Kind() == fabric.Number {
+		n, err := strconv.ParseInt(v.Text(), 10, 48)
+		return err == nil && (n != 0 || v.Text() == "0")
+	}
+	for _, child := range v.All() {
+		if !plainNumbers(child) {
+			return false
+		}
+	}
+	return true
+}
+
+func asJSON(v *fabric.Value) string {
+	if v == nil {
+		return "null"
+	}
+	return v.String()
+}
+
+func (s *Sandbox) step(step, name string, input, argument *fabric.Value) (*fabric.Value, error) {
+	defer s.interruptAtEnd()()
+	spelled := !plainNumbers(input) || !plainNumbers(argument)
+	_, err := s.vm.Call("fabricfs.start", step, name, asJSON(input), asJSON(argument), spelled)
+	if err == nil {
+		_, err = s.vm.ExecutePendingJobs()
+	}
+	var answer any
+	if err == nil {
+		answer, err = s.vm.Call("fabricfs.finish")
+	}
+	if s.ctx.Err() != nil {
+		return nil, s.ctx.Err()
+	} else if err != nil {
+		return nil, &fault{name: "Error", message: err.Error()}
+	}
+	text, _ := answer.(string)
+	outcome, err := fabric.Parse([]byte(text))
+	switch thrown := outcome.Get("error"); {
+	case errors.Is(err, fabric.ErrTooLarge):
+		return nil, fmt.Errorf("%w: what the pattern returned does not fit in a cell", fabric.ErrTooLarge)
+	case thrown.Get("message") != nil:
+		return nil, faultOf(thrown)
+	case outcome.Get("value") == nil:
+		return nil, &fault{name: "TypeError", message: "what it returned is not JSON", constant: true}
+	}
+	return outcome.Get("value"), nil
+}
+
+// interruptAtEnd keeps interrupting the engine once the context has ended: a
+// request made between two calls into it would be lost.
+func (s *Sandbox) interruptAtEnd() (stop func()) {
+	done := make(chan struct{})
+	cancel := context.AfterFunc(s.ctx, func() {
+		for ; ; s.vm.Interrupt() {
+			select {
+			case <-done:
+				return
+			case <-time.After(time.Millisecond):
+			}
+		}
+	})
+	return func() {
+		cancel()
+		close(done)
+	}
+}
+
+func faultOf(thrown *fabric.Value) *fault {
+	text := func(key string) string {
+		if v := thrown.Get(key); v != nil {
+			return v.Text()
+		}
+		return ""
+	}
+	f := &fault{name: text("name"), message: text("message")}
+	f.constant = f.name == "InternalError" && (f.message == "out of memory" || f.message == "stack overflow")
+	if f.message == "null" { // what the engine throws when it has no memory for an error
+		f.message, f.constant = "out of memory, or null was thrown", true
+	}
+	for line := range strings.Lines(text("stack")) {
+		if strings.Contains(line, moduleName) {
+			f.trace += line
+		}
+	}
+	f.place = regexp.MustCompile(`main\.js:\d{1,7}(:\d{1,7})?`).FindString(f.trace)
+	return f
+}
