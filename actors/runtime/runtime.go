@@ -3,7 +3,7 @@
 // takes the pieces in turn, so that a runaway pattern holds up its own piece and
 // one worker.
 //
-// It receives Evaluate and CallTool. Its state is the queues, a spare sandbox,
+// It receives Evaluate and CallTool. Its state is the queues, spare sandboxes,
 // and compiled schemas. A restart stops the workers and begins empty: the
 // coordinator asks again, except that a handler's call fails, and a tool's call
 // is passed on.
@@ -50,8 +50,7 @@ type Runtime struct {
 	ready   []fabric.PieceID
 	running int
 	schemas map[fabric.PieceID]*pattern.Schemas
-	// spare holds a sandbox that was made ahead. Workers fill and take it.
-	spare chan *pattern.Sandbox
+	supply  *pattern.Supply
 }
 
 // job is one evaluation.
@@ -75,7 +74,7 @@ type finished struct {
 // New returns a life of the actor.
 func New(cfg Config, links messages.Links) *Runtime {
 	return &Runtime{
-		Config: cfg, links: links, spare: make(chan *pattern.Sandbox, 1),
+		Config: cfg, links: links, supply: &pattern.Supply{},
 		lines: map[fabric.PieceID][]*job{}, schemas: map[fabric.PieceID]*pattern.Schemas{},
 	}
 }
@@ -90,10 +89,10 @@ func (r *Runtime) Receive(ctx actor.Context) {
 	case *finished:
 		r.finish(m)
 	case *actor.Restarting:
-		r.discardSpare()
+		r.supply.Close()
 		r.handOver()
 	case *actor.Stopping:
-		r.discardSpare()
+		r.supply.Close()
 	}
 }
 
@@ -146,7 +145,7 @@ func (r *Runtime) dispatch() {
 }
 
 func (r *Runtime) start(j *job) {
-	evaluator := &pattern.Evaluator{Natives: r.Natives, TimeLimit: r.TimeLimit, Schemas: r.schemas[j.piece], Spare: r.spare}
+	evaluator := &pattern.Evaluator{Natives: r.Natives, TimeLimit: r.TimeLimit, Schemas: r.schemas[j.piece], Supply: r.supply}
 	delete(r.schemas, j.piece)
 	j.slot.Event("evaluating")
 	r.links.Go(func(life context.Context) messages.Message {
@@ -177,41 +176,12 @@ func (r *Runtime) finish(m *finished) {
 		delete(r.lines, piece)
 	}
 	r.dispatch()
-	r.makeSpare()
-}
-
-// makeSpare uses the time that the commit takes.
-func (r *Runtime) makeSpare() {
-	spare := r.spare
-	if len(spare) > 0 {
-		return
-	}
-	r.links.Go(func(life context.Context) messages.Message {
-		sandbox, err := pattern.NewSandbox()
-		if err != nil {
-			return nil // the next evaluation reports it
-		}
-		select {
-		case spare <- sandbox:
-			if life.Err() != nil {
-				drain(spare)
-			}
-		default:
-			sandbox.Discard()
-		}
+	// This uses the time that the commit takes.
+	supply := r.supply
+	r.links.Go(func(context.Context) messages.Message {
+		supply.Restock()
 		return nil
 	})
-}
-
-func (r *Runtime) discardSpare() { drain(r.spare) }
-
-// drain frees a sandbox, whose memory the garbage collector does not know of.
-func drain(spare chan *pattern.Sandbox) {
-	select {
-	case sandbox := <-spare:
-		sandbox.Discard()
-	default:
-	}
 }
 
 func (r *Runtime) handOver() {

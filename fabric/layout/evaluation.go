@@ -50,8 +50,7 @@ func Event(payload []byte, schema *fabric.Value) (*fabric.Value, error) {
 	if v, err := fabric.Parse(payload); err == nil && v.Kind() == fabric.String {
 		return v, nil
 	}
-	text, _ := cutOnlyNewline(string(payload))
-	return fabric.NewString(text), checkText(payload)
+	return fabric.NewString(cutOnlyNewline(string(payload))), checkText(payload)
 }
 
 // guarded is a mutation of plain data, which must fail if the piece has become

@@ -14,7 +14,7 @@ func scalar(text string, old *fabric.Value, appended bool) *fabric.Value {
 		return old
 	}
 	if !appended {
-		text, _ = cutOnlyNewline(text)
+		text = cutOnlyNewline(text)
 	}
 	if old != nil && text == old.Text() {
 		return old
@@ -34,12 +34,11 @@ func scalar(text string, old *fabric.Value, appended bool) *fabric.Value {
 }
 
 // cutOnlyNewline drops a final LF or CRLF from text that has no other.
-func cutOnlyNewline(text string) (line, ending string) {
+func cutOnlyNewline(text string) string {
 	if text == "" || strings.IndexByte(text, '\n') != len(text)-1 {
-		return text, ""
+		return text
 	}
-	line = strings.TrimSuffix(text[:len(text)-1], "\r")
-	return line, text[len(line):]
+	return strings.TrimSuffix(text[:len(text)-1], "\r")
 }
 
 // asLiteral returns nil unless text is exactly a JSON scalar.

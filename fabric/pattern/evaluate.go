@@ -14,7 +14,7 @@ import (
 // before it lands.
 func (e *Evaluator) Plan(ctx context.Context, ev layout.Evaluation) (fabric.Commit, error) {
 	defer e.begin(ctx)()
-	commit, err := ev.Planner.Plan()
+	commit, err := ev.Plan()
 	if err != nil {
 		return commit, err
 	}

@@ -36,8 +36,8 @@ type Evaluator struct {
 	Natives map[string]Native
 	// TimeLimit bounds all of the evaluation. Zero is DefaultTimeLimit.
 	TimeLimit time.Duration
-	// Spare, if set, may hold a sandbox that was made ahead.
-	Spare <-chan *Sandbox
+	// Supply, if set, has to be restocked afterwards.
+	Supply *Supply
 	// Schemas, if set, saves compiling them. Nobody else may be using it.
 	Schemas *Schemas
 
@@ -53,6 +53,9 @@ func (e *Evaluator) begin(ctx context.Context) (end func()) {
 	}
 	if e.Schemas == nil {
 		e.Schemas = &Schemas{}
+	}
+	if e.Supply == nil {
+		e.Supply = &Supply{closed: true} // frees each at once
 	}
 	var cancel context.CancelFunc
 	e.ctx, cancel = context.WithTimeout(ctx, e.TimeLimit)
@@ -70,7 +73,7 @@ func (e *Evaluator) unload() {
 }
 
 // load starts the code, unless it runs already.
-func (e *Evaluator) load(code string) (err error) {
+func (e *Evaluator) load(code string) error {
 	if e.program != nil && e.code == code {
 		return nil
 	}
@@ -84,16 +87,8 @@ func (e *Evaluator) load(code string) (err error) {
 		e.program = nativeProgram{native, e.ctx}
 		return nil
 	}
-	var sandbox *Sandbox
-	select {
-	case sandbox = <-e.Spare:
-	default:
-		if sandbox, err = NewSandbox(); err != nil {
-			return err
-		}
-	}
-	if err := sandbox.load(e.ctx, code); err != nil {
-		sandbox.close()
+	sandbox, err := e.Supply.take(e.ctx, code)
+	if err != nil {
 		return err
 	}
 	e.program = sandbox

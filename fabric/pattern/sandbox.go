@@ -2,7 +2,6 @@ package pattern
 
 import (
 	"context"
-	_ "embed" // for the harness
 	"errors"
 	"fmt"
 	"regexp"
@@ -15,39 +14,22 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-//go:embed harness.js
-var harness string
-
 const moduleName = "main.js"
 
-// Sandbox is a JavaScript engine for one evaluation. Since none is used twice,
+// sandbox is a JavaScript engine for one evaluation. Since none is used twice,
 // nothing that code leaves in a variable can reach the next call. It has the
 // language's built-ins and no more: no files, network, environment or timers.
-type Sandbox struct {
-	vm  *quickjs.VM
-	ctx context.Context
+type sandbox struct {
+	vm     *quickjs.VM
+	supply *Supply
+	// quickCode is the code loaded, if that was quick.
+	quickCode string
+	ctx       context.Context
 }
 
-// NewSandbox makes an engine, which takes about a millisecond.
-func NewSandbox() (*Sandbox, error) {
-	vm, err := quickjs.NewVM()
-	if err != nil {
-		return nil, err
-	}
-	vm.SetMemoryLimit(MemoryLimit)
-	vm.SetCanBlock(false)
-	if _, err := vm.Eval(harness, quickjs.EvalGlobal); err != nil {
-		return nil, errors.Join(err, vm.Close())
-	}
-	return &Sandbox{vm: vm}, nil
-}
+func (s *sandbox) close() { s.supply.giveBack(s) }
 
-// Discard frees a sandbox that was not used.
-func (s *Sandbox) Discard() { s.close() }
-
-func (s *Sandbox) close() { _ = s.vm.Close() } // it only frees memory
-
-func (s *Sandbox) load(ctx context.Context, code string) error {
+func (s *sandbox) load(ctx context.Context, code string) error {
 	s.ctx = ctx
 	s.vm.SetModuleLoader(func(_ *quickjs.VM, name string) (string, error) {
 		if name != moduleName {
@@ -62,7 +44,7 @@ func (s *Sandbox) load(ctx context.Context, code string) error {
 	return err
 }
 
-func (s *Sandbox) describe() (*fabric.Value, error) {
+func (s *sandbox) describe() (*fabric.Value, error) {
 	exports, err := s.step("describe", "", nil, nil)
 	if f, ok := errors.AsType[*fault](err); ok {
 		f.constant = true
@@ -70,15 +52,15 @@ func (s *Sandbox) describe() (*fabric.Value, error) {
 	return exports, err
 }
 
-func (s *Sandbox) handle(name string, input, event *fabric.Value) (*fabric.Value, error) {
+func (s *sandbox) handle(name string, input, event *fabric.Value) (*fabric.Value, error) {
 	return s.step("handle", name, input, event)
 }
 
-func (s *Sandbox) tool(name string, input, arguments *fabric.Value) (*fabric.Value, error) {
+func (s *sandbox) tool(name string, input, arguments *fabric.Value) (*fabric.Value, error) {
 	return s.step("tool", name, input, arguments)
 }
 
-func (s *Sandbox) result(input *fabric.Value) (*fabric.Value, error) {
+func (s *sandbox) result(input *fabric.Value) (*fabric.Value, error) {
 	return s.step("result", "", input, nil)
 }
 
@@ -103,7 +85,7 @@ func asJSON(v *fabric.Value) string {
 	return v.String()
 }
 
-func (s *Sandbox) step(step, name string, input, argument *fabric.Value) (*fabric.Value, error) {
+func (s *sandbox) step(step, name string, input, argument *fabric.Value) (*fabric.Value, error) {
 	defer s.interruptAtEnd()()
 	spelled := !plainNumbers(input) || !plainNumbers(argument)
 	_, err := s.vm.Call("fabricfs.start", step, name, asJSON(input), asJSON(argument), spelled)
@@ -134,7 +116,7 @@ func (s *Sandbox) step(step, name string, input, argument *fabric.Value) (*fabri
 
 // interruptAtEnd keeps interrupting the engine once the context has ended: a
 // request made between two calls into it would be lost.
-func (s *Sandbox) interruptAtEnd() (stop func()) {
+func (s *sandbox) interruptAtEnd() (stop func()) {
 	done := make(chan struct{})
 	cancel := context.AfterFunc(s.ctx, func() {
 		for ; ; s.vm.Interrupt() {
