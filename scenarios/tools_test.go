@@ -77,6 +77,18 @@ func TestCopyingAndMovingAcrossFilesystems(t *testing.T) {
 	require.Empty(t, m.sync())
 }
 
+func TestARecursiveCopyTakesNestedValuesFromTheirViews(t *testing.T) {
+	testenv.NeedRoot(t, "be sure to see another process's system call")
+	const nested = `{"list":[null,"1",{"deep":[]}],"o":{"zip":"123"}}`
+	m := embedded(t, `{"a":`+nested+`}`)
+	m.sh(`cp -r $C/a $C/b; mv $C/a $P/result/; mkdir $C/c; test -e $C/c.json`)
+	for _, copied := range []*fabric.Value{m.cell(fabric.Input).Value.Get("b"), m.cell(fabric.Result).Value.Get("a")} {
+		require.Empty(t, fabric.Diff(nil, parse(t, nested), copied), copied.String())
+	}
+	require.NoDirExists(t, m.in("a"))
+	require.Empty(t, m.sync())
+}
+
 func TestRecursiveRemovalRemovesExactlyThat(t *testing.T) {
 	nested := `[` + strings.Repeat(`1,{"a":[[1],[2,{}]],"b":2},[],`, 4) + `"end"]`
 	content := `{"list":[0,` + nested + `,{"o":` + nested + `},3]}`

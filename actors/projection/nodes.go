@@ -25,7 +25,9 @@ type node struct {
 	// record also holds the kernel's count of lookups.
 	record  ledger.Ref
 	writers int32
-	kind    layout.Kind
+	// maker is the thread that made the directory, until it looks its view up.
+	maker uint32
+	kind  layout.Kind
 	// retired is set once the kernel has unlinked the node. It must not be
 	// handed out again, but open handles still use it.
 	retired bool

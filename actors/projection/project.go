@@ -178,10 +178,16 @@ func (p *Projection) findNew(c *conclusion, name messages.Name, kind layout.Kind
 
 func (p *Projection) stageEntry(c *conclusion, name messages.Name, kind layout.Kind) error {
 	n, entry, err := p.findNew(c, name, kind)
-	if err == nil && !c.mutation.Stage(entry, nil) {
+	if err != nil {
+		return err
+	}
+	if kind == layout.Dir && n.step.Role == layout.Value {
+		n.maker = c.mutation.Origin.PID
+	}
+	if !c.mutation.Stage(entry, nil) {
 		p.nodes.forget(n, 1)
 	}
-	return err
+	return nil
 }
 
 func (p *Projection) stageCreated(c *conclusion, r *messages.Create) error {

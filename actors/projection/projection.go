@@ -146,6 +146,8 @@ func (p *Projection) try(message messages.Message) error {
 		if m.Actor == messages.Handles {
 			p.repeatReleases()
 		}
+	case *intent:
+		p.learnIntent(m)
 	case *sweep:
 		p.sweep(m)
 	case *loaded:

@@ -88,6 +88,9 @@ func (p *Projection) attr(n *node, e layout.Entry) messages.Attr {
 func isScript(role layout.Role) bool { return role == layout.Handler || role == layout.Tool }
 
 func (p *Projection) lookup(m *messages.Lookup) error {
+	if p.askIntent(m) {
+		return errPutAside
+	}
 	if p.ghosts.hides(m.Name, m.Origin.PID) {
 		return fabric.ErrNotFound
 	}
