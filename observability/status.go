@@ -123,6 +123,9 @@ type Requests struct {
 
 // Mutations counts mutations by state and outcome.
 type Mutations struct {
+	// Committing counts the commits that the store has been given, and has not answered.
+	Committing int `json:"committing"`
+
 	Queued          int    `json:"queued"`
 	InFlight        int    `json:"inFlight"`
 	Succeeded       uint64 `json:"succeeded"`

@@ -156,7 +156,7 @@ func TestAMutationInFlightAtACrashIsAppliedOnce(t *testing.T) {
 		m.stat(m.in("list/0"))
 		unlock, removed := m.lockStore(), make(chan error)
 		go func() { removed <- syscall.Unlink(m.in("list/0")) }()
-		eventually(t, "the commit has begun", func() bool { return m.status().Mutations.InFlight == 1 })
+		eventually(t, "the commit has begun", func() bool { return m.status().Mutations.Committing == 1 })
 		m.killChild()
 		unlock()
 		if err := <-removed; flag == "--no-resend" {
@@ -185,7 +185,7 @@ func TestAChildKilledInsideTheKernelIsReplacedWithoutTheWatchdog(t *testing.T) {
 	}
 	eventually(t, "mkdir holds the directory", inKernel(os.Getpid(), "request_wait_answer"))
 	require.NoError(t, syscall.Kill(child, syscall.SIGCONT))
-	eventually(t, "the commit has begun", func() bool { return m.status().Mutations.InFlight == 1 })
+	eventually(t, "the commit has begun", func() bool { return m.status().Mutations.Committing == 1 })
 	m.killChild()
 	unlock()
 	require.NoError(t, <-made)

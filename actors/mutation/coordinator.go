@@ -139,6 +139,7 @@ func (c *Coordinator) Receive(ctx actor.Context) {
 func (c *Coordinator) publish() {
 	c.Recorder.Update(func(s *observability.Status) {
 		s.Mutations.InFlight, s.Mutations.Queued = c.active, len(c.operations)-c.active
+		s.Mutations.Committing = c.journal.open
 	})
 }
 

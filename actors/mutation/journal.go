@@ -23,6 +23,8 @@ type entry struct {
 type journal struct {
 	book  *ledger.Book
 	ended []*entry
+	// open counts the entries whose outcome is not known.
+	open int
 	// inherited holds the entries of earlier lives.
 	inherited map[fabric.OpID]*entry
 }
@@ -38,12 +40,15 @@ func openJournal(book *ledger.Book) *journal {
 		e.cell = fabric.CellRef{Space: r.NextText(), Piece: fabric.PieceID(r.NextText()), Name: fabric.CellName(r.NextText())}
 		if j.inherited[e.id] = e; !e.open {
 			j.ended = append(j.ended, e)
+		} else {
+			j.open++
 		}
 	}
 	return j
 }
 
 func (j *journal) begin(id fabric.OpID, unique uint64, cell fabric.CellRef) *entry {
+	j.open++
 	var room [160]byte
 	record := ledger.Record(room[:0]).Word(1).Word(unique).Text(string(id[:])).
 		Text(cell.Space).Text(string(cell.Piece)).Text(string(cell.Name))
@@ -57,6 +62,7 @@ func (j *journal) end(e *entry, committed bool) {
 		j.forget(e)
 	case e.open:
 		e.open = false
+		j.open--
 		j.book.Field(e.record, openField).Store(0)
 		if j.ended = append(j.ended, e); len(j.ended) > keepEnded {
 			j.forget(j.ended[0])
@@ -66,7 +72,9 @@ func (j *journal) end(e *entry, committed bool) {
 }
 
 func (j *journal) forget(e *entry) {
-	j.book.Delete(e.record)
+	if j.book.Delete(e.record); e.open {
+		j.open--
+	}
 	e.record, e.open = 0, false
 	delete(j.inherited, e.id)
 }
