@@ -89,10 +89,12 @@ const (
 	// Drafts holds the temporary files that programs make beside input.json
 	// or inside an array, where a file cannot be a key.
 	Drafts CellName = "drafts"
+	// Labels holds the information-flow labels of the input and the result.
+	Labels CellName = "labels"
 )
 
 // CellNames returns the names of all cells.
-func CellNames() []CellName { return []CellName{Input, Result, Source, Drafts} }
+func CellNames() []CellName { return []CellName{Input, Result, Source, Drafts, Labels} }
 
 // CellRef is the address of a cell.
 type CellRef struct {

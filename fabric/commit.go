@@ -25,9 +25,9 @@ type Commit struct {
 
 // NewPiece is a piece to create. A nil cell is {}.
 type NewPiece struct {
-	ID                    PieceID
-	Name                  string
-	Input, Result, Source *Value
+	ID                            PieceID
+	Name                          string
+	Input, Result, Source, Labels *Value
 }
 
 // PieceName gives a piece a new name.

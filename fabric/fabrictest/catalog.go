@@ -76,6 +76,14 @@ func descriptionFollowsResult(s *suite) {
 	s.Len(s.commit(edit(s.load(s.store, ref), s.set("/other", "1"))), 1, "the description is as it was")
 }
 
+func aPieceIsCreatedWithItsLabels(s *suite) {
+	const labels = `{"input":{"/a":{"integrity":["x"]}}}`
+	c := create(fabric.HomeSpace, "p")
+	c.Create[0].Labels = s.value(labels)
+	s.commit(c)
+	s.holds(labels, fabric.CellRef{Space: fabric.HomeSpace, Piece: c.Create[0].ID, Name: fabric.Labels})
+}
+
 func patternFollowsSource(s *suite) {
 	c := create(fabric.HomeSpace, "p")
 	c.Create[0].Source = s.value(`{"identity":"first"}`)

@@ -29,6 +29,7 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 		{"EmptyStoreHasHome", emptyStoreHasHome},
 		{"SpacesAndPieces", spacesAndPieces},
 		{"DescriptionFollowsResult", descriptionFollowsResult},
+		{"APieceIsCreatedWithItsLabels", aPieceIsCreatedWithItsLabels},
 		{"PatternFollowsSource", patternFollowsSource},
 		{"ValuesSurviveReopening", valuesSurviveReopening},
 		{"Patches", patches},

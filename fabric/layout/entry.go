@@ -78,6 +78,9 @@ func contentOf(role Role, v *fabric.Value) Content {
 	return TextContent(v.Text())
 }
 
+// Value returns the JSON that the content shows, or nil if it is bare text.
+func (c Content) Value() *fabric.Value { return c.value }
+
 // Size returns the length in bytes.
 func (c Content) Size() int {
 	if c.value != nil {
@@ -107,7 +110,7 @@ func (c Content) Bytes() []byte { return c.Range(0, c.Size()) }
 // anything is there. Only a piece must exist to have one.
 func Place(src Source, dir Location, name string) (Step, error) {
 	for _, role := range dir.Role.fixedChildren() {
-		if name == role.fixedName() {
+		if name == role.FixedName() {
 			return Step{role, name}, nil
 		}
 	}

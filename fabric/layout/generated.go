@@ -21,7 +21,7 @@ func NewCatalog(pieces []fabric.Piece) *Catalog {
 		name, id := Escape(p.Name), string(p.ID)
 		index[i] = field(name, id)
 		list[i] = withPatternRef(p, field("id", id), field("name", name), field("summary", p.Summary),
-			field("entityPath", EntitiesDir.fixedName()+"/"+Escape(id)))
+			field("entityPath", EntitiesDir.FixedName()+"/"+Escape(id)))
 	}
 	return &Catalog{Pieces: pieces, list: fabric.NewArray(list...), index: fabric.NewObject(index...)}
 }
@@ -44,7 +44,7 @@ func field(key, text string) fabric.Member {
 
 func withPatternRef(p fabric.Piece, fields ...fabric.Member) *fabric.Value {
 	if p.Pattern != "" {
-		source := fabric.NewObject(field("ref", "cf:pattern:"+p.Pattern), field("entry", "/"+SourceFile.fixedName()))
+		source := fabric.NewObject(field("ref", "cf:pattern:"+p.Pattern), field("entry", "/"+SourceFile.FixedName()))
 		ref := fabric.NewObject(field("identity", p.Pattern), field("symbol", "default"), fabric.Member{Key: "source", Value: source})
 		fields = append(fields, fabric.Member{Key: "patternRef", Value: ref})
 	}

@@ -12,7 +12,8 @@ import (
 // A link is {"/":{"link@1":{id?,path?,space?}}}. Its path starts at the
 // entity's directory. "view":true makes it lead to the value's .json file.
 
-func linkBody(v *fabric.Value) *fabric.Value {
+// LinkBody returns what is under link@1, or nil.
+func LinkBody(v *fabric.Value) *fabric.Value {
 	if v.Len() != 1 || v.Get("/").Len() != 1 {
 		return nil
 	}
@@ -21,7 +22,7 @@ func linkBody(v *fabric.Value) *fabric.Value {
 
 // isLink leaves a malformed link to show as the object it is.
 func isLink(v *fabric.Value) bool {
-	body := linkBody(v)
+	body := LinkBody(v)
 	if body == nil || body.Kind() != fabric.Object {
 		return false
 	}
@@ -37,7 +38,7 @@ func isLink(v *fabric.Value) bool {
 // linkTarget returns the text of the symlink at a location. A link into a
 // space that is out of reach dangles inside the mount.
 func linkTarget(src Source, at Location, link *fabric.Value) (string, error) {
-	body := linkBody(link)
+	body := LinkBody(link)
 	space, id := at.Space, at.Piece
 	if named := body.Get("space"); named != nil {
 		spaces, err := src.Spaces()
@@ -56,7 +57,7 @@ func linkTarget(src Source, at Location, link *fabric.Value) (string, error) {
 	if space != at.Space {
 		target += "../" + Escape(space) + "/"
 	}
-	names := []string{target + EntitiesDir.fixedName(), Escape(string(id))}
+	names := []string{target + EntitiesDir.FixedName(), Escape(string(id))}
 	for _, key := range body.Get("path").All() {
 		names = append(names, KeyName(key.Text()))
 	}

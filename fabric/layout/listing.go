@@ -29,7 +29,7 @@ type Listing struct {
 // List returns the entries of a directory.
 func List(src Source, dir Entry) (l Listing, err error) {
 	for _, role := range dir.Role.fixedChildren() {
-		if name := role.fixedName(); role != Unsynced && role != SourceDir && role != Callables {
+		if name := role.FixedName(); role != Unsynced && role != SourceDir && role != Callables {
 			l.named = append(l.named, DirEntry{name, Step{role, name}, role.generatedKind()})
 		}
 	}
@@ -83,7 +83,7 @@ func listPiece(src Source, dir Location) (entries []DirEntry, err error) {
 	}
 	for role, listed := range []bool{SourceDir: pattern.Live(), Callables: len(pattern.callables()) > 0} {
 		if role := Role(role); listed {
-			entries = append(entries, DirEntry{role.fixedName(), Step{role, role.fixedName()}, role.generatedKind()})
+			entries = append(entries, DirEntry{role.FixedName(), Step{role, role.FixedName()}, role.generatedKind()})
 		}
 	}
 	if name := pattern.DocumentName(); name != "" {

@@ -42,8 +42,8 @@ const (
 
 const pieceListName = "pieces.json"
 
-// fixedName returns the name of a role that has only one.
-func (r Role) fixedName() string {
+// FixedName returns the name of a role that has only one.
+func (r Role) FixedName() string {
 	names := [...]string{
 		Status: ".status", Errors: ".errors", Unsynced: ".sync", SpaceIndex: ".spaces.json",
 		SpaceMeta: "space.json", PiecesDir: "pieces", EntitiesDir: "entities",
@@ -131,7 +131,7 @@ func (l *Location) Descend(step Step) {
 func (l Location) fromPiece() fabric.Path {
 	switch {
 	case l.Role == SourceDir:
-		return fabric.Path{SourceDir.fixedName()}
+		return fabric.Path{SourceDir.FixedName()}
 	case l.Cell == "":
 		return nil
 	}
@@ -154,7 +154,7 @@ func StepKeys(cell fabric.CellName, path fabric.Path) fabric.Path {
 // piece's directory.
 func PathInPiece(cell fabric.CellName, path fabric.Path) string {
 	if cell == fabric.Source {
-		return SourceDir.fixedName() + "/" + SourceFile.fixedName()
+		return SourceDir.FixedName() + "/" + SourceFile.FixedName()
 	}
 	names := StepKeys(cell, path)
 	for i, key := range names {
@@ -189,7 +189,7 @@ func (l Location) Sibling(name fabric.CellName) fabric.CellRef {
 // FixedNames returns the names of a directory's generated entries.
 func (r Role) FixedNames() (names []string) {
 	for _, child := range r.fixedChildren() {
-		names = append(names, child.fixedName())
+		names = append(names, child.FixedName())
 	}
 	return names
 }

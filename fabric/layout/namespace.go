@@ -40,6 +40,12 @@ func (d Discard) Plan() (fabric.Commit, error) {
 	return commitOf(d.At.edit(d.At.remove())), nil
 }
 
+// Touch changes no value, for a mutation of labels alone.
+type Touch struct{ At Target }
+
+// Plan implements Planner.
+func (t Touch) Plan() (fabric.Commit, error) { return commitOf(t.At.edit()), nil }
+
 // CreateValue adds an object as a directory, or a link as a symlink.
 type CreateValue struct {
 	At    Target
@@ -119,6 +125,9 @@ func errFixedCell() error {
 func RemovePiece(src Source, at Location) (Planner, error) {
 	commit := fabric.Commit{Space: at.Space, Delete: []fabric.PieceID{at.Piece}}
 	for _, name := range fabric.CellNames() {
+		if name == fabric.Labels {
+			continue // they go with the piece
+		}
 		cell, err := src.Cell(at.Sibling(name))
 		if err != nil {
 			return nil, err

@@ -67,7 +67,8 @@ func (p Pattern) Exposes(key string) bool {
 	return false
 }
 
-func (r Role) callableKind() string {
+// CallableKind returns "handler" or "tool".
+func (r Role) CallableKind() string {
 	if r == Handler {
 		return "handler"
 	}
@@ -76,7 +77,7 @@ func (r Role) callableKind() string {
 
 // Schema returns the schema of a Handler or Tool, or nil if there is none such.
 func (p Pattern) Schema(role Role, name string) *fabric.Value {
-	return p.cell.Get(role.callableKind() + "s").Get(name)
+	return p.cell.Get(role.CallableKind() + "s").Get(name)
 }
 
 func (p Pattern) roleOf(key string) (Role, bool) {
@@ -87,12 +88,12 @@ func (p Pattern) roleOf(key string) (Role, bool) {
 }
 
 func callableEntry(role Role, key string) DirEntry {
-	return DirEntry{KeyName(key) + "." + role.callableKind(), Step{role, key}, File}
+	return DirEntry{KeyName(key) + "." + role.CallableKind(), Step{role, key}, File}
 }
 
 func (p Pattern) callables() (entries []DirEntry) {
 	for _, role := range [...]Role{Handler, Tool} {
-		for key := range p.cell.Get(role.callableKind() + "s").All() {
+		for key := range p.cell.Get(role.CallableKind() + "s").All() {
 			entries = append(entries, callableEntry(role, key))
 		}
 	}
@@ -111,7 +112,7 @@ func (p Pattern) Steps() (steps []Step) {
 func (p Pattern) place(name string) (Step, bool) {
 	name, isCall := strings.CutSuffix(name, CallSuffix)
 	for _, role := range [...]Role{Tool, Handler} {
-		stem, found := strings.CutSuffix(name, "."+role.callableKind())
+		stem, found := strings.CutSuffix(name, "."+role.CallableKind())
 		switch key := Unescape(stem); {
 		case !found || p.Schema(role, key) == nil:
 		case !isCall:
@@ -149,7 +150,7 @@ func (p Pattern) Result(input, computed *fabric.Value) *fabric.Value {
 		}
 	}
 	for _, step := range p.Steps() {
-		members = append(members, fabric.Member{Key: step.Key, Value: fabric.NewObject(field("/"+step.Role.callableKind(), step.Key))})
+		members = append(members, fabric.Member{Key: step.Key, Value: fabric.NewObject(field("/"+step.Role.CallableKind(), step.Key))})
 	}
 	return fabric.NewObject(members...)
 }

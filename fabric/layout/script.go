@@ -28,7 +28,7 @@ func (s Script) text(program string) string {
 		interpreter, program = "/usr/bin/env -S fabricfs", "fabricfs"
 	}
 	return fmt.Sprintf("#!%s exec\n# %s, with the schema:\n# %s\nexec '%s' exec \"$0\" \"$@\"\n",
-		interpreter, s.Role.callableKind(), strings.ReplaceAll(string(s.Schema.View()), "\n", "\n# "), program)
+		interpreter, s.Role.CallableKind(), strings.ReplaceAll(string(s.Schema.View()), "\n", "\n# "), program)
 }
 
 // ParseScript reads a .handler or .tool file.
@@ -40,7 +40,7 @@ func ParseScript(text string) (s Script, ok bool) {
 		}
 	}
 	for _, role := range [...]Role{Handler, Tool} {
-		if len(comments) > 1 && strings.HasPrefix(comments[0], role.callableKind()+", ") {
+		if len(comments) > 1 && strings.HasPrefix(comments[0], role.CallableKind()+", ") {
 			schema, err := fabric.Parse([]byte(strings.Join(comments[1:], "")))
 			return Script{role, schema}, err == nil
 		}

@@ -122,6 +122,9 @@ func (t *transaction) createPiece(p fabric.NewPiece) error {
 	if p.Source != nil {
 		cells[fabric.Source] = p.Source
 	}
+	if p.Labels != nil {
+		cells[fabric.Labels] = p.Labels
+	}
 	for name, value := range cells {
 		whole := []fabric.Patch{{Op: fabric.Set, Value: cmp.Or(value, fabric.NewObject())}}
 		if value, _, err = fabric.NewObject().Apply(whole, t.now); err != nil {

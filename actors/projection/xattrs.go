@@ -1,0 +1,92 @@
+package projection
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/fabricfs/fabricfs/fabric/cfc"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+const typeAttribute = "user.json.type"
+
+func (p *Projection) getxattr(m *messages.Getxattr) error {
+	suffix, _, labels := cfc.SplitName(m.Name)
+	if labels = labels && slices.Contains(p.CFC.Prefixes(), strings.TrimSuffix(m.Name, suffix)); !labels && m.Name != typeAttribute {
+		return messages.ErrNoAttribute
+	}
+	n, entry, err := p.current(m, m.Node)
+	switch {
+	case err != nil:
+		return err
+	case labels && !entry.ModTime.IsZero() && slices.Contains(cfc.Attributes(entry), suffix):
+		return p.annotate(m, n, entry, suffix)
+	case labels || entry.Stored == nil:
+		return messages.ErrNoAttribute
+	}
+	m.Answer(messages.Data(entry.Stored.Kind().String()))
+	return nil
+}
+
+func (p *Projection) annotate(m *messages.Getxattr, n *node, entry layout.Entry, attribute string) error {
+	described, err := p.scopes.Describe(p.cache, entry, n.throughEntities())
+	if err == nil && attribute == cfc.EntriesAttribute {
+		err = p.scopes.List(p.cache, described)
+	}
+	if err != nil {
+		return err
+	}
+	if p.online && described.Version() > p.position {
+		// A cell loaded ahead of the feed may be newer than its labels.
+		p.behindFeed = await(p.behindFeed, m)
+		return errPutAside
+	}
+	p.links.Send(messages.Writeback, &messages.Annotate{Slot: m.Slot, Node: described, Inode: n.inode(), Attribute: attribute})
+	return nil
+}
+
+func (p *Projection) listxattr(m *messages.Listxattr) error {
+	_, entry, err := p.current(m, m.Node)
+	if err != nil {
+		return err
+	}
+	var names messages.Data
+	add := func(name string) {
+		if entry.Kind != layout.Symlink || !strings.HasPrefix(name, "user.") { // the kernel refuses those
+			names = append(append(names, name...), 0)
+		}
+	}
+	if entry.Stored != nil {
+		add(typeAttribute)
+	}
+	for _, prefix := range p.CFC.Prefixes() {
+		for _, suffix := range cfc.Attributes(entry) {
+			add(prefix + suffix)
+		}
+	}
+	m.Answer(names)
+	return nil
+}
+
+func (p *Projection) setxattr(m *messages.Setxattr) error {
+	suffix, trusted, _ := cfc.SplitName(m.Name)
+	switch {
+	case !p.CFC.WritebackXattrs:
+		return messages.Weighted(fmt.Errorf("%w: the mount lacks --cfc-writeback-xattrs", messages.ErrUnsupported), messages.Quiet)
+	case suffix != cfc.PrepareAttribute && suffix != cfc.FinalizeAttribute:
+		return messages.Weighted(fmt.Errorf("%w: labels are set by preparing a write", layout.ErrDenied), messages.Quiet)
+	}
+	n, _, err := p.current(m, m.Node)
+	if err != nil {
+		return messages.Weighted(err, retried(err))
+	}
+	place := messages.Place{Inode: n.inode(), At: n.location(), ThroughEntities: n.throughEntities()}
+	p.links.Send(messages.Writeback, &messages.Declare{Setxattr: m, Place: place, Trusted: trusted, Attribute: suffix})
+	return nil
+}
+
+func (n *node) throughEntities() bool {
+	return n != nil && (n.step.Role == layout.EntitiesDir || n.parent.throughEntities())
+}
