@@ -17,10 +17,11 @@ func Actors() (names []string) {
 	return names
 }
 
-// Stages returns the stages that a mutation passes, in order.
+// Stages returns the stages that a mutation passes, in order. It skips
+// cfc-prepared while CFC is disabled.
 func Stages() []string {
 	return []string{
-		string(messages.StageQueued), string(messages.StageValidating), string(messages.StageApplying),
+		string(messages.StageQueued), string(messages.StageValidating), string(messages.StageCFCPrepared), string(messages.StageApplying),
 		string(messages.StageSyncing), string(messages.StageProjecting), string(messages.StageFinalizing),
 	}
 }

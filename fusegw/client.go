@@ -35,6 +35,9 @@ func (noKernel) Invalidate(messages.Invalidation, func()) bool { return true }
 
 // Open returns a client of a store. Close it.
 func Open(ctx context.Context, opts Options) (*Client, error) {
+	if opts.CFC.Mode.Checks() || opts.CFC.WritebackXattrs {
+		return nil, errors.New("CFC is for mounts: a client cannot prepare its writes")
+	}
 	e, err := newPrivateEngine(ctx, opts)
 	if err != nil {
 		return nil, err

@@ -14,6 +14,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/mutation"
 	"github.com/fabricfs/fabricfs/actors/projection"
 	"github.com/fabricfs/fabricfs/actors/runtime"
+	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
@@ -73,6 +74,13 @@ func (e *engine) discard() error { return errors.Join(e.store.close(), e.ledger.
 // start spawns the actors.
 func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	o := e.opts
+	var records *writeback.File
+	if o.CFC.StatePath, err = cfcStatePath(o.CFC, dir); err == nil && o.CFC.WritebackXattrs {
+		records, err = writeback.OpenFile(o.CFC.StatePath)
+	}
+	if err != nil {
+		return err
+	}
 	e.recorder, err = observability.New(observability.Config{
 		Log: *o.Logger, Tracing: o.TracerProvider, Metrics: o.MeterProvider, Deadlines: o.Deadlines,
 		Failures: e.ledger.Open(ledger.Failures), Mount: dir,
@@ -80,7 +88,11 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	if err != nil {
 		return err
 	}
-	e.recorder.Update(func(s *Status) { s.APIURL, s.Ack, s.ReadOnly = e.store.path, string(o.Ack), o.ReadOnly })
+	e.recorder.Update(func(s *Status) {
+		s.APIURL, s.Ack, s.ReadOnly = e.store.path, string(o.Ack), o.ReadOnly
+		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
+		s.CFC.Writeback.StoragePath = o.CFC.StatePath
+	})
 	if e.describe != nil {
 		e.recorder.Update(e.describe)
 	}
@@ -96,18 +108,22 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		spec(messages.Projection, projection.New, projection.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Deadlines: o.Deadlines,
 			Spaces: o.Spaces, ReadOnly: o.ReadOnly, Ack: o.Ack, Owner: uint32(os.Getuid()), Program: o.Program,
-			CacheBudget: o.CacheBudget, NodeBudget: o.NodeBudget,
+			CacheBudget: o.CacheBudget, NodeBudget: o.NodeBudget, CFC: o.CFC,
 		}),
 		spec(messages.Handles, handle.New, handle.Config{
 			Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Ack: o.Ack, BufferBudget: o.BufferBudget,
 		}),
 		spec(messages.Mutations, mutation.New, mutation.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe, OnStage: onStage,
+			ChecksLabels: o.CFC.Mode.Checks(),
 		}),
 		spec(messages.Connection, connection.New, connection.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe,
 		}),
 		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: o.Patterns, TimeLimit: o.PatternTimeLimit}),
+		spec(messages.Writeback, writeback.New, writeback.Config{
+			Mode: o.CFC.Mode, Ledger: e.ledger, Recorder: e.recorder, File: records, Lifetime: o.Chaos.RecordLifetime,
+		}),
 	)
 	return nil
 }

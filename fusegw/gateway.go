@@ -13,6 +13,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/actors/adapter"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/statedir"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -78,7 +79,27 @@ func prepareDir(dir string, opts Options) (string, error) {
 			return "", err
 		}
 	}
+	if _, err := cfcStatePath(opts.CFC, dir); err != nil {
+		return "", err
+	}
 	return dir, fusemount.Prepare(dir)
+}
+
+// cfcStatePath returns the file for the prepares of the mount at dir, if it takes any.
+func cfcStatePath(policy CFC, dir string) (path string, err error) {
+	switch path = policy.StatePath; {
+	case !policy.WritebackXattrs:
+		return "", nil
+	case path == "":
+		if path, err = statedir.Default(); err != nil {
+			return "", err
+		}
+		path = statedir.WritebackPath(statedir.MountDir(path, dir))
+	}
+	if path, err = fusemount.Resolve(path); err != nil {
+		return "", err
+	}
+	return path, fusemount.RefuseInside(dir, "CFC state", path)
 }
 
 // serveDevice starts the actors and the reader.

@@ -13,6 +13,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/fabric/pattern"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
@@ -29,6 +30,12 @@ type (
 	Pattern = pattern.Native
 	// Callable is a handler or a tool of a Pattern.
 	Callable = pattern.Callable
+	// CFC is a mount's settings for information-flow labels.
+	CFC = cfc.Policy
+	// CFCMode says what a mutation needs.
+	CFCMode = cfc.Mode
+	// CFCNamespace chooses the prefixes under which labels can be read.
+	CFCNamespace = cfc.Namespace
 	// Status is the .status document.
 	Status = observability.Status
 	// Failure is one line of .errors.
@@ -45,6 +52,18 @@ const (
 	AckWrite = messages.AckWrite
 	// AckLocal answers close before the commit, which a crash can then lose.
 	AckLocal = messages.AckLocal
+)
+
+// The CFC modes and namespaces.
+const (
+	CFCDisabled        = cfc.Disabled
+	CFCObserve         = cfc.Observe
+	CFCEnforceExplicit = cfc.EnforceExplicit
+	CFCEnforceStrict   = cfc.EnforceStrict
+
+	CFCTrusted = cfc.Trusted
+	CFCCompat  = cfc.Compat
+	CFCBoth    = cfc.Both
 )
 
 // Defaults of the budgets in Options.
@@ -71,6 +90,8 @@ type Options struct {
 	AllowOther bool
 	Ack        AckMode
 	Deadlines  Deadlines
+	// CFC is for mounts. Open refuses it, since a client cannot prepare its writes.
+	CFC CFC
 
 	// Patterns are those written in Go, by name. A piece takes one by having
 	// GoSource(name) as its source.
@@ -106,6 +127,8 @@ type Chaos struct {
 	// StuckAfter is how long an actor may spend on one message before it is
 	// replaced. The default is three seconds.
 	StuckAfter time.Duration
+	// RecordLifetime is how long a CFC prepare lasts. The default is an hour.
+	RecordLifetime time.Duration
 	// NoResend makes a supervised mount recover as on a kernel before 6.9.
 	NoResend bool
 }
@@ -133,7 +156,7 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return nil
+	return o.CFC.Validate()
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.
@@ -145,6 +168,7 @@ func (o Options) withDefaults() Options {
 	o.BufferBudget = cmp.Or(o.BufferBudget, DefaultBufferBudget)
 	o.NodeBudget = cmp.Or(o.NodeBudget, DefaultNodeBudget)
 	o.Chaos.StuckAfter = cmp.Or(o.Chaos.StuckAfter, 3*time.Second)
+	o.Chaos.RecordLifetime, o.CFC.Mode = cmp.Or(max(o.Chaos.RecordLifetime, 0), time.Hour), cmp.Or(o.CFC.Mode, CFCDisabled)
 	if o.Logger == nil {
 		o.Logger = new(zerolog.Nop())
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -34,6 +35,8 @@ type PieceContent struct {
 	Input, Result *fabric.Value
 	// Source, if not nil, is the content of main.js. It computes the result.
 	Source []byte
+	// Labels, if not nil, is an object with a CFC label view under input, result or both.
+	Labels *fabric.Value
 }
 
 // NewPiece creates a piece, and its space if needed.
@@ -48,6 +51,12 @@ func (c *Client) NewPiece(ctx context.Context, space, name string, content Piece
 			return PieceInfo{}, err
 		}
 		piece.Source = layout.Uninstalled(code)
+	}
+	if content.Labels != nil {
+		var err error
+		if piece.Labels, err = cfc.LabelsCell(content.Labels); err != nil {
+			return PieceInfo{}, err
+		}
 	}
 	if err := c.commit(ctx, fabric.Commit{Space: space, CreateSpace: true, Create: []fabric.NewPiece{piece}}); err != nil {
 		return PieceInfo{}, detailed(err)

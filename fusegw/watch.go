@@ -84,7 +84,7 @@ func concerns(change fabric.Change, at layout.Location) bool {
 	case at.Role == layout.SourceDir || at.Cell == fabric.Source:
 		return change.Cell == fabric.Source
 	case at.Cell == "":
-		return change.Cell != fabric.Drafts && at.Role.IsDirectory()
+		return change.Cell != fabric.Drafts && change.Cell != fabric.Labels && at.Role.IsDirectory()
 	}
 	return change.Cell == at.Cell && slices.ContainsFunc(change.Patches, func(p fabric.Patch) bool { return p.Touches(at.Path) })
 }

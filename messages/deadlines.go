@@ -105,6 +105,7 @@ const (
 	OpLateFlush // a commit at release, or for sync
 	OpIdleFlush
 	OpSetattr
+	OpSetxattr
 	OpCreate
 	OpMkdir
 	OpSymlink
@@ -119,7 +120,7 @@ const (
 func (op Op) String() string {
 	return [OpCount]string{
 		"lookup", "getattr", "access", "readlink", "xattr", "statfs", "open", "read", "readdir", "release", "sync",
-		"open-write", "write", "flush", "fsync", "late-flush", "idle-flush", "setattr",
+		"open-write", "write", "flush", "fsync", "late-flush", "idle-flush", "setattr", "setxattr",
 		"create", "mkdir", "symlink", "unlink", "rmdir", "rename", "put",
 	}[op]
 }

@@ -51,10 +51,13 @@ const (
 	Mutations  Actor = "mutation"
 	Connection Actor = "connection"
 	Runtime    Actor = "runtime"
+	Writeback  Actor = "cfc"
 )
 
 // Actors returns all of them.
-func Actors() []Actor { return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime} }
+func Actors() []Actor {
+	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback}
+}
 
 // ParseActor checks an actor's name.
 func ParseActor(name string) (Actor, error) {

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 )
 
@@ -56,6 +57,9 @@ func Errno(err error) syscall.Errno {
 		{layout.ErrDenied, unix.EACCES},
 		{layout.ErrStale, unix.ESTALE},
 		{layout.ErrNameTooLong, unix.ENAMETOOLONG},
+		{cfc.ErrNoIntent, unix.EACCES},
+		{cfc.ErrOldGeneration, unix.ESTALE},
+		{cfc.ErrLongAttribute, unix.E2BIG},
 		{layout.ErrComputed, unix.EROFS},
 		{ErrReadOnly, unix.EROFS},
 		{ErrDisconnected, unix.EROFS},

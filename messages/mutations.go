@@ -2,6 +2,7 @@ package messages
 
 import (
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 )
 
@@ -13,10 +14,12 @@ type Stage string
 const (
 	StageQueued     Stage = "queued"
 	StageValidating Stage = "validating"
-	StageApplying   Stage = "applying"
-	StageSyncing    Stage = "syncing"
-	StageProjecting Stage = "projecting"
-	StageFinalizing Stage = "finalizing"
+	// StageCFCPrepared is skipped while CFC is disabled.
+	StageCFCPrepared Stage = "cfc-prepared"
+	StageApplying    Stage = "applying"
+	StageSyncing     Stage = "syncing"
+	StageProjecting  Stage = "projecting"
+	StageFinalizing  Stage = "finalizing"
 )
 
 // The outcomes.
@@ -59,7 +62,10 @@ type (
 		OnCleanupLane
 		Mutation *Mutation
 		Planner  layout.Planner
-		Err      error
+		// Labelling is nil if no cell changes, and Need is empty if no prepare is looked for.
+		Labelling *cfc.Labelling
+		Need      Need
+		Err       error
 	}
 	// Project asks that the tree show a commit, and that its reply be staged.
 	Project struct {

@@ -57,6 +57,14 @@ type (
 		*Slot
 		Node NodeID
 	}
+	// Setxattr gets Done. It is for a name under a CFC prefix.
+	Setxattr struct {
+		*Slot
+		Node   NodeID
+		Name   string
+		Value  []byte
+		Remove bool
+	}
 	// Open gets an Opened, for a file or a directory.
 	Open struct {
 		*Slot
@@ -67,6 +75,10 @@ type (
 	Setattr struct {
 		*Slot
 		Node NodeID
+		// Fields are what it changes, as metadata labels name them. Unknown is
+		// set if it changes something else too.
+		Fields  []string
+		Unknown bool
 	}
 	// Truncate gets an Attr. It is for a file that is not open.
 	Truncate struct {

@@ -198,6 +198,13 @@ func (s *Slot) Stage(reply Reply, err error) bool {
 	return true
 }
 
+// Staged returns the answer that is fixed and not yet sent, or nil.
+func (s *Slot) Staged() Reply {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.reply
+}
+
 // Deliver sends the staged answer, unless it has been sent.
 func (s *Slot) Deliver() {
 	s.mu.Lock()

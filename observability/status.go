@@ -76,17 +76,29 @@ type Writes struct {
 
 // CFCStatus describes information-flow labelling.
 type CFCStatus struct {
-	Mode            string          `json:"mode"`
-	Annotations     bool            `json:"annotations"`
-	WritebackXattrs bool            `json:"writebackXattrs"`
-	Writeback       WritebackStatus `json:"writeback"`
-	Diagnostics     []string        `json:"diagnostics"`
+	Mode            string           `json:"mode"`
+	Annotations     bool             `json:"annotations"`
+	WritebackXattrs bool             `json:"writebackXattrs"`
+	Writeback       WritebackStatus  `json:"writeback"`
+	Quarantine      QuarantineStatus `json:"quarantine"`
+	Diagnostics     []string         `json:"diagnostics"`
+}
+
+// QuarantineStatus counts the creations that are prepared and not committed, and how others ended.
+type QuarantineStatus struct {
+	Held      int `json:"held"`
+	Completed int `json:"completed"`
+	Aborted   int `json:"aborted"`
+	Expired   int `json:"expired"`
 }
 
 // WritebackStatus describes the records of prepared writes.
 type WritebackStatus struct {
-	Counts  WritebackCounts   `json:"counts"`
-	Records []WritebackRecord `json:"records"`
+	StoragePath string            `json:"storagePath,omitempty"`
+	Expired     int               `json:"expired"`
+	Damaged     int               `json:"damaged"`
+	Counts      WritebackCounts   `json:"counts"`
+	Records     []WritebackRecord `json:"records"`
 }
 
 // WritebackCounts counts records by state.
@@ -104,6 +116,7 @@ type WritebackCounts struct {
 type WritebackRecord struct {
 	Status             string   `json:"status"`
 	Operation          string   `json:"operation,omitempty"`
+	OperationID        string   `json:"operationId,omitempty"`
 	Name               string   `json:"name,omitempty"`
 	Inode              uint64   `json:"ino,string"`
 	ExpectedGeneration string   `json:"expectedGeneration,omitempty"`

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -29,13 +30,20 @@ type Scenario struct {
 	noResend   bool
 	// onlyCalls has the clients do nothing but call a handler.
 	onlyCalls bool
+	// prepares turns CFC on, and has the clients prepare what they write.
+	prepares bool
 }
 
 func (s Scenario) clientCount() int { return cmp.Or(s.clients, usualClients) }
 
+// stages returns those that the scenario's mutations pass.
+func (s Scenario) stages() []string {
+	return slices.DeleteFunc(fusegw.Stages(), func(stage string) bool { return stage == "cfc-prepared" && !s.prepares })
+}
+
 // All returns the scenarios.
 func All() []Scenario {
-	actors, stages := len(fusegw.Actors()), len(fusegw.Stages())
+	actors, stages := len(fusegw.Actors()), len(Scenario{}.stages())
 	return []Scenario{
 		{Name: "actor-kill", Summary: "each actor panics at each stage of a mutation", strike: killActor, quick: actors * stages, tolerance: noErrors},
 		{Name: "actor-jam", Summary: "each actor hangs", strike: jamActor, quick: actors, stuckAfter: 300 * time.Millisecond},
@@ -52,6 +60,7 @@ func All() []Scenario {
 			Name: "handler-crash", Summary: "the serving process gets SIGKILL in mid-call", Supervised: true,
 			strike: signalChild(syscall.SIGKILL), quick: 6, onlyCalls: true,
 		},
+		{Name: "cfc-kill", Summary: "the CFC actor, or another, panics at each stage of a prepared write", strike: killWriteback, quick: 2 * (stages + 1), prepares: true, clients: 3},
 		{Name: "store-stall", Summary: "the store stops answering", strike: outage(faults.Stall), quick: 2},
 		{Name: "store-reject", Summary: "the store refuses commits", strike: refusals(faults.Reject), quick: 5, tolerance: knownErrors},
 		{Name: "late-success", Summary: "commits land, or are confirmed, after their deadline", strike: outage(faults.LateReply, faults.Hang), quick: 2},
@@ -82,10 +91,17 @@ func (r *rig) harm(ctx context.Context, fault fusegw.Fault, actor, stage string)
 
 // killActor goes through all pairs of actor and stage before it repeats one.
 func killActor(ctx context.Context, r *rig, n int) error {
-	actors, stages := fusegw.Actors(), fusegw.Stages()
+	actors, stages := fusegw.Actors(), r.scenario.stages()
 	pairs := len(actors) * len(stages)
 	pair := rand.New(rand.NewPCG(r.Seed, uint64(n/pairs))).Perm(pairs)[n%pairs]
 	return r.harm(ctx, fusegw.Kill, actors[pair%len(actors)], stages[pair/len(actors)])
+}
+
+func killWriteback(ctx context.Context, r *rig, n int) error {
+	if stages := r.scenario.stages(); n%2 == 0 {
+		return r.harm(ctx, fusegw.Kill, "cfc", stages[n/2%len(stages)])
+	}
+	return killActor(ctx, r, n/2)
 }
 
 // killRuntime strikes at any moment; with calls always waiting, one is often running.
@@ -99,7 +115,7 @@ func killRuntime(ctx context.Context, r *rig, _ int) error {
 }
 
 func jamActor(ctx context.Context, r *rig, n int) error {
-	actors, stages := fusegw.Actors(), fusegw.Stages()
+	actors, stages := fusegw.Actors(), r.scenario.stages()
 	return r.harm(ctx, fusegw.Jam, actors[n%len(actors)], stages[r.random.IntN(len(stages))])
 }
 

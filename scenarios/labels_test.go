@@ -53,7 +53,7 @@ func TestEveryFileHasTheAttributesThatItLists(t *testing.T) {
 	}))
 	require.Greater(t, files, 60)
 	require.Contains(t, m.cfc(m.in("a/0"), "ref"), `"path":["a",0]`)
-	require.Contains(t, m.cfc(m.in("to"), "symlink"), `"target":"a"`)
+	require.Contains(t, m.cfc(m.in("to"), "symlink"), `"target":"../../../entities/`)
 	require.Contains(t, m.cfc(m.at("home/pieces/todo/result/search.tool"), "callable"), `"callableKind":"tool"`)
 }
 

@@ -98,7 +98,7 @@ func (r *rig) setUp(ctx context.Context) (err error) {
 			t.spring()
 		}
 	}}
-	r.gateway, err = fusegw.Mount(ctx, r.dir, fusegw.Options{Backend: r.backend, Deadlines: r.deadlines(), Chaos: chaos})
+	r.gateway, err = fusegw.Mount(ctx, r.dir, fusegw.Options{Backend: r.backend, Deadlines: r.deadlines(), Chaos: chaos, CFC: r.cfc()})
 	return err
 }
 
@@ -113,7 +113,9 @@ func (r *rig) startSupervisor(ctx context.Context) error {
 	line := r.Command(Setup{Work: r.work, Dir: r.dir, Deadlines: r.deadlines(), Watchdog: watchdog, NoResend: r.scenario.noResend})
 	cmd := exec.CommandContext(context.WithoutCancel(ctx), line[0], line[1:]...)
 	// The user's settings for their own mounts do not apply.
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "FABRICFS_") })
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		return strings.HasPrefix(variable, "FABRICFS_") || strings.HasPrefix(variable, "CF_")
+	})
 	cmd.Stderr, cmd.SysProcAttr = log, &syscall.SysProcAttr{Setpgid: true}
 	if err := cmd.Start(); err != nil {
 		return err

@@ -118,6 +118,7 @@ func (r *rig) exercise(ctx context.Context, faults int) Report {
 		report.Violations = append(report.Violations, err.Error())
 	} else {
 		report.Violations = append(report.Violations, history.check(ctx, r.store, r.bound())...)
+		report.Violations = append(report.Violations, r.checkLabels(ctx)...)
 	}
 	report.Succeeded, report.Failed, report.Unknown = history.count(succeeded), history.count(failed), history.count(unknown)
 	report.SlowestMs, report.BoundMs = history.slowest.Milliseconds(), r.bound().Milliseconds()

@@ -62,7 +62,7 @@ func newSite(t testing.TB, input string) *site {
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, s.store.Close()) })
 	for _, variable := range os.Environ() {
-		if !strings.HasPrefix(variable, "FABRICFS_") && !strings.HasPrefix(variable, "OTEL_") && !strings.HasPrefix(variable, "NOTIFY_SOCKET=") {
+		if family, _, _ := strings.Cut(variable, "_"); !slices.Contains([]string{"FABRICFS", "CF", "OTEL", "NOTIFY"}, family) {
 			s.env = append(s.env, variable)
 		}
 	}

@@ -83,6 +83,7 @@ type workload struct {
 	clients   int
 	tolerance tolerance
 	onlyCalls bool
+	prepares  bool
 	start     time.Time
 	stopping  atomic.Bool
 	running   sync.WaitGroup
@@ -94,7 +95,7 @@ type workload struct {
 }
 
 func startWorkload(dir string, seed uint64, s Scenario) *workload {
-	w := &workload{dir: dir, clients: s.clientCount(), tolerance: s.tolerance, onlyCalls: s.onlyCalls, start: time.Now()}
+	w := &workload{dir: dir, clients: s.clientCount(), tolerance: s.tolerance, onlyCalls: s.onlyCalls, prepares: s.prepares, start: time.Now()}
 	for id := range w.clients {
 		c := &client{workload: w, id: id, random: rand.New(rand.NewPCG(seed, uint64(id+1)))}
 		w.running.Go(c.run)
@@ -136,7 +137,9 @@ func (c *client) run() {
 		switch choice := c.random.IntN(10); {
 		case c.onlyCalls:
 			c.do(operation{kind: appendLine, place: place{livePiece, logKey}, text: unique + "\n"}, c.put)
-		case choice < 3:
+		case c.prepares && choice >= 6:
+			c.do(operation{kind: write, place: register, text: unique}, c.preparedPut)
+		case choice < 3 && !c.prepares:
 			c.do(operation{kind: write, place: register, text: unique}, c.put)
 		case choice < 6:
 			c.do(operation{kind: read, place: register}, c.get)
@@ -191,6 +194,8 @@ func (c *client) judge(op operation) outcome {
 	case op.err == nil:
 		return succeeded
 	case op.kind == read && is(syscall.ESTALE): // its revision went with a restart
+		return failed
+	case c.prepares && is(syscall.ESTALE, syscall.EACCES): // another client was first
 		return failed
 	case op.invokes() && c.tolerance == noErrors && is(syscall.EIO): // a restart never repeats a call
 		return failed

@@ -10,6 +10,7 @@ import (
 	"bazil.org/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -33,7 +34,7 @@ func (r *Reader) decode(request fuse.Request) messages.Message {
 	case *fuse.ReadlinkRequest:
 		return &messages.Readlink{Slot: r.slot(messages.OpReadlink, k), Node: nodeOf(k)}
 	case *fuse.GetxattrRequest:
-		if !strings.HasPrefix(k.Name, "user.") {
+		if !strings.HasPrefix(k.Name, "user.") && !strings.HasPrefix(k.Name, cfc.TrustedPrefix) {
 			k.RespondError(syscall.ENODATA) // security modules and ACLs ask all the time
 			return nil
 		}
@@ -74,11 +75,20 @@ func (r *Reader) decodeChange(request fuse.Request) messages.Message {
 		slot, size := r.slot(messages.OpSetattr, k), offset(int64(k.Size))
 		switch {
 		case !k.Valid.Size():
-			return &messages.Setattr{Slot: slot, Node: nodeOf(k)}
+			return setattr(slot, k)
 		case k.Valid.Handle():
 			return &messages.Resize{Slot: slot, On: on(k.Handle), Node: nodeOf(k), Size: size}
 		}
 		return &messages.Truncate{Slot: slot, Node: nodeOf(k), Size: size}
+	case *fuse.SetxattrRequest:
+		if _, _, ours := cfc.SplitName(k.Name); ours {
+			value := bytes.Clone(k.Xattr)
+			return &messages.Setxattr{Slot: r.slot(messages.OpSetxattr, k), Node: nodeOf(k), Name: k.Name, Value: value}
+		}
+	case *fuse.RemovexattrRequest:
+		if _, _, ours := cfc.SplitName(k.Name); ours {
+			return &messages.Setxattr{Slot: r.slot(messages.OpSetxattr, k), Node: nodeOf(k), Name: k.Name, Remove: true}
+		}
 	case *fuse.CreateRequest:
 		return &messages.Create{Slot: r.slot(messages.OpCreate, k), Name: nameIn(k, k.Name), Flags: openFlags(k.Flags)}
 	case *fuse.MkdirRequest:
@@ -161,6 +171,24 @@ func (r *Reader) release(k *fuse.ReleaseRequest) messages.Message {
 		})}
 	}
 	return attempt(attempts)
+}
+
+func setattr(slot *messages.Slot, k *fuse.SetattrRequest) *messages.Setattr {
+	const ctime, killPrivileges fuse.SetattrValid = 1 << 10, 1 << 11
+	m, rest := &messages.Setattr{Slot: slot, Node: nodeOf(k)}, k.Valid&^(fuse.SetattrHandle|fuse.SetattrLockOwner)
+	for _, field := range [...]struct {
+		name string
+		bits fuse.SetattrValid
+	}{
+		{"mode", fuse.SetattrMode | killPrivileges}, {"uid", fuse.SetattrUid}, {"gid", fuse.SetattrGid},
+		{"mtime", fuse.SetattrAtime | fuse.SetattrMtime | fuse.SetattrAtimeNow | fuse.SetattrMtimeNow}, {"ctime", ctime},
+	} {
+		if rest&field.bits != 0 {
+			m.Fields, rest = append(m.Fields, field.name), rest&^field.bits
+		}
+	}
+	m.Unknown = rest != 0
+	return m
 }
 
 func nodeOf(request fuse.Request) messages.NodeID { return messages.NodeID(request.Hdr().Node) }

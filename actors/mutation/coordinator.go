@@ -1,17 +1,17 @@
 // Package mutation is the coordinator: the actor that orders mutations, limits
 // how many run, and gives each its verdict.
 //
-//	queued → validating → applying → syncing → projecting → finalizing → succeeded
+//	queued → validating → cfc-prepared → applying → syncing → projecting → finalizing → succeeded
 //
 // From any stage a mutation may end as failed-known, timed-out-unknown or
 // disconnected-readonly. One cell runs one mutation at a time, in order of
 // arrival. A commit whose outcome is unknown holds its cell until its receipt
 // is settled, and is never replayed.
 //
-// It receives Mutation, Prepared, Planned, Projected, Sync, Reconcile, StateChanged and
-// Restarted. Its state is the queues and the commits in doubt. Every commit is
-// in the ledger before it begins, so a restart settles those that were under
-// way, and answers their callers from the receipts.
+// It receives Mutation, Prepared, Authorized, Planned, Projected, Finalized, Sync,
+// Reconcile, StateChanged and Restarted. Its state is the queues and the commits
+// in doubt. Every commit is in the ledger before it begins, so a restart settles
+// those that were under way, and answers their callers from the receipts.
 package mutation
 
 import (
@@ -41,6 +41,8 @@ type Config struct {
 	Recorder *observability.Recorder
 	// Probe bounds a call that asks for a receipt.
 	Probe time.Duration
+	// ChecksLabels is set if the writeback actor has a say in mutations.
+	ChecksLabels bool
 	// OnStage, if set, is told of every stage entered. It must not block.
 	OnStage func(messages.Stage)
 }
@@ -76,6 +78,7 @@ type operation struct {
 
 	id        fabric.OpID
 	entry     *entry // in the journal, once a commit has begun
+	prepared  *messages.Prepared
 	abort     func()
 	conflicts int
 	// asked is the question to another actor that is not answered yet.
@@ -111,6 +114,10 @@ func (c *Coordinator) Receive(ctx actor.Context) {
 		c.admit(m.mutation)
 	case *messages.Prepared:
 		c.prepared(m)
+	case *messages.Authorized:
+		c.authorized(m)
+	case *messages.Finalized:
+		c.finalized(m)
 	case *messages.Planned:
 		c.planned(m)
 	case *applied:

@@ -46,6 +46,15 @@ func (c *Coordinator) prepared(m *messages.Prepared) {
 		c.fail(op, m.Err)
 		return
 	}
+	if op.prepared = m; len(m.Need.Claims) > 0 {
+		c.authorize(op)
+	} else {
+		c.plan(op)
+	}
+}
+
+func (c *Coordinator) plan(op *operation) {
+	m := op.prepared
 	c.enter(op, messages.StageApplying)
 	plan := func() *messages.Planned {
 		commit, err := m.Planner.Plan()
@@ -72,7 +81,7 @@ func (c *Coordinator) planned(m *messages.Planned) {
 		c.retire(op)
 		return
 	}
-	commit := m.Commit
+	commit, labelling := m.Commit, op.prepared.Labelling
 	commit.ID, op.asked = op.id, nil
 	entry := c.journal.begin(op.id, op.Origin.Unique, op.Cell)
 	aborted, abort := context.WithDeadline(context.Background(), op.Deadline())
@@ -81,6 +90,11 @@ func (c *Coordinator) planned(m *messages.Planned) {
 		defer abort()
 		defer context.AfterFunc(ctx, abort)()
 		result := &applied{op: op, entry: entry}
+		if labelling != nil {
+			if commit, result.err = labelling.Complete(commit); result.err != nil {
+				return result
+			}
+		}
 		result.err = c.Recorder.StoreCall(aborted, op.Slot, "commit", func(ctx context.Context) (err error) {
 			result.changes, err = c.Backend.Commit(ctx, commit)
 			return err
@@ -121,7 +135,9 @@ func (c *Coordinator) applied(m *applied) {
 }
 
 func (c *Coordinator) project(op *operation, changes []fabric.Change, await fabric.Seq) {
-	c.enter(op, messages.StageProjecting)
+	if c.enter(op, messages.StageProjecting); c.ChecksLabels {
+		c.links.Send(messages.Writeback, &messages.Landed{Mutation: op.Mutation})
+	}
 	c.ask(op, messages.Projection, &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: changes, Await: await})
 	// The projection takes its messages in order, so the next in line is
 	// prepared against this commit.
@@ -130,10 +146,13 @@ func (c *Coordinator) project(op *operation, changes []fabric.Change, await fabr
 
 func (c *Coordinator) projected(m *messages.Projected) {
 	if op := c.at(messages.StageProjecting, m.Mutation); op != nil {
-		c.enter(op, messages.StageFinalizing)
-		c.Recorder.Succeeded(op.id)
-		c.retire(op)
+		c.finalize(op)
 	}
+}
+
+func (c *Coordinator) succeed(op *operation) {
+	c.Recorder.Succeeded(op.id)
+	c.retire(op)
 }
 
 func (c *Coordinator) overdue(m *overdue) {
@@ -151,11 +170,15 @@ func (c *Coordinator) overdue(m *overdue) {
 		c.fail(op, messages.ErrUnknown)
 	case messages.StageProjecting:
 		if op.Decided() { // only the kernel's caches are slow
-			c.projected(&messages.Projected{Mutation: op.Mutation})
+			if c.finalize(op); c.ChecksLabels {
+				c.succeed(op)
+			}
 			return
 		}
 		c.noteOutcome(op.id, true)
 		c.fail(op, messages.ErrUnknown)
+	case messages.StageFinalizing:
+		c.succeed(op) // the commit stands
 	default:
 		c.fail(op, messages.ErrTimeout)
 	}

@@ -39,7 +39,7 @@ func (p *Projection) apply(changes []fabric.Change) {
 func (p *Projection) applyToCell(change fabric.Change) {
 	p.pins.follow(change)
 	value, news := p.cache.advanceCell(change)
-	if !news {
+	if !news || change.Cell == fabric.Labels {
 		return
 	}
 	p.outdateDerived(change)

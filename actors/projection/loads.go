@@ -90,8 +90,8 @@ func (p *Projection) load(key itemKey) *load {
 		}
 		s.Rebuilds.MaxPending = max(s.Rebuilds.MaxPending, s.Rebuilds.Pending)
 	})
-	// Showing a cell takes these two as well, and must work while the store is down.
-	for _, name := range [...]fabric.CellName{fabric.Drafts, fabric.Source} {
+	// Showing a cell takes these as well, and must work while the store is down.
+	for _, name := range [...]fabric.CellName{fabric.Drafts, fabric.Source, fabric.Labels} {
 		if key.name = string(name); key.kind == cellItem && p.cache.items[key] == nil && p.cache.loads[key] == nil {
 			p.load(key)
 		}

@@ -10,7 +10,8 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-func (p *Projection) open(m *messages.Open) error {
+// open is given a handle if the writeback actor has granted one.
+func (p *Projection) open(m *messages.Open, granted messages.HandleID) error {
 	// Refuse before loading anything: the store may be why.
 	if n := p.nodes.byID[m.Node]; n != nil && m.Flags.Write {
 		m.Describe(n.path())
@@ -31,12 +32,15 @@ func (p *Projection) open(m *messages.Open) error {
 		if entry.Location, err = layout.WriteTarget(p.cache, entry.Location); err != nil {
 			return err
 		}
+		if p.CFC.Mode.Checks() && granted == 0 {
+			return p.askPermit(m, n)
+		}
 	}
 	if entry.Role == layout.Handler && m.Flags.Write {
 		// Whatever the flags, each document follows the last.
 		m = &messages.Open{Slot: m.Slot, Flags: messages.OpenFlags{Write: true, Append: true, Sync: m.Flags.Sync}}
 	}
-	opened, err := p.pin(&pin{node: n, flags: m.Flags, opener: m.Origin.PID}, entry)
+	opened, err := p.pin(&pin{handle: granted, node: n, flags: m.Flags, opener: m.Origin.PID}, entry)
 	if err != nil {
 		return err
 	}
@@ -89,6 +93,9 @@ func (p *Projection) unpin(closed *pin) {
 	p.pins.remove(closed)
 	if closed.attached {
 		p.links.Send(messages.Handles, &messages.Detach{Handle: closed.handle})
+	}
+	if closed.flags.Write && p.CFC.Mode.Checks() {
+		p.links.Send(messages.Writeback, &messages.Detach{Handle: closed.handle})
 	}
 }
 

@@ -113,9 +113,15 @@ func (t *pinTable) save(p *pin) {
 	p.record = t.book.Replace(p.record, record)
 }
 
-// add gives the pin its handle.
+func (t *pinTable) nextHandle() messages.HandleID {
+	return messages.HandleID(t.book.Counter(lastIDWord).Add(1))
+}
+
+// add gives the pin a handle, unless it has one.
 func (t *pinTable) add(p *pin) {
-	p.handle = messages.HandleID(t.book.Counter(lastIDWord).Add(1))
+	if p.handle == 0 {
+		p.handle = t.nextHandle()
+	}
 	t.index(p)
 	t.save(p)
 }

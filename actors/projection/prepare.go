@@ -1,6 +1,8 @@
 package projection
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -25,11 +27,18 @@ func (p *Projection) prepare(m *messages.Prepare) error {
 		return nil
 	}
 	planner, err := p.planner(m.Mutation, m.Conflicts >= contendedAfter)
+	prepared := &messages.Prepared{Mutation: m.Mutation}
 	if err == nil {
-		planner, err = layout.WithPattern(p.cache, layout.Location{Space: m.Mutation.Cell.Space, Piece: m.Mutation.Cell.Piece}, planner)
+		prepared.Labelling, err = p.labelling(m.Mutation, planner)
+	}
+	if err == nil && p.CFC.Mode.Checks() {
+		prepared.Need, err = p.need(m.Mutation, planner)
 	}
 	if err == nil {
-		p.links.Send(messages.Mutations, &messages.Prepared{Mutation: m.Mutation, Planner: planner})
+		prepared.Planner, err = layout.WithPattern(p.cache, layout.Location{Space: m.Mutation.Cell.Space, Piece: m.Mutation.Cell.Piece}, planner)
+	}
+	if err == nil {
+		p.links.Send(messages.Mutations, prepared)
 	}
 	return err
 }
@@ -44,6 +53,8 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 			return nil, layout.ErrStale
 		}
 		return layout.PlanTruncate(p.cache, n.location(), r.Size)
+	case *messages.Setattr:
+		return p.planSetattr(p.nodes.byID[r.Node])
 	case *messages.Create:
 		at, err := p.target(r.Name, r.Flags.Exclusive)
 		return layout.CreateFile{At: at, Exclusive: r.Flags.Exclusive && !p.ghosts.vacant(r.Name, r.Origin.PID)}, err
@@ -66,6 +77,22 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 		return p.planRename(m, r)
 	}
 	return nil, messages.ErrUnsupported
+}
+
+// planSetattr has nothing to commit for a file that has no stored label.
+func (p *Projection) planSetattr(n *node) (layout.Planner, error) {
+	if n == nil {
+		return nil, layout.ErrStale
+	}
+	at := n.location()
+	if at.Role == layout.Document {
+		at.Role = layout.View
+	}
+	target, err := layout.Resolve(p.cache, at)
+	if errors.Is(err, layout.ErrDenied) || errors.Is(err, layout.ErrComputed) {
+		return layout.Ready{Space: cmp.Or(at.Space, fabric.HomeSpace)}, nil
+	}
+	return layout.Touch{At: target}, err
 }
 
 // placeNew is place for a name that is to be written.

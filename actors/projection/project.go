@@ -51,6 +51,11 @@ func (p *Projection) advance(position fabric.Seq) {
 	for _, m := range awaiting {
 		p.project(m)
 	}
+	behind := p.behindFeed
+	p.behindFeed = nil
+	for _, m := range behind {
+		p.serve(m)
+	}
 }
 
 func (p *Projection) retireAll(name messages.Name, step layout.Step, except *node) {
@@ -144,17 +149,9 @@ func (p *Projection) stageReply(c *conclusion) error {
 	case *messages.Symlink:
 		return p.stageEntry(c, r.Name, layout.Symlink)
 	case *messages.Truncate:
-		n := p.nodes.byID[r.Node]
-		if n == nil {
-			return layout.ErrStale
-		}
-		entry, err := layout.Stat(p.cache, n.location())
-		if err != nil {
-			return err
-		}
-		attr := p.attr(n, entry)
-		attr.Volatile = true
-		r.Stage(attr, nil)
+		return p.stageAttr(r.Slot, p.nodes.byID[r.Node])
+	case *messages.Setattr:
+		return p.stageAttr(r.Slot, p.nodes.byID[r.Node])
 	case *messages.Save:
 		p.noteSaved(r)
 		r.Stage(messages.Done{}, nil)
@@ -162,6 +159,19 @@ func (p *Projection) stageReply(c *conclusion) error {
 		c.mutation.Stage(messages.Done{}, nil)
 	}
 	return nil
+}
+
+func (p *Projection) stageAttr(slot *messages.Slot, n *node) error {
+	if n == nil {
+		return layout.ErrStale
+	}
+	entry, err := layout.Stat(p.cache, n.location())
+	if err == nil {
+		attr := p.attr(n, entry)
+		attr.Volatile = true
+		slot.Stage(attr, nil)
+	}
+	return err
 }
 
 // findNew is find for a name that a commit has just made.

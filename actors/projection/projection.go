@@ -19,6 +19,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
@@ -35,6 +36,7 @@ type Config struct {
 	Spaces   []string
 	ReadOnly bool
 	Ack      messages.AckMode
+	CFC      cfc.Policy
 	// Program is the path of the command that scripts call, if it is known.
 	Program string
 	// Owner is the user who, besides root, may read .sync.
@@ -57,8 +59,11 @@ type Projection struct {
 	position fabric.Seq
 	// awaiting holds commits that the feed has yet to bring.
 	awaiting []*messages.Project
-	barriers barriers
-	ghosts   ghosts
+	// behindFeed holds requests to be served again when it has moved on.
+	behindFeed []messages.Message
+	scopes     cfc.Scopes
+	barriers   barriers
+	ghosts     ghosts
 	// stale gathers what the current message outdates in the kernel.
 	stale messages.Invalidation
 }
@@ -122,8 +127,14 @@ func (p *Projection) try(message messages.Message) error {
 		return p.listxattr(m)
 	case *messages.Setattr:
 		return p.setattr(m)
+	case *messages.Setxattr:
+		return p.setxattr(m)
 	case *messages.Open:
-		return p.open(m)
+		return p.open(m, 0)
+	case *messages.Permitted:
+		return p.open(m.Open, m.Handle)
+	case *messages.Survey:
+		return p.survey(m)
 	case *messages.Refresh:
 		return p.refresh(m)
 	case *messages.Release:
@@ -164,6 +175,8 @@ func (p *Projection) refuse(message messages.Message, err error) {
 	switch m := message.(type) {
 	case *messages.Prepare:
 		p.links.Send(messages.Mutations, &messages.Prepared{Mutation: m.Mutation, Err: err})
+	case *messages.Survey:
+		p.links.Send(messages.Writeback, &messages.Surveyed{Survey: m, Err: err})
 	case *conclusion:
 		// The commit stands; only the file that it made cannot be shown.
 		m.mutation.Stage(nil, messages.Weighted(err, messages.Quiet))
@@ -176,7 +189,7 @@ func (p *Projection) refuse(message messages.Message, err error) {
 // handOver passes the requests that were put aside to the next life. The
 // coordinator repeats its own questions.
 func (p *Projection) handOver() {
-	waiting := p.barriers.waiting()
+	waiting := append(p.barriers.waiting(), p.behindFeed...)
 	for _, l := range p.cache.loads {
 		waiting = append(append(waiting, l.waiters...), l.later...)
 	}

@@ -6,14 +6,12 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-const (
-	typeAttribute = "user.json.type"
-	maxLinkTarget = 4095
-)
+const maxLinkTarget = 4095
 
 // entryAt returns what is at a location, once the commits that a request for it
 // has to wait for are done.
@@ -160,16 +158,23 @@ func (p *Projection) getattr(m *messages.Getattr) error {
 	return err
 }
 
-// setattr accepts chmod, chown and utimes, which cells have no place for.
+// setattr accepts chmod, chown and utimes, which cells have no place for. Under
+// CFC they are mutations all the same, since they bring labels.
 func (p *Projection) setattr(m *messages.Setattr) error {
 	n, entry, err := p.current(m, m.Node)
 	if err == nil {
 		err = p.checkChangeable(entry.Location)
 	}
-	if err == nil {
-		m.Answer(p.attr(n, entry))
+	switch {
+	case err != nil:
+		return err
+	case m.Unknown && p.CFC.Mode.Enforces():
+		return cfc.Deny("the %s changes a field that has no label", cfc.Setattr)
+	case len(m.Fields) > 0 && p.CFC.Mode.Checks() && !entry.ModTime.IsZero():
+		return p.submit(m)
 	}
-	return err
+	m.Answer(p.attr(n, entry))
+	return nil
 }
 
 func (p *Projection) checkChangeable(at layout.Location) error {
@@ -201,32 +206,6 @@ func (p *Projection) readlink(m *messages.Readlink) error {
 	}
 	if err == nil {
 		m.Answer(messages.Data(entry.Content.Bytes()))
-	}
-	return err
-}
-
-func (p *Projection) getxattr(m *messages.Getxattr) error {
-	if m.Name != typeAttribute {
-		return messages.ErrNoAttribute
-	}
-	_, entry, err := p.current(m, m.Node)
-	if err == nil && entry.Stored == nil {
-		err = messages.ErrNoAttribute
-	}
-	if err == nil {
-		m.Answer(messages.Data(entry.Stored.Kind().String()))
-	}
-	return err
-}
-
-func (p *Projection) listxattr(m *messages.Listxattr) error {
-	_, entry, err := p.current(m, m.Node)
-	switch {
-	case err != nil:
-	case entry.Stored == nil || entry.Kind == layout.Symlink: // the kernel refuses user.* on a symlink
-		m.Answer(messages.Data{})
-	default:
-		m.Answer(messages.Data(typeAttribute + "\x00"))
 	}
 	return err
 }

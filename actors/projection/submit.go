@@ -48,13 +48,9 @@ func (p *Projection) route(m *messages.Mutation) (err error) {
 	case *messages.Save:
 		return p.routeSave(m, r)
 	case *messages.Truncate:
-		n := p.nodes.byID[r.Node]
-		if n == nil {
-			return layout.ErrStale
-		}
-		m.Describe(n.path())
-		m.Cell = n.location().Ref()
-		return p.passBarriers(r, n.location())
+		return p.routeNode(m, p.nodes.byID[r.Node])
+	case *messages.Setattr:
+		return p.routeNode(m, p.nodes.byID[r.Node])
 	case *messages.Create:
 		if layout.IsEditorProbe(r.Name.Name, r.Flags.Exclusive) {
 			return messages.Weighted(fmt.Errorf("%w: an editor's own files do not belong in a cell", layout.ErrDenied), messages.Quiet)
@@ -79,6 +75,15 @@ func (p *Projection) route(m *messages.Mutation) (err error) {
 		return messages.ErrUnsupported
 	}
 	return err
+}
+
+func (p *Projection) routeNode(m *messages.Mutation, n *node) error {
+	if n == nil {
+		return layout.ErrStale
+	}
+	m.Describe(n.path())
+	m.Cell = n.location().Ref()
+	return p.passBarriers(m.Request, n.location())
 }
 
 func (p *Projection) routeName(m *messages.Mutation, name messages.Name) (layout.Step, error) {

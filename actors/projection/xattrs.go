@@ -74,9 +74,9 @@ func (p *Projection) setxattr(m *messages.Setxattr) error {
 	suffix, trusted, _ := cfc.SplitName(m.Name)
 	switch {
 	case !p.CFC.WritebackXattrs:
-		return messages.Weighted(fmt.Errorf("%w: the mount lacks --cfc-writeback-xattrs", messages.ErrUnsupported), messages.Quiet)
+		return messages.Weighted(fmt.Errorf("%w: the mount lacks --cfc-writeback-xattrs", messages.ErrUnsupported), messages.Provisional)
 	case suffix != cfc.PrepareAttribute && suffix != cfc.FinalizeAttribute:
-		return messages.Weighted(fmt.Errorf("%w: labels are set by preparing a write", layout.ErrDenied), messages.Quiet)
+		return messages.Weighted(fmt.Errorf("%w: labels are set by preparing a write", layout.ErrDenied), messages.Provisional)
 	}
 	n, _, err := p.current(m, m.Node)
 	if err != nil {

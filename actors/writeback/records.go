@@ -140,7 +140,7 @@ func (a *Actor) declare(m *messages.Declare) {
 			a.publish()
 		}
 		if err = cmp.Or(refusal, err); err != nil {
-			m.Fail(err)
+			m.Fail(messages.Weighted(err, messages.Provisional)) // no write is lost yet
 		} else {
 			m.Answer(messages.Done{})
 		}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -75,6 +76,12 @@ SIGHUP replaces the serving process by the program now at the same path.`,
 	f.Var(byteSize{&m.opts.BufferBudget}, "buffer-memory", "memory for writes not yet committed")
 	f.DurationVar(&m.opts.PatternTimeLimit, "pattern-time", pattern.DefaultTimeLimit, "stop a pattern's code after this time")
 	f.StringVar(&m.opts.Program, "exec-path", "", "`path` at which handlers and tools find this program (default where it is now)")
+	labels := &m.opts.CFC
+	f.StringVar((*string)(&labels.Mode), "cfc-mode", string(fusegw.CFCDisabled), "`mode`: disabled, observe, enforce-explicit or enforce-strict")
+	f.BoolVar(&labels.Annotations, "cfc-annotations", false, "show labels as xattrs even in mode disabled")
+	f.StringVar((*string)(&labels.Namespace), "cfc-xattr-namespace", string(fusegw.CFCBoth), "`prefixes` of those xattrs: trusted, compat or both")
+	f.BoolVar(&labels.WritebackXattrs, "cfc-writeback-xattrs", false, "accept prepares, without which an enforcing mount cannot be written")
+	f.StringVar(&labels.StatePath, "cfc-writeback-state", "", "`file` that keeps the prepares (default in the state directory)")
 	f.DurationVar(&m.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
 	f.StringVar(&m.metrics, "metrics", "", "serve /metrics, /healthz and /readyz at this `address`")
 	f.BoolVar(&m.chaos, "chaos", false, "let 'fabricfs chaos kill' at this mount's actors")
@@ -82,6 +89,8 @@ SIGHUP replaces the serving process by the program now at the same path.`,
 	f.StringVar(&m.role, "role", "", "")
 	f.BoolVar(&m.opts.Chaos.NoResend, "no-resend", false, "")
 	f.Lookup("role").Hidden, f.Lookup("no-resend").Hidden = true, true
+	completeWith(cmd, "cfc-mode", "disabled", "observe", "enforce-explicit", "enforce-strict")
+	completeWith(cmd, "cfc-xattr-namespace", "trusted", "compat", "both")
 	completeWith(cmd, "ack", "close", "write", "local")
 	completeWith(cmd, "log-level", "trace", "debug", "info", "warn", "error")
 	return cmd
@@ -113,6 +122,14 @@ func (m *mountCommand) validate() (err error) {
 	if m.level, err = zerolog.ParseLevel(m.logLevel); err != nil || m.level < zerolog.TraceLevel || m.level > zerolog.ErrorLevel {
 		return fmt.Errorf("there is no log level %q; choose trace, debug, info, warn or error", m.logLevel)
 	}
+	if mode := os.Getenv("CF_CFC_MODE"); mode != "" && !m.flags.Changed("cfc-mode") {
+		if err := m.flags.Set("cfc-mode", mode); err != nil {
+			return err
+		}
+	}
+	if m.opts.CFC.Mode == "" || m.opts.CFC.Namespace == "" {
+		return errors.New("--cfc-mode and --cfc-xattr-namespace cannot be empty")
+	}
 	if m.watchdog < fusegw.MinWatchdog {
 		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
 	}
@@ -142,8 +159,14 @@ func (m *mountCommand) resolve(dir string) (err error) {
 	); err != nil {
 		return err
 	}
-	m.home, err = statedir.ForMount(m.stateDir, m.dir)
-	return err
+	if m.home, err = statedir.ForMount(m.stateDir, m.dir); err != nil || !m.opts.CFC.WritebackXattrs {
+		return err
+	}
+	records, err := fusemount.Resolve(cmp.Or(m.opts.CFC.StatePath, statedir.WritebackPath(m.home)))
+	if err != nil {
+		return err
+	}
+	return m.flags.Set("cfc-writeback-state", records)
 }
 
 // command returns the command line that runs this mount in another role.

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -38,6 +39,7 @@ func newPieceNewCommand(p *places) *cobra.Command {
 	input := cmd.Flags().String("input", "", "JSON `file` for the input cell, or - for standard input")
 	result := cmd.Flags().String("result", "", "JSON `file` for the result cell, or - for standard input")
 	source := cmd.Flags().String("source", "", "JavaScript `file` that computes the result and has the handlers and tools")
+	labels := cmd.Flags().String("labels", "", "JSON `file` with CFC label views under input and result")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		space, name, err := splitPiece(args[0])
@@ -47,7 +49,7 @@ func newPieceNewCommand(p *places) *cobra.Command {
 		switch {
 		case *source != "" && *result != "":
 			return badUsage("a piece with --source computes its result; leave --result out")
-		case *input == "-" && (*result == "-" || *source == "-"):
+		case len(slices.DeleteFunc([]string{*input, *result, *source, *labels}, func(name string) bool { return name != "-" })) > 1:
 			return badUsage("only one file can come from standard input")
 		}
 		var content fusegw.PieceContent
@@ -61,6 +63,11 @@ func newPieceNewCommand(p *places) *cobra.Command {
 		}
 		if content.Result, err = readValue(cmd, *result); err != nil {
 			return err
+		}
+		if *labels != "" {
+			if content.Labels, err = readValue(cmd, *labels); err != nil {
+				return err
+			}
 		}
 		return p.withClient(cmd, func(client *fusegw.Client) error {
 			piece, err := client.NewPiece(cmd.Context(), space, name, content)

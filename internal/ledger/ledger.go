@@ -30,6 +30,7 @@ const (
 	Mutations
 	Connection
 	Failures
+	Writeback
 	sections = 12 // with room to add more
 )
 

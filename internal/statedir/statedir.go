@@ -58,13 +58,21 @@ func ForMount(state, mount string) (string, error) {
 	if err := Ensure(state); err != nil {
 		return "", err
 	}
-	digest := sha256.Sum256([]byte(mount))
-	dir := filepath.Join(state, fmt.Sprintf("%.32s-%x", filepath.Base(mount), digest[:6]))
+	dir := MountDir(state, mount)
 	if err := Ensure(dir); err != nil {
 		return "", err
 	}
 	return dir, os.Chmod(dir, 0o700)
 }
+
+// MountDir names a mount's own folder.
+func MountDir(state, mount string) string {
+	digest := sha256.Sum256([]byte(mount))
+	return filepath.Join(state, fmt.Sprintf("%.32s-%x", filepath.Base(mount), digest[:6]))
+}
+
+// WritebackPath returns the CFC state file of the mount with this folder.
+func WritebackPath(dir string) string { return filepath.Join(dir, "cfc-writeback.json") }
 
 // LogPath returns the log of the mount with this folder.
 func LogPath(dir string) string { return filepath.Join(dir, "fabricfs.log") }
