@@ -29,3 +29,16 @@ func TestTheReadmesTour(t *testing.T) {
 	require.Zero(t, o.code, o.stderr)
 	require.Equal(t, strings.TrimSpace(want), strings.TrimSpace(o.stdout))
 }
+
+func TestTheCFCExampleRuns(t *testing.T) {
+	testenv.NeedRoot(t, "use trusted.* attributes")
+	testenv.NeedPrograms(t, "getfattr", "setfattr", "jq")
+	page, err := os.ReadFile("../docs/cfc.md")
+	require.NoError(t, err)
+	_, example, _ := strings.Cut(string(page), "```sh\n")
+	example, _, _ = strings.Cut(example, "```")
+	command(t)
+	result := newSite(t, `{}`).newMount().shell("trap 'fabricfs unmount fabric' EXIT\n" + example)
+	require.Zero(t, result.code, result.stderr)
+	require.Contains(t, result.stdout, strings.TrimSpace(example[strings.LastIndex(example, "# ")+2:]))
+}
