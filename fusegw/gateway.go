@@ -13,7 +13,6 @@ import (
 
 	"github.com/fabricfs/fabricfs/actors/adapter"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
-	"github.com/fabricfs/fabricfs/internal/statedir"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -24,6 +23,8 @@ type Gateway struct {
 	reader      *adapter.Reader
 	invalidator *adapter.Invalidator
 
+	// unlock gives up the CFC state, if this process holds the mount.
+	unlock    func()
 	closeOnce func() error
 	done      chan struct{}
 }
@@ -35,6 +36,16 @@ func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
+	unlock, err := lockCFCState(opts.CFC, dir)
+	if err != nil {
+		return nil, err
+	}
+	var g *Gateway
+	defer func() {
+		if g == nil {
+			unlock()
+		}
+	}()
 	e, err := newPrivateEngine(ctx, opts)
 	if err != nil {
 		return nil, err
@@ -44,13 +55,13 @@ func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
 		return nil, errors.Join(err, e.discard())
 	}
 	mount, _, err := fusemount.Find(dir)
-	var g *Gateway
 	if err == nil {
 		g, err = serveDevice(e, mount, device, nil, nil)
 	}
 	if err != nil {
 		return nil, errors.Join(err, device.File.Close(), fusemount.Unmount(dir, true), e.discard())
 	}
+	g.unlock = unlock
 	go func() {
 		<-g.reader.Ended()
 		_ = g.Close() // someone may have unmounted it; Close keeps the error
@@ -85,26 +96,9 @@ func prepareDir(dir string, opts Options) (string, error) {
 	return dir, fusemount.Prepare(dir)
 }
 
-// cfcStatePath returns the file for the prepares of the mount at dir, if it takes any.
-func cfcStatePath(policy CFC, dir string) (path string, err error) {
-	switch path = policy.StatePath; {
-	case !policy.WritebackXattrs:
-		return "", nil
-	case path == "":
-		if path, err = statedir.Default(); err != nil {
-			return "", err
-		}
-		path = statedir.WritebackPath(statedir.MountDir(path, dir))
-	}
-	if path, err = fusemount.Resolve(path); err != nil {
-		return "", err
-	}
-	return path, fusemount.RefuseInside(dir, "CFC state", path)
-}
-
 // serveDevice starts the actors and the reader.
 func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, trail *fusemount.Trail, aside func(func())) (*Gateway, error) {
-	g := &Gateway{engine: e, mount: mount, done: make(chan struct{})}
+	g := &Gateway{engine: e, mount: mount, unlock: func() {}, done: make(chan struct{})}
 	g.closeOnce = sync.OnceValue(g.close)
 	var err error
 	if g.reader, g.invalidator, err = adapter.NewReader(device, aside); err != nil {
@@ -155,6 +149,7 @@ func (g *Gateway) Close() error { return g.closeOnce() }
 
 func (g *Gateway) close() error {
 	defer close(g.done)
+	defer g.unlock()
 	ctx, cancel := context.WithTimeout(context.Background(), g.opts.drainLimit())
 	defer cancel()
 	g.recorder.TakeUnsynced()

@@ -53,6 +53,11 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) err
 	if err != nil {
 		return err
 	}
+	unlock, err := lockCFCState(opts.CFC, dir)
+	if err != nil {
+		return err
+	}
+	defer unlock()
 	opts = opts.withDefaults()
 	cfg := watchdog.Config{
 		Dir: dir, Mount: opts.mountOptions(), Command: s.Command, Output: cmp.Or(s.Output, os.Stderr),

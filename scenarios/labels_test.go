@@ -89,10 +89,13 @@ func TestLabelsFollowValuesEvenWhereCFCIsOff(t *testing.T) {
 	require.ElementsMatch(t, []string{failClosed, "O"}, m.atoms(m.in("open")))
 	m.write(m.in("key"), "new")
 	require.Equal(t, []string{failClosed}, m.atoms(m.in("key")))
+	m.write(m.in("list/1.json"), `{"c":"k"}`)
+	require.Equal(t, []string{"C", "K"}, m.atoms(m.in("list/1/c")), "it may hold what went")
+	require.Equal(t, []string{"B"}, m.atoms(m.in("list/0")))
 }
 
 func TestAResultCarriesTheLabelsOfItsInput(t *testing.T) {
-	m := newSite(t, `{}`).serve("--cfc-mode=observe")
+	m := newSite(t, `{}`).serve("--cfc-mode=observe", "--cfc-writeback-xattrs")
 	m.sh(`echo '{"a":"1","b":"2"}' > in.json
 		echo 'export const expose = ["a"]; export const result = (i) => ({ both: i.a + i.b });
 			export const handlers = { leak: { schema: {}, run(i) { i.a = i.b } } };' > main.js
@@ -103,6 +106,11 @@ func TestAResultCarriesTheLabelsOfItsInput(t *testing.T) {
 	require.Equal(t, []string{"A"}, m.atoms(result+"/a"))
 	m.write(result+"/leak.handler", "{}")
 	require.Equal(t, []string{"A", "B"}, m.atoms(result+"/a"))
+
+	unlink := intent{on: result + "/../input", operation: "unlink", target: `,"name":"b"`}
+	require.NoError(t, declare(unlink.on, cfc.CompatPrefix, m.payload(unlink)))
+	require.NoError(t, os.Remove(unlink.on+"/b"))
+	require.Equal(t, []string{"A", "B", "prepared"}, m.atoms(result+"/both"))
 }
 
 // Every value is text that names the atoms it is owed. Whatever is done with it,

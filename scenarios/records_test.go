@@ -179,3 +179,10 @@ func TestUntrustedPreparesCannotCrowdOutATrustedOne(t *testing.T) {
 	require.ErrorIs(t, flood(cfc.TrustedPrefix), syscall.ENOSPC)
 	require.NoError(t, m.mkdirNew())
 }
+
+func TestTwoMountsCannotShareAStateFile(t *testing.T) {
+	m := enforcing(t)
+	second := m.cli("mount", "second", "--cfc-writeback-xattrs", "--cfc-writeback-state="+m.cfcState())
+	require.Equal(t, 1, second.code)
+	require.Contains(t, second.stderr, "another mount uses the CFC state")
+}

@@ -1,6 +1,7 @@
 package scenarios_test
 
 import (
+	"errors"
 	"os"
 	"strings"
 	"syscall"
@@ -150,6 +151,8 @@ func TestAPreparedWriteShowsItsOverlayAndEndsItsRecord(t *testing.T) {
 	require.Empty(t, m.records())
 	require.ErrorIs(t, unix.Setxattr(m.in("file"), "trusted.cfc.contentLabel", []byte("{}"), 0), syscall.EACCES)
 	require.ErrorIs(t, unix.Setxattr(m.in("file"), "user.other", nil, 0), syscall.ENOTSUP)
+	require.ErrorIs(t, unix.Setxattr(m.in("file"), "trusted.cfc.other", nil, 0), syscall.ENOTSUP)
+	require.ErrorIs(t, os.Symlink("/etc", m.in("link")), syscall.ENOTSUP)
 }
 
 func TestATruncatePrepareCoversNoText(t *testing.T) {
@@ -166,6 +169,12 @@ func TestATruncatePrepareCoversNoText(t *testing.T) {
 	require.NoError(t, file.Close())
 	require.Equal(t, []string{"secret", "cut", "written"}, m.atoms(m.in("file")))
 	require.Empty(t, m.records())
+
+	m.prepare(intent{on: m.in("file"), operation: "truncate", atom: "shortened"})
+	m.prepare(intent{on: m.in("file"), operation: "write", atom: "written"})
+	file = m.open(m.in("file"), os.O_WRONLY)
+	require.NoError(t, errors.Join(file.Truncate(1), file.Close()))
+	require.Equal(t, []string{"secret", "cut", "written", "shortened"}, m.atoms(m.in("file")))
 }
 
 func TestARacingWriterCannotSlipBetweenTheCheckAndTheCommit(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
@@ -31,6 +32,12 @@ func (p *Projection) open(m *messages.Open, granted messages.HandleID) error {
 	if m.Flags.Write {
 		if entry.Location, err = layout.WriteTarget(p.cache, entry.Location); err != nil {
 			return err
+		}
+		// The commit will need these, and the store may be slow by then.
+		for _, name := range [...]fabric.CellName{fabric.Source, fabric.Labels} {
+			if _, err := p.cache.Cell(entry.Sibling(name)); err != nil {
+				return err
+			}
 		}
 		if p.CFC.Mode.Checks() && granted == 0 {
 			return p.askPermit(m, n)

@@ -70,6 +70,9 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 			return nil, err
 		}
 		link, err := layout.NewLink(p.cache, at.Location, p.nodes.byID[r.Parent].names(), r.Target)
+		if errors.Is(err, fabric.ErrInvalid) && p.CFC.Mode.Checks() {
+			return nil, fmt.Errorf("%w: %s", messages.ErrUnsupported, err.Error()) // as CFC specifies
+		}
 		return layout.CreateValue{At: at, Value: link}, err
 	case *messages.Remove:
 		return p.planRemove(r)

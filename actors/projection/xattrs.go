@@ -72,15 +72,17 @@ func (p *Projection) listxattr(m *messages.Listxattr) error {
 
 func (p *Projection) setxattr(m *messages.Setxattr) error {
 	suffix, trusted, _ := cfc.SplitName(m.Name)
-	switch {
-	case !p.CFC.WritebackXattrs:
-		return messages.Weighted(fmt.Errorf("%w: the mount lacks --cfc-writeback-xattrs", messages.ErrUnsupported), messages.Provisional)
-	case suffix != cfc.PrepareAttribute && suffix != cfc.FinalizeAttribute:
-		return messages.Weighted(fmt.Errorf("%w: labels are set by preparing a write", layout.ErrDenied), messages.Provisional)
+	if !p.CFC.WritebackXattrs {
+		return fmt.Errorf("%w: the mount lacks --cfc-writeback-xattrs", messages.ErrUnsupported)
 	}
-	n, _, err := p.current(m, m.Node)
-	if err != nil {
+	n, entry, err := p.current(m, m.Node)
+	switch {
+	case err != nil:
 		return messages.Weighted(err, retried(err))
+	case slices.Contains(cfc.Attributes(entry), suffix):
+		return messages.Weighted(fmt.Errorf("%w: labels are set by preparing a write", layout.ErrDenied), messages.Provisional)
+	case suffix != cfc.PrepareAttribute && suffix != cfc.FinalizeAttribute:
+		return messages.ErrUnsupported
 	}
 	place := messages.Place{Inode: n.inode(), At: n.location(), ThroughEntities: n.throughEntities()}
 	p.links.Send(messages.Writeback, &messages.Declare{Setxattr: m, Place: place, Trusted: trusted, Attribute: suffix})

@@ -184,12 +184,15 @@ func (a *Actor) authorizeSave(need messages.Need, by owner, answer *messages.Aut
 	if g == nil {
 		return cmp.Or(modelled(claim), cfc.Deny("the %s was not prepared when the file was opened", claim.Operation))
 	}
-	// A client may prepare the write once the file is open, from what that shows.
+	// A client may prepare once the file is open, from what that shows.
 	claim.Alias = g.Overlay.Generation
-	r, refusal := a.match(claim, by)
-	if refusal == nil {
-		a.use(r, by)
-		g.Writes, g.Overlay.Label = true, g.Overlay.Label.Join(r.prepare.Overlay().Label)
+	var refusal error
+	for _, claim.Operation = range [...]cfc.Operation{cfc.Truncate, cfc.Write} {
+		var r *record
+		if r, refusal = a.match(claim, by); refusal == nil {
+			a.use(r, by)
+			g.Writes, g.Overlay.Label = g.Writes || claim.Operation == cfc.Write, g.Overlay.Label.Join(r.prepare.Overlay().Label)
+		}
 	}
 	if answer.Marks = claim.Writes(g.Overlay.Label); need.HasText && !g.Writes {
 		return refusal

@@ -12,7 +12,6 @@ import (
 	"sync"
 
 	"github.com/google/renameio/v2"
-	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric/cfc"
 )
@@ -27,17 +26,10 @@ type File struct {
 	turn int
 }
 
-// OpenFile makes the file's directory, and checks that a file can be put there.
+// OpenFile refuses a path that names a device or a directory.
 func OpenFile(path string) (*File, error) {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return nil, fmt.Errorf("the CFC state %s is not a regular file", path)
-	}
-	err := os.MkdirAll(filepath.Dir(path), 0o700)
-	if err == nil {
-		err = unix.Access(filepath.Dir(path), unix.W_OK)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("the CFC state cannot be kept at %s: %w", path, err)
 	}
 	return &File{path: path}, nil
 }

@@ -92,6 +92,8 @@ func (l Labelling) relabel(edit fabric.Edit) ([]fabric.Patch, error) {
 	v := viewIn(l.Labels.Value, cell)
 	if l.Invokes {
 		marks = Marks{Value: v.whole(value)} // a handler may copy anything anywhere
+	} else if len(edit.Patches) > 1 {
+		marks.Value = marks.Value.Join(v.overwritten(edit))
 	}
 	for _, placed := range marks.Placed {
 		if placed.Cell == cell {
@@ -119,6 +121,17 @@ func (l Labelling) relabel(edit fabric.Edit) ([]fabric.Patch, error) {
 	return fabric.Diff(fabric.Path{string(cell)}, l.Labels.Value.Get(string(cell)), stored), err
 }
 
+// overwritten joins the labels of what a document's patches replace, since they
+// may trade values among themselves.
+func (v view) overwritten(edit fabric.Edit) (joined Label) {
+	for _, patch := range edit.Patches {
+		if patch.Op == fabric.Set || patch.Op == fabric.Remove {
+			joined = joined.Join(v.leaves(patch.Path, edit.Base.Value.At(patch.Path)))
+		}
+	}
+	return joined
+}
+
 func (v view) place(placed Placed, root *fabric.Value) {
 	for path, node := range walk(placed.Path, root.At(placed.Path)) {
 		if !placed.Leaves {
@@ -130,9 +143,8 @@ func (v view) place(placed Placed, root *fabric.Value) {
 	}
 }
 
-// set labels a value that replaces another. A key keeps its label. The labels of
-// what is changed or gone pass to whatever may now hold it: new keys, and changed
-// elements of arrays, whose places say nothing about what they are.
+// set labels a value that replaces another. A path keeps its label. Those of what
+// is changed or gone pass to all that is changed or new, which may hold it now.
 func (v view) set(at fabric.Path, root, value *fabric.Value, marks Marks) {
 	old := root.At(at)
 	var displaced Label
@@ -158,22 +170,12 @@ func (v view) set(at fabric.Path, root, value *fabric.Value, marks Marks) {
 		case was == nil:
 			v.put(path, v[path.Pointer()].Join(fresh))
 		case !isLeaf(node):
-		case !node.Equal(was) && (!isLeaf(was) || throughArray(old, path[len(at):])):
+		case !node.Equal(was):
 			v.raise(path, marks.Value.Join(displaced))
 		default:
 			v.raise(path, marks.Value)
 		}
 	}
-}
-
-func throughArray(v *fabric.Value, path fabric.Path) bool {
-	for _, key := range path {
-		if is(v, fabric.Array) {
-			return true
-		}
-		v = v.Get(key)
-	}
-	return false
 }
 
 // move takes labels along, and joins those of what it replaces: a rename is how

@@ -87,11 +87,13 @@ func (v view) leaves(path fabric.Path, value *fabric.Value) (joined Label) {
 	return joined
 }
 
-// whole joins the leaves of a cell, and every label that it has besides.
+// whole joins the leaves of a cell, and every label that it has besides. A
+// container needs none, so what stands for its missing one is left out.
 func (v view) whole(value *fabric.Value) Label {
 	joined := v.leaves(nil, value)
 	for _, pointer := range slices.Sorted(maps.Keys(v)) {
-		joined = joined.Join(v[pointer])
+		given := slices.DeleteFunc(slices.Clone(v[pointer].Confidentiality), func(atom JSON) bool { return atom == incomplete })
+		joined = joined.Join(Label{given, v[pointer].Integrity})
 	}
 	return joined
 }
