@@ -11,6 +11,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/internal/testenv"
 )
 
 // call makes a bare system call, as a C program would. Go's usual calls wake
@@ -91,6 +93,17 @@ func BenchmarkHandler(b *testing.B) {
 		call(b, unix.SYS_WRITE, fd, unsafe.Pointer(&payload[0]), uintptr(len(payload)))
 		call(b, unix.SYS_CLOSE, fd, nil, 0)
 	}, writeOf(b, m.at("home/pieces/plain/input/leaf"), false))
+}
+
+// The peer is a confirmed write with CFC disabled. Reading the ref and setting the prepare count.
+func BenchmarkPreparedWrite(b *testing.B) {
+	testenv.NeedRoot(b, "use trusted.* attributes")
+	m := newSite(b, `{"leaf":"value"}`).serve("--cfc-mode=enforce-strict", "--cfc-writeback-xattrs")
+	write := writeOf(b, m.in("leaf"), false)
+	compare(b, 100, func() {
+		m.prepare(intent{on: m.in("leaf"), operation: "write"})
+		write()
+	}, writeOf(b, newSite(b, `{"leaf":"value"}`).serve().in("leaf"), false))
 }
 
 // records returns an array of about 100 bytes per element.

@@ -56,6 +56,8 @@ type item struct {
 	missing error
 	// loadedAt is the cell's version when it was loaded.
 	loadedAt fabric.Seq
+	// caughtUp is the newest change by another writer that came with a commit, not the feed.
+	caughtUp fabric.Seq
 
 	cost  int
 	place *list.Element
@@ -283,3 +285,21 @@ func (c *cache) forgetAll() {
 }
 
 func isMissing(err error) bool { return errors.Is(err, fabric.ErrNotFound) }
+
+// noteCaughtUp is for the changes that a commit, or its conflict, has brought.
+func (c *cache) noteCaughtUp(changes []fabric.Change, own fabric.OpID) {
+	for _, change := range changes {
+		if it := c.items[cellKey(change.Ref())]; it != nil && change.Op != own {
+			it.caughtUp = max(it.caughtUp, change.Seq)
+		}
+	}
+}
+
+// aheadOf reports whether a cell of the piece has a change that the others may
+// lack until the feed is past the position.
+func (c *cache) aheadOf(position fabric.Seq, piece layout.Location) bool {
+	return slices.ContainsFunc(fabric.CellNames(), func(name fabric.CellName) bool {
+		it := c.items[cellKey(piece.Sibling(name))]
+		return it != nil && max(it.loadedAt, it.caughtUp) > position
+	})
+}

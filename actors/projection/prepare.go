@@ -19,6 +19,7 @@ const contendedAfter = 3
 // since the mutations ahead of it may have moved things.
 func (p *Projection) prepare(m *messages.Prepare) error {
 	if conflict := m.Conflict; conflict != nil {
+		p.cache.noteCaughtUp(conflict.Missed, fabric.OpID{})
 		if p.apply(conflict.Missed); len(conflict.Missed) == 0 {
 			p.cache.forgetCell(conflict.Cell)
 			p.outdateCell(conflict.Cell, nil, nil)

@@ -35,6 +35,7 @@ func (p *Projection) project(m *messages.Project) {
 			moved = p.renamed(m.Mutation, r)
 		}
 	}
+	p.cache.noteCaughtUp(m.Changes, m.ID)
 	if p.apply(m.Changes); moved != nil {
 		p.outdateAttrs(moved) // inode numbers go with paths
 		p.retarget(moved, m.Changes)

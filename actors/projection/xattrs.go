@@ -38,8 +38,8 @@ func (p *Projection) annotate(m *messages.Getxattr, n *node, entry layout.Entry,
 	if err != nil {
 		return err
 	}
-	if p.online && described.Version() > p.position {
-		// A cell loaded ahead of the feed may be newer than its labels.
+	if p.online && p.cache.aheadOf(p.position, entry.Location) {
+		// The value and its labels may be of different commits.
 		p.behindFeed = await(p.behindFeed, m)
 		return errPutAside
 	}

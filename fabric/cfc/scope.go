@@ -46,14 +46,6 @@ func newScope(id identity, hashed func() JSON, labels func() view) *Scope {
 // Generation takes time in proportion to the cell, the first time.
 func (s *Scope) Generation() string { return s.generation() }
 
-// Version returns the newest change that the scope shows.
-func (s *Scope) Version() (newest fabric.Seq) {
-	for _, cell := range s.cells {
-		newest = max(newest, cell.Version)
-	}
-	return newest
-}
-
 func unlabelled() view { return nil }
 
 // fileScope is the scope of a generated JSON file.
