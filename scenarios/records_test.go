@@ -1,11 +1,13 @@
 package scenarios_test
 
 import (
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"os"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -164,18 +166,23 @@ func TestPreparesAndGrantsOutliveTheServingProcess(t *testing.T) {
 }
 
 func TestUntrustedPreparesCannotCrowdOutATrustedOne(t *testing.T) {
+	const files, padding = 80, 60 << 10
 	m := enforcing(t)
+	m.set("/other", "["+strings.Repeat("0,", files-1)+"0]")
+	eventually(t, "the files show", m.shows(m.in("other/0"), "0"))
 	m.prepareMkdir()
-	const tries, padding = 80, 60 << 10
-	flood := func(prefix string) (err error) {
-		for i := 0; i < tries && err == nil; i++ {
-			big := intent{on: m.in(""), operation: "unlink", target: `,"name":"` + strconv.Itoa(i) + `"`, extra: `,"x":"` + strings.Repeat("x", padding) + `"`}
-			err = declare(big.on, prefix, m.payload(big))
+	payload := m.payload(intent{on: m.in("file"), operation: "write", extra: `,"x":"` + strings.Repeat("x", padding) + `"`})
+	flood := func(prefix string) error {
+		var all sync.WaitGroup
+		errs := make([]error, files)
+		for i := range files {
+			all.Go(func() { errs[i] = declare(m.in("other/"+strconv.Itoa(i)), prefix, payload) })
 		}
-		return err
+		all.Wait()
+		return errors.Join(errs...)
 	}
 	require.NoError(t, flood(cfc.CompatPrefix))
-	require.Less(t, len(m.records()), tries)
+	require.Less(t, len(m.records()), files)
 	require.ErrorIs(t, flood(cfc.TrustedPrefix), syscall.ENOSPC)
 	require.NoError(t, m.mkdirNew())
 }
