@@ -139,7 +139,7 @@ func TestRecordsAreReconciledAfterAReconnect(t *testing.T) {
 	m.awaitState("readOnly-reconnecting")
 	m.set("/other", "1")
 	m.backend.Set(faults.None)
-	eventually(t, "the prepare is stale", func() bool { return m.status().CFC.Writeback.Counts.StaleGeneration == 1 })
+	eventually(t, "the prepare is stale", func() bool { return m.records()[0] == "stale-generation" })
 }
 
 func TestPreparesAndGrantsOutliveTheServingProcess(t *testing.T) {

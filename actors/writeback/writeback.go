@@ -39,8 +39,9 @@ type Actor struct {
 	links messages.Links
 	state
 	// turn is this life's right to write the file, and zero until it is read.
-	turn  int
-	saver saver
+	turn    int
+	saver   saver
+	offline bool
 	// surveys are the questions of the reconciliation under way.
 	surveys map[*messages.Survey]struct{}
 	// held are the messages that wait for the file or for reconciliation.
@@ -113,7 +114,9 @@ func (a *Actor) serve(message messages.Message) {
 	case *messages.Detach:
 		a.closed(m.Handle)
 	case *messages.StateChanged:
-		if m.State == messages.Reconciling {
+		// Only once online has the tree caught up. The coordinator hears of it later.
+		wasOffline := a.offline
+		if a.offline = m.State != messages.Online; wasOffline && !a.offline {
 			a.reconcile()
 		}
 	}
