@@ -16,9 +16,7 @@ type Place struct {
 type Need struct {
 	// Claims has two for a rename, and one otherwise.
 	Claims []cfc.Claim
-	// Handle is the one being opened, or the one whose bytes are committed.
-	Handle HandleID
-	// HasText is set unless those bytes are none, as after a truncation alone.
+	// HasText is set if a handle commits bytes, and not a truncation alone.
 	HasText bool
 }
 
@@ -43,7 +41,8 @@ type (
 	// back as Permitted or not at all.
 	Permit struct {
 		*Open
-		Need Need
+		Need   Need
+		Handle HandleID
 	}
 	// Permitted is an open that may go ahead, with the handle that it was granted.
 	Permitted struct {
@@ -61,7 +60,7 @@ type (
 		OnCleanupLane
 		Survey *Survey
 		Node   *cfc.Node
-		Found  bool
+		Open   bool
 		Err    error
 	}
 )

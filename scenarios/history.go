@@ -93,11 +93,7 @@ func (h history) check(ctx context.Context, store fabric.Backend, bound time.Dur
 		}
 	}
 	for i := range pieces {
-		piece, err := store.Piece(ctx, fabric.PieceKey{Space: fabric.HomeSpace, Name: pieceName(i)})
-		var cell fabric.Cell
-		if err == nil {
-			cell, err = store.Cell(ctx, fabric.CellRef{Space: fabric.HomeSpace, Piece: piece.ID, Name: fabric.Input})
-		}
+		cell, err := storedCell(ctx, store, i, fabric.Input)
 		if err != nil {
 			return append(violations, "the store cannot be read: "+err.Error())
 		}
@@ -211,4 +207,13 @@ func checkDirectories(ops []operation, stored *fabric.Value) (faults []string) {
 		}
 	}
 	return faults
+}
+
+// storedCell reads a cell of the clients' i-th piece.
+func storedCell(ctx context.Context, store fabric.Backend, i int, name fabric.CellName) (fabric.Cell, error) {
+	piece, err := store.Piece(ctx, fabric.PieceKey{Space: fabric.HomeSpace, Name: pieceName(i)})
+	if err != nil {
+		return fabric.Cell{}, err
+	}
+	return store.Cell(ctx, fabric.CellRef{Space: fabric.HomeSpace, Piece: piece.ID, Name: name})
 }

@@ -57,13 +57,10 @@ func (c *client) preparedPut(op *operation) error {
 // checkLabels insists that every register that was written has the prepared label.
 func (r *rig) checkLabels(ctx context.Context) (violations []string) {
 	for i := 0; i < pieces && r.cfc().Mode.Enforces(); i++ {
-		var input, labels fabric.Cell
-		piece, err := r.store.Piece(ctx, fabric.PieceKey{Space: fabric.HomeSpace, Name: pieceName(i)})
+		var labels fabric.Cell
+		input, err := storedCell(ctx, r.store, i, fabric.Input)
 		if err == nil {
-			input, err = r.store.Cell(ctx, fabric.CellRef{Space: fabric.HomeSpace, Piece: piece.ID, Name: fabric.Input})
-		}
-		if err == nil {
-			labels, err = r.store.Cell(ctx, fabric.CellRef{Space: fabric.HomeSpace, Piece: piece.ID, Name: fabric.Labels})
+			labels, err = storedCell(ctx, r.store, i, fabric.Labels)
 		}
 		if err != nil {
 			return append(violations, "the store cannot be read: "+err.Error())

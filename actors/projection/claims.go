@@ -64,7 +64,7 @@ func (p *Projection) need(m *messages.Mutation, planner layout.Planner) (need me
 	default:
 		return need, messages.ErrUnsupported
 	}
-	need.Claims, need.Handle = claims, m.Writer()
+	need.Claims = claims
 	return need, err
 }
 
@@ -109,19 +109,19 @@ func (p *Projection) claimName(operation cfc.Operation, name messages.Name) (cfc
 func (p *Projection) askPermit(m *messages.Open, n *node) error {
 	claim, err := p.claimFile(cfc.Write, n)
 	if err == nil {
-		p.links.Send(messages.Writeback, &messages.Permit{Open: m, Need: messages.Need{Claims: []cfc.Claim{claim}, Handle: p.pins.nextHandle()}})
+		p.links.Send(messages.Writeback, &messages.Permit{Open: m, Need: messages.Need{Claims: []cfc.Claim{claim}}, Handle: p.pins.nextHandle()})
 	}
 	return err
 }
 
 func (p *Projection) survey(m *messages.Survey) error {
-	answer := &messages.Surveyed{Survey: m, Found: p.pins.byHandle[m.Handle] != nil}
+	answer := &messages.Surveyed{Survey: m, Open: p.pins.byHandle[m.Handle] != nil}
 	if m.Handle == 0 {
 		entry, err := layout.Stat(p.cache, m.Place.At)
 		if err == nil {
 			answer.Node, err = p.scopes.Describe(p.cache, entry, m.Place.ThroughEntities)
 		}
-		if answer.Found = err == nil; isMissing(err) {
+		if isMissing(err) {
 			answer.Node = nil
 		} else if err != nil {
 			return err

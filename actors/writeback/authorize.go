@@ -116,7 +116,7 @@ func (a *Actor) conclude(slot *messages.Slot, need messages.Need, refusal error,
 // permit grants a handle what its write prepare allows or, with O_TRUNC, its
 // truncate prepare.
 func (a *Actor) permit(m *messages.Permit) {
-	by, claims := owner{m.Origin.Unique, m.Need.Handle}, m.Need.Claims
+	by, claims := owner{m.Origin.Unique, m.Handle}, m.Need.Claims
 	if !a.watch(m.Slot, by, true) {
 		return
 	}

@@ -99,7 +99,7 @@ func (a *Actor) surveyed(m *messages.Surveyed) {
 			generation = m.Node.Generation()
 		}
 	}, func(a *Actor) {
-		if m.Survey.Handle != 0 && !m.Found {
+		if m.Survey.Handle != 0 && !m.Open {
 			a.closed(m.Survey.Handle)
 		}
 		for _, r := range a.records {
