@@ -21,6 +21,8 @@ func TestTheTreeAndItsGeneratedFiles(t *testing.T) {
 	id, did := string(s.cell(fabric.Input).Ref.Piece), fabric.NewSpace("home").DID
 	entity := strings.Replace(id, ":", "%3A", 1)
 	m := s.embed(fusegw.Options{})
+	// A lookup that came before this load would start another.
+	eventually(t, "the spaces are loaded", func() bool { return m.status().Rebuilds.Completed == 1 })
 	for dir, want := range map[string][]string{
 		"":              {".errors", ".spaces.json", ".status", "home"},
 		"home":          {"entities", "pieces", "space.json"},
