@@ -21,6 +21,8 @@ type Commit struct {
 	Edits  []Edit
 	Rename []PieceName
 	Delete []PieceID
+	// File is for a Backend that has Files.
+	File FileOp
 }
 
 // NewPiece is a piece to create. A nil cell is {}.
@@ -101,6 +103,10 @@ const (
 	PieceChanged ChangeKind = "piece-changed"
 	PieceDeleted ChangeKind = "piece-deleted"
 	CellChanged  ChangeKind = "cell-changed"
+	FilesChanged ChangeKind = "files-changed"
+	// Hidden stands for a change that this view of the store does not show: one
+	// in a scratch layer, or underneath one. It has only Seq and Op.
+	Hidden ChangeKind = "hidden"
 )
 
 // Change is one entry of the change feed.
@@ -118,6 +124,8 @@ type Change struct {
 	Cell     CellName
 	Previous Seq
 	Patches  []Patch
+	// Files is set for FilesChanged.
+	Files *FileChange
 }
 
 // Ref returns the cell of a CellChanged.

@@ -24,6 +24,23 @@ const (
 	ErrUnavailable Error = "store is unavailable"
 )
 
+// Errors of names and files. From Commit, these too promise that nothing was applied.
+const (
+	ErrIsDir        Error = "is a directory"
+	ErrNotDir       Error = "not a directory"
+	ErrNotEmpty     Error = "directory not empty"
+	ErrStale        Error = "the file was removed or replaced"
+	ErrNameTooLong  Error = "name too long"
+	ErrRaced        Error = "another writer has just made the name"
+	ErrNoAttribute  Error = "no such attribute"
+	ErrTooManyLinks Error = "too many links"
+	ErrNotPermitted Error = "operation not permitted"
+	ErrPastEnd      Error = "no data past this offset"
+)
+
+// ErrInUse reports a layer that someone has open.
+const ErrInUse Error = "is in use"
+
 // ErrCompacted reports a feed position or a receipt older than the store keeps.
 const ErrCompacted Error = "history was compacted"
 

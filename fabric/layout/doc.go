@@ -3,6 +3,8 @@
 // operation amounts to. It keeps no state and does no I/O.
 package layout
 
+import "github.com/fabricfs/fabricfs/fabric"
+
 // Error is a kind of refusal by the tree's rules.
 type Error string
 
@@ -10,12 +12,16 @@ func (e Error) Error() string { return string(e) }
 
 // Refusals that the data model has no name for.
 const (
-	ErrIsDir       Error = "is a directory"
-	ErrNotDir      Error = "not a directory"
-	ErrNotEmpty    Error = "directory not empty"
-	ErrCrossCell   Error = "a rename stays within one cell"
-	ErrDenied      Error = "not permitted"
-	ErrComputed    Error = "the value is computed; change the piece's input, or a key that its source exposes"
-	ErrStale       Error = "the file was removed or replaced"
-	ErrNameTooLong Error = "name too long"
+	ErrCrossCell Error = "a rename stays within one cell"
+	ErrDenied    Error = "not permitted"
+	ErrComputed  Error = "the value is computed; change the piece's input, or a key that its source exposes"
+)
+
+// Refusals that cells share with files.
+const (
+	ErrIsDir       = fabric.ErrIsDir
+	ErrNotDir      = fabric.ErrNotDir
+	ErrNotEmpty    = fabric.ErrNotEmpty
+	ErrStale       = fabric.ErrStale
+	ErrNameTooLong = fabric.ErrNameTooLong
 )

@@ -103,6 +103,12 @@ func draftsIn(src Source, dir Location) ([]DirEntry, error) {
 	return drafts, err
 }
 
+// WithFiles returns the listing of a space whose store has files.
+func (l Listing) WithFiles() Listing {
+	l.named = append(slices.Clip(l.named), DirEntry{FilesDir.FixedName(), Step{FilesDir, FilesDir.FixedName()}, Dir})
+	return l
+}
+
 // Len returns the number of positions.
 func (l Listing) Len() int {
 	if l.members != nil {

@@ -38,6 +38,7 @@ const (
 	CallDir                 // todo/result/search.tool.call/, not listed
 	CallResult              // todo/result/search.tool.call/e30
 	Document                // note/index.md
+	FilesDir                // home/files/, which is not this package's to show
 )
 
 const pieceListName = "pieces.json"
@@ -48,7 +49,7 @@ func (r Role) FixedName() string {
 		Status: ".status", Errors: ".errors", Unsynced: ".sync", SpaceIndex: ".spaces.json",
 		SpaceMeta: "space.json", PiecesDir: "pieces", EntitiesDir: "entities",
 		PieceList: pieceListName, PieceIndex: ".index.json", PieceMeta: "meta.json",
-		SourceDir: ".src", SourceFile: "main.js", SourceLog: "error.log", Callables: ".handlers", Document: "",
+		SourceDir: ".src", SourceFile: "main.js", SourceLog: "error.log", Callables: ".handlers", FilesDir: "files",
 	}
 	return names[r]
 }

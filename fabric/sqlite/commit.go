@@ -3,13 +3,13 @@ package sqlite
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 )
 
 const (
@@ -21,7 +21,7 @@ const (
 
 // Commit implements fabric.Backend.
 func (s *Store) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change, error) {
-	t := transaction{commit: c}
+	t := transaction{commit: c, layer: s.layer}
 	if err := s.write(ctx, t.apply); err != nil {
 		return nil, err
 	}
@@ -32,6 +32,7 @@ func (s *Store) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change, e
 // transaction applies one commit.
 type transaction struct {
 	commit  fabric.Commit
+	layer   layerID
 	writer  *writer
 	conn    *conn
 	now     time.Time
@@ -41,20 +42,40 @@ type transaction struct {
 
 func (t *transaction) apply(w *writer) error {
 	t.writer, t.conn, t.now = w, w.conn, time.Now()
+	if err := t.applyParts(); err != nil {
+		return err
+	}
+	if t.layer != base && t.last != 0 {
+		if found, err := t.conn.affects("UPDATE layers SET modified = ? WHERE id = ?", t.now.UnixNano(), t.layer); err != nil {
+			return err
+		} else if !found {
+			return fmt.Errorf("%w: the scratch layer has been committed or discarded", fabric.ErrRejected)
+		}
+	}
+	return t.leaveReceipt()
+}
+
+func (t *transaction) applyParts() (err error) {
 	c := t.commit
-	var err error
 	if c.CreateSpace {
 		err = t.createSpace()
 	}
 	err = applyAll(err, c.Create, t.createPiece)
 	err = applyAll(err, c.Edits, t.edit)
 	err = applyAll(err, c.Rename, t.renamePiece)
-	if err = applyAll(err, c.Delete, t.deletePiece); err != nil || t.last == 0 {
-		return err // a commit that changed nothing needs no receipt, and no sync
+	if err = applyAll(err, c.Delete, t.deletePiece); err != nil || c.File == nil {
+		return err
 	}
-	fresh, err := t.conn.affects("INSERT OR IGNORE INTO receipts VALUES (?, ?)", c.ID[:], int64(t.last))
+	return t.applyFile(c.File)
+}
+
+func (t *transaction) leaveReceipt() error {
+	if t.last == 0 {
+		return nil // a commit that changed nothing needs no receipt, and no sync
+	}
+	fresh, err := t.conn.affects("INSERT OR IGNORE INTO receipts VALUES (?, ?)", t.commit.ID[:], int64(t.last))
 	if err == nil && !fresh {
-		return fmt.Errorf("%w: operation %s is already settled", fabric.ErrRejected, c.ID)
+		return fmt.Errorf("%w: operation %s is already settled", fabric.ErrRejected, t.commit.ID)
 	}
 	return err
 }
@@ -75,8 +96,11 @@ func (t *transaction) record(c fabric.Change) (int, error) {
 	} else {
 		c.Time = time.Unix(0, t.now.UnixNano())
 	}
-	result, err := t.conn.exec("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
-		c.Op[:], c.Time.UnixNano(), string(c.Kind), c.Space, string(c.Piece), name, int64(c.Previous), patches)
+	if c.Files != nil {
+		patches = filetree.MarshalChange(c.Files)
+	}
+	result, err := t.conn.exec("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+		c.Op[:], c.Time.UnixNano(), string(c.Kind), c.Space, string(c.Piece), name, int64(c.Previous), t.layer, patches)
 	if err != nil {
 		return 0, err
 	}
@@ -93,9 +117,11 @@ func (t *transaction) recordPiece(kind fabric.ChangeKind, id fabric.PieceID, nam
 }
 
 func (t *transaction) createSpace() error {
+	if err := t.conn.checkSpace(t.layer, t.commit.Space); !errors.Is(err, fabric.ErrNotFound) {
+		return err
+	}
 	space := fabric.NewSpace(t.commit.Space)
-	created, err := t.conn.affects("INSERT OR IGNORE INTO spaces VALUES (?, ?)", space.Name, space.DID)
-	if err != nil || !created {
+	if err := t.conn.run("INSERT INTO spaces VALUES (?, ?, ?)", t.layer, space.Name, space.DID); err != nil {
 		return err
 	}
 	return t.recordPiece(fabric.SpaceCreated, "", "")
@@ -103,13 +129,13 @@ func (t *transaction) createSpace() error {
 
 func (t *transaction) createPiece(p fabric.NewPiece) error {
 	space := t.commit.Space
-	err := t.conn.one(func(*sql.Rows) error { return nil }, "SELECT 1 FROM spaces WHERE name = ?", space)
-	if err != nil {
-		return fmt.Errorf("space %s: %w", space, err)
+	if err := cmp.Or(t.conn.checkSpace(t.layer, space), t.checkName(p.Name, "")); err != nil {
+		return err
 	}
 	about := fabric.Describe(p.Result)
-	created, err := t.conn.affects("INSERT OR IGNORE INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?)",
-		string(p.ID), space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Source), t.now.UnixNano())
+	created, err := t.conn.affects(`INSERT INTO pieces SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, NULL
+		WHERE NOT EXISTS (SELECT 1 FROM pieces WHERE layer IN (0, ?1, -?1) AND id = ?2)`,
+		t.layer, string(p.ID), space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Source), t.now.UnixNano())
 	if err != nil {
 		return err
 	} else if !created {
@@ -130,11 +156,23 @@ func (t *transaction) createPiece(p fabric.NewPiece) error {
 		if value, _, err = fabric.NewObject().Apply(whole, t.now); err != nil {
 			return err
 		}
-		if err := t.snapshot(fabric.CellRef{Space: space, Piece: p.ID, Name: name}, value); err != nil {
+		cell := fabric.Cell{Ref: fabric.CellRef{Space: space, Piece: p.ID, Name: name}, Version: t.last, Value: value}
+		if err := t.conn.snapshot(t.layer, cell); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// checkName fails if a piece other than the one given has the name.
+func (t *transaction) checkName(name string, owner fabric.PieceID) error {
+	switch holder, err := t.conn.piece(t.layer, fabric.PieceKey{Space: t.commit.Space, Name: name}); {
+	case errors.Is(err, fabric.ErrNotFound):
+		return nil
+	case err != nil || holder.ID == owner:
+		return err
+	}
+	return fmt.Errorf("piece %s/%s %w", t.commit.Space, name, fabric.ErrExists)
 }
 
 func (t *transaction) edit(e fabric.Edit) error {
@@ -142,7 +180,14 @@ func (t *transaction) edit(e fabric.Edit) error {
 	if ref.Space != t.commit.Space {
 		return fmt.Errorf("%w: a commit changes one space", fabric.ErrInvalid)
 	}
-	head, err := t.conn.cellHead(ref)
+	holder, err := t.conn.holder(t.layer, ref.Piece)
+	if err == nil && holder != t.layer && len(e.Patches) > 0 {
+		holder, err = t.layer, t.copyUp(ref.Piece)
+	}
+	if err != nil {
+		return err
+	}
+	head, err := t.conn.cellHead(holder, ref)
 	if err != nil {
 		return err
 	}
@@ -162,9 +207,9 @@ func (t *transaction) edit(e fabric.Edit) error {
 		return err
 	}
 	if head.logWeight += weight; head.logWeight > max(value.Size(), minLogWeight) {
-		err = t.snapshot(ref, value)
+		err = t.conn.snapshot(t.layer, fabric.Cell{Ref: ref, Version: t.last, Value: value})
 	} else {
-		err = t.putHead(ref, cellHead{t.last, head.snapshotSeq, head.logWeight})
+		err = t.conn.putHead(t.layer, ref, cellHead{t.last, head.snapshotSeq, head.logWeight})
 	}
 	switch {
 	case err != nil:
@@ -176,49 +221,58 @@ func (t *transaction) edit(e fabric.Edit) error {
 	return err
 }
 
-func (t *transaction) putHead(ref fabric.CellRef, h cellHead) error {
-	return t.conn.run(`INSERT INTO cells VALUES (?1, ?2, ?3, ?4, ?5)
-		ON CONFLICT DO UPDATE SET version = ?3, snapshot_seq = ?4, log_weight = ?5`,
-		string(ref.Piece), string(ref.Name), int64(h.version), int64(h.snapshotSeq), h.logWeight)
+func (c *conn) putHead(layer layerID, ref fabric.CellRef, h cellHead) error {
+	return c.run(`INSERT INTO cells VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+		ON CONFLICT DO UPDATE SET version = ?4, snapshot_seq = ?5, log_weight = ?6`,
+		layer, string(ref.Piece), string(ref.Name), int64(h.version), int64(h.snapshotSeq), h.logWeight)
 }
 
-// snapshot stores value as the cell's state after the last recorded change.
-func (t *transaction) snapshot(ref fabric.CellRef, value *fabric.Value) error {
-	text, times := value.MarshalSnapshot()
-	err := t.conn.run("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)", string(ref.Piece), string(ref.Name), times, text)
+func (c *conn) snapshot(layer layerID, cell fabric.Cell) error {
+	text, times := cell.Value.MarshalSnapshot()
+	err := c.run("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?, ?)", layer, string(cell.Ref.Piece), string(cell.Ref.Name), times, text)
 	if err != nil {
 		return err
 	}
-	return t.putHead(ref, cellHead{version: t.last, snapshotSeq: t.last})
+	return c.putHead(layer, cell.Ref, cellHead{version: cell.Version, snapshotSeq: cell.Version})
 }
 
 func (t *transaction) renamePiece(to fabric.PieceName) error {
+	if err := t.checkName(to.Name, to.ID); err != nil {
+		return err
+	}
 	return t.updatePiece(to.ID, func(p *fabric.Piece) { p.Name = to.Name })
 }
 
+// ownPiece returns a piece that is about to change.
+func (t *transaction) ownPiece(id fabric.PieceID) (fabric.Piece, error) {
+	p, err := t.conn.piece(t.layer, fabric.PieceKey{Space: t.commit.Space, ID: id})
+	if err != nil {
+		return p, err
+	}
+	return p, t.copyUp(id)
+}
+
 func (t *transaction) updatePiece(id fabric.PieceID, update func(*fabric.Piece)) error {
-	p, err := t.conn.piece(fabric.PieceKey{Space: t.commit.Space, ID: id})
+	p, err := t.ownPiece(id)
 	if err != nil {
 		return err
 	}
 	update(&p)
-	updated, err := t.conn.affects("UPDATE OR IGNORE pieces SET name = ?, title = ?, summary = ?, pattern = ?, modified = ? WHERE id = ?",
-		p.Name, p.Title, p.Summary, p.Pattern, t.now.UnixNano(), string(id))
+	err = t.conn.run("UPDATE pieces SET name = ?, title = ?, summary = ?, pattern = ?, modified = ? WHERE layer = ? AND id = ?",
+		p.Name, p.Title, p.Summary, p.Pattern, t.now.UnixNano(), t.layer, string(id))
 	if err != nil {
 		return err
-	} else if !updated {
-		return fmt.Errorf("piece %s/%s %w", t.commit.Space, p.Name, fabric.ErrExists)
 	}
 	return t.recordPiece(fabric.PieceChanged, id, p.Name)
 }
 
 func (t *transaction) deletePiece(id fabric.PieceID) error {
-	p, err := t.conn.piece(fabric.PieceKey{Space: t.commit.Space, ID: id})
+	p, err := t.ownPiece(id)
 	err = applyAll(err, []string{
-		"DELETE FROM snapshots WHERE piece = ?",
-		"DELETE FROM cells WHERE piece = ?",
-		"DELETE FROM pieces WHERE id = ?",
-	}, func(statement string) error { return t.conn.run(statement, string(id)) })
+		"DELETE FROM snapshots WHERE layer = ? AND piece = ?",
+		"DELETE FROM cells WHERE layer = ? AND piece = ?",
+		"DELETE FROM pieces WHERE layer = ? AND id = ?",
+	}, func(statement string) error { return t.conn.run(statement, t.layer, string(id)) })
 	if err != nil {
 		return err
 	}

@@ -61,7 +61,8 @@ func (c *conn) compact() error {
 	}
 	// A change that its cell's snapshot does not include yet is still that cell's data.
 	err = c.run(`DELETE FROM changes WHERE seq <= ? AND (kind != ? OR NOT EXISTS (
-		SELECT 1 FROM cells WHERE cells.piece = changes.piece AND cells.name = changes.name AND snapshot_seq < changes.seq))`,
+		SELECT 1 FROM cells WHERE cells.layer = changes.layer AND cells.piece = changes.piece AND cells.name = changes.name
+		AND snapshot_seq < changes.seq))`,
 		int64(floor), string(fabric.CellChanged))
 	if err != nil {
 		return err

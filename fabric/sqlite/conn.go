@@ -100,7 +100,7 @@ func (c *conn) each(scan func(*sql.Rows) error, query string, args ...any) error
 	return rows.Err()
 }
 
-// one scans the first row, and returns fabric.ErrNotFound if there is none.
+// one is each for a query that must find a row, or else is fabric.ErrNotFound.
 func (c *conn) one(scan func(*sql.Rows) error, query string, args ...any) error {
 	found := false
 	err := c.each(func(rows *sql.Rows) error {
@@ -111,6 +111,15 @@ func (c *conn) one(scan func(*sql.Rows) error, query string, args ...any) error 
 		return fabric.ErrNotFound
 	}
 	return err
+}
+
+// column returns the rows of a query that has one.
+func column[Value any](c *conn, query string, args ...any) (values []Value, err error) {
+	err = c.each(func(rows *sql.Rows) error {
+		values = append(values, *new(Value))
+		return rows.Scan(&values[len(values)-1])
+	}, query, args...)
+	return values, err
 }
 
 func (c *conn) beginWrite() error { return c.run("BEGIN IMMEDIATE") }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 )
 
 const (
@@ -14,23 +15,25 @@ const (
 	batchBytes   = 8 << 20
 )
 
-const selectChanges = "SELECT seq, op, time, kind, space, piece, name, previous, patches FROM changes "
+const selectChanges = "SELECT seq, op, time, kind, space, piece, name, previous, layer, patches FROM changes "
 
-func scanChange(rows *sql.Rows) (c fabric.Change, size int, err error) {
+func scanChange(rows *sql.Rows) (c fabric.Change, layer layerID, size int, err error) {
 	var (
 		op, patches sql.RawBytes
 		at          int64
 	)
-	if err := rows.Scan(&c.Seq, &op, &at, &c.Kind, &c.Space, &c.Piece, &c.Name, &c.Previous, &patches); err != nil {
-		return c, 0, err
+	if err := rows.Scan(&c.Seq, &op, &at, &c.Kind, &c.Space, &c.Piece, &c.Name, &c.Previous, &layer, &patches); err != nil {
+		return c, base, 0, err
 	}
 	copy(c.Op[:], op)
 	c.Time = time.Unix(0, at)
 	if c.Kind == fabric.CellChanged {
 		c.Cell, c.Name = fabric.CellName(c.Name), ""
 		c.Patches, err = fabric.UnmarshalPatches(patches)
+	} else if c.Kind == fabric.FilesChanged {
+		c.Files, err = filetree.UnmarshalChange(patches)
 	}
-	return c, len(patches), err
+	return c, layer, len(patches), err
 }
 
 // Head implements fabric.Backend.
@@ -53,7 +56,7 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 	for {
 		rung, poll := s.wake.next()
 		err = s.read(ctx, func(c *conn) (err error) {
-			changes, err = c.changesAfter(after)
+			changes, err = c.changesAfter(s.layer, after)
 			return err
 		})
 		if err != nil || len(changes) > 0 {
@@ -70,7 +73,7 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 	}
 }
 
-func (c *conn) changesAfter(after fabric.Seq) (changes []fabric.Change, err error) {
+func (c *conn) changesAfter(layer layerID, after fabric.Seq) (changes []fabric.Change, err error) {
 	switch floor, head, err := c.feedBounds(); {
 	case err != nil || after == head:
 		return nil, err
@@ -79,9 +82,16 @@ func (c *conn) changesAfter(after fabric.Seq) (changes []fabric.Change, err erro
 	}
 	bytes := 0
 	err = c.each(func(rows *sql.Rows) error {
-		change, size, err := scanChange(rows)
+		change, of, size, err := scanChange(rows)
 		if (len(changes) >= batchChanges || bytes >= batchBytes) && change.Op != changes[len(changes)-1].Op {
 			return errEnough
+		}
+		var shown bool
+		if err == nil {
+			shown, err = c.shows(layer, of, change)
+		}
+		if !shown {
+			change = fabric.Change{Kind: fabric.Hidden, Seq: change.Seq, Op: change.Op}
 		}
 		changes, bytes = append(changes, change), bytes+size
 		return err

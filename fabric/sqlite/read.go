@@ -19,12 +19,14 @@ func (s *Store) Spaces(ctx context.Context) (spaces []fabric.Space, err error) {
 			err := rows.Scan(&space.Name, &space.DID)
 			spaces = append(spaces, space)
 			return err
-		}, "SELECT name, did FROM spaces ORDER BY name")
+		}, "SELECT DISTINCT name, did FROM spaces WHERE layer IN (0, ?) ORDER BY name", s.layer)
 	})
 	return spaces, err
 }
 
-const selectPieces = "SELECT id, name, title, summary, pattern, modified FROM pieces WHERE space = ? "
+// selectPieces has a layer's own pieces, and those of the base that it has not copied up.
+const selectPieces = `SELECT id, name, title, summary, pattern, modified FROM pieces AS p WHERE space = ?2 AND layer IN (0, ?1)
+	AND (layer = ?1 OR NOT EXISTS (SELECT 1 FROM pieces WHERE layer = -?1 AND id = p.id)) `
 
 func scanPiece(rows *sql.Rows, p *fabric.Piece) error {
 	var modified int64
@@ -39,27 +41,28 @@ func (s *Store) Pieces(ctx context.Context, space string) (pieces []fabric.Piece
 		return c.each(func(rows *sql.Rows) error {
 			pieces = append(pieces, fabric.Piece{})
 			return scanPiece(rows, &pieces[len(pieces)-1])
-		}, selectPieces+"ORDER BY name", space)
+		}, selectPieces+"ORDER BY name, layer DESC", s.layer, space)
 	})
-	return pieces, err
+	// A layer's piece hides one that the base has given the same name since.
+	return slices.CompactFunc(pieces, func(a, b fabric.Piece) bool { return a.Name == b.Name }), err
 }
 
 // Piece implements fabric.Backend.
 func (s *Store) Piece(ctx context.Context, key fabric.PieceKey) (piece fabric.Piece, err error) {
 	err = s.read(ctx, func(c *conn) (err error) {
-		piece, err = c.piece(key)
+		piece, err = c.piece(s.layer, key)
 		return err
 	})
 	return piece, err
 }
 
-func (c *conn) piece(key fabric.PieceKey) (piece fabric.Piece, err error) {
-	column, wanted := "id", string(key.ID)
+func (c *conn) piece(layer layerID, key fabric.PieceKey) (piece fabric.Piece, err error) {
+	by, wanted := "id", string(key.ID)
 	if key.ID == "" {
-		column, wanted = "name", key.Name
+		by, wanted = "name", key.Name
 	}
 	err = c.one(func(rows *sql.Rows) error { return scanPiece(rows, &piece) },
-		selectPieces+"AND "+column+" = ?", key.Space, wanted)
+		selectPieces+"AND "+by+" = ?3 ORDER BY layer", layer, key.Space, wanted)
 	if errors.Is(err, fabric.ErrNotFound) {
 		err = fmt.Errorf("piece %s/%s %w", key.Space, wanted, err)
 	}
@@ -72,50 +75,76 @@ type cellHead struct {
 	logWeight            int
 }
 
-func (c *conn) cellHead(ref fabric.CellRef) (h cellHead, err error) {
+func (c *conn) cellHead(holder layerID, ref fabric.CellRef) (h cellHead, err error) {
 	err = c.one(func(rows *sql.Rows) error { return rows.Scan(&h.version, &h.snapshotSeq, &h.logWeight) },
 		`SELECT ifnull(version, 0), ifnull(snapshot_seq, 0), ifnull(log_weight, 0)
-		 FROM pieces LEFT JOIN cells ON piece = id AND cells.name = ? WHERE id = ? AND space = ?`,
-		string(ref.Name), string(ref.Piece), ref.Space)
+		 FROM pieces LEFT JOIN cells ON cells.layer = pieces.layer AND piece = id AND cells.name = ?
+		 WHERE pieces.layer = ? AND id = ? AND space = ?`,
+		string(ref.Name), holder, string(ref.Piece), ref.Space)
 	if errors.Is(err, fabric.ErrNotFound) {
 		err = fmt.Errorf("piece %s/%s %w", ref.Space, ref.Piece, err)
 	}
 	return h, err
 }
 
+// storedCell is a cell's rows, which are decoded outside the transaction.
+type storedCell struct {
+	ref         fabric.CellRef
+	head        cellHead
+	text, times []byte
+	log         []fabric.Change
+}
+
+func (c *conn) cell(holder layerID, ref fabric.CellRef) (s storedCell, err error) {
+	s.ref = ref
+	if s.head, err = c.cellHead(holder, ref); err != nil {
+		return s, err
+	}
+	err = c.each(func(rows *sql.Rows) error { return rows.Scan(&s.text, &s.times) },
+		"SELECT json, times FROM snapshots WHERE layer = ? AND piece = ? AND name = ?", holder, string(ref.Piece), string(ref.Name))
+	if err == nil {
+		s.log, err = c.changesBetween(s.head.snapshotSeq, s.head.version)
+	}
+	return s, err
+}
+
+func (s storedCell) decode() (cell fabric.Cell, err error) {
+	cell = fabric.Cell{Ref: s.ref, Version: s.head.snapshotSeq, Value: fabric.NewObject()}
+	if s.head.snapshotSeq > 0 {
+		cell.Value, err = fabric.UnmarshalSnapshot(s.text, s.times)
+	}
+	for i := 0; i < len(s.log) && err == nil; i++ {
+		cell, err = cell.Advance(s.log[i])
+	}
+	if err != nil {
+		// Not wrapped: the cause is about stored data, not the caller's input.
+		return fabric.Cell{}, fmt.Errorf("cell %s of piece %s is damaged: %s", s.ref.Name, s.ref.Piece, err.Error())
+	}
+	return cell, nil
+}
+
+func (c *conn) wholeCell(holder layerID, ref fabric.CellRef) (fabric.Cell, error) {
+	stored, err := c.cell(holder, ref)
+	if err != nil {
+		return fabric.Cell{}, err
+	}
+	return stored.decode()
+}
+
 // Cell implements fabric.Backend.
 func (s *Store) Cell(ctx context.Context, ref fabric.CellRef) (fabric.Cell, error) {
-	var (
-		head        cellHead
-		text, times []byte
-		log         []fabric.Change
-	)
-	err := s.read(ctx, func(c *conn) (err error) {
-		if head, err = c.cellHead(ref); err != nil {
-			return err
-		}
-		err = c.each(func(rows *sql.Rows) error { return rows.Scan(&text, &times) },
-			"SELECT json, times FROM snapshots WHERE piece = ? AND name = ?", string(ref.Piece), string(ref.Name))
+	var stored storedCell
+	err := s.read(ctx, func(c *conn) error {
+		holder, err := c.holder(s.layer, ref.Piece)
 		if err == nil {
-			log, err = c.changesBetween(head.snapshotSeq, head.version)
+			stored, err = c.cell(holder, ref)
 		}
 		return err
 	})
 	if err != nil {
 		return fabric.Cell{}, err
 	}
-	cell := fabric.Cell{Ref: ref, Version: head.snapshotSeq, Value: fabric.NewObject()}
-	if head.snapshotSeq > 0 {
-		cell.Value, err = fabric.UnmarshalSnapshot(text, times)
-	}
-	for i := 0; i < len(log) && err == nil; i++ {
-		cell, err = cell.Advance(log[i])
-	}
-	if err != nil {
-		// Not wrapped: the cause is about stored data, not the caller's input.
-		return fabric.Cell{}, fmt.Errorf("cell %s of piece %s is damaged: %s", ref.Name, ref.Piece, err.Error())
-	}
-	return cell, nil
+	return stored.decode()
 }
 
 // changesBetween returns the changes that lead from one version of a cell to a
@@ -125,7 +154,7 @@ func (c *conn) changesBetween(from, to fabric.Seq) ([]fabric.Change, error) {
 	for to > from {
 		var change fabric.Change
 		err := c.one(func(rows *sql.Rows) (err error) {
-			change, _, err = scanChange(rows)
+			change, _, _, err = scanChange(rows)
 			return err
 		}, selectChanges+"WHERE seq = ?", int64(to))
 		if errors.Is(err, fabric.ErrNotFound) || (err == nil && change.Kind != fabric.CellChanged) {

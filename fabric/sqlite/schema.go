@@ -19,38 +19,46 @@ const (
 
 // A cell is its snapshot plus the changes after snapshot_seq. Snapshots have a
 // table of their own, since SQLite rewrites a whole row to change one column.
+// For the layer columns, see layerID.
 const schema = `
 CREATE TABLE spaces (
-	name TEXT PRIMARY KEY,
-	did  TEXT NOT NULL
+	layer INTEGER NOT NULL,
+	name  TEXT NOT NULL,
+	did   TEXT NOT NULL,
+	PRIMARY KEY (layer, name)
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE pieces (
-	id       TEXT PRIMARY KEY,
-	space    TEXT NOT NULL,
-	name     TEXT NOT NULL,
-	title    TEXT NOT NULL,
-	summary  TEXT NOT NULL,
-	pattern  TEXT NOT NULL,
-	modified INTEGER NOT NULL,
-	UNIQUE (space, name)
+	layer     INTEGER NOT NULL,
+	id        TEXT NOT NULL,
+	space     TEXT NOT NULL,
+	name      TEXT NOT NULL,
+	title     TEXT NOT NULL,
+	summary   TEXT NOT NULL,
+	pattern   TEXT NOT NULL,
+	modified  INTEGER NOT NULL,
+	copied_at INTEGER,
+	PRIMARY KEY (layer, id)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX piece_names ON pieces (layer, space, name);
 
 CREATE TABLE cells (
+	layer        INTEGER NOT NULL,
 	piece        TEXT NOT NULL,
 	name         TEXT NOT NULL,
 	version      INTEGER NOT NULL,
 	snapshot_seq INTEGER NOT NULL,
 	log_weight   INTEGER NOT NULL,
-	PRIMARY KEY (piece, name)
+	PRIMARY KEY (layer, piece, name)
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE snapshots (
+	layer INTEGER NOT NULL,
 	piece TEXT NOT NULL,
 	name  TEXT NOT NULL,
 	times BLOB NOT NULL,
 	json  BLOB NOT NULL,
-	PRIMARY KEY (piece, name)
+	PRIMARY KEY (layer, piece, name)
 ) STRICT;
 
 -- A cell's changes form a chain through previous, so they need no index.
@@ -63,6 +71,7 @@ CREATE TABLE changes (
 	piece    TEXT NOT NULL,
 	name     TEXT NOT NULL,
 	previous INTEGER NOT NULL,
+	layer    INTEGER NOT NULL,
 	patches  BLOB
 ) STRICT;
 
@@ -75,6 +84,53 @@ CREATE TABLE receipts (
 -- The feed is whole after floor.
 CREATE TABLE feed (floor INTEGER NOT NULL) STRICT;
 INSERT INTO feed VALUES (0);
+
+CREATE TABLE layers (
+	id       INTEGER PRIMARY KEY AUTOINCREMENT,
+	name     TEXT NOT NULL UNIQUE,
+	policy   TEXT NOT NULL,
+	created  INTEGER NOT NULL,
+	modified INTEGER NOT NULL
+) STRICT;
+
+-- Package filetree gives these their meaning.
+CREATE TABLE records (
+	layer INTEGER NOT NULL,
+	space TEXT NOT NULL,
+	key   BLOB NOT NULL,
+	value BLOB NOT NULL,
+	PRIMARY KEY (layer, space, key)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE orphans (
+	layer INTEGER NOT NULL,
+	space TEXT NOT NULL,
+	ino   INTEGER NOT NULL,
+	until INTEGER NOT NULL,
+	PRIMARY KEY (layer, space, ino)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX expiry ON orphans (until);
+
+-- By its size, a chunk's place is a row of small_chunks or a slot of the chunk file.
+CREATE TABLE chunks (
+	hash     BLOB PRIMARY KEY,
+	refs     INTEGER NOT NULL,
+	size     INTEGER NOT NULL,
+	checksum INTEGER NOT NULL,
+	place    INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+CREATE INDEX garbage ON chunks (refs) WHERE refs = 0;
+
+CREATE TABLE small_chunks (id INTEGER PRIMARY KEY, data BLOB NOT NULL) STRICT;
+
+CREATE TABLE chunk_file (id TEXT NOT NULL, slots INTEGER NOT NULL) STRICT;
+INSERT INTO chunk_file VALUES (lower(hex(randomblob(4))), 0);
+
+CREATE TABLE free_slots (
+	usable INTEGER NOT NULL,
+	slot   INTEGER NOT NULL,
+	PRIMARY KEY (usable, slot)
+) STRICT, WITHOUT ROWID;
 `
 
 // prepareSchema creates the schema in an empty file and checks it in any other.
@@ -97,7 +153,7 @@ func prepareSchema(ctx context.Context, c *conn) error {
 		return err
 	}
 	home := fabric.NewSpace(fabric.HomeSpace)
-	if _, err := c.exec("INSERT INTO spaces VALUES (?, ?)", home.Name, home.DID); err != nil {
+	if _, err := c.exec("INSERT INTO spaces VALUES (0, ?, ?)", home.Name, home.DID); err != nil {
 		return err
 	}
 	return c.commit()

@@ -1,10 +1,10 @@
-// Package sqlite is the embedded store: one file, shared by any number of
+// Package sqlite is the embedded store: one database, shared by any number of
 // processes on one machine.
 //
 // A commit appends its patches to a log that is also the change feed, so its
 // cost follows the size of the change. A cell's snapshot is rewritten once its
 // log outweighs it. Commits that arrive together share one transaction and one
-// sync of the write-ahead log.
+// sync of the write-ahead log. The large chunks of files lie in a second file.
 package sqlite
 
 import (
@@ -26,6 +26,14 @@ const maxReaders = 4
 
 // Store is a fabric.Backend on a SQLite file.
 type Store struct {
+	*database
+	// layer is what this view of the database shows and changes.
+	layer     layerID
+	closeOnce func() error
+}
+
+// database is what a store shares with the layers opened from it.
+type database struct {
 	db   *sql.DB
 	path string
 	// file is what was opened. SQLite would go on writing to it once deleted.
@@ -35,14 +43,17 @@ type Store struct {
 	jobs    chan *job
 	wake    *doorbell
 
+	chunks    *chunkFile
+	collector *collector
 	closing   chan struct{}
-	closeOnce func() error
 }
 
 var (
 	_ fabric.Backend  = (*Store)(nil)
 	_ fabric.Receipts = (*Store)(nil)
 	_ fabric.Resetter = (*Store)(nil)
+	_ fabric.Files    = (*Store)(nil)
+	_ fabric.Layers   = (*Store)(nil)
 )
 
 // Open opens the store at path, and creates it and its directory, private to
@@ -74,10 +85,18 @@ func open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	if err := prepareSchema(ctx, c); err != nil {
+	var chunks *chunkFile
+	if err = prepareSchema(ctx, c); err == nil {
+		err = whileBusy(ctx, func() (err error) {
+			chunks, err = newChunkFile(c, path)
+			return err
+		})
+	}
+	if err != nil {
 		return nil, errors.Join(err, c.close(), db.Close())
 	}
-	s := &Store{
+	s := &Store{database: &database{
+		chunks:  chunks,
 		path:    path,
 		file:    file,
 		db:      db,
@@ -86,12 +105,13 @@ func open(ctx context.Context, path string) (*Store, error) {
 		wake:    &doorbell{log: path + "-wal"},
 		closing: make(chan struct{}),
 		writer:  make(chan *writer, 1),
-	}
+	}}
 	s.closeOnce = sync.OnceValue(s.close)
 	for range maxReaders {
 		s.readers <- nil
 	}
 	s.writer <- &writer{store: s, conn: c}
+	s.collector = startCollector(s)
 	return s, nil
 }
 
@@ -119,6 +139,7 @@ func (s *Store) Close() error { return s.closeOnce() }
 
 func (s *Store) close() error {
 	close(s.closing)
+	s.collector.stop()
 	err := (<-s.writer).disconnect()
 	s.wake.close()
 	for range maxReaders {
@@ -126,7 +147,7 @@ func (s *Store) close() error {
 			err = errors.Join(err, c.close())
 		}
 	}
-	return errors.Join(err, s.db.Close())
+	return errors.Join(err, s.chunks.close(), s.db.Close())
 }
 
 // Reset implements fabric.Resetter. A connection in use is dropped if it fails.

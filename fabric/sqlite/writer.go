@@ -115,6 +115,10 @@ func (w *writer) transact(group []*job) {
 		w.fail(group, beforeCommit(err))
 		return
 	}
+	if err := w.store.chunks.sync(); err != nil {
+		w.fail(group, beforeCommit(err))
+		return
+	}
 	if err := w.conn.commit(); resultCode(err) == codes.SQLITE_FULL {
 		w.fail(group, beforeCommit(err))
 		return

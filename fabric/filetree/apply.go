@@ -1,0 +1,156 @@
+package filetree
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// Apply carries out an operation. If that makes a file, it gets the number
+// fresh. After an error, the store must undo what was written.
+func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric.FileChange, error) {
+	t.now = time.Unix(0, now.UnixNano())
+	var err error
+	switch op := op.(type) {
+	case fabric.MakeFile:
+		err = t.make(op, fresh)
+	case fabric.LinkFile:
+		err = t.link(op)
+	case fabric.RemoveFile:
+		err = t.remove(op)
+	case fabric.MoveFile:
+		err = t.move(op)
+	case fabric.ChangeFile:
+		err = t.update(op.Ino, func(n *fabric.Inode) error { return t.changeAttrs(n, op) })
+	case fabric.SetXattr:
+		err = t.update(op.Ino, func(n *fabric.Inode) error { return setXattr(n, op) })
+	case fabric.EditFile:
+		err = t.update(op.Ino, func(n *fabric.Inode) error { return t.editRegular(n, op.Edits) })
+	case fabric.KeepFile:
+		t.keep(op)
+	default:
+		err = fmt.Errorf("%w: unknown file operation %T", fabric.ErrInvalid, op)
+	}
+	return &t.change, t.outcome(err)
+}
+
+// save stores a file that has been copied up, as part of the change.
+func (t *Tree) save(n *fabric.Inode) {
+	n.Version++
+	t.put(key(inodeKind, n.Ino), encodeInode(n))
+	t.change.Inodes = append(t.change.Inodes, *n)
+}
+
+func (t *Tree) update(ino fabric.Ino, change func(*fabric.Inode) error) error {
+	n := t.inode(ino)
+	if n == nil {
+		return fabric.ErrStale
+	}
+	t.copyUp(n)
+	if err := change(n); err != nil {
+		return err
+	}
+	n.Changed = t.now
+	t.save(n)
+	return nil
+}
+
+func (t *Tree) editRegular(n *fabric.Inode, edits []fabric.FileEdit) error {
+	switch typeOf(n) {
+	case unix.S_IFREG:
+		return t.editBytes(n, edits)
+	case unix.S_IFDIR:
+		return fabric.ErrIsDir
+	}
+	return fmt.Errorf("%w: only a regular file has bytes", fabric.ErrInvalid)
+}
+
+func (t *Tree) changeAttrs(n *fabric.Inode, op fabric.ChangeFile) error {
+	if op.Size != nil {
+		if err := t.editRegular(n, []fabric.FileEdit{{Kind: fabric.Resize, Offset: *op.Size, Time: t.now}}); err != nil {
+			return err
+		}
+	}
+	if op.Demote && !n.IsDir() {
+		n.Mode = fabric.Demoted(n.Mode)
+	}
+	if op.Mode != nil {
+		n.Mode = typeOf(n) | *op.Mode&0o7777
+	}
+	assign(&n.UID, op.UID)
+	assign(&n.GID, op.GID)
+	assign(&n.Accessed, op.Accessed)
+	assign(&n.Modified, op.Modified)
+	return nil
+}
+
+func assign[Field any](field, value *Field) {
+	if value != nil {
+		*field = *value
+	}
+}
+
+func setXattr(n *fabric.Inode, op fabric.SetXattr) error {
+	i := slices.IndexFunc(n.Xattrs, func(x fabric.Xattr) bool { return x.Name == op.Name })
+	switch {
+	case i < 0 && (op.Remove || op.OnlyExisting):
+		return fabric.ErrNoAttribute
+	case i >= 0 && op.OnlyNew:
+		return fabric.ErrExists
+	case op.Remove:
+		n.Xattrs = slices.Delete(n.Xattrs, i, i+1)
+	case i >= 0:
+		n.Xattrs[i] = op.Xattr
+	default:
+		n.Xattrs = append(n.Xattrs, op.Xattr)
+	}
+	const kernelListLimit = 64 << 10
+	names, values := 0, 0
+	for _, x := range n.Xattrs {
+		names, values = names+len(x.Name)+1, values+len(x.Value)
+	}
+	if names+values > fabric.MaxXattrs || names > kernelListLimit {
+		return fmt.Errorf("%w: a file has room for 128 KiB of attributes", fabric.ErrFull)
+	}
+	return nil
+}
+
+// expire has an orphan collected after a while.
+func (t *Tree) expire(n *fabric.Inode, after time.Duration) {
+	if n.KeptUntil = t.now.Add(after); t.err == nil {
+		t.note(t.top().Expire(n.Ino, n.KeptUntil))
+	}
+}
+
+func (t *Tree) keep(op fabric.KeepFile) {
+	if n := t.inode(op.Ino); n != nil && n.Orphaned() {
+		t.copyUp(n)
+		t.expire(n, op.For)
+		t.save(n)
+	}
+}
+
+// Reap removes an orphan that has expired. It drops at most budget records, and
+// returns how many. If it used the budget up, it is to be called again.
+func (t *Tree) Reap(ino fabric.Ino, budget int) (int, error) {
+	dropped := 0
+	if n := t.inode(ino); n != nil && n.Orphaned() {
+		t.put(key(inodeKind, ino), nil) // first, so that nobody reads half a file
+	} else if n != nil {
+		return 1, t.outcome(t.top().Expire(ino, time.Time{}))
+	}
+	for r := range t.extents(t.top(), ino, 0, allChunks) {
+		t.dropExtent(t.top(), r)
+		if dropped++; dropped == budget {
+			return dropped, t.err
+		}
+	}
+	if t.err != nil {
+		return 0, t.err
+	}
+	return dropped + 1, t.top().Expire(ino, time.Time{})
+}

@@ -1,0 +1,183 @@
+package filetree
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// ChunkSize is the length of a file that one chunk covers: the most that the
+// kernel writes at once, so a large write needs no copying.
+const ChunkSize = 128 << 10
+
+const allChunks = fabric.MaxFileSize / ChunkSize
+
+func chunksIn(size int64) int64 { return (size + ChunkSize - 1) / ChunkSize }
+
+func (t *Tree) extents(in Records, ino fabric.Ino, first, end int64) func(yield func(Record) bool) {
+	return t.scan(in, numbered(extentKind, ino, uint64(first)), numbered(extentKind, ino, uint64(end)))
+}
+
+func (t *Tree) chunk(x extent, buffer []byte) []byte {
+	if t.err != nil {
+		return nil
+	}
+	data, err := t.chunks.Read(x.hash, buffer)
+	t.note(err)
+	return data
+}
+
+func (t *Tree) copyExtents(ino fabric.Ino, from, to Records) {
+	for r := range t.extents(from, ino, 0, allChunks) {
+		if x := t.decodeExtent(r.Value); t.err == nil {
+			t.note(t.chunks.Retain([]Chunk{{Hash: x.hash}}))
+		}
+		t.write(to, r.Key, r.Value)
+	}
+}
+
+// release lets go of an extent's chunk, and returns its size.
+func (t *Tree) release(value []byte) int64 {
+	x := t.decodeExtent(value)
+	if t.err == nil {
+		t.note(t.chunks.Release(x.hash))
+	}
+	return x.size
+}
+
+func (t *Tree) dropExtent(in Records, r Record) int64 {
+	t.write(in, r.Key, nil)
+	return t.release(r.Value)
+}
+
+// rewrite gathers the edits of one file, so that each chunk is stored once.
+type rewrite struct {
+	*Tree
+	file  *fabric.Inode
+	dirty map[int64]*draft
+	// stored is how many chunks may have extents.
+	stored int64
+}
+
+// draft is a chunk's new bytes. Unless they are its own, they are an edit's.
+type draft struct {
+	data []byte
+	own  bool
+}
+
+// editBytes applies edits to a file that has been copied up.
+func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
+	w := rewrite{Tree: t, file: n, dirty: map[int64]*draft{}, stored: chunksIn(n.Size)}
+	for _, e := range edits {
+		if e.Kind == fabric.AppendBytes {
+			e.Offset = n.Size
+		}
+		if e.Offset < 0 || e.Length < 0 || e.Offset > fabric.MaxFileSize-int64(len(e.Data)) {
+			return fmt.Errorf("%w: a file holds at most 8 PiB", fabric.ErrTooLarge)
+		}
+		switch e.Kind {
+		case fabric.WriteBytes, fabric.AppendBytes:
+			w.writeAt(e.Offset, e.Data)
+		case fabric.Resize:
+			w.zero(e.Offset, n.Size)
+		case fabric.PunchHole:
+			w.zero(e.Offset, e.Offset+min(e.Length, n.Size))
+		case fabric.Extend:
+		}
+		if n.Size, n.Modified = e.SizeAfter(n.Size), e.Time; e.Demote {
+			n.Mode = fabric.Demoted(n.Mode)
+		}
+	}
+	w.store()
+	n.Content++
+	return nil
+}
+
+func (w *rewrite) extentKey(index int64) []byte {
+	return numbered(extentKind, w.file.Ino, uint64(index))
+}
+
+func (w *rewrite) storedAt(index int64) []byte {
+	if index >= w.stored {
+		return nil
+	}
+	return w.read(w.top(), w.extentKey(index))
+}
+
+// open returns a chunk's bytes, ready to be changed.
+func (w *rewrite) open(index int64) *draft {
+	d := w.dirty[index]
+	switch {
+	case d == nil:
+		d = &draft{own: true}
+		if value := w.storedAt(index); value != nil {
+			d.data = w.chunk(w.decodeExtent(value), nil)
+		}
+		w.dirty[index] = d
+	case !d.own:
+		d.data, d.own = bytes.Clone(d.data), true
+	}
+	return d
+}
+
+func (w *rewrite) writeAt(offset int64, data []byte) {
+	for len(data) > 0 {
+		index, start := offset/ChunkSize, int(offset%ChunkSize)
+		part := data[:min(len(data), ChunkSize-start)]
+		if len(part) == ChunkSize {
+			w.dirty[index] = &draft{data: part}
+		} else {
+			d := w.open(index)
+			if lacking := start + len(part) - len(d.data); lacking > 0 {
+				d.data = append(d.data, make([]byte, lacking)...)
+			}
+			copy(d.data[start:], part)
+		}
+		offset, data = offset+int64(len(part)), data[len(part):]
+	}
+}
+
+func (w *rewrite) zero(from, to int64) {
+	if to = min(to, w.file.Size); from >= to {
+		return
+	} else if to == w.file.Size {
+		to = chunksIn(to) * ChunkSize
+	}
+	first, end := chunksIn(from), to/ChunkSize
+	for _, index := range [...]int64{from / ChunkSize, (to - 1) / ChunkSize} {
+		if start := index * ChunkSize; index < first || index >= end {
+			data := w.open(index).data
+			clear(data[min(max(from-start, 0), int64(len(data))):min(to-start, int64(len(data)))])
+		}
+	}
+	maps.DeleteFunc(w.dirty, func(index int64, _ *draft) bool { return index >= first && index < end })
+	for r := range w.extents(w.top(), w.file.Ino, first, end) {
+		w.file.Stored -= w.dropExtent(w.top(), r)
+	}
+}
+
+// store leaves out the zeros at a chunk's end, so one of nothing else is a hole.
+func (w *rewrite) store() {
+	var fresh []Chunk
+	for _, index := range slices.Sorted(maps.Keys(w.dirty)) {
+		data, old := bytes.TrimRight(w.dirty[index].data, "\x00"), w.storedAt(index)
+		var value []byte
+		if len(data) > 0 {
+			x := extent{sha256.Sum256(data), int64(len(data))}
+			value, fresh = x.encode(), append(fresh, Chunk{x.hash, data})
+		}
+		if w.file.Stored += int64(len(data)); old != nil {
+			w.file.Stored -= w.release(old)
+		}
+		if !bytes.Equal(old, value) {
+			w.write(w.top(), w.extentKey(index), value)
+		}
+	}
+	if w.err == nil {
+		w.note(w.chunks.Retain(fresh))
+	}
+}

@@ -1,0 +1,164 @@
+package filetree
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// changedEntries yields the entries that the layer has given another meaning.
+func (t *Tree) changedEntries() func(yield func([]byte, copied) bool) {
+	return func(yield func([]byte, copied) bool) {
+		for r := range t.scan(t.layer, []byte{entryKind}, []byte{entryKind + 1}) {
+			if c := t.decodeCopied(r.Value); !bytes.Equal(c.origin, c.current) && !yield(r.Key, c) {
+				return
+			}
+		}
+	}
+}
+
+func (t *Tree) inBase(ino fabric.Ino) *fabric.Inode {
+	return living(t.decodeInode(ino, t.read(t.base, key(inodeKind, ino))))
+}
+
+// Conflicts returns the paths that the base has changed, where the layer's own
+// changes depend on them. Directories merge; files do not.
+func (t *Tree) Conflicts() (paths []string, err error) {
+	for key, c := range t.changedEntries() {
+		if now := t.read(t.base, key); !bytes.Equal(now, c.origin) && !bytes.Equal(now, c.current) {
+			paths = append(paths, t.pathThen(linkOf(key)))
+		}
+	}
+	checked := map[fabric.Ino]bool{fabric.RootIno: true}
+	for r := range t.revisions() {
+		if !r.changed() {
+			continue
+		}
+		if r.origin != nil {
+			paths = append(paths, t.overtaken(r)...)
+		}
+		for i := 0; r.ours != nil && i < len(r.ours.Links); i++ {
+			paths = append(paths, t.displaced(r.ours.Links[i].Dir, checked)...)
+		}
+	}
+	return paths, t.err
+}
+
+func (t *Tree) overtaken(r revised) (paths []string) {
+	var conflicts bool
+	switch theirs := t.inBase(r.ino); {
+	case theirs == nil:
+		conflicts = r.ours != nil
+	case !theirs.IsDir():
+		conflicts = theirs.Version != r.origin.Version
+	default:
+		bothChanged := !sameAttributes(theirs, r.origin) && (r.ours == nil || r.modified() && !sameAttributes(theirs, r.ours))
+		conflicts = bothChanged || !slices.Equal(theirs.Links, r.origin.Links)
+	}
+	if conflicts {
+		paths = append(paths, t.pathThen(firstName(r.origin)))
+	}
+	if r.ours == nil && r.origin.IsDir() {
+		for entry := range t.scan(t.base, key(entryKind, r.ino), key(entryKind, r.ino+1)) {
+			if _, whitedOut := t.inLayer(entry.Key); !whitedOut {
+				paths = append(paths, t.pathThen(linkOf(entry.Key)))
+			}
+		}
+	}
+	return paths
+}
+
+// displaced returns the directories, from one up, that the base has moved or removed.
+func (t *Tree) displaced(ino fabric.Ino, checked map[fabric.Ino]bool) (paths []string) {
+	for !checked[ino] {
+		checked[ino] = true
+		c, _ := t.inLayer(key(inodeKind, ino))
+		if origin, theirs := t.decodeInode(ino, c.origin), t.inBase(ino); origin != nil && (theirs == nil || !slices.Equal(theirs.Links, origin.Links)) {
+			paths = append(paths, t.pathThen(firstName(origin)))
+		}
+		if ours := living(t.inode(ino)); ours != nil {
+			ino = firstName(ours).Dir
+		}
+	}
+	return paths
+}
+
+// Merge applies the layer to the base. It must have no Conflicts.
+func (t *Tree) Merge(now time.Time) (*fabric.FileChange, error) {
+	base := New(t.base, nil, t.chunks)
+	base.now = time.Unix(0, now.UnixNano())
+	// gained has the directories whose entries change, and their gain in subdirectories.
+	gained := map[fabric.Ino]int{}
+	for key, c := range t.changedEntries() {
+		gained[inoOf(key)] += t.countDir(key, c.current) - t.countDir(key, base.get(key))
+		base.put(key, c.current)
+		base.change.Names = append(base.change.Names, linkOf(key))
+	}
+	for r := range t.revisions() {
+		subdirs, entriesChanged := gained[r.ino]
+		theirs := base.inode(r.ino)
+		retimed := r.origin != nil && r.ours != nil && !r.origin.Modified.Equal(r.ours.Modified)
+		switch {
+		case !r.changed() && !entriesChanged && !retimed, r.origin != nil && living(theirs) == nil:
+		case r.ours == nil && r.origin != nil:
+			theirs.Links, theirs.Changed = nil, base.now
+			base.expire(theirs, fabric.FileGrace)
+			base.save(theirs)
+		case r.ours == nil:
+		case r.origin != nil && r.ours.IsDir():
+			theirs.Subdirs += subdirs
+			base.save(mergeDir(r, theirs))
+		default:
+			t.mergeFile(base, r, theirs)
+		}
+	}
+	return &base.change, t.outcome(base.err)
+}
+
+func (t *Tree) countDir(key, entry []byte) int {
+	if entry != nil && t.decodeEntry(Record{key, entry}).Type == unix.S_IFDIR {
+		return 1
+	}
+	return 0
+}
+
+func mergeDir(r revised, theirs *fabric.Inode) *fabric.Inode {
+	if r.modified() {
+		theirs.Mode, theirs.UID, theirs.GID, theirs.Xattrs = r.ours.Mode, r.ours.UID, r.ours.GID, r.ours.Xattrs
+	}
+	if !slices.Equal(r.origin.Links, r.ours.Links) {
+		theirs.Links = r.ours.Links
+	}
+	if theirs.Modified.Equal(r.origin.Modified) || r.ours.Modified.After(theirs.Modified) {
+		theirs.Accessed, theirs.Modified = r.ours.Accessed, r.ours.Modified
+	}
+	if r.ours.Changed.After(theirs.Changed) {
+		theirs.Changed = r.ours.Changed
+	}
+	return theirs
+}
+
+func (t *Tree) mergeFile(base *Tree, r revised, theirs *fabric.Inode) {
+	if theirs != nil {
+		r.ours.Version = max(r.ours.Version, theirs.Version)
+	}
+	if r.origin == nil || r.origin.Content != r.ours.Content {
+		for old := range t.extents(t.base, r.ino, 0, allChunks) {
+			t.dropExtent(t.base, old)
+		}
+		t.copyExtents(r.ino, t.layer, t.base)
+	}
+	base.save(r.ours)
+}
+
+// ReleaseLayer lets go of the layer's chunks. The store then deletes its records.
+func (t *Tree) ReleaseLayer() error {
+	for r := range t.scan(t.layer, []byte{extentKind}, []byte{extentKind + 1}) {
+		t.release(r.Value)
+	}
+	return t.err
+}

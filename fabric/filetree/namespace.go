@@ -1,0 +1,203 @@
+package filetree
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// place returns the directory of a name, and the file that has it, if any.
+func (t *Tree) place(name fabric.Link) (dir, file *fabric.Inode, err error) {
+	switch dir = t.inode(name.Dir); {
+	case len(name.Name) > fabric.MaxFileName:
+		return nil, nil, fabric.ErrNameTooLong
+	case name.Name == "" || name.Name == "." || name.Name == ".." || strings.ContainsAny(name.Name, "/\x00"):
+		return nil, nil, fmt.Errorf("%w: %q is no file name", fabric.ErrInvalid, name.Name)
+	case dir == nil || dir.Orphaned():
+		return nil, nil, fabric.ErrNotFound
+	case !dir.IsDir():
+		return nil, nil, fabric.ErrNotDir
+	}
+	return dir, t.named(name), nil
+}
+
+// attach and detach take a file and a directory that have been copied up.
+func (t *Tree) attach(n, dir *fabric.Inode, name string) {
+	link := fabric.Link{Dir: dir.Ino, Name: name}
+	t.put(entryKey(link), encodeEntry(n))
+	if n.Links = append(n.Links, link); n.IsDir() {
+		dir.Subdirs++
+	}
+	t.touch(n, dir, link)
+}
+
+func (t *Tree) detach(n, dir *fabric.Inode, name string) {
+	link := fabric.Link{Dir: dir.Ino, Name: name}
+	t.put(entryKey(link), nil)
+	if n.Links = slices.DeleteFunc(n.Links, func(l fabric.Link) bool { return l == link }); n.IsDir() {
+		dir.Subdirs = max(dir.Subdirs-1, 0) // a layer has not counted those that the base added
+	}
+	t.touch(n, dir, link)
+}
+
+func (t *Tree) touch(n, dir *fabric.Inode, name fabric.Link) {
+	n.Changed, dir.Changed, dir.Modified = t.now, t.now, t.now
+	if !slices.Contains(t.change.Names, name) {
+		t.change.Names = append(t.change.Names, name)
+	}
+}
+
+// alter changes the names of some files and directories. A nil one is skipped.
+func (t *Tree) alter(change func(), inodes ...*fabric.Inode) {
+	inodes = slices.Compact(slices.DeleteFunc(inodes, func(n *fabric.Inode) bool { return n == nil }))
+	for _, n := range inodes {
+		t.copyUp(n)
+	}
+	change()
+	for _, n := range inodes {
+		t.save(n)
+	}
+}
+
+func (t *Tree) make(op fabric.MakeFile, ino fabric.Ino) error {
+	n := &fabric.Inode{
+		Ino: ino, Mode: op.Mode, UID: op.UID, GID: op.GID, Device: op.Device, Target: op.Target, Size: int64(len(op.Target)),
+		Accessed: t.now, Modified: t.now, Changed: t.now,
+	}
+	dir, taken, err := t.place(fabric.Link{Dir: op.At.Dir, Name: cmp.Or(op.At.Name, "unnamed")})
+	if err != nil {
+		return err
+	}
+	if dir.Mode&unix.S_ISGID != 0 {
+		if n.GID = dir.GID; n.IsDir() {
+			n.Mode |= unix.S_ISGID
+		}
+	}
+	switch {
+	case op.At.Name == "":
+		t.expire(n, fabric.FileLease)
+		t.save(n)
+	case taken != nil && op.Shared:
+		return fabric.ErrRaced
+	case taken != nil:
+		return fabric.ErrExists
+	default:
+		t.alter(func() { t.attach(n, dir, op.At.Name) }, n, dir)
+	}
+	return nil
+}
+
+func (t *Tree) link(op fabric.LinkFile) error {
+	dir, taken, err := t.place(op.At)
+	n := t.inode(op.Ino)
+	switch {
+	case err != nil:
+		return err
+	case n == nil:
+		return fabric.ErrNotFound
+	case taken != nil:
+		return fabric.ErrExists
+	case n.IsDir():
+		return fabric.ErrNotPermitted
+	case len(n.Links) >= fabric.MaxLinks:
+		return fabric.ErrTooManyLinks
+	}
+	t.alter(func() {
+		n.KeptUntil = time.Time{} // Reap finds it named, and leaves it
+		t.attach(n, dir, op.At.Name)
+	}, n, dir)
+	return nil
+}
+
+// removable checks that a file can make way for a directory, or for anything else.
+func (t *Tree) removable(n *fabric.Inode, asDir bool) error {
+	switch {
+	case n.IsDir() && !asDir:
+		return fabric.ErrIsDir
+	case !n.IsDir() && asDir:
+		return fabric.ErrNotDir
+	case asDir:
+		for range t.entries(n.Ino, 0, 16) {
+			return fabric.ErrNotEmpty
+		}
+	}
+	return nil
+}
+
+func (t *Tree) unlink(n, dir *fabric.Inode, name string, open bool) {
+	switch t.detach(n, dir, name); {
+	case !n.Orphaned():
+	case open:
+		t.expire(n, fabric.FileLease)
+	default:
+		t.expire(n, fabric.FileGrace)
+	}
+}
+
+func (t *Tree) remove(op fabric.RemoveFile) error {
+	dir, n, err := t.place(op.At)
+	if n == nil {
+		return cmp.Or(err, error(fabric.ErrNotFound))
+	}
+	if err := t.removable(n, op.Dir); err != nil {
+		return err
+	}
+	t.alter(func() { t.unlink(n, dir, op.At.Name, op.Open) }, n, dir)
+	return nil
+}
+
+// within reports whether dir is top or lies below it. The kernel has checked
+// that, but another mount may have moved things since.
+func (t *Tree) within(dir, top *fabric.Inode) bool {
+	for top.IsDir() && dir != nil && len(dir.Links) > 0 {
+		if dir.Ino == top.Ino {
+			return true
+		}
+		dir = t.inode(dir.Links[0].Dir)
+	}
+	return false
+}
+
+func (t *Tree) move(op fabric.MoveFile) error {
+	from, n, err := t.place(op.From)
+	if n == nil {
+		return cmp.Or(err, error(fabric.ErrNotFound))
+	}
+	to, other, err := t.place(op.To)
+	switch {
+	case err != nil:
+		return err
+	case other == nil && op.Exchange:
+		return fabric.ErrNotFound
+	case other != nil && op.NoReplace:
+		return fabric.ErrExists
+	case other != nil && other.Ino == n.Ino:
+		return nil
+	case t.within(to, n) || op.Exchange && t.within(from, other):
+		return fmt.Errorf("%w: a directory cannot move into itself", fabric.ErrInvalid)
+	case other != nil && !op.Exchange:
+		if err := t.removable(other, n.IsDir()); err != nil {
+			return err
+		}
+	}
+	if to.Ino == from.Ino {
+		to = from
+	}
+	t.alter(func() {
+		switch t.detach(n, from, op.From.Name); {
+		case op.Exchange:
+			t.detach(other, to, op.To.Name)
+			t.attach(other, from, op.From.Name)
+		case other != nil:
+			t.unlink(other, to, op.To.Name, op.Open)
+		}
+		t.attach(n, to, op.To.Name)
+	}, n, other, from, to)
+	return nil
+}

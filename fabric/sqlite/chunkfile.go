@@ -1,0 +1,137 @@
+package sqlite
+
+import (
+	"database/sql"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
+)
+
+// chunkFile holds the large chunks, one to a slot, beside the database. Through
+// SQLite's pages and its log they would take nine times as long to write.
+//
+// Slots are given out and written under the database's write lock, and synced
+// before the transaction that names them commits. Only free slots are written.
+type chunkFile struct {
+	database, path string
+	// expected is set if the file had slots in use when the store was opened.
+	expected bool
+	// unsynced belongs to the store's writer.
+	unsynced bool
+
+	mu   sync.Mutex
+	file *os.File // nil until first use
+}
+
+// newChunkFile names the file after the store's random ID, so that a new store
+// at the same path never overwrites an old one's.
+func newChunkFile(c *conn, database string) (*chunkFile, error) {
+	f := &chunkFile{database: database}
+	err := c.one(func(rows *sql.Rows) error { return rows.Scan(&f.path, &f.expected) }, "SELECT id, slots > 0 FROM chunk_file")
+	f.path = database + "-chunks-" + f.path
+	return f, err
+}
+
+// openAnew returns a descriptor of its own, and creates the file if it is due.
+func (f *chunkFile) openAnew() (*os.File, error) {
+	file, err := os.OpenFile(f.path, os.O_RDWR, 0)
+	if !errors.Is(err, fs.ErrNotExist) {
+		return file, err
+	} else if f.expected {
+		return nil, fmt.Errorf("%s is missing; it holds the content of files, and must be moved, renamed and copied with the store", f.path)
+	}
+	database, err := os.Stat(f.database)
+	if err != nil {
+		return nil, err
+	}
+	if file, err = os.OpenFile(f.path, os.O_RDWR|os.O_CREATE, database.Mode().Perm()); err != nil {
+		return nil, err
+	}
+	dir, err := os.Open(filepath.Dir(f.path))
+	if err == nil {
+		err = errors.Join(dir.Sync(), dir.Close())
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}
+
+func (f *chunkFile) open() (file *os.File, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.file == nil {
+		f.file, err = f.openAnew()
+	}
+	return f.file, err
+}
+
+func (f *chunkFile) read(slot int64, data []byte) error {
+	file, err := f.open()
+	if err == nil {
+		_, err = file.ReadAt(data, slot*filetree.ChunkSize)
+	}
+	return err
+}
+
+func (f *chunkFile) write(slot int64, data []byte) error {
+	const writeOutEvery = 8
+	file, err := f.open()
+	if err != nil {
+		return fmt.Errorf("%w: %w", fabric.ErrRejected, err)
+	}
+	f.unsynced = true
+	if _, err := file.WriteAt(data, slot*filetree.ChunkSize); err != nil {
+		return ifFull(err)
+	}
+	if slot%writeOutEvery == writeOutEvery-1 {
+		// The disk works while the next chunks are hashed. The sync reports any failure.
+		_ = unix.SyncFileRange(int(file.Fd()), (slot+1-writeOutEvery)*filetree.ChunkSize, writeOutEvery*filetree.ChunkSize, unix.SYNC_FILE_RANGE_WRITE)
+	}
+	return nil
+}
+
+func (f *chunkFile) sync() error {
+	if !f.unsynced {
+		return nil
+	}
+	f.unsynced = false
+	file, err := f.open()
+	if err != nil {
+		return err
+	}
+	held, err := file.Stat()
+	if named, missing := os.Stat(f.path); err == nil && (missing != nil || !os.SameFile(held, named)) {
+		return fmt.Errorf("%w: %s was removed or replaced; put it back", fabric.ErrRejected, f.path)
+	}
+	return ifFull(errors.Join(err, unix.Fdatasync(int(file.Fd()))))
+}
+
+// punch gives the space of some slots back, where the filesystem can.
+func (f *chunkFile) punch(first, count int64) {
+	if file, err := f.open(); err == nil {
+		_ = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, first*filetree.ChunkSize, count*filetree.ChunkSize)
+	}
+}
+
+func (f *chunkFile) close() error {
+	if f.file == nil {
+		return nil
+	}
+	return f.file.Close()
+}
+
+func ifFull(err error) error {
+	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
+		return fmt.Errorf("%w: %w", fabric.ErrFull, err)
+	}
+	return err
+}

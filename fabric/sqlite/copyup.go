@@ -1,0 +1,60 @@
+package sqlite
+
+import (
+	"database/sql"
+	"errors"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// layerID is the layer column of a row. A layer has its own copy of each piece
+// that it has changed and, under its negative, the piece as it was then. One
+// that it has deleted has only the second.
+type layerID int64
+
+const base layerID = 0
+
+func (l layerID) origin() layerID { return -l }
+
+// holder returns whose rows a layer shows for a piece: its own or the base's.
+func (c *conn) holder(layer layerID, id fabric.PieceID) (holder layerID, err error) {
+	if layer != base {
+		err = c.each(func(*sql.Rows) error { holder = layer; return nil },
+			"SELECT 1 FROM pieces WHERE layer IN (?1, -?1) AND id = ?2", layer, string(id))
+	}
+	return holder, err
+}
+
+// copyUp makes a piece the layer's own. Its cells keep their versions, so that
+// an edit that was planned on the base's still applies.
+func (t *transaction) copyUp(id fabric.PieceID) error {
+	if holder, err := t.conn.holder(t.layer, id); err != nil || holder == t.layer {
+		return err
+	}
+	copies := []layerID{t.layer, t.layer.origin()}
+	err := applyAll(nil, fabric.CellNames(), func(name fabric.CellName) error {
+		cell, err := t.conn.wholeCell(base, fabric.CellRef{Space: t.commit.Space, Piece: id, Name: name})
+		if err != nil || cell.Version == 0 {
+			return err
+		}
+		return applyAll(nil, copies, func(to layerID) error { return t.conn.snapshot(to, cell) })
+	})
+	return applyAll(err, copies, func(to layerID) error {
+		return t.conn.run(`INSERT INTO pieces SELECT ?, id, space, name, title, summary, pattern, modified, (SELECT max(seq) FROM changes)
+			FROM pieces WHERE layer = 0 AND id = ?`, to, string(id))
+	})
+}
+
+// shows reports whether a change belongs in a layer's feed. One to the base does
+// unless it is to a piece that the layer had copied up before.
+func (c *conn) shows(layer, of layerID, change fabric.Change) (bool, error) {
+	if of != base || layer == base || change.Piece == "" {
+		return of == layer || of == base, nil
+	}
+	err := c.one(func(*sql.Rows) error { return nil }, "SELECT 1 FROM pieces WHERE layer = ? AND id = ? AND copied_at < ?",
+		layer.origin(), string(change.Piece), int64(change.Seq))
+	if errors.Is(err, fabric.ErrNotFound) {
+		return true, nil
+	}
+	return false, err
+}
