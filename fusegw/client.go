@@ -172,7 +172,7 @@ func (c *Client) copyNode(ctx context.Context, node messages.NodeID, w io.Writer
 	if err != nil {
 		return err
 	}
-	on := messages.On(opened)
+	on := messages.On{Handle: opened.Handle}
 	defer func() {
 		c.tree.Post(messages.Adapter, &messages.Release{Slot: c.slots.Open(messages.OpRelease, messages.Origin{}, nil), On: on})
 	}()

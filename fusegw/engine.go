@@ -10,6 +10,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/actors/adapter"
 	"github.com/fabricfs/fabricfs/actors/connection"
+	"github.com/fabricfs/fabricfs/actors/files"
 	"github.com/fabricfs/fabricfs/actors/handle"
 	"github.com/fabricfs/fabricfs/actors/mutation"
 	"github.com/fabricfs/fabricfs/actors/projection"
@@ -90,6 +91,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	}
 	e.recorder.Update(func(s *Status) {
 		s.APIURL, s.Ack, s.ReadOnly = e.store.path, string(o.Ack), o.ReadOnly
+		s.Scratch = o.Scratch
 		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
 		s.CFC.Writeback.StoragePath = o.CFC.StatePath
 	})
@@ -99,6 +101,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	e.slots = &messages.Slots{Deadlines: o.Deadlines, Observer: e.recorder}
 
 	backend := e.store.Backend
+	groups, _ := os.Getgroups() // without them, the user's own group still counts
 	var onStage func(messages.Stage)
 	if o.Chaos.OnStage != nil {
 		onStage = func(stage messages.Stage) { o.Chaos.OnStage(string(stage)) }
@@ -119,6 +122,11 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		}),
 		spec(messages.Connection, connection.New, connection.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe,
+		}),
+		spec(messages.Files, files.New, files.Config{
+			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Slots: e.slots,
+			ReadOnly: o.ReadOnly, Ack: o.Ack, CFC: o.CFC.Mode, KernelChecks: o.AllowOther, Groups: groups,
+			BufferBudget: o.BufferBudget, NodeBudget: o.NodeBudget,
 		}),
 		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: o.Patterns, TimeLimit: o.PatternTimeLimit}),
 		spec(messages.Writeback, writeback.New, writeback.Config{
@@ -145,7 +153,7 @@ func askActor[Reply messages.Reply](
 		err   error
 	}
 	answered := make(chan answer, 1)
-	slot := e.slots.Open(op, messages.Origin{UID: uint32(os.Getuid())}, func(reply messages.Reply, err error) {
+	slot := e.slots.Open(op, messages.Origin{UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}, func(reply messages.Reply, err error) {
 		typed, _ := reply.(Reply)
 		answered <- answer{typed, err}
 	})

@@ -86,6 +86,9 @@ type Options struct {
 	// needed, unless the gateway is read-only.
 	Spaces   []string
 	ReadOnly bool
+	// Scratch names a layer that takes all changes, and keeps them from the rest
+	// of the store. It is created if needed, unless the gateway is read-only.
+	Scratch string
 	// AllowOther lets other users in, as far as the files' modes allow.
 	AllowOther bool
 	Ack        AckMode

@@ -71,6 +71,8 @@ func (d *Deadlines) For(op Op) time.Duration {
 	switch {
 	case op == OpReaddir:
 		return d.Readdir
+	case op == OpSeek: // it commits what is buffered first
+		return d.CellWrite
 	case op == OpFsync || op == OpSync:
 		return d.Fsync
 	case op == OpRelease:
@@ -96,6 +98,7 @@ const (
 	OpOpen
 	OpRead
 	OpReaddir
+	OpSeek
 	OpRelease
 	OpSync
 	OpOpenWrite
@@ -112,6 +115,10 @@ const (
 	OpUnlink
 	OpRmdir
 	OpRename
+	OpLink
+	OpMknod
+	OpAllocate
+	OpKeep // of a file that is open and has no name
 	OpPut
 	// OpCount is the number of operations.
 	OpCount
@@ -119,9 +126,9 @@ const (
 
 func (op Op) String() string {
 	return [OpCount]string{
-		"lookup", "getattr", "access", "readlink", "xattr", "statfs", "open", "read", "readdir", "release", "sync",
+		"lookup", "getattr", "access", "readlink", "xattr", "statfs", "open", "read", "readdir", "seek", "release", "sync",
 		"open-write", "write", "flush", "fsync", "late-flush", "idle-flush", "setattr", "setxattr",
-		"create", "mkdir", "symlink", "unlink", "rmdir", "rename", "put",
+		"create", "mkdir", "symlink", "unlink", "rmdir", "rename", "link", "mknod", "fallocate", "keep", "put",
 	}[op]
 }
 

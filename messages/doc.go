@@ -52,11 +52,12 @@ const (
 	Connection Actor = "connection"
 	Runtime    Actor = "runtime"
 	Writeback  Actor = "cfc"
+	Files      Actor = "files"
 )
 
 // Actors returns all of them.
 func Actors() []Actor {
-	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback}
+	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files}
 }
 
 // ParseActor checks an actor's name.

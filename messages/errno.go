@@ -30,7 +30,6 @@ const (
 	ErrNoBuffers    Error = "the mount's memory for unsaved writes is used up"
 	ErrClosing      Error = "the mount is shutting down"
 	ErrUnsupported  Error = "not supported here"
-	ErrNoAttribute  Error = "no such attribute"
 )
 
 // Errno returns the errno for an error, however it is wrapped. What has no
@@ -44,7 +43,11 @@ func Errno(err error) syscall.Errno {
 		errno syscall.Errno
 	}{
 		{fabric.ErrNotFound, unix.ENOENT},
-		{ErrNoAttribute, unix.ENODATA},
+		{fabric.ErrNoAttribute, unix.ENODATA},
+		{fabric.ErrRaced, unix.ESTALE}, // on which the kernel looks the name up again
+		{fabric.ErrTooManyLinks, unix.EMLINK},
+		{fabric.ErrNotPermitted, unix.EPERM},
+		{fabric.ErrPastEnd, unix.ENXIO},
 		{fabric.ErrInvalid, unix.EINVAL},
 		{fabric.ErrIncomplete, unix.EINVAL},
 		{fabric.ErrTooLarge, unix.EFBIG},
@@ -110,8 +113,11 @@ func WeightOf(err error) Weight {
 	if marked, ok := errors.AsType[weighted](err); ok {
 		return marked.weight
 	}
+	if errors.Is(err, fabric.ErrRaced) {
+		return Quiet
+	}
 	switch Errno(err) {
-	case unix.ENOENT, unix.EEXIST:
+	case unix.ENOENT, unix.EEXIST, unix.ENODATA:
 		return Quiet // mkdir -p and rm -f count on these
 	case unix.EXDEV, unix.ENOTEMPTY, unix.ENOTSUP:
 		return Provisional // programs fall back on another way

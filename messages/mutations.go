@@ -44,6 +44,16 @@ type Mutation struct {
 	Once bool
 	// Refusal is set if the mutation is sure to fail.
 	Refusal error
+	// File is set by the files actor, which then stands in for the projection.
+	File fabric.FileOp
+}
+
+// Projector returns the actor that prepares and projects the mutation.
+func (m *Mutation) Projector() Actor {
+	if m.File != nil {
+		return Files
+	}
+	return Projection
 }
 
 // Between the coordinator and the projection.

@@ -24,6 +24,8 @@ type (
 		ModTime time.Time
 		// Volatile forbids the kernel to cache the attributes.
 		Volatile bool
+		// Posix is set for an ordinary file.
+		Posix *Posix
 	}
 	// Entry gives the kernel one more reference to a node.
 	Entry struct {
@@ -34,7 +36,11 @@ type (
 		Location layout.Location
 	}
 	// Opened names a new handle.
-	Opened struct{ Handle HandleID }
+	Opened struct {
+		Handle HandleID
+		// PagesValid is set if what the kernel has cached of an ordinary file is current.
+		PagesValid bool
+	}
 	// Created is a new file, open.
 	Created struct {
 		Entry  Entry
@@ -50,7 +56,8 @@ type (
 type DirEntry struct {
 	Name  string
 	Inode uint64
-	Kind  layout.Kind
+	// Type is the type bits of the mode.
+	Type uint32
 	// Next is the offset of the entry after this one.
 	Next int
 }
@@ -71,6 +78,8 @@ func (Capacity) reply() {}
 type Invalidation struct {
 	Attrs   []StaleNode
 	Entries []Name
+	// Pages are ordinary files whose content has changed.
+	Pages []NodeID
 	// Awaited asks that the entries too be gone before the work counts as
 	// done. It must not be set by a request that locks a directory.
 	Awaited bool

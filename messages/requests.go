@@ -20,6 +20,8 @@ type Name struct {
 // OpenFlags are the flags of open(2) that matter here.
 type OpenFlags struct {
 	Write, Truncate, Append, Sync, Exclusive bool
+	// Read and Demote, which clears the set-ID bits, are for ordinary files.
+	Read, Demote bool
 }
 
 // Requests for the projection, each with the type of its reply. They hold
@@ -38,8 +40,8 @@ type (
 	// Access gets Done.
 	Access struct {
 		*Slot
-		Node           NodeID
-		Write, Execute bool
+		Node                 NodeID
+		Read, Write, Execute bool
 	}
 	// Readlink gets Data.
 	Readlink struct {
@@ -57,13 +59,13 @@ type (
 		*Slot
 		Node NodeID
 	}
-	// Setxattr gets Done. It is for a name under a CFC prefix.
+	// Setxattr gets Done. In a cell, the name is under a CFC prefix.
 	Setxattr struct {
 		*Slot
-		Node   NodeID
-		Name   string
-		Value  []byte
-		Remove bool
+		Node                          NodeID
+		Name                          string
+		Value                         []byte
+		Remove, OnlyNew, OnlyExisting bool
 	}
 	// Open gets an Opened, for a file or a directory.
 	Open struct {
@@ -113,6 +115,8 @@ type (
 	Rename struct {
 		*Slot
 		From, To Name
+		// NoReplace and Exchange are for ordinary files.
+		NoReplace, Exchange bool
 		// Writer is the open handle whose Buffer the rename carries. Asked
 		// says that the handle actor has been consulted.
 		Writer HandleID
@@ -132,7 +136,7 @@ type (
 		Commit fabric.Commit
 	}
 	// Sync gets Done once the writes buffered or in flight have their
-	// verdicts. It passes the projection, the handles and the coordinator.
+	// verdicts. It passes the files, the projection, the handles and the coordinator.
 	Sync struct{ *Slot }
 )
 
@@ -168,6 +172,8 @@ type (
 		On
 		Offset int
 		Data   []byte
+		// Append and Demote are for ordinary files.
+		Append, Demote bool
 	}
 	// Resize gets an Attr. It is ftruncate.
 	Resize struct {

@@ -28,8 +28,8 @@ type Origin struct {
 	// Unique is the kernel's ID of the request, and zero for any other.
 	Unique uint64
 	// Resent is set if an earlier process may have started on the request.
-	Resent   bool
-	UID, PID uint32
+	Resent        bool
+	UID, GID, PID uint32
 	// Tentative says that bad text is no failure yet: more may follow.
 	Tentative bool
 }

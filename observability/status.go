@@ -31,6 +31,8 @@ type Status struct {
 	Process       Process          `json:"process"`
 	Actors        []ActorStatus    `json:"actors"`
 	Memory        Memory           `json:"memory"`
+	Files         Files            `json:"files"`
+	Scratch       string           `json:"scratch,omitempty"`
 	Fleet         Fleet            `json:"fleet"`
 }
 
@@ -205,6 +207,13 @@ type Memory struct {
 	CacheBudget int `json:"cacheBudget"`
 	BufferBytes int `json:"bufferBytes"`
 	Nodes       int `json:"nodes"`
+}
+
+// Files is what the mount holds of ordinary files.
+type Files struct {
+	Nodes       int `json:"nodes"`
+	Open        int `json:"open"`
+	BufferBytes int `json:"bufferBytes"`
 }
 
 // Fleet is this gateway's part among those on one store.

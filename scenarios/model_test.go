@@ -263,7 +263,15 @@ func (mc *machine) checkAt(t *rapid.T, path string, want *plain) {
 		mc.checkAt(t, path+"/"+key, want.get(key))
 	}
 	require.ElementsMatch(t, names, mc.m.names(path), path)
-	require.NoFileExists(t, path+"/"+strconv.Itoa(len(want.list))+".json")
+	next := strconv.Itoa(len(want.list))
+	for _, key := range []string{"a", "b", "c", next} {
+		for _, name := range []string{key, key + ".json"} {
+			if want.get(key) == nil && (want.isList == (key == next)) {
+				require.ErrorIs(t, syscall.Lstat(path+"/"+name, &syscall.Stat_t{}), syscall.ENOENT, path+"/"+name)
+			}
+		}
+	}
+	require.NoFileExists(t, path+"/"+next+".json")
 }
 
 func TestRandomFileOperationsMatchAPlainModel(t *testing.T) {

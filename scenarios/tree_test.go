@@ -25,7 +25,7 @@ func TestTheTreeAndItsGeneratedFiles(t *testing.T) {
 	eventually(t, "the spaces are loaded", func() bool { return m.status().Rebuilds.Completed == 1 })
 	for dir, want := range map[string][]string{
 		"":              {".errors", ".spaces.json", ".status", "home"},
-		"home":          {"entities", "pieces", "space.json"},
+		"home":          {"entities", "files", "pieces", "space.json"},
 		"home/pieces":   {".index.json", "p", "pieces.json"},
 		"home/entities": {entity},
 	} {

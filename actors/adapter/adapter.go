@@ -64,16 +64,16 @@ func (a *Adapter) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
 		a.measure()
-	case *messages.Release, *messages.Forget:
-		cleanup, _ := m.(messages.Message)
-		a.links.Send(messages.Projection, cleanup)
+	case *messages.Release:
+		a.links.Send(messages.Owner(m), m)
+	case *messages.Forget:
+		a.links.Send(messages.Projection, m)
+		a.links.Send(messages.Files, m)
 	case *messages.Statfs:
 		m.Answer(a.capacity)
 		a.measure()
-	case messages.HandleRequest:
-		a.admit(m, messages.Handles)
 	case messages.Request:
-		a.admit(m, messages.Projection)
+		a.admit(m, messages.Owner(m))
 	case *messages.Interrupt:
 		a.interrupt(m.Unique)
 	case *measured:

@@ -19,6 +19,13 @@ func adopt(device *os.File, minor uint32) (*fuse.Conn, error) {
 	return conn, setPrivate(conn, "proto", fuse.Protocol{Major: 7, Minor: minor})
 }
 
+// bodyOf returns the arguments of a request that the library does not decode.
+// They are valid until it is answered.
+func bodyOf(request *fuse.UnrecognizedRequest) []byte {
+	const headerSize = 40
+	return reflect.ValueOf(request.Header).FieldByName("msg").Elem().FieldByName("buf").Bytes()[headerSize:]
+}
+
 func setPrivate[T any](conn *fuse.Conn, name string, value T) error {
 	field := reflect.ValueOf(conn).Elem().FieldByName(name)
 	if !field.IsValid() || field.Type() != reflect.TypeFor[T]() {

@@ -30,7 +30,10 @@ func (r *Reader) decode(request fuse.Request) messages.Message {
 		}
 		return &messages.Getattr{Slot: r.slot(messages.OpGetattr, k), Node: nodeOf(k)}
 	case *fuse.AccessRequest:
-		return &messages.Access{Slot: r.slot(messages.OpAccess, k), Node: nodeOf(k), Write: k.Mask&unix.W_OK != 0, Execute: k.Mask&unix.X_OK != 0}
+		return &messages.Access{
+			Slot: r.slot(messages.OpAccess, k), Node: nodeOf(k),
+			Read: k.Mask&unix.R_OK != 0, Write: k.Mask&unix.W_OK != 0, Execute: k.Mask&unix.X_OK != 0,
+		}
 	case *fuse.ReadlinkRequest:
 		return &messages.Readlink{Slot: r.slot(messages.OpReadlink, k), Node: nodeOf(k)}
 	case *fuse.GetxattrRequest:
@@ -48,6 +51,7 @@ func (r *Reader) decode(request fuse.Request) messages.Message {
 		if flags.Write {
 			op = messages.OpOpenWrite
 		}
+		flags.Demote = k.OpenFlags&fuse.OpenKillSUIDGID != 0
 		return &messages.Open{Slot: r.slot(op, k), Node: nodeOf(k), Flags: flags}
 	case *fuse.ReadRequest:
 		if k.Dir {
@@ -56,6 +60,11 @@ func (r *Reader) decode(request fuse.Request) messages.Message {
 		return &messages.Read{Slot: r.slot(messages.OpRead, k), On: on(k.Handle), Offset: offset(k.Offset), Size: k.Size}
 	case *fuse.ReleaseRequest:
 		return r.release(k)
+	}
+	if nodeOf(request).InFiles() {
+		if m := r.decodeForFiles(request); m != nil {
+			return m
+		}
 	}
 	return r.decodeChange(request)
 }
@@ -103,9 +112,25 @@ func (r *Reader) decodeChange(request fuse.Request) messages.Message {
 		return &messages.Remove{Slot: r.slot(op, k), Name: nameIn(k, k.Name), Dir: k.Dir}
 	case *fuse.RenameRequest:
 		to := messages.Name{Parent: messages.NodeID(k.NewDir), Name: k.NewName}
-		return &messages.Rename{Slot: r.slot(messages.OpRename, k), From: nameIn(k, k.OldName), To: to}
+		return r.rename(k, messages.Rename{From: nameIn(k, k.OldName), To: to})
+	case *fuse.UnrecognizedRequest:
+		return r.decodeRaw(k)
 	}
 	return decodeOther(request)
+}
+
+// rename takes flags only among ordinary files. Programs that are refused them do without.
+func (r *Reader) rename(request fuse.Request, m messages.Rename) messages.Message {
+	switch {
+	case m.From.Parent.InFiles() != m.To.Parent.InFiles():
+		request.RespondError(syscall.EXDEV)
+	case (m.NoReplace || m.Exchange) && !m.From.Parent.InFiles():
+		request.RespondError(syscall.EINVAL)
+	default:
+		m.Slot = r.slot(messages.OpRename, request)
+		return &m
+	}
+	return nil
 }
 
 func decodeOther(request fuse.Request) messages.Message {
@@ -125,7 +150,13 @@ func decodeOther(request fuse.Request) messages.Message {
 		return &messages.Interrupt{Unique: uint64(k.IntrID) &^ fusemount.ResentBit}
 	case *fuse.DestroyRequest:
 		k.Respond()
-	case *fuse.LinkRequest, *fuse.MknodRequest:
+	case *fuse.LinkRequest:
+		if nodeOf(k).InFiles() || messages.NodeID(k.OldNode).InFiles() {
+			k.RespondError(syscall.EXDEV)
+		} else {
+			k.RespondError(syscall.EPERM)
+		}
+	case *fuse.MknodRequest:
 		k.RespondError(syscall.EPERM) // as on any filesystem without them
 	case *fuse.SetxattrRequest, *fuse.RemovexattrRequest, *fuse.FAllocateRequest:
 		k.RespondError(syscall.ENOTSUP)
@@ -141,15 +172,16 @@ func (r *Reader) slot(op messages.Op, request fuse.Request) *messages.Slot {
 
 func originOf(request fuse.Request) messages.Origin {
 	h := request.Hdr()
-	return messages.Origin{Unique: uint64(h.ID) &^ fusemount.ResentBit, Resent: h.ID&fusemount.ResentBit != 0, UID: h.Uid, PID: h.Pid}
+	return messages.Origin{Unique: uint64(h.ID) &^ fusemount.ResentBit, Resent: h.ID&fusemount.ResentBit != 0, UID: h.Uid, GID: h.Gid, PID: h.Pid}
 }
 
 // write tells the handle of a failure before the caller hears of it, so that
 // nothing is committed around the gap.
 func (r *Reader) write(k *fuse.WriteRequest) messages.Message {
 	m := &messages.Write{On: on(k.Handle), Offset: offset(k.Offset), Data: bytes.Clone(k.Data)}
+	m.Append, m.Demote = k.FileFlags&fuse.OpenAppend != 0 && k.Flags&fuse.WriteCache == 0, k.Flags&fuse.WriteKillSUIDGID != 0
 	m.Slot = r.Slots.Open(messages.OpWrite, originOf(k), func(reply messages.Reply, err error) {
-		if err != nil {
+		if err != nil && !m.Handle.InFiles() {
 			r.Actors.Post(messages.Handles, &messages.WriteRefused{Handle: messages.HandleID(k.Handle), Err: err})
 		}
 		r.respond(k, reply, err)
@@ -203,7 +235,9 @@ func on(handle fuse.HandleID) messages.On { return messages.On{Handle: messages.
 func offset(n int64) int { return int(min(uint64(n), math.MaxInt/2)) }
 
 func openFlags(flags fuse.OpenFlags) messages.OpenFlags {
+	const forExec = 0x20 // the kernel has checked that permission itself
 	return messages.OpenFlags{
+		Read:      !flags.IsWriteOnly() && flags&forExec == 0,
 		Write:     !flags.IsReadOnly() || flags&fuse.OpenTruncate != 0,
 		Truncate:  flags&fuse.OpenTruncate != 0,
 		Append:    flags&fuse.OpenAppend != 0,

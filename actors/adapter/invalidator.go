@@ -22,7 +22,8 @@ const (
 //
 // Dropping attributes takes no lock that a request can hold, so it can come
 // before a reply. Dropping a name locks its directory, and so waits for every
-// request in it: that has a worker of its own, which no reply depends on.
+// request in it, as dropping a page waits for its read: those have a worker of
+// their own, which no reply depends on.
 type Invalidator struct {
 	conn    *fuse.Conn
 	attrs   *backlog[messages.StaleNode]
@@ -33,6 +34,8 @@ type staleName struct {
 	messages.Name
 	// node, if set, has its attributes dropped afterwards.
 	node messages.NodeID
+	// pages has the node's content dropped too, and stands in for the name.
+	pages bool
 }
 
 var _ messages.KernelCache = (*Invalidator)(nil)
@@ -48,6 +51,9 @@ func (v *Invalidator) Invalidate(stale messages.Invalidation, done func()) bool 
 	names := make([]staleName, len(stale.Entries))
 	for i, name := range stale.Entries {
 		names[i].Name = name
+	}
+	for _, node := range stale.Pages {
+		names = append(names, staleName{node: node, pages: true})
 	}
 	awaited := stale.Awaited && done != nil
 	if !awaited && len(stale.Attrs) <= inlineLimit && v.attrs.idle() {
@@ -83,6 +89,10 @@ func (v *Invalidator) dropAttr(stale messages.StaleNode) {
 // dropName ignores errors: they say that nothing was cached, or that the mount
 // is gone.
 func (v *Invalidator) dropName(stale staleName) {
+	if stale.pages {
+		_ = v.conn.InvalidateNode(fuse.NodeID(stale.node), 0, 0)
+		return
+	}
 	_ = v.conn.InvalidateEntry(fuse.NodeID(stale.Parent), stale.Name.Name)
 	if stale.node != 0 {
 		_ = v.conn.InvalidateNode(fuse.NodeID(stale.node), -1, 0)

@@ -3,7 +3,6 @@ package adapter
 import (
 	"encoding/binary"
 	"syscall"
-	"time"
 
 	"bazil.org/fuse"
 
@@ -12,11 +11,6 @@ import (
 )
 
 const (
-	// cacheLife is how long the kernel keeps a name or attributes unless told
-	// to drop them.
-	cacheLife = time.Hour
-	// ioSize is the size of read and write that programs are advised to use.
-	ioSize    = 64 << 10
 	blockSize = 4096
 	// noFlush spares a reader's close the round trip.
 	noFlush fuse.OpenResponseFlags = 1 << 5
@@ -35,19 +29,22 @@ func (r *Reader) respond(request fuse.Request, reply messages.Reply, err error) 
 func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 	switch answer := reply.(type) {
 	case messages.Attr:
-		return r.encodeAttr(request, answer)
+		return sendRaw(request, r.attrOut(answer), is[*fuse.GetattrRequest](request) || is[*fuse.SetattrRequest](request))
 	case messages.Entry:
-		return r.encodeEntry(request, answer)
+		return sendRaw(request, r.entryOut(answer), !is[*fuse.CreateRequest](request))
 	case messages.Data:
 		return encodeData(request, answer)
 	case messages.Entries:
 		return encodeData(request, dirents(answer))
 	case messages.Opened:
-		return send(request, func(k *fuse.OpenRequest) { k.Respond(new(opened(answer.Handle, k.Flags, k.Dir))) })
-	case messages.Created:
-		return send(request, func(k *fuse.CreateRequest) {
-			k.Respond(&fuse.CreateResponse{LookupResponse: r.entry(answer.Entry), OpenResponse: opened(answer.Handle, k.Flags, false)})
+		return send(request, func(k *fuse.OpenRequest) {
+			k.Respond(&fuse.OpenResponse{Handle: fuse.HandleID(answer.Handle), Flags: openedFlags(answer, openFlags(k.Flags).Write, k.Dir)})
 		})
+	case messages.Created:
+		flags := openedFlags(messages.Opened{Handle: answer.Handle}, true, false)
+		return sendRaw(request, r.entryOut(answer.Entry).wide(uint64(answer.Handle)).narrow(uint32(flags), 0), true)
+	case messages.Position:
+		return sendRaw(request, wire{}.wide(uint64(answer)), true)
 	case messages.Capacity:
 		return send(request, func(k *fuse.StatfsRequest) {
 			total, free := answer.Total/blockSize, answer.Free/blockSize
@@ -58,7 +55,37 @@ func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 		})
 	}
 	return send(request, func(k *fuse.WriteRequest) { k.Respond(&fuse.WriteResponse{Size: len(k.Data)}) }) ||
-		send(request, func(k interface{ Respond() }) { k.Respond() })
+		send(request, func(k interface{ Respond() }) { k.Respond() }) ||
+		sendRaw(request, nil, is[*fuse.UnrecognizedRequest](request))
+}
+
+func is[Kind fuse.Request](request fuse.Request) bool {
+	_, ok := request.(Kind)
+	return ok
+}
+
+// sendRaw answers any request with bytes, which the library does only for a read.
+func sendRaw(request fuse.Request, body wire, fits bool) bool {
+	if fits {
+		(&fuse.ReadRequest{Header: *request.Hdr()}).Respond(&fuse.ReadResponse{Data: body})
+	}
+	return fits
+}
+
+// openedFlags has a cell's files bypass the page cache. Pages are shared by all
+// readers, and a read served from them is unseen: it could neither keep one reader
+// on its revision nor tell that another had started again from the top.
+func openedFlags(opened messages.Opened, writes, dir bool) (flags fuse.OpenResponseFlags) {
+	switch {
+	case opened.PagesValid:
+		flags = fuse.OpenKeepCache
+	case !dir && !opened.Handle.InFiles():
+		flags = fuse.OpenDirectIO
+	}
+	if !writes {
+		flags |= noFlush
+	}
+	return flags
 }
 
 // send responds if the request is of the kind that respond takes.
@@ -68,18 +95,6 @@ func send[Kind any](request fuse.Request, respond func(Kind)) bool {
 		respond(k)
 	}
 	return ok
-}
-
-func (r *Reader) encodeAttr(request fuse.Request, a messages.Attr) bool {
-	return send(request, func(k *fuse.GetattrRequest) { k.Respond(&fuse.GetattrResponse{Attr: r.attr(a)}) }) ||
-		send(request, func(k *fuse.SetattrRequest) { k.Respond(&fuse.SetattrResponse{Attr: r.attr(a)}) })
-}
-
-func (r *Reader) encodeEntry(request fuse.Request, e messages.Entry) bool {
-	entry := r.entry(e)
-	return send(request, func(k *fuse.LookupRequest) { k.Respond(&entry) }) ||
-		send(request, func(k *fuse.MkdirRequest) { k.Respond(&fuse.MkdirResponse{LookupResponse: entry}) }) ||
-		send(request, func(k *fuse.SymlinkRequest) { k.Respond(&fuse.SymlinkResponse{LookupResponse: entry}) })
 }
 
 func encodeData(request fuse.Request, data []byte) bool {
@@ -109,58 +124,19 @@ func encodeData(request fuse.Request, data []byte) bool {
 	return true
 }
 
-func lifetime(volatile bool) time.Duration {
-	if volatile {
-		return 0
-	}
-	return cacheLife
-}
-
-func (r *Reader) attr(a messages.Attr) fuse.Attr {
-	modified := a.ModTime
-	if modified.IsZero() {
-		modified = time.Unix(0, 0)
-	}
-	return fuse.Attr{
-		Valid: lifetime(a.Volatile), Inode: a.Inode, Size: uint64(a.Size), Blocks: uint64(a.Size+511) / 512,
-		Atime: modified, Mtime: modified, Ctime: modified, Mode: a.Mode,
-		// One link, even for a directory: find then makes no guess at its subdirectories.
-		Nlink: 1, Uid: r.UID, Gid: r.GID, BlockSize: ioSize,
-	}
-}
-
-func (r *Reader) entry(e messages.Entry) fuse.LookupResponse {
-	return fuse.LookupResponse{Node: fuse.NodeID(e.Node), EntryValid: lifetime(e.Volatile), Attr: r.attr(e.Attr)}
-}
-
-// opened bypasses the page cache. Pages are shared by all readers, and a read
-// served from them is unseen: it could neither keep one reader on its revision
-// nor tell that another had started again from the top.
-func opened(handle messages.HandleID, flags fuse.OpenFlags, dir bool) fuse.OpenResponse {
-	response := fuse.OpenResponse{Handle: fuse.HandleID(handle)}
-	if !dir {
-		response.Flags = fuse.OpenDirectIO
-	}
-	if !openFlags(flags).Write {
-		response.Flags |= noFlush
-	}
-	return response
-}
-
 // dirents encodes a listing itself, since the library's offsets count bytes.
 func dirents(entries messages.Entries) []byte {
 	size := 0
 	for _, e := range entries {
 		size += e.WireSize()
 	}
-	types := [...]fuse.DirentType{layout.Dir: fuse.DT_Dir, layout.File: fuse.DT_File, layout.Symlink: fuse.DT_Link}
 	out := make([]byte, size)
 	rest := out
 	for _, e := range entries {
 		binary.NativeEndian.PutUint64(rest, e.Inode)
 		binary.NativeEndian.PutUint64(rest[8:], uint64(e.Next))
 		binary.NativeEndian.PutUint32(rest[16:], uint32(len(e.Name)))
-		binary.NativeEndian.PutUint32(rest[20:], uint32(types[e.Kind]))
+		binary.NativeEndian.PutUint32(rest[20:], e.Type>>12)
 		copy(rest[24:], e.Name)
 		rest = rest[e.WireSize():]
 	}

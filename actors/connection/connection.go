@@ -147,7 +147,7 @@ func (a *Actor) enter(state messages.ConnectionState, cause error) {
 }
 
 func (a *Actor) broadcast() {
-	for _, to := range [...]messages.Actor{messages.Projection, messages.Handles, messages.Writeback, messages.Mutations} {
+	for _, to := range [...]messages.Actor{messages.Projection, messages.Handles, messages.Writeback, messages.Files, messages.Mutations} {
 		a.links.Send(to, &messages.StateChanged{State: a.state, Position: a.position})
 	}
 }

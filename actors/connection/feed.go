@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -76,6 +77,10 @@ func (a *Actor) forward(b *batch) {
 	}
 	applied := make(chan struct{})
 	a.links.Send(messages.Projection, &messages.Changed{Changes: b.changes, Position: b.position, Gap: b.gap, Applied: applied})
+	files := slices.DeleteFunc(slices.Clone(b.changes), func(c fabric.Change) bool { return c.Kind != fabric.FilesChanged })
+	if len(files) > 0 || b.gap {
+		a.links.Send(messages.Files, &messages.FilesChanged{Changes: files, Gap: b.gap})
+	}
 	a.position = b.position
 	a.book.Counter(positionCounter).Store(uint64(a.position))
 	a.fetch(applied)

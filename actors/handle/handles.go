@@ -117,6 +117,8 @@ func (t *Table) serve(f *file, request messages.HandleRequest, fresh *messages.R
 		t.readdir(f, m, fresh)
 	case *messages.Measure:
 		t.measure(f, m, fresh)
+	case *messages.Seek:
+		t.seek(f, m, fresh)
 	case *messages.Write:
 		t.write(f, m, fresh)
 	case *messages.Resize:

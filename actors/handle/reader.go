@@ -3,6 +3,9 @@ package handle
 import (
 	"bytes"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -59,7 +62,27 @@ func (t *Table) measure(f *file, m *messages.Measure, fresh *messages.Refreshed)
 		t.refresh(m)
 		return
 	}
-	attr := fresh.Attr
+	m.Answer(f.sees(fresh.Attr))
+}
+
+// seek finds no holes: a value is data to its end.
+func (t *Table) seek(f *file, m *messages.Seek, fresh *messages.Refreshed) {
+	if fresh == nil {
+		t.refresh(m)
+		return
+	}
+	switch size := int64(f.sees(fresh.Attr).Size); {
+	case m.Offset < 0 || m.Offset >= size:
+		m.Fail(fabric.ErrPastEnd)
+	case m.Hole:
+		m.Answer(messages.Position(size))
+	default:
+		m.Answer(messages.Position(m.Offset))
+	}
+}
+
+// sees returns the attributes with the size that this handle's bytes give the file.
+func (f *file) sees(attr messages.Attr) messages.Attr {
 	switch {
 	case f.writer == nil:
 	case f.showsBuffer() || f.Created && !f.saved:
@@ -67,7 +90,7 @@ func (t *Table) measure(f *file, m *messages.Measure, fresh *messages.Refreshed)
 	case f.Flags.Append:
 		attr.Size, attr.Volatile = attr.Size+len(f.data), true
 	}
-	m.Answer(attr)
+	return attr
 }
 
 func (t *Table) readdir(f *file, m *messages.Readdir, fresh *messages.Refreshed) {
@@ -97,10 +120,11 @@ const dots = 2
 func (r *reader) dirEntry(position int) (messages.DirEntry, bool) {
 	switch position {
 	case 0:
-		return messages.DirEntry{Name: ".", Inode: r.inode, Kind: layout.Dir, Next: 1}, true
+		return messages.DirEntry{Name: ".", Inode: r.inode, Type: unix.S_IFDIR, Next: 1}, true
 	case 1:
-		return messages.DirEntry{Name: "..", Inode: r.parentInode, Kind: layout.Dir, Next: dots}, true
+		return messages.DirEntry{Name: "..", Inode: r.parentInode, Type: unix.S_IFDIR, Next: dots}, true
 	}
+	types := [...]uint32{layout.Dir: unix.S_IFDIR, layout.File: unix.S_IFREG, layout.Symlink: unix.S_IFLNK}
 	e, listed := r.listing.At(position - dots)
-	return messages.DirEntry{Name: e.Name, Inode: layout.Inode(r.inode, e.Step, e.Kind), Kind: e.Kind, Next: position + 1}, listed
+	return messages.DirEntry{Name: e.Name, Inode: layout.Inode(r.inode, e.Step, e.Kind), Type: types[e.Kind], Next: position + 1}, listed
 }

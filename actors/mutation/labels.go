@@ -2,6 +2,9 @@ package mutation
 
 import "github.com/fabricfs/fabricfs/messages"
 
+// labels reports whether the writeback actor follows a mutation. Files have no labels.
+func (c *Coordinator) labels(op *operation) bool { return c.ChecksLabels && op.File == nil }
+
 // authorize has the writeback actor match a mutation with its prepares.
 func (c *Coordinator) authorize(op *operation) {
 	c.enter(op, messages.StageCFCPrepared)
@@ -25,7 +28,7 @@ func (c *Coordinator) authorized(m *messages.Authorized) {
 
 // finalize answers a mutation, once the writeback actor has ended its records.
 func (c *Coordinator) finalize(op *operation) {
-	if c.enter(op, messages.StageFinalizing); c.ChecksLabels {
+	if c.enter(op, messages.StageFinalizing); c.labels(op) {
 		c.ask(op, messages.Writeback, &messages.Finalize{Mutation: op.Mutation})
 	} else {
 		c.succeed(op)

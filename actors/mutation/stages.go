@@ -34,7 +34,7 @@ func (c *Coordinator) ask(op *operation, who messages.Actor, question messages.M
 
 func (c *Coordinator) prepare(op *operation, conflict *fabric.ConflictError) {
 	c.enter(op, messages.StageValidating)
-	c.ask(op, messages.Projection, &messages.Prepare{Mutation: op.Mutation, Conflict: conflict, Conflicts: op.conflicts})
+	c.ask(op, op.Projector(), &messages.Prepare{Mutation: op.Mutation, Conflict: conflict, Conflicts: op.conflicts})
 }
 
 func (c *Coordinator) prepared(m *messages.Prepared) {
@@ -135,10 +135,10 @@ func (c *Coordinator) applied(m *applied) {
 }
 
 func (c *Coordinator) project(op *operation, changes []fabric.Change, await fabric.Seq) {
-	if c.enter(op, messages.StageProjecting); c.ChecksLabels {
+	if c.enter(op, messages.StageProjecting); c.labels(op) {
 		c.links.Send(messages.Writeback, &messages.Landed{Mutation: op.Mutation})
 	}
-	c.ask(op, messages.Projection, &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: changes, Await: await})
+	c.ask(op, op.Projector(), &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: changes, Await: await})
 	// The projection takes its messages in order, so the next in line is
 	// prepared against this commit.
 	c.vacate(op)
@@ -170,7 +170,7 @@ func (c *Coordinator) overdue(m *overdue) {
 		c.fail(op, messages.ErrUnknown)
 	case messages.StageProjecting:
 		if op.Decided() { // only the kernel's caches are slow
-			if c.finalize(op); c.ChecksLabels {
+			if c.finalize(op); c.labels(op) {
 				c.succeed(op)
 			}
 			return

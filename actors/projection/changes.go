@@ -25,7 +25,7 @@ func (p *Projection) changed(m *messages.Changed) {
 func (p *Projection) apply(changes []fabric.Change) {
 	for _, change := range changes {
 		switch {
-		case !p.cache.inReach(change.Space):
+		case !p.cache.inReach(change.Space), change.Kind == fabric.FilesChanged, change.Kind == fabric.Hidden:
 		case change.Kind == fabric.CellChanged:
 			p.applyToCell(change)
 		default:

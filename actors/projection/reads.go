@@ -86,6 +86,11 @@ func (p *Projection) attr(n *node, e layout.Entry) messages.Attr {
 func isScript(role layout.Role) bool { return role == layout.Handler || role == layout.Tool }
 
 func (p *Projection) lookup(m *messages.Lookup) error {
+	if space := p.nodes.byID[m.Parent]; p.hasFiles(space) && m.Name.Name == layout.FilesDir.FixedName() {
+		inode := layout.Inode(space.inode(), layout.Step{Role: layout.FilesDir, Key: m.Name.Name}, layout.Dir)
+		p.links.Send(messages.Files, &messages.EnterFiles{Slot: m.Slot, Space: space.step.Key, Inode: inode})
+		return nil
+	}
 	if p.askIntent(m) {
 		return errPutAside
 	}
@@ -102,6 +107,15 @@ func (p *Projection) lookup(m *messages.Lookup) error {
 	p.stale.Entries = append(p.stale.Entries, p.nodes.prune(p.NodeBudget)...)
 	p.publishMemory()
 	return nil
+}
+
+// hasFiles reports whether the node is a space with a files/.
+func (p *Projection) hasFiles(n *node) bool {
+	if n == nil || n.step.Role != layout.SpaceDir {
+		return false
+	}
+	_, stored := p.Backend.(fabric.Files)
+	return stored
 }
 
 // place returns a directory's node, and what a name in it stands for.

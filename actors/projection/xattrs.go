@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
@@ -15,7 +16,7 @@ const typeAttribute = "user.json.type"
 func (p *Projection) getxattr(m *messages.Getxattr) error {
 	suffix, _, labels := cfc.SplitName(m.Name)
 	if labels = labels && slices.Contains(p.CFC.Prefixes(), strings.TrimSuffix(m.Name, suffix)); !labels && m.Name != typeAttribute {
-		return messages.ErrNoAttribute
+		return fabric.ErrNoAttribute
 	}
 	n, entry, err := p.current(m, m.Node)
 	switch {
@@ -24,7 +25,7 @@ func (p *Projection) getxattr(m *messages.Getxattr) error {
 	case labels && !entry.ModTime.IsZero() && slices.Contains(cfc.Attributes(entry), suffix):
 		return p.annotate(m, n, entry, suffix)
 	case labels || entry.Stored == nil:
-		return messages.ErrNoAttribute
+		return fabric.ErrNoAttribute
 	}
 	m.Answer(messages.Data(entry.Stored.Kind().String()))
 	return nil

@@ -16,6 +16,7 @@ const (
 	// ResentBit is set in the ID of a request that is delivered a second time.
 	ResentBit = 1 << 63
 
+	initAsyncRead      = 1 << 0
 	initAtomicTruncate = 1 << 3
 	initBigWrites      = 1 << 5
 	initParallelDirOps = 1 << 18
@@ -91,7 +92,7 @@ func handshake(fd int) (Session, error) {
 		Major: 7, Minor: session.Minor, MaxReadahead: in.MaxReadahead,
 		// Without atomic truncate, the kernel would empty a value before its open.
 		// Kill-priv spares a question about capabilities before every write.
-		Flags:         in.Flags & (initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2),
+		Flags:         in.Flags & (initAsyncRead | initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2),
 		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: maxWrite, TimeGranularity: 1,
 	}
 	out.outHeader = outHeader{Length: uint32(binary.Size(out)), Unique: in.Unique}

@@ -69,8 +69,12 @@ func (b *Book) findFreeSpace() {
 func (b *Book) Len() int { return b.live }
 
 // Put adds a record.
-func (b *Book) Put(record []byte) Ref {
-	class := uint64(max(minClass, bits.Len(uint(wordSize+len(record)-1))))
+func (b *Book) Put(record []byte) Ref { return b.PutWith(record, nil) }
+
+// PutWith adds a record that is two slices joined, which spares a large one a copy.
+func (b *Book) PutWith(record, tail []byte) Ref {
+	length := len(record) + len(tail)
+	class := uint64(max(minClass, bits.Len(uint(wordSize+length-1))))
 	var ref Ref
 	if free := b.free[class]; len(free) > 0 {
 		ref, b.free[class] = free[len(free)-1], free[:len(free)-1]
@@ -84,7 +88,8 @@ func (b *Book) Put(record []byte) Ref {
 	b.live++
 	header := b.word(ref)
 	copy(b.memory[ref+wordSize:], record)
-	header.Store(uint64(len(record))<<32 | liveBit | class)
+	copy(b.memory[int(ref)+wordSize+len(record):], tail)
+	header.Store(uint64(length)<<32 | liveBit | class)
 	return ref
 }
 

@@ -31,6 +31,7 @@ const (
 	Connection
 	Failures
 	Writeback
+	Files
 	sections = 12 // with room to add more
 )
 

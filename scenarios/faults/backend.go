@@ -55,6 +55,7 @@ var (
 	_ fabric.Backend  = (*Backend)(nil)
 	_ fabric.Receipts = (*Backend)(nil)
 	_ fabric.Resetter = (*Backend)(nil)
+	_ fabric.Files    = (*Backend)(nil)
 )
 
 // Wrap returns inner, without a fault yet.
@@ -184,6 +185,17 @@ func (b *Backend) Piece(ctx context.Context, key fabric.PieceKey) (fabric.Piece,
 // Cell implements fabric.Backend.
 func (b *Backend) Cell(ctx context.Context, ref fabric.CellRef) (fabric.Cell, error) {
 	return through(ctx, b, func() (fabric.Cell, error) { return b.inner.Cell(ctx, ref) })
+}
+
+// ViewFiles implements fabric.Files, if the wrapped store does.
+func (b *Backend) ViewFiles(ctx context.Context, space string, read func(fabric.FileView) error) error {
+	files, ok := b.inner.(fabric.Files)
+	if !ok {
+		return fabric.ErrNotFound
+	} else if err := b.pass(ctx); err != nil {
+		return err
+	}
+	return files.ViewFiles(ctx, space, read)
 }
 
 // Head implements fabric.Backend.

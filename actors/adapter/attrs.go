@@ -1,0 +1,99 @@
+package adapter
+
+import (
+	"encoding/binary"
+	"io/fs"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// Attributes are encoded here, since the library drops the sticky bit and garbles
+// times outside 1970 to 2262.
+
+const (
+	// cacheLife is how many seconds the kernel keeps a name or attributes unless
+	// told to drop them.
+	cacheLife = 3600
+	// The sizes of read and write that programs are advised to use.
+	cellIOSize = 64 << 10
+	fileIOSize = 128 << 10
+)
+
+// wire is the body of a reply.
+type wire []byte
+
+func (w wire) wide(fields ...uint64) wire {
+	for _, field := range fields {
+		w = binary.NativeEndian.AppendUint64(w, field)
+	}
+	return w
+}
+
+func (w wire) narrow(fields ...uint32) wire {
+	for _, field := range fields {
+		w = binary.NativeEndian.AppendUint32(w, field)
+	}
+	return w
+}
+
+func lifetime(volatile bool) uint64 {
+	if volatile {
+		return 0
+	}
+	return cacheLife
+}
+
+const replyRoom = 144
+
+// attrOut is a struct fuse_attr_out.
+func (r *Reader) attrOut(a messages.Attr) wire {
+	return r.appendAttr(make(wire, 0, replyRoom).wide(lifetime(a.Volatile)).narrow(0, 0), a)
+}
+
+// entryOut is a struct fuse_entry_out.
+func (r *Reader) entryOut(e messages.Entry) wire {
+	return r.appendAttr(make(wire, 0, replyRoom).wide(uint64(e.Node), 0, lifetime(e.Volatile), lifetime(e.Attr.Volatile)).narrow(0, 0), e.Attr)
+}
+
+func (r *Reader) appendAttr(w wire, a messages.Attr) wire {
+	p, ioSize := cellPosix(a), uint32(cellIOSize)
+	if a.Posix != nil {
+		p, ioSize = *a.Posix, fileIOSize
+	}
+	if p.UID == fabric.NoOwner {
+		p.UID = r.UID
+	}
+	if p.GID == fabric.NoOwner {
+		p.GID = r.GID
+	}
+	times := [...]time.Time{p.Accessed, a.ModTime, p.Changed}
+	w = w.wide(a.Inode, uint64(a.Size), uint64(p.Stored+511)/512)
+	for _, t := range times {
+		if t.IsZero() {
+			t = time.Unix(0, 0)
+		}
+		w = w.wide(uint64(t.Unix()))
+	}
+	for _, t := range times {
+		w = w.narrow(uint32(t.Nanosecond()))
+	}
+	return w.narrow(p.Mode, p.Links, p.UID, p.GID, p.Device, ioSize, 0)
+}
+
+// cellPosix gives even a directory one link: find then makes no guess at its subdirectories.
+func cellPosix(a messages.Attr) messages.Posix {
+	kind := uint32(unix.S_IFREG)
+	if a.Mode.IsDir() {
+		kind = unix.S_IFDIR
+	} else if a.Mode&fs.ModeSymlink != 0 {
+		kind = unix.S_IFLNK
+	}
+	return messages.Posix{
+		Mode: kind | uint32(a.Mode.Perm()), Links: 1, UID: fabric.NoOwner, GID: fabric.NoOwner,
+		Stored: int64(a.Size), Accessed: a.ModTime, Changed: a.ModTime,
+	}
+}

@@ -1,0 +1,113 @@
+package files
+
+import (
+	"slices"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+// handle is an open file or directory.
+type handle struct {
+	id     messages.HandleID
+	node   *node
+	writes bool
+	// failure is set once edits were lost while it was open for writing. It
+	// takes no more, and every close and fsync says so.
+	failure error
+	record  ledger.Ref
+}
+
+func (a *Actor) open(m *messages.Open) error {
+	n, err := a.current(m, m.Node)
+	if err != nil {
+		return err
+	} else if n.gone {
+		return messages.Weighted(fabric.ErrStale, messages.Quiet) // the kernel looks the name up again
+	}
+	if err = a.permit(m.Origin, n, wants(m.Flags.Read, m.Flags.Write, false)); m.Flags.Write {
+		m.Describe(a.path(n))
+		if refusal := a.writeRefusal(); refusal != nil {
+			return refusal
+		}
+	}
+	if err != nil {
+		return err
+	}
+	h := a.addHandle(n, m.Flags.Write)
+	if !m.Stage(messages.Opened{Handle: h.id, PagesValid: !n.pagesStale}, nil) {
+		a.dropHandle(h)
+		return nil
+	}
+	if n.pagesStale = false; m.Flags.Truncate {
+		a.addEdits(n, m.Origin.Unique, fabric.FileEdit{Kind: fabric.Resize, Time: time.Now(), Demote: m.Flags.Demote})
+	}
+	m.Deliver()
+	return nil
+}
+
+func (a *Actor) addHandle(n *node, writes bool) *handle {
+	h := &handle{id: messages.FileHandle(a.nextNumber()), node: n, writes: writes}
+	a.handles[h.id], n.handles = h, append(n.handles, h)
+	a.recordHandle(h)
+	if a.hold(n); writes {
+		a.Recorder.Update(func(s *observability.Status) { s.Writes.Opened++ })
+	}
+	return h
+}
+
+func (a *Actor) dropHandle(h *handle) {
+	n := h.node
+	a.book.Delete(h.record)
+	delete(a.handles, h.id)
+	n.handles = slices.DeleteFunc(n.handles, func(other *handle) bool { return other == h })
+	a.hold(n)
+	a.unbind(n, 0)
+}
+
+func (a *Actor) release(m *messages.Release) {
+	if h := a.handles[m.Handle]; h != nil {
+		if h.writes && h.node.buffer != nil {
+			a.demand(h.node)
+		}
+		a.dropHandle(h)
+	}
+	m.Answer(messages.Done{})
+}
+
+// hold keeps a file that has lost its last name for as long as it is open here.
+// Another mount that lets go of it shortens the lease, and this one renews it.
+func (a *Actor) hold(n *node) {
+	_, held := a.held[n]
+	switch orphaned := n.inode != nil && n.inode.Orphaned() && !n.gone; {
+	case orphaned && len(n.handles) > 0:
+		if a.held[n] = struct{}{}; time.Until(n.inode.KeptUntil) < fabric.FileLease/2 {
+			a.keep(n, fabric.FileLease)
+		}
+		a.tickSoon()
+	case held:
+		if delete(a.held, n); orphaned {
+			a.keep(n, fabric.FileGrace)
+		}
+	}
+}
+
+// keep is the request behind a KeepFile.
+type keep struct {
+	*messages.Slot
+	node messages.NodeID
+}
+
+func (a *Actor) keep(n *node, lease time.Duration) {
+	if !a.online || n.keeping && lease == fabric.FileLease {
+		return
+	}
+	n.keeping = true
+	slot := a.Slots.Open(messages.OpKeep, messages.Origin{}, nil)
+	slot.Describe(a.path(n))
+	a.after(fabric.FileGrace/4, func() { n.keeping = false })
+	a.send(&keep{slot, n.id}, n, fabric.KeepFile{Ino: n.ino, For: lease}, nil)
+}

@@ -1,0 +1,200 @@
+package files
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+func (a *Actor) enter(m *messages.EnterFiles) error {
+	answer := func(root *fabric.Inode) *node {
+		n := a.bind(m.Space, root)
+		n.number = m.Inode
+		a.recordNode(n)
+		a.adopt(n, root)
+		if !m.Answer(n.entry()) {
+			a.unbind(n, 1)
+		}
+		return n
+	}
+	if n := a.inodes[address{m.Space, fabric.RootIno}]; n != nil && n.inode != nil {
+		answer(n.inode)
+		return nil
+	}
+	var root fabric.Inode
+	heard := a.heard
+	return a.fetch(m, m.Space, func(v fabric.FileView) (err error) {
+		root, err = v.Inode(fabric.RootIno)
+		return err
+	}, func() error {
+		a.doubt(answer(&root), heard != a.heard)
+		return nil
+	})
+}
+
+func (n *node) entry() messages.Entry {
+	return messages.Entry{Node: n.id, Attr: n.attr(), Location: layout.Location{Role: layout.FilesDir, Space: n.space}}
+}
+
+// introduce returns the entry for a name that the store has shown. The caller
+// owes the kernel the lookup that it counts.
+func (a *Actor) introduce(space string, name messages.Name, inode *fabric.Inode) (*node, messages.Entry) {
+	n := a.bind(space, inode)
+	a.adopt(n, inode)
+	entry := n.entry()
+	if entry.Volatile = !a.hasName(n, name); !entry.Volatile {
+		a.name(name, n)
+	}
+	a.prune()
+	return n, entry
+}
+
+// lookup always asks the store: the kernel has cached what was found before.
+func (a *Actor) lookup(m *messages.Lookup) error {
+	dir, err := a.current(m, m.Parent)
+	switch {
+	case err != nil:
+		return err
+	case len(m.Name.Name) > fabric.MaxFileName:
+		return fabric.ErrNameTooLong
+	case !dir.inode.IsDir():
+		return fabric.ErrNotDir
+	}
+	if err := a.permit(m.Origin, dir, unix.X_OK); err != nil {
+		return err
+	}
+	var found fabric.Inode
+	heard := a.heard
+	return a.fetch(m, dir.space, func(v fabric.FileView) (err error) {
+		found, err = v.Lookup(fabric.Link{Dir: dir.ino, Name: m.Name.Name})
+		return err
+	}, func() error {
+		n, entry := a.introduce(dir.space, m.Name, &found)
+		if a.doubt(n, heard != a.heard); !m.Answer(entry) {
+			a.unbind(n, 1)
+		}
+		return nil
+	})
+}
+
+func (a *Actor) getattr(m messages.Request, id messages.NodeID) error {
+	n, err := a.current(m, id)
+	if err == nil {
+		m.Token().Answer(n.attr())
+	}
+	return err
+}
+
+func (a *Actor) readlink(m *messages.Readlink) error {
+	n, err := a.current(m, m.Node)
+	if err == nil {
+		m.Answer(messages.Data(n.inode.Target))
+	}
+	return err
+}
+
+func (a *Actor) getxattr(m *messages.Getxattr) error {
+	n, err := a.current(m, m.Node)
+	if err != nil {
+		return err
+	}
+	i := slices.IndexFunc(n.inode.Xattrs, func(x fabric.Xattr) bool { return x.Name == m.Name })
+	if i < 0 {
+		return fabric.ErrNoAttribute
+	}
+	if err = a.permit(m.Origin, n, unix.R_OK); err == nil {
+		m.Answer(messages.Data(n.inode.Xattrs[i].Value))
+	}
+	return err
+}
+
+func (a *Actor) listxattr(m *messages.Listxattr) error {
+	n, err := a.current(m, m.Node)
+	if err != nil {
+		return err
+	}
+	var names strings.Builder
+	for _, x := range n.inode.Xattrs {
+		names.WriteString(x.Name + "\x00")
+	}
+	m.Answer(messages.Data(names.String()))
+	return nil
+}
+
+// answerFrom has a worker read and answer. The actor is not needed again.
+func (a *Actor) answerFrom(m messages.Request, space string, read func(fabric.FileView) (messages.Reply, error)) {
+	slot := m.Token()
+	a.links.Go(func(ctx context.Context) messages.Message {
+		var reply messages.Reply
+		// A restart of the actor does not end the read.
+		if err := a.view(context.WithoutCancel(ctx), slot.Deadline(), space, func(v fabric.FileView) (err error) {
+			reply, err = read(v)
+			return err
+		}); err != nil {
+			slot.Fail(err)
+		} else {
+			slot.Answer(reply)
+		}
+		return nil
+	})
+}
+
+// read lays the edits that it finds now over the store's bytes, which is right
+// whether or not they are committed by the time that those are read.
+func (a *Actor) read(n *node, m *messages.Read) {
+	offset := int64(m.Offset)
+	size := min(int64(m.Size), int64(n.attr().Size)-offset)
+	if size <= 0 {
+		m.Answer(messages.Data{})
+		return
+	}
+	edits := n.editsIn(offset, offset+size)
+	a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
+		data := make(messages.Data, size)
+		err := v.ReadAt(n.ino, data, offset)
+		overlay(data, offset, edits)
+		return data, err
+	})
+}
+
+func (a *Actor) seek(n *node, m *messages.Seek) error {
+	return a.whenSaved(n, m, func() error {
+		a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
+			position, err := v.Seek(n.ino, m.Offset, m.Hole)
+			return messages.Position(position), err
+		})
+		return nil
+	})
+}
+
+// readdir keeps no state: its offsets are the entries' cookies.
+func (a *Actor) readdir(n *node, m *messages.Readdir) {
+	const smallestEntry = 32
+	dots := messages.Entries{{Name: ".", Inode: n.number, Next: 1}, {Name: "..", Inode: n.number, Next: 2}}
+	if len(n.inode.Links) > 0 {
+		if parent := a.inodes[address{n.space, n.inode.Links[0].Dir}]; parent != nil {
+			dots[1].Inode = parent.number
+		}
+	}
+	dots[0].Type, dots[1].Type = unix.S_IFDIR, unix.S_IFDIR
+	a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
+		page := slices.Clone(dots[min(m.Offset, len(dots)):])
+		entries, err := v.List(n.ino, uint64(m.Offset), m.Size/smallestEntry+1)
+		for _, e := range entries {
+			page = append(page, messages.DirEntry{Name: e.Name, Inode: uint64(e.Ino), Type: e.Type, Next: int(e.Cookie)})
+		}
+		room := m.Size
+		for i, e := range page {
+			if room -= e.WireSize(); room < 0 {
+				return page[:i], err
+			}
+		}
+		return page, err
+	})
+}

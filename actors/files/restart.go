@@ -1,0 +1,203 @@
+package files
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// A record's first word is its kind.
+const (
+	nodeRecord = iota
+	handleRecord
+	editRecord
+)
+
+// The fields of a node's record that change in place.
+const (
+	lookupsField = 1 + iota
+	// lastRequestField is the kernel's ID of the request that made the last edit.
+	lastRequestField
+	// The save under way: its last edit, its process, and the ID of its commit in two words.
+	savingField
+	processField
+	attemptField
+	nodeFields = attemptField + 2
+)
+
+// failedField is that of a handle's record.
+const failedField = 1
+
+func (a *Actor) nextNumber() uint64 { return a.book.Counter(0).Add(1) }
+
+func (a *Actor) recordNode(n *node) {
+	var room [192]byte
+	record := ledger.Record(room[:0]).Word(nodeRecord)
+	for field := lookupsField; field < nodeFields; field++ {
+		var kept uint64
+		if n.record != 0 {
+			kept = a.book.Field(n.record, field).Load()
+		}
+		record = record.Word(kept)
+	}
+	record = record.Word(uint64(n.id)).Word(uint64(n.ino)).Word(n.number).Text(n.space)
+	for _, name := range n.names {
+		record = record.Word(uint64(name.Parent)).Text(name.Name)
+	}
+	n.record = a.book.Replace(n.record, record)
+}
+
+func (a *Actor) recordAttempt(n *node, id fabric.OpID) {
+	a.book.Field(n.record, attemptField).Store(binary.BigEndian.Uint64(id[:]))
+	a.book.Field(n.record, attemptField+1).Store(binary.BigEndian.Uint64(id[8:]))
+}
+
+func (a *Actor) attemptOf(n *node) (id fabric.OpID) {
+	binary.BigEndian.PutUint64(id[:], a.book.Field(n.record, attemptField).Load())
+	binary.BigEndian.PutUint64(id[8:], a.book.Field(n.record, attemptField+1).Load())
+	return id
+}
+
+func (a *Actor) recordHandle(h *handle) {
+	var room [40]byte
+	h.record = a.book.Put(ledger.Record(room[:0]).Word(handleRecord).Word(0).Word(uint64(h.id)).Word(uint64(h.node.id)).Word(ledger.Bits(h.writes)))
+}
+
+func (a *Actor) recordEdit(n *node, e edit, unique uint64) ledger.Ref {
+	var room [72]byte
+	return a.book.PutWith(ledger.Record(room[:0]).Word(editRecord).Word(e.number).Word(uint64(n.id)).Word(unique).Word(uint64(e.Kind)).
+		Word(uint64(e.Offset)).Word(uint64(e.Length)).Word(uint64(e.Time.UnixNano())).Word(ledger.Bits(e.Demote)), e.Data)
+}
+
+type stored struct {
+	ref ledger.Ref
+	ledger.Record
+}
+
+func (a *Actor) recover() {
+	a.book = a.Ledger.Open(ledger.Files)
+	var byKind [editRecord + 1][]stored
+	for ref, data := range a.book.All() {
+		r := stored{ref, data}
+		kind := r.NextWord()
+		byKind[kind] = append(byKind[kind], r)
+	}
+	for _, r := range byKind[nodeRecord] {
+		a.recoverNode(r)
+	}
+	for _, r := range byKind[handleRecord] {
+		a.recoverHandle(r)
+	}
+	slices.SortFunc(byKind[editRecord], func(x, y stored) int { return cmp.Compare(x.NextWord(), y.NextWord()) })
+	for _, r := range byKind[editRecord] {
+		a.recoverEdit(r)
+	}
+	for n := range a.dirty {
+		a.resume(n)
+	}
+	a.tickSoon()
+}
+
+func (a *Actor) recoverNode(r stored) {
+	for range nodeFields - lookupsField {
+		r.NextWord()
+	}
+	n := &node{record: r.ref, id: messages.NodeID(r.NextWord()), address: address{ino: fabric.Ino(r.NextWord())}, number: r.NextWord()}
+	if n.space = r.NextText(); a.nodes[n.id] != nil {
+		a.book.Delete(r.ref) // a crash in mid-replace left two
+		return
+	}
+	for len(r.Record) > 0 {
+		name := messages.Name{Parent: messages.NodeID(r.NextWord()), Name: r.NextText()}
+		a.names[name], n.names = n, append(n.names, name)
+	}
+	a.nodes[n.id], a.inodes[n.address], a.outdated[n] = n, n, struct{}{}
+}
+
+func (a *Actor) recoverHandle(r stored) {
+	failed := r.NextWord() != 0
+	h := &handle{record: r.ref, id: messages.HandleID(r.NextWord()), node: a.nodes[messages.NodeID(r.NextWord())], writes: r.NextWord() != 0}
+	if failed {
+		h.failure = messages.Error("an earlier write to this file failed; see .errors")
+	}
+	a.handles[h.id], h.node.handles = h, append(h.node.handles, h)
+}
+
+func (a *Actor) recoverEdit(r stored) {
+	e := edit{record: r.ref, number: r.NextWord()}
+	n := a.nodes[messages.NodeID(r.NextWord())]
+	a.book.Field(n.record, lastRequestField).Store(r.NextWord())
+	e.FileEdit = fabric.FileEdit{
+		Kind: fabric.EditKind(r.NextWord()), Offset: int64(r.NextWord()), Length: int64(r.NextWord()),
+		Time: time.Unix(0, int64(r.NextWord())), Demote: r.NextWord() != 0,
+	}
+	e.Data = bytes.Clone(r.Record)
+	a.buffer(n, e)
+}
+
+// resume finds out what became of a save that an earlier life began. In the same
+// process its verdict is still to come, unless that life crashed while taking it.
+func (a *Actor) resume(n *node) {
+	through := a.book.Field(n.record, savingField).Load()
+	if through < n.edits[0].number {
+		return
+	}
+	var patience time.Duration
+	if n.saving = through; a.book.Field(n.record, processField).Load() == uint64(os.Getpid()) {
+		patience = max(a.Slots.Deadlines.CellWrite, a.Slots.Deadlines.Fsync)
+	}
+	a.settle(n, through, patience)
+}
+
+// settle commits the edits anew only if their receipt says that the earlier
+// attempt has not landed, and so never will.
+func (a *Actor) settle(n *node, through uint64, delay time.Duration) {
+	underWay := func() bool { return n.buffer != nil && n.saving == through }
+	a.after(delay, func() {
+		if !underWay() {
+			return
+		}
+		id := a.attemptOf(n)
+		a.links.Go(func(ctx context.Context) messages.Message {
+			receipt, err := a.receipt(ctx, id)
+			return &resumed{next: func() {
+				switch {
+				case !underWay():
+				case errors.Is(err, fabric.ErrCompacted):
+					a.Slots.Open(messages.OpLateFlush, messages.Origin{}, nil).Fail(messages.ErrUnknown)
+					a.abandon(n, messages.ErrUnknown)
+				case err != nil:
+					a.settle(n, through, reloadRetry)
+				case receipt.Committed:
+					n.inode, a.outdated[n] = nil, struct{}{} // it may have been read before the commit landed
+					a.conclude(n, nil)
+				default:
+					n.saving = 0
+					a.demand(n)
+				}
+			}}
+		})
+	})
+}
+
+func (a *Actor) receipt(ctx context.Context, id fabric.OpID) (fabric.Receipt, error) {
+	receipts, ok := a.Backend.(fabric.Receipts)
+	switch {
+	case id == fabric.OpID{}: // the commit had not begun
+		return fabric.Receipt{}, nil
+	case !ok:
+		return fabric.Receipt{}, fabric.ErrCompacted
+	}
+	ctx, cancel := context.WithTimeout(ctx, a.Slots.Deadlines.Probe)
+	defer cancel()
+	return receipts.Settle(ctx, id)
+}
