@@ -108,7 +108,9 @@ func (c *Client) walk(ctx context.Context, name string) (*trip, error) {
 			} else if err != nil {
 				return t, err
 			}
-			if target != "" {
+			if path.IsAbs(target) {
+				return t, fmt.Errorf("%w: %s is a link out of the store", fabric.ErrInvalid, next)
+			} else if target != "" {
 				if links++; links > maxLinks {
 					return t, fmt.Errorf("%w: the links form a loop", fabric.ErrInvalid)
 				}
@@ -159,6 +161,8 @@ func (c *Client) Get(ctx context.Context, name string, w io.Writer) error {
 		err = fmt.Errorf("%w; get %s.json instead", layout.ErrIsDir, path.Join(t.names...))
 	case t.last().Attr.Mode.IsDir():
 		err = layout.ErrIsDir
+	case !t.last().Attr.Mode.IsRegular():
+		err = errIrregular()
 	default:
 		err = c.copyNode(ctx, t.last().Node, w)
 	}
@@ -166,16 +170,11 @@ func (c *Client) Get(ctx context.Context, name string, w io.Writer) error {
 }
 
 func (c *Client) copyNode(ctx context.Context, node messages.NodeID, w io.Writer) error {
-	opened, err := ask[messages.Opened](ctx, c.engine, messages.OpOpen, func(s *messages.Slot) messages.Request {
-		return &messages.Open{Slot: s, Node: node}
-	})
+	on, err := c.open(ctx, node, messages.OpenFlags{Read: true})
 	if err != nil {
 		return err
 	}
-	on := messages.On{Handle: opened.Handle}
-	defer func() {
-		c.tree.Post(messages.Adapter, &messages.Release{Slot: c.slots.Open(messages.OpRelease, messages.Origin{}, nil), On: on})
-	}()
+	defer c.release(on)
 	for offset := 0; ; offset += readSize {
 		data, err := ask[messages.Data](ctx, c.engine, messages.OpRead, func(s *messages.Slot) messages.Request {
 			return &messages.Read{Slot: s, On: on, Offset: offset, Size: readSize}
@@ -189,12 +188,9 @@ func (c *Client) copyNode(ctx context.Context, node messages.NodeID, w io.Writer
 	}
 }
 
-// Set creates or replaces a file with what r holds, in one commit.
+// Set creates or replaces a file with what r holds, in one commit. A large one
+// under files/ is streamed, and takes several.
 func (c *Client) Set(ctx context.Context, name string, r io.Reader) error {
-	text, err := readLimited(r)
-	if err != nil {
-		return failedAt(name, err)
-	}
 	t, err := c.walk(ctx, name)
 	defer t.end()
 	var target messages.Name
@@ -202,12 +198,18 @@ func (c *Client) Set(ctx context.Context, name string, r io.Reader) error {
 	case err != nil:
 	case len(t.missing) > 1:
 		err = t.notFound()
+	case t.last().Node.InFiles():
+		return failedAt(name, c.setFile(ctx, t, r))
 	case len(t.missing) == 1:
 		target = messages.Name{Parent: t.last().Node, Name: t.missing[0]}
 	case len(t.names) == 0:
 		err = layout.ErrIsDir
 	default:
 		target = messages.Name{Parent: t.entries[len(t.names)-1].Node, Name: t.names[len(t.names)-1]}
+	}
+	var text []byte
+	if err == nil {
+		text, err = readLimited(r)
 	}
 	if err == nil {
 		_, err = ask[messages.Done](ctx, c.engine, messages.OpPut, func(s *messages.Slot) messages.Request {

@@ -52,10 +52,10 @@ func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) 
 	if err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
+	if e.head, err = e.store.prepare(ctx, e.opts, fresh); err != nil {
+		return nil, errors.Join(err, e.discard())
+	}
 	if fresh {
-		if e.head, err = e.store.prepare(ctx, e.opts); err != nil {
-			return nil, errors.Join(err, e.discard())
-		}
 		connection.StartAt(l, e.head)
 	}
 	return e, nil

@@ -32,7 +32,7 @@ type Gateway struct {
 // Mount serves a store at dir, which it creates if needed, and returns once the
 // mount answers. The context bounds only the start.
 func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
-	dir, err := prepareDir(dir, opts)
+	dir, err := prepareDir(dir, opts, false)
 	if err != nil {
 		return nil, err
 	}
@@ -73,7 +73,7 @@ func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
 }
 
 // prepareDir returns the mount point, resolved and ready.
-func prepareDir(dir string, opts Options) (string, error) {
+func prepareDir(dir string, opts Options, cover bool) (string, error) {
 	if err := opts.Validate(); err != nil {
 		return "", err
 	}
@@ -90,8 +90,8 @@ func prepareDir(dir string, opts Options) (string, error) {
 			return "", err
 		}
 	}
-	if _, err := cfcStatePath(opts.CFC, dir); err != nil {
-		return "", err
+	if _, err := cfcStatePath(opts.CFC, dir); err != nil || cover {
+		return dir, err
 	}
 	return dir, fusemount.Prepare(dir)
 }

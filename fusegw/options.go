@@ -159,7 +159,7 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return o.CFC.Validate()
+	return errors.Join(checkLayerName(o.Scratch), o.CFC.Validate())
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.

@@ -9,6 +9,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/fabric/scratch"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -23,11 +24,7 @@ type PieceInfo struct {
 }
 
 func pieceInfo(space string, p fabric.Piece) PieceInfo {
-	return PieceInfo{Space: space, Name: p.Name, ID: p.ID, Summary: p.Summary, Path: piecePath(space, p.Name)}
-}
-
-func piecePath(space, name string) string {
-	return layout.Escape(space) + "/pieces/" + layout.Escape(name)
+	return PieceInfo{Space: space, Name: p.Name, ID: p.ID, Summary: p.Summary, Path: scratch.PiecePath(space, p.Name)}
 }
 
 // PieceContent is what a new piece holds. A nil cell is {}.

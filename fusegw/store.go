@@ -39,6 +39,8 @@ type store struct {
 	fabric.Backend
 	// path is empty for a backend that the caller gave, and closes.
 	path string
+	// base is set if Backend is a scratch layer of it.
+	base fabric.Backend
 }
 
 func openStore(ctx context.Context, opts Options) (store, error) {
@@ -56,11 +58,14 @@ func openStore(ctx context.Context, opts Options) (store, error) {
 	return store{Backend: backend, path: path}, err
 }
 
-func (s store) close() error {
-	if s.path == "" {
-		return nil
+func (s store) close() (err error) {
+	if s.base != nil {
+		err, s.Backend = s.Close(), s.base
 	}
-	return s.Close()
+	if s.path == "" {
+		return err
+	}
+	return errors.Join(err, s.Close())
 }
 
 // capacity returns the function that measures the store's disk, or nil.
@@ -75,17 +80,26 @@ func (s store) capacity() func() (messages.Capacity, error) {
 	}
 }
 
-// prepare adds what the options ask for, and returns the head of the feed.
-func (s store) prepare(ctx context.Context, opts Options) (fabric.Seq, error) {
+// prepare enters the scratch layer, if there is one. For a fresh gateway it adds
+// what the options ask for, and returns the head of the feed.
+func (s *store) prepare(ctx context.Context, opts Options, fresh bool) (fabric.Seq, error) {
 	ctx, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
 	defer cancel()
-	if err := s.ensureSpaces(ctx, opts); err != nil {
-		return 0, err
-	}
-	if opts.Demo {
+	if opts.Demo && fresh {
 		if err := addDemo(ctx, s.Backend); err != nil && !errors.Is(err, fabric.ErrExists) {
 			return 0, fmt.Errorf("add the demo pieces: %w", err)
 		}
+	}
+	if opts.Scratch != "" {
+		if err := s.enterLayer(ctx, opts, fresh && !opts.ReadOnly); err != nil {
+			return 0, err
+		}
+	}
+	if !fresh {
+		return 0, nil
+	}
+	if err := s.ensureSpaces(ctx, opts); err != nil {
+		return 0, err
 	}
 	head, err := s.Head(ctx)
 	if err != nil {

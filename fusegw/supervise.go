@@ -34,6 +34,8 @@ type Supervision struct {
 	Upgrade <-chan os.Signal
 	// Hurry, once closed, cuts the draining at the end short.
 	Hurry <-chan struct{}
+	// Cover mounts over whatever is at the directory, which must exist.
+	Cover bool
 	// Ready, if set, is called when the mount first answers.
 	Ready func()
 }
@@ -49,7 +51,7 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) err
 	if len(s.Command) == 0 {
 		return errors.New("no command was given for the serving process")
 	}
-	dir, err := prepareDir(dir, opts)
+	dir, err := prepareDir(dir, opts, s.Cover)
 	if err != nil {
 		return err
 	}

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"path"
 	"slices"
+	"strings"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/fabric/scratch"
 	"github.com/fabricfs/fabricfs/observability"
 )
 
@@ -36,7 +38,7 @@ type EventPatch struct {
 
 // Watch calls each for every change at or below a path, by any writer, from the
 // time that the client was opened until the context ends or each fails. Inside
-// a cell, the path need not exist yet.
+// a cell or files/, the path need not exist yet.
 func (c *Client) Watch(ctx context.Context, name string, each func(Event) error) error {
 	at, err := c.locate(ctx, name)
 	if err != nil {
@@ -50,9 +52,14 @@ func (c *Client) Watch(ctx context.Context, name string, each func(Event) error)
 			}
 		}
 		for i := 0; i < len(changes) && err == nil; i++ {
-			if position = changes[i].Seq; c.reaches(changes[i].Space) && concerns(changes[i], at) {
-				err = each(c.event(ctx, changes[i]))
+			switch change := changes[i]; {
+			case !c.reaches(change.Space) || change.Kind == fabric.Hidden:
+			case change.Kind == fabric.FilesChanged:
+				err = c.watchFiles(ctx, change, at, each)
+			case at.Role != layout.FilesDir && concerns(change, at):
+				err = each(c.event(ctx, change))
 			}
+			position = changes[i].Seq
 		}
 		if err != nil {
 			return err
@@ -60,10 +67,32 @@ func (c *Client) Watch(ctx context.Context, name string, each func(Event) error)
 	}
 }
 
+// watchFiles gives an event for each path of a change. A location in files/ has its names as its path.
+func (c *Client) watchFiles(ctx context.Context, change fabric.Change, at layout.Location, each func(Event) error) error {
+	if at.Role != layout.Root && (at.Space != change.Space || at.Role != layout.SpaceDir && at.Role != layout.FilesDir) {
+		return nil
+	}
+	paths, err := c.changedFiles(ctx, change)
+	for i := 0; i < len(paths) && err == nil; i++ {
+		if names := fabric.Path(strings.Split(paths[i], "/")); names.HasPrefix(at.Path) || paths[i] != "" && at.Path.HasPrefix(names) {
+			err = each(Event{
+				Seq: change.Seq, Time: observability.Time{Time: change.Time}, ID: change.Op.String(), Kind: change.Kind,
+				Path: scratch.FilePath(change.Space, paths[i]),
+			})
+		}
+	}
+	return err
+}
+
 func (c *Client) locate(ctx context.Context, name string) (layout.Location, error) {
 	t, err := c.walk(ctx, name)
 	defer t.end()
 	at := t.last().Location
+	if at.Role == layout.FilesDir {
+		const depth = 2
+		at.Path = slices.DeleteFunc(slices.Concat(t.names[depth:], t.missing), func(name string) bool { return name == "" })
+		return at, err
+	}
 	if err == nil && len(t.missing) > 0 && at.Role != layout.Value {
 		err = t.notFound()
 	}
@@ -91,7 +120,7 @@ func concerns(change fabric.Change, at layout.Location) bool {
 
 func (c *Client) event(ctx context.Context, change fabric.Change) Event {
 	e := Event{Seq: change.Seq, Time: observability.Time{Time: change.Time}, ID: change.Op.String(), Kind: change.Kind}
-	if e.Path = piecePath(change.Space, change.Name); change.Kind == fabric.SpaceCreated {
+	if e.Path = scratch.PiecePath(change.Space, change.Name); change.Kind == fabric.SpaceCreated {
 		e.Path = layout.Escape(change.Space)
 	}
 	if change.Kind != fabric.CellChanged {
@@ -99,7 +128,7 @@ func (c *Client) event(ctx context.Context, change fabric.Change) Event {
 	}
 	dir := path.Join(layout.Escape(change.Space), "entities", layout.Escape(string(change.Piece)))
 	if piece, err := c.store.Piece(ctx, fabric.PieceKey{Space: change.Space, ID: change.Piece}); err == nil {
-		dir = piecePath(change.Space, piece.Name)
+		dir = scratch.PiecePath(change.Space, piece.Name)
 	}
 	for _, p := range change.Patches {
 		patch := EventPatch{Op: p.Op, Path: path.Join(dir, layout.PathInPiece(change.Cell, p.Path)), Value: p.Value}

@@ -29,6 +29,14 @@ type Failure struct {
 	Column    int    `json:"column,omitempty"`
 }
 
+// AtClose reports whether the write failed at its close or later, where many
+// programs do not look.
+func (f Failure) AtClose() bool {
+	return slices.ContainsFunc([]messages.Op{messages.OpFlush, messages.OpLateFlush, messages.OpIdleFlush}, func(op messages.Op) bool {
+		return op.String() == f.Operation
+	})
+}
+
 // Unsynced is the failures since the last sync.
 type Unsynced struct {
 	// Failed may exceed the length of Failures, which has the latest.
@@ -121,9 +129,16 @@ const (
 )
 
 type failureEntry struct {
-	number uint64 // from one, within its list
-	line   string
-	record ledger.Ref
+	number  uint64 // from one, within its list
+	line    string
+	record  ledger.Ref
+	atClose bool
+}
+
+func newFailureEntry(number uint64, line string, record ledger.Ref) failureEntry {
+	var f Failure
+	_ = json.Unmarshal([]byte(line), &f) // we encoded it
+	return failureEntry{number, line, record, f.AtClose()}
 }
 
 // failureLog is the two bounded lists, mirrored in the ledger.
@@ -138,7 +153,7 @@ func openFailureLog(book *ledger.Book) failureLog {
 	for ref, data := range book.All() {
 		record := ledger.Record(data)
 		list, number := record.NextWord(), record.NextWord()
-		l.lists[list] = append(l.lists[list], failureEntry{number, record.NextText(), ref})
+		l.lists[list] = append(l.lists[list], newFailureEntry(number, record.NextText(), ref))
 	}
 	for _, list := range l.lists {
 		slices.SortFunc(list, func(a, b failureEntry) int { return cmp.Compare(a.number, b.number) })
@@ -148,7 +163,7 @@ func openFailureLog(book *ledger.Book) failureLog {
 
 func (l *failureLog) add(list int, line string) {
 	entries := l.lists[list]
-	entry := failureEntry{number: 1, line: line}
+	entry := newFailureEntry(1, line, 0)
 	if len(entries) > 0 {
 		entry.number = entries[len(entries)-1].number + 1
 	}
@@ -156,8 +171,13 @@ func (l *failureLog) add(list int, line string) {
 		entry.record = l.book.Put(ledger.Record{}.Word(uint64(list)).Word(entry.number).Text(line))
 	}
 	if len(entries) >= maxFailures {
-		l.forget(entries[:1])
-		entries = entries[1:]
+		// Sync must not lose a failure that nobody has seen to those that their callers have.
+		oldest := 0
+		if list == unsyncedList {
+			oldest = max(0, slices.IndexFunc(entries, func(e failureEntry) bool { return !e.atClose }))
+		}
+		l.forget(entries[oldest : oldest+1])
+		entries = slices.Delete(entries, oldest, oldest+1)
 	}
 	l.lists[list], l.changed = append(entries, entry), time.Now()
 }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"math"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -41,11 +42,12 @@ func readEnvironment(flags *pflag.FlagSet) (err error) {
 }
 
 // places holds the flags that say where things are kept.
-type places struct{ store, stateDir string }
+type places struct{ store, stateDir, scratch string }
 
 func (p *places) register(flags *pflag.FlagSet) {
 	flags.StringVar(&p.store, "store", "", "`path` of the SQLite store (default $XDG_DATA_HOME/fabricfs/fabric.db)")
 	flags.StringVar(&p.stateDir, "state-dir", "", "private `directory` for logs and sockets (default $XDG_STATE_HOME/fabricfs)")
+	flags.StringVar(&p.scratch, "scratch", "", "work in the scratch layer with this `name`, and leave the rest of the store alone")
 }
 
 func (p *places) resolveStateDir() (string, error) {
@@ -67,7 +69,12 @@ func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error)
 	if _, err := os.Stat(p.store); p.store != "" && cmd.Name() != "new" && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
 		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
 	}
-	client, err := fusegw.Open(cmd.Context(), fusegw.Options{Store: p.store, Deadlines: patient, Program: ownPath(false)})
+	opts := fusegw.Options{Store: p.store, Scratch: p.scratch, Deadlines: patient, Program: ownPath(false)}
+	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff"}, cmd.Name())
+	if err := opts.Validate(); err != nil {
+		return usageError{error: err}
+	}
+	client, err := fusegw.Open(cmd.Context(), opts)
 	if err != nil {
 		return err
 	}

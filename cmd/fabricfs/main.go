@@ -30,10 +30,10 @@ func badUsage(format string, args ...any) error {
 	return usageError{error: fmt.Errorf(format, args...)}
 }
 
-// reportedError is a failure that has been described already.
-type reportedError struct{}
+// exitStatus is a failure that has been described already.
+type exitStatus int
 
-func (reportedError) Error() string { return "failed" }
+func (exitStatus) Error() string { return "failed" }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
@@ -54,11 +54,12 @@ func run(ctx context.Context, root *cobra.Command) int {
 	}
 	cmd, err := root.ExecuteContextC(ctx)
 	usage, isUsage := errors.AsType[usageError](err)
+	status, isStatus := errors.AsType[exitStatus](err)
 	switch {
 	case err == nil:
 		return 0
-	case errors.Is(err, reportedError{}):
-		return exitFailure
+	case isStatus:
+		return int(status)
 	case !started || isUsage:
 		root.PrintErrf("fabricfs: %v\nRun '%s --help' for usage.\n", err, cmp.Or(usage.help, cmd.CommandPath()))
 		return exitUsage
@@ -73,7 +74,8 @@ func newRoot() *cobra.Command {
 with ordinary tools. A write that succeeds is committed.
 
 Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
-	root.Example = `  fabricfs mount --demo --background ./fabric-demo
+	root.Example = `  fabricfs run --demo -- bash
+  fabricfs mount --demo --background ./fabric-demo
   cat fabric-demo/home/pieces/todo/input.json
   fabricfs unmount ./fabric-demo`
 	root.Version, root.SilenceErrors, root.SilenceUsage = version(), true, true
@@ -82,7 +84,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 	root.AddCommand(
 		newMountCommand(places), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
 		newPieceCommand(places), newGetCommand(places), newSetCommand(places), newWatchCommand(places),
-		newExecCommand(), newChaosCommand(), newDoctorCommand(places),
+		newRunCommand(places), newSandboxCommand(places), newExecCommand(), newChaosCommand(), newDoctorCommand(places),
 	)
 	return root
 }

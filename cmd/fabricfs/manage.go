@@ -46,9 +46,7 @@ last sync, list them and exit 1. Shells ignore errors from close; this does not.
 		case *asJSON:
 			err = printJSON(cmd.OutOrStdout(), report)
 		default:
-			for _, f := range report.Failures {
-				cmd.PrintErrf("%s: %s: %s\n", f.Path, f.Errno, f.Cause)
-			}
+			printFailures(cmd, report.Failures)
 		}
 		if err == nil && report.Failed > 0 {
 			err = fmt.Errorf("%d of the writes since the last sync failed", report.Failed)
@@ -56,6 +54,12 @@ last sync, list them and exit 1. Shells ignore errors from close; this does not.
 		return err
 	}
 	return cmd
+}
+
+func printFailures(cmd *cobra.Command, failures []fusegw.Failure) {
+	for _, f := range failures {
+		cmd.PrintErrf("%s: %s: %s\n", safePath(f.Path), f.Errno, f.Cause)
+	}
 }
 
 func newDoctorCommand(p *places) *cobra.Command {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -23,6 +24,7 @@ import (
 const (
 	roleDaemon = "daemon" // the supervisor of a background mount
 	roleServer = "server"
+	roleKeeper = "keeper" // the supervisor of a run's mount
 )
 
 // mountCommand is the mount command's flags, and what follows from them.
@@ -47,7 +49,6 @@ type mountCommand struct {
 
 func newMountCommand(p *places) *cobra.Command {
 	m := &mountCommand{places: p}
-	m.opts.CacheBudget, m.opts.BufferBudget = fusegw.DefaultCacheBudget, fusegw.DefaultBufferBudget
 	cmd := &cobra.Command{
 		Use:   "mount DIR",
 		Short: "Mount the store",
@@ -62,10 +63,17 @@ SIGHUP replaces the serving process by the program now at the same path.`,
 		Args: needs(0, "DIR"),
 		RunE: m.run,
 	}
+	m.register(cmd)
+	m.flags.BoolVar(&m.background, "background", false, "return once the mount answers")
+	return cmd
+}
+
+// register adds the flags that mount and run share.
+func (m *mountCommand) register(cmd *cobra.Command) {
+	m.opts.CacheBudget, m.opts.BufferBudget = fusegw.DefaultCacheBudget, fusegw.DefaultBufferBudget
 	f := cmd.Flags()
 	m.flags = f
 	f.BoolVar(&m.opts.Demo, "demo", false, "add sample pieces, once")
-	f.BoolVar(&m.background, "background", false, "return once the mount answers")
 	f.StringArrayVar(&m.opts.Spaces, "space", nil, "show only the space with this `name` (repeatable)")
 	f.BoolVar(&m.opts.ReadOnly, "read-only", false, "refuse all writes")
 	f.BoolVar(&m.opts.AllowOther, "allow-other", false, "let other users in, as far as the files' modes allow")
@@ -93,7 +101,6 @@ SIGHUP replaces the serving process by the program now at the same path.`,
 	completeWith(cmd, "cfc-xattr-namespace", "trusted", "compat", "both")
 	completeWith(cmd, "ack", "close", "write", "local")
 	completeWith(cmd, "log-level", "trace", "debug", "info", "warn", "error")
-	return cmd
 }
 
 func (m *mountCommand) run(cmd *cobra.Command, args []string) error {
@@ -133,7 +140,7 @@ func (m *mountCommand) validate() (err error) {
 	if m.watchdog < fusegw.MinWatchdog {
 		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
 	}
-	m.opts.Ack, m.opts.Store = fusegw.AckMode(m.ack), m.store
+	m.opts.Ack, m.opts.Store, m.opts.Scratch = fusegw.AckMode(m.ack), m.store, m.scratch
 	if m.metrics != "" {
 		if _, _, err := net.SplitHostPort(m.metrics); err != nil {
 			return errors.New("--metrics needs HOST:PORT, as in 127.0.0.1:9464")
@@ -143,8 +150,8 @@ func (m *mountCommand) validate() (err error) {
 	return errors.Join(m.opts.Validate(), export.CheckEnvironment())
 }
 
-// resolve makes the paths absolute, since the other roles run elsewhere.
-func (m *mountCommand) resolve(dir string) (err error) {
+// resolvePaths makes the paths absolute, since the other roles run elsewhere.
+func (m *mountCommand) resolvePaths(dir string) (err error) {
 	if m.dir, err = fusemount.Resolve(dir); err != nil {
 		return err
 	}
@@ -154,9 +161,14 @@ func (m *mountCommand) resolve(dir string) (err error) {
 	if m.stateDir, err = m.resolveStateDir(); err != nil {
 		return err
 	}
-	if err := errors.Join(
+	return errors.Join(
 		fusemount.RefuseInside(m.dir, "store", m.opts.Store), fusemount.RefuseInside(m.dir, "state directory", m.stateDir),
-	); err != nil {
+	)
+}
+
+// resolve also makes the mount's folder.
+func (m *mountCommand) resolve(dir string) (err error) {
+	if err := m.resolvePaths(dir); err != nil {
 		return err
 	}
 	if m.home, err = statedir.ForMount(m.stateDir, m.dir); err != nil || !m.opts.CFC.WritebackXattrs {
@@ -171,18 +183,24 @@ func (m *mountCommand) resolve(dir string) (err error) {
 
 // command returns the command line that runs this mount in another role.
 func (m *mountCommand) command(role string) ([]string, error) {
+	line, err := m.commandLine("mount", role)
+	return append(line, m.dir), err
+}
+
+// commandLine returns a command with the flags that mount and run share.
+func (m *mountCommand) commandLine(name, role string) ([]string, error) {
 	self, err := os.Executable()
-	line := []string{self, "mount", "--role=" + role, "--store=" + m.opts.Store, "--state-dir=" + m.stateDir}
+	line := []string{self, name, "--role=" + role, "--store=" + m.opts.Store, "--state-dir=" + m.stateDir}
 	m.flags.Visit(func(f *pflag.Flag) {
 		values := []string{f.Value.String()}
 		if repeated, ok := f.Value.(pflag.SliceValue); ok {
 			values = repeated.GetSlice()
 		}
 		for _, value := range values {
-			if f.Name != "role" && f.Name != "store" && f.Name != "state-dir" {
+			if !slices.Contains([]string{"role", "store", "state-dir", "at", "link"}, f.Name) {
 				line = append(line, "--"+f.Name+"="+value)
 			}
 		}
 	})
-	return append(line, m.dir), err
+	return line, err
 }

@@ -157,7 +157,7 @@ func (m *mountCommand) serve(ctx context.Context) error {
 	}
 	if err != nil {
 		log.Debug().Err(err).Msg("the serving process failed")
-		return reportedError{}
+		return exitStatus(exitFailure)
 	}
 	return nil
 }

@@ -36,6 +36,11 @@ func (m Mode) Enforces() bool { return m == EnforceExplicit || m == EnforceStric
 // Checks reports whether mutations are matched with prepares at all.
 func (m Mode) Checks() bool { return m == Observe || m.Enforces() }
 
+// WeakerThan reports whether the other mode refuses writes that this one lets pass.
+func (m Mode) WeakerThan(other Mode) bool {
+	return other.Enforces() && !m.Enforces() || other == EnforceStrict && m != EnforceStrict
+}
+
 // Namespace chooses the prefixes under which attributes can be read.
 type Namespace string
 

@@ -71,6 +71,9 @@ func MountDir(state, mount string) string {
 	return filepath.Join(state, fmt.Sprintf("%.32s-%x", filepath.Base(mount), digest[:6]))
 }
 
+// Runs returns the folder that has one for each run.
+func Runs(state string) string { return filepath.Join(state, "runs") }
+
 // WritebackPath returns the CFC state file of the mount with this folder.
 func WritebackPath(dir string) string { return filepath.Join(dir, "cfc-writeback.json") }
 

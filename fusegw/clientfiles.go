@@ -1,0 +1,120 @@
+package fusegw
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+func errIrregular() error { return fmt.Errorf("%w: it is not a regular file", fabric.ErrInvalid) }
+
+// readSome fills a new slice, unless the reader ends first.
+func readSome(r io.Reader, size int) (data []byte, more bool, err error) {
+	data = make([]byte, size)
+	n, err := io.ReadFull(r, data)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return slices.Clone(data[:n]), false, nil
+	}
+	return data, true, err
+}
+
+// setFile streams to an ordinary file. It opens that only once the first part is
+// read, so a small file is replaced in one commit or not at all.
+func (c *Client) setFile(ctx context.Context, t *trip, r io.Reader) error {
+	const part = 4 << 20
+	data, more, err := readSome(r, part)
+	if err != nil {
+		return err
+	}
+	on, err := t.openFile(ctx)
+	if err != nil {
+		return err
+	}
+	defer c.release(on)
+	for offset := 0; len(data) > 0 && err == nil; {
+		_, err = ask[messages.Done](ctx, c.engine, messages.OpWrite, func(s *messages.Slot) messages.Request {
+			return &messages.Write{Slot: s, On: on, Offset: offset, Data: data}
+		})
+		if offset, data = offset+len(data), nil; more && err == nil {
+			data, more, err = readSome(r, part)
+		}
+	}
+	if err == nil {
+		_, err = ask[messages.Done](ctx, c.engine, messages.OpFsync, func(s *messages.Slot) messages.Request { return &messages.Flush{Slot: s, On: on} })
+	}
+	return err
+}
+
+// openFile empties the trip's last file, or creates the one that it has missed.
+func (t *trip) openFile(ctx context.Context) (messages.On, error) {
+	flags := messages.OpenFlags{Write: true, Truncate: true}
+	switch last := t.last(); {
+	case len(t.missing) > 0:
+		created, err := ask[messages.Created](ctx, t.client.engine, messages.OpCreate, func(s *messages.Slot) messages.Request {
+			return &messages.MakeFile{Slot: s, Name: messages.Name{Parent: last.Node, Name: t.missing[0]}, Mode: unix.S_IFREG | 0o644, Open: &flags}
+		})
+		t.held = append(t.held, messages.Forgotten{Node: created.Entry.Node, Lookups: 1})
+		return messages.On{Handle: created.Handle}, err
+	case last.Attr.Mode.IsDir():
+		return messages.On{}, layout.ErrIsDir
+	case !last.Attr.Mode.IsRegular():
+		return messages.On{}, errIrregular()
+	}
+	return t.client.open(ctx, t.last().Node, flags)
+}
+
+func (c *Client) open(ctx context.Context, node messages.NodeID, flags messages.OpenFlags) (messages.On, error) {
+	opened, err := ask[messages.Opened](ctx, c.engine, messages.OpOpen, func(s *messages.Slot) messages.Request {
+		return &messages.Open{Slot: s, Node: node, Flags: flags}
+	})
+	return messages.On{Handle: opened.Handle}, err
+}
+
+func (c *Client) release(on messages.On) {
+	c.tree.Post(messages.Adapter, &messages.Release{Slot: c.slots.Open(messages.OpRelease, messages.Origin{}, nil), On: on})
+}
+
+// named reports whether the names that have changed account for a change to a file.
+func named(inode fabric.Inode, names []fabric.Link) bool {
+	return slices.ContainsFunc(names, func(name fabric.Link) bool { return name.Dir == inode.Ino || slices.Contains(inode.Links, name) })
+}
+
+// changedFiles returns the paths in a space's files of the names that a change is about,
+// as far as their directories still exist.
+func (c *Client) changedFiles(ctx context.Context, change fabric.Change) (paths []string, err error) {
+	files, ok := c.store.Backend.(fabric.Files)
+	if !ok {
+		return nil, nil
+	}
+	err = files.ViewFiles(ctx, change.Space, func(v fabric.FileView) error {
+		names := slices.Clone(change.Files.Names)
+		for _, changed := range change.Files.Inodes {
+			inode, err := v.Inode(changed.Ino)
+			switch {
+			case err != nil && !errors.Is(err, fabric.ErrStale):
+				return err
+			case named(inode, change.Files.Names):
+			case inode.Ino == fabric.RootIno:
+				names = append(names, fabric.Link{Dir: fabric.RootIno})
+			default:
+				names = append(names, inode.Links...)
+			}
+		}
+		paths = nil
+		for _, name := range names {
+			if path, err := v.Path(name); err == nil && !slices.Contains(paths, path) {
+				paths = append(paths, path)
+			}
+		}
+		return nil
+	})
+	return paths, err
+}

@@ -1,0 +1,78 @@
+// Package monitor ties a private mount's life to a workload's, and to that of
+// the process that the user started.
+//
+//	monitor: on the host; beats, and passes signals on
+//	  └─ keeper: in a mount namespace of its own; supervises the mount
+//	       ├─ serving process
+//	       └─ workload
+//
+// The monitor, the keeper and the workload share a process group, so the terminal
+// and a shell's job control treat them as one program. The monitor writes to a
+// pipe: a zero for a beat, or the number of a signal.
+package monitor
+
+import (
+	"errors"
+	"os"
+	"os/exec"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/internal/privatens"
+)
+
+// beatsToMiss is how many beats are due in the time after which a keeper gives up.
+const beatsToMiss = 30
+
+// catchSignals leaves alone those that this process was told to ignore, as the workload then will.
+func catchSignals() <-chan os.Signal {
+	caught := make(chan os.Signal, 16)
+	for _, s := range [...]os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2} {
+		if !signal.Ignored(s) {
+			signal.Notify(caught, s)
+		}
+	}
+	return caught
+}
+
+// Run starts a keeper, and returns its exit status. Command is given the number
+// of the descriptor that the keeper must pass to Join, along with patience.
+func Run(command func(link int) []string, patience time.Duration) (status int, err error) {
+	signals := catchSignals()
+	theirs, ours, err := os.Pipe()
+	if err != nil {
+		return 0, err
+	}
+	defer ours.Close()
+	// Inherited under its own number, so that it displaces none meant for the workload.
+	if _, err := unix.FcntlInt(theirs.Fd(), unix.F_SETFD, 0); err != nil {
+		return 0, errors.Join(err, theirs.Close())
+	}
+	line := command(int(theirs.Fd()))
+	keeper, err := privatens.Start(func() *exec.Cmd {
+		return &exec.Cmd{Path: line[0], Args: line, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr}
+	})
+	if err = errors.Join(err, theirs.Close()); err != nil {
+		return 0, err
+	}
+	ended := make(chan error, 1)
+	go func() { ended <- keeper.Wait() }()
+	for beats := time.Tick(patience / beatsToMiss); ; {
+		var word syscall.Signal
+		select {
+		case <-beats:
+		case s := <-signals:
+			word, _ = s.(syscall.Signal)
+		case err := <-ended:
+			if state := keeper.ProcessState; state != nil && state.Exited() {
+				return state.ExitCode(), nil
+			}
+			return 0, errors.Join(errors.New("the mount's supervisor died, and the command with it"), err)
+		}
+		_ = ours.SetWriteDeadline(time.Now().Add(time.Second))
+		_, _ = ours.Write([]byte{byte(word)}) // the keeper's end shows in its exit
+	}
+}
