@@ -42,13 +42,19 @@ const (
 	unexpected
 )
 
-// place is a key in the input of a piece.
+// place is a key in the input of a piece, or a name in files/.
 type place struct {
 	piece int
 	key   string
 }
 
-func (p place) String() string { return pieceName(p.piece) + "/input/" + p.key }
+// String returns the path from the home space.
+func (p place) String() string {
+	if p.piece == inFiles {
+		return "files/" + p.key
+	}
+	return "pieces/" + pieceName(p.piece) + "/input/" + p.key
+}
 
 // operation is what one client did and saw.
 type operation struct {
@@ -92,8 +98,16 @@ func (h history) check(ctx context.Context, store fabric.Backend, bound time.Dur
 			violations = append(violations, fmt.Sprintf("%s of %s failed: %v", op.kind, op.place, op.err))
 		}
 	}
-	for i := range pieces {
-		cell, err := storedCell(ctx, store, i, fabric.Input)
+	for i := inFiles; i < pieces; i++ {
+		var (
+			cell fabric.Cell
+			err  error
+		)
+		if i == inFiles {
+			cell.Value, err = storedFiles(ctx, store)
+		} else {
+			cell, err = storedCell(ctx, store, i, fabric.Input)
+		}
 		if err != nil {
 			return append(violations, "the store cannot be read: "+err.Error())
 		}
@@ -118,7 +132,7 @@ func checkPlace(key string, ops []operation, stored *fabric.Value) []string {
 	switch {
 	case key == noiseKey:
 		return nil
-	case key == logKey:
+	case strings.HasSuffix(key, logKey):
 		return checkLog(ops, stored.Text())
 	case stored.IsContainer():
 		return checkDirectories(ops, stored)

@@ -12,9 +12,12 @@ import (
 
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/testenv"
+	"github.com/fabricfs/fabricfs/scenarios/faults"
 )
 
 const asNobody = "setpriv --reuid=65534 --regid=65534 --clear-groups "
+
+const underGVisor = "runsc --root=$PWD/runsc --network=none --ignore-cgroups --overlay2=none --file-access=shared do --force-overlay=false "
 
 // letOthersIn opens the site's directory, and the test's above it, to all users.
 func (s *site) letOthersIn() {
@@ -71,15 +74,17 @@ func TestAFullDiskIsENOSPCAndRecovers(t *testing.T) {
 	m.sync()
 }
 
-func TestAWriteUnderGVisorCommitsWhileTheSandboxRuns(t *testing.T) {
+func TestUnderGVisorWritesCommitAndReadsStayFresh(t *testing.T) {
 	testenv.NeedRoot(t, "run gVisor")
 	testenv.NeedPrograms(t, "runsc")
-	m := newSite(t, `{"a":"old"}`).serve()
+	m := newSite(t, `{"a":"old","b":"old"}`).serve()
+	other := m.embed(noOptions)
+	other.write(other.inFiles("b"), "old")
 	ended := make(chan outcome)
 	go func() {
 		// The sandbox stays until the test has seen its write.
-		ended <- m.shell(`runsc --root=$PWD/runsc --network=none --ignore-cgroups --overlay2=none --file-access=shared do --force-overlay=false \
-			bash -c "echo inside > $C/a; until [ -e $C/seen ]; do sleep 0.05; done"`)
+		ended <- m.shell(underGVisor + `bash -c "cat $C/b $F/b; echo inside | tee $C/a > $F/a
+			until [ \$(cat $C/b $F/b) = newnew ] && [ -e $C/seen ]; do sleep 0.05; done"`)
 	}()
 	eventually(t, "the write is committed", func() bool {
 		select {
@@ -87,8 +92,32 @@ func TestAWriteUnderGVisorCommitsWhileTheSandboxRuns(t *testing.T) {
 			require.FailNow(t, fmt.Sprint("the sandbox ended: ", o))
 		default:
 		}
-		return m.stored() == `{"a":"inside"}`
+		return m.stored() == `{"a":"inside","b":"old"}` && other.shows(other.inFiles("a"), "inside\n")()
 	})
+	m.set("/b", `"new"`)
+	other.write(other.inFiles("b"), "new")
 	m.set("/seen", "true")
-	require.Zero(t, (<-ended).code)
+	require.Equal(t, outcome{stdout: "oldold"}, <-ended)
+}
+
+func TestUnderGVisorAckWriteReturnsErrors(t *testing.T) {
+	testenv.NeedRoot(t, "run gVisor")
+	testenv.NeedPrograms(t, "runsc")
+	m := newSite(t, `{"a":"old"}`).embed(fusegw.Options{Ack: fusegw.AckWrite, AllowOther: true})
+	m.write(m.inFiles("a"), "old")
+	m.backend.Set(faults.Full)
+	o := m.shell(underGVisor + `bash -c "echo new > $C/a; echo new >> $F/a"`)
+	require.Equal(t, 2, strings.Count(o.stderr, "No space left on device"), o.stderr)
+	m.backend.Set(faults.None)
+	m.requireStored(`{"a":"old"}`)
+	require.Equal(t, "old", m.read(m.inFiles("a")))
+}
+
+func TestARunUnderGVisorWorksInItsLayer(t *testing.T) {
+	testenv.NeedRoot(t, "run gVisor")
+	testenv.NeedPrograms(t, "runsc")
+	s := newSite(t, `{"a":"old"}`)
+	command(t)
+	s.newMount().sh(`fabricfs run --scratch l --ack write -- ` + underGVisor + `bash -c "cd /fabric/home; echo new | tee files/a > pieces/p/input/a"`)
+	require.Equal(t, "added    home/files/a\nmodified home/pieces/p/input/a  \"old\" -> \"new\"\n", s.ok("sandbox", "diff", "l"))
 }

@@ -57,6 +57,9 @@ func (s *site) loopback(leaf, content string) string {
 	return filepath.Join(dir, path)
 }
 
+// loopbackDir is a directory of the peer that lies as deep as files/ does.
+func (s *site) loopbackDir() string { return filepath.Join(s.loopback("leaf", ""), "../../../..") }
+
 // compare runs two operations in alternating rounds, so that both see the same
 // machine. It reports each one's median time, and the median of their ratios.
 func compare(b *testing.B, perRound int, ours, peer func()) {

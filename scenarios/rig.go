@@ -85,6 +85,9 @@ func (r *rig) setUp(ctx context.Context) (err error) {
 	if _, err := r.store.Commit(ctx, first); err != nil {
 		return err
 	}
+	if err := r.setUpFiles(ctx); err != nil {
+		return err
+	}
 	if r.scenario.Supervised {
 		return r.startSupervisor(ctx)
 	}

@@ -100,7 +100,7 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 // exercise injects the faults under load, and judges the history.
 func (r *rig) exercise(ctx context.Context, faults int) Report {
 	report := Report{Scenario: r.scenario.Name, Seed: r.Seed, Violations: []string{}}
-	r.load = startWorkload(r.dir, r.Seed, r.scenario)
+	r.load = startWorkload(r.dir, r.Seed, r.scenario, r.hasFiles())
 	err := r.awaitProgress(ctx)
 	for ; err == nil && report.Faults < faults; report.Faults++ {
 		if err = r.scenario.strike(ctx, r, report.Faults); err == nil {

@@ -264,11 +264,13 @@ func (m *mount) mounted() bool {
 func (m *mount) at(path string) string { return filepath.Join(m.dir, path) }
 func (m *mount) in(path string) string { return filepath.Join(m.dir, "home/pieces/p/input", path) }
 
-// shell runs a script with $M the mount, $P the piece and $C its input.
+func (m *mount) inFiles(path string) string { return filepath.Join(m.dir, "home/files", path) }
+
+// shell runs a script with $M the mount, $P the piece, $C its input and $F home/files.
 func (m *mount) shell(script string) outcome {
 	m.t.Helper()
 	testenv.NeedPrograms(m.t, "bash")
-	return m.exec([]string{"M=" + m.dir, "P=" + m.in(".."), "C=" + m.in("")}, "bash", "-e", "-o", "pipefail", "-c", script)
+	return m.exec([]string{"M=" + m.dir, "P=" + m.in(".."), "C=" + m.in(""), "F=" + m.inFiles("")}, "bash", "-e", "-o", "pipefail", "-c", script)
 }
 
 // sh is shell for a script that must succeed, and say nothing on stderr.

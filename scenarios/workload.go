@@ -84,6 +84,7 @@ type workload struct {
 	tolerance tolerance
 	onlyCalls bool
 	prepares  bool
+	files     bool
 	start     time.Time
 	stopping  atomic.Bool
 	running   sync.WaitGroup
@@ -94,8 +95,8 @@ type workload struct {
 	history history
 }
 
-func startWorkload(dir string, seed uint64, s Scenario) *workload {
-	w := &workload{dir: dir, clients: s.clientCount(), tolerance: s.tolerance, onlyCalls: s.onlyCalls, prepares: s.prepares, start: time.Now()}
+func startWorkload(dir string, seed uint64, s Scenario, files bool) *workload {
+	w := &workload{dir: dir, clients: s.clientCount(), tolerance: s.tolerance, onlyCalls: s.onlyCalls, prepares: s.prepares, files: files, start: time.Now()}
 	for id := range w.clients {
 		c := &client{workload: w, id: id, random: rand.New(rand.NewPCG(seed, uint64(id+1)))}
 		w.running.Go(c.run)
@@ -137,6 +138,12 @@ func (c *client) run() {
 		switch choice := c.random.IntN(10); {
 		case c.onlyCalls:
 			c.do(operation{kind: appendLine, place: place{livePiece, logKey}, text: unique + "\n"}, c.put)
+		case c.files && c.id < usualClients && c.random.IntN(4) == 0:
+			if choice < 7 {
+				c.do(operation{kind: appendLine, place: place{inFiles, fileLogKey(c.id)}, text: unique + "\n"}, c.put)
+			} else {
+				c.cycle(place{inFiles, clientKey(c.id)}, unique)
+			}
 		case c.prepares && choice >= 6:
 			c.do(operation{kind: write, place: register, text: unique}, c.preparedPut)
 		case choice < 3 && !c.prepares:
@@ -156,7 +163,7 @@ func (c *client) run() {
 }
 
 func (c *client) path(p place) string {
-	return filepath.Join(c.dir, fabric.HomeSpace, "pieces", pieceName(p.piece), "input", p.key)
+	return filepath.Join(c.dir, fabric.HomeSpace, p.String())
 }
 
 // call times one system call.

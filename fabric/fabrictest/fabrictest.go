@@ -22,10 +22,11 @@ type Connect func() (fabric.Backend, error)
 // store.
 func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 	t.Helper()
-	for _, check := range []struct {
+	type check struct {
 		name string
 		run  func(*suite)
-	}{
+	}
+	checks := []check{
 		{"EmptyStoreHasHome", emptyStoreHasHome},
 		{"SpacesAndPieces", spacesAndPieces},
 		{"DescriptionFollowsResult", descriptionFollowsResult},
@@ -45,7 +46,20 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 		{"OperationIDsAreUsedOnce", operationIDsAreUsedOnce},
 		{"Receipts", receipts},
 		{"SettleRacesCommit", settleRacesCommit},
-	} {
+		{"FilesSurviveReopening", filesSurviveReopening},
+		{"RefusedFileOpsChangeNothing", refusedFileOpsChangeNothing},
+		{"EditsMatchASlice", editsMatchASlice},
+		{"ConcurrentFileAppends", concurrentFileAppends},
+		{"FilesAreInTheFeed", filesAreInTheFeed},
+		{"AnOrphanCanStillBeUsed", anOrphanCanStillBeUsed},
+		{"ALayerKeepsItsChangesUntilCommitted", aLayerKeepsItsChangesUntilCommitted},
+		{"ALayerMergesWithTheBase", aLayerMergesWithTheBase},
+		{"EachViewHasItsOwnFeed", eachViewHasItsOwnFeed},
+	}
+	for name, cause := range conflicts() {
+		checks = append(checks, check{"LayerConflict" + name, func(s *suite) { aConflictCommitsNothing(s, cause) }})
+	}
+	for _, check := range checks {
 		t.Run(check.name, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), patience)
 			defer cancel()

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -82,21 +83,55 @@ func (f *chunkFile) read(slot int64, data []byte) error {
 	return err
 }
 
-func (f *chunkFile) write(slot int64, data []byte) error {
-	const writeOutEvery = 8
+// slotted is a chunk on its way to its slot.
+type slotted struct {
+	slot int64
+	data []byte
+}
+
+func (f *chunkFile) write(chunks []slotted) error {
+	if len(chunks) == 0 {
+		return nil
+	}
 	file, err := f.open()
 	if err != nil {
 		return fmt.Errorf("%w: %w", fabric.ErrRejected, err)
 	}
-	f.unsynced = true
-	if _, err := file.WriteAt(data, slot*filetree.ChunkSize); err != nil {
-		return ifFull(err)
-	}
-	if slot%writeOutEvery == writeOutEvery-1 {
-		// The disk works while the next chunks are hashed. The sync reports any failure.
-		_ = unix.SyncFileRange(int(file.Fd()), (slot+1-writeOutEvery)*filetree.ChunkSize, writeOutEvery*filetree.ChunkSize, unix.SYNC_FILE_RANGE_WRITE)
+	for f.unsynced = true; len(chunks) > 0; {
+		written := f.writeDirect(chunks)
+		if written == 0 {
+			if _, err := file.WriteAt(chunks[0].data, chunks[0].slot*filetree.ChunkSize); err != nil {
+				return ifFull(err)
+			}
+		}
+		chunks = chunks[max(written, 1):]
 	}
 	return nil
+}
+
+// writeDirect writes a run of whole slots past the page cache, where the mount
+// has those bytes already, and returns their number. It leaves any trouble for
+// an ordinary write to meet.
+func (f *chunkFile) writeDirect(chunks []slotted) int {
+	const shortestRun, longestRun, block = 8, 256, 4096
+	var run [][]byte
+	for i, c := range chunks[:min(len(chunks), longestRun)] {
+		aligned := uintptr(unsafe.Pointer(unsafe.SliceData(c.data)))%block == 0
+		if c.slot != chunks[0].slot+int64(i) || !aligned || len(c.data) <= filetree.ChunkSize-block || cap(c.data) < filetree.ChunkSize {
+			break
+		}
+		run = append(run, c.data[:filetree.ChunkSize]) // with the zeros that were cut off
+	}
+	if len(run) < shortestRun {
+		return 0
+	}
+	direct, err := unix.Open(fmt.Sprintf("/proc/self/fd/%d", f.file.Fd()), unix.O_WRONLY|unix.O_DIRECT|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return 0
+	}
+	defer unix.Close(direct) //nolint:errcheck // the sync reports what matters
+	written, _ := unix.Pwritev(direct, run, chunks[0].slot*filetree.ChunkSize)
+	return max(written, 0) / filetree.ChunkSize
 }
 
 func (f *chunkFile) sync() error {

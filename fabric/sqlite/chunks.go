@@ -71,6 +71,9 @@ func (c chunks) Retain(retained []filetree.Chunk) error {
 			return err
 		}
 	}
+	if err := c.file.write(slots.filled); err != nil {
+		return err
+	}
 	return slots.finish()
 }
 
@@ -85,9 +88,8 @@ func (c chunks) add(chunk filetree.Chunk, slots *slotSupply) (err error) {
 			place, err = result.LastInsertId()
 		}
 	default:
-		if place, err = slots.take(); err == nil {
-			err = c.file.write(place, chunk.Data)
-		}
+		place, err = slots.take()
+		slots.filled = append(slots.filled, slotted{place, chunk.Data})
 	}
 	if err != nil {
 		return err
@@ -99,7 +101,8 @@ func (c chunks) add(chunk filetree.Chunk, slots *slotSupply) (err error) {
 type slotSupply struct {
 	conn *conn
 	// end is known once the free slots have run out.
-	end sql.Null[int64]
+	end    sql.Null[int64]
+	filled []slotted
 }
 
 func (s *slotSupply) take() (slot int64, err error) {

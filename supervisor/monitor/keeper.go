@@ -125,6 +125,7 @@ func (k *Keeper) attend(workload *os.Process, stop, ended <-chan struct{}) {
 			if time.Since(seen[s]) > 10*echo {
 				send = s
 			}
+			delete(seen, s)
 		case <-gone:
 			gone, send = nil, terminate(workload)
 		case <-stop:
