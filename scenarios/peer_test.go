@@ -37,11 +37,11 @@ func serveLoopback(backing, dir string) {
 
 // loopback mounts go-fuse's loopback from a process of its own, on the store's
 // disk. It returns the path of a file as deep in it as a leaf of home/p is.
-func (s *site) loopback(leaf, content string) string {
+func (s *site) loopback() string {
 	backing, dir := filepath.Join(s.root, "backing"), filepath.Join(s.root, "loopback")
-	path := filepath.Join("home/pieces/p/input", leaf)
+	path := "home/pieces/p/input/leaf"
 	require.NoError(s.t, os.MkdirAll(filepath.Dir(filepath.Join(backing, path)), 0o755))
-	require.NoError(s.t, put(filepath.Join(backing, path), content))
+	require.NoError(s.t, put(filepath.Join(backing, path), "value"))
 	require.NoError(s.t, os.Mkdir(dir, 0o755))
 	server := exec.CommandContext(context.Background(), os.Args[0], loopbackRole, backing, dir)
 	server.Stderr = os.Stderr
@@ -58,7 +58,7 @@ func (s *site) loopback(leaf, content string) string {
 }
 
 // loopbackDir is a directory of the peer that lies as deep as files/ does.
-func (s *site) loopbackDir() string { return filepath.Join(s.loopback("leaf", ""), "../../../..") }
+func (s *site) loopbackDir() string { return filepath.Join(s.loopback(), "../../../..") }
 
 // compare runs two operations in alternating rounds, so that both see the same
 // machine. It reports each one's median time, and the median of their ratios.

@@ -67,19 +67,19 @@ func writeOf(b *testing.B, path string, fsync bool) func() {
 
 func BenchmarkWarmStat(b *testing.B) {
 	s := newSite(b, `{"leaf":"value"}`)
-	compare(b, 20000, statOf(b, s.serve().in("leaf")), statOf(b, s.loopback("leaf", "value")))
+	compare(b, 20000, statOf(b, s.serve().in("leaf")), statOf(b, s.loopback()))
 }
 
 func BenchmarkOpenReadClose(b *testing.B) {
 	s := newSite(b, `{"leaf":"value"}`)
-	ours, peer := s.serve().in("leaf"), s.loopback("leaf", "value")
+	ours, peer := s.serve().in("leaf"), s.loopback()
 	b.Run("one-read", func(b *testing.B) { compare(b, 1000, readOf(b, ours, false), readOf(b, peer, false)) })
 	b.Run("to-the-end", func(b *testing.B) { compare(b, 1000, readOf(b, ours, true), readOf(b, peer, true)) })
 }
 
 func BenchmarkConfirmedWrite(b *testing.B) {
 	s := newSite(b, `{"leaf":"value"}`)
-	compare(b, 200, writeOf(b, s.serve().in("leaf"), false), writeOf(b, s.loopback("leaf", "value"), true))
+	compare(b, 200, writeOf(b, s.serve().in("leaf"), false), writeOf(b, s.loopback(), true))
 }
 
 // The peer is a confirmed write to a piece of plain data on the same mount.

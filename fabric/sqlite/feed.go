@@ -27,11 +27,13 @@ func scanChange(rows *sql.Rows) (c fabric.Change, layer layerID, size int, err e
 	}
 	copy(c.Op[:], op)
 	c.Time = time.Unix(0, at)
-	if c.Kind == fabric.CellChanged {
+	switch c.Kind {
+	case fabric.CellChanged:
 		c.Cell, c.Name = fabric.CellName(c.Name), ""
 		c.Patches, err = fabric.UnmarshalPatches(patches)
-	} else if c.Kind == fabric.FilesChanged {
+	case fabric.FilesChanged:
 		c.Files, err = filetree.UnmarshalChange(patches)
+	default:
 	}
 	return c, layer, len(patches), err
 }
