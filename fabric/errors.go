@@ -38,6 +38,9 @@ const (
 	ErrPastEnd      Error = "no data past this offset"
 )
 
+// ErrNotLeader reports work for which another gateway has the lease.
+const ErrNotLeader Error = "not the leader"
+
 // ErrInUse reports a layer that someone has open.
 const ErrInUse Error = "is in use"
 

@@ -55,6 +55,9 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 		{"ALayerKeepsItsChangesUntilCommitted", aLayerKeepsItsChangesUntilCommitted},
 		{"ALayerMergesWithTheBase", aLayerMergesWithTheBase},
 		{"EachViewHasItsOwnFeed", eachViewHasItsOwnFeed},
+		{"TheFirstGatewayLeadsUntilItLeaves", theFirstGatewayLeadsUntilItLeaves},
+		{"VersionsFollowCells", versionsFollowCells},
+		{"ASpaceMovesWholeOrNotAtAll", aSpaceMovesWholeOrNotAtAll},
 	}
 	for name, cause := range conflicts() {
 		checks = append(checks, check{"LayerConflict" + name, func(s *suite) { aConflictCommitsNothing(s, cause) }})
@@ -63,9 +66,7 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 		t.Run(check.name, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), patience)
 			defer cancel()
-			s := &suite{Assertions: require.New(t), t: t, ctx: ctx, connect: newStore(t)}
-			s.store = s.open()
-			check.run(s)
+			check.run((&suite{Assertions: require.New(t), t: t, ctx: ctx, newStore: newStore}).another())
 		})
 	}
 }
@@ -73,10 +74,19 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 // suite is one check's store.
 type suite struct {
 	*require.Assertions
-	t       *testing.T
-	ctx     context.Context
-	connect Connect
-	store   fabric.Backend
+	t        *testing.T
+	ctx      context.Context
+	newStore func(*testing.T) Connect
+	connect  Connect
+	store    fabric.Backend
+}
+
+// another returns the suite for a new store.
+func (s *suite) another() *suite {
+	other := *s
+	other.connect = s.newStore(s.t)
+	other.store = other.open()
+	return &other
 }
 
 func (s *suite) open() fabric.Backend {

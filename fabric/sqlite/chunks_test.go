@@ -13,6 +13,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/filetree"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
 type fileStore struct {
@@ -23,7 +24,7 @@ type fileStore struct {
 func newFileStore(t *testing.T) fileStore {
 	s, err := Open(t.Context(), filepath.Join(t.TempDir(), "fabric.db"))
 	require.NoError(t, err)
-	s.collector.stop() // the tests make the rounds
+	s.db.collector.stop() // the tests make the rounds
 	t.Cleanup(func() { require.NoError(t, s.Close()) })
 	return fileStore{s, t}
 }
@@ -62,8 +63,8 @@ func (s fileStore) holds(ino fabric.Ino, want []byte) {
 }
 
 func (s fileStore) number(query string) (n int64) {
-	require.NoError(s.t, s.read(s.t.Context(), func(c *conn) error {
-		values, err := column[int64](c, query)
+	require.NoError(s.t, s.db.Read(s.t.Context(), func(c sqlstore.Conn) error {
+		values, err := sqlstore.Column[int64](c, query)
 		n = append(values, 0)[0]
 		return err
 	}))
@@ -74,7 +75,7 @@ func (s fileStore) number(query string) (n int64) {
 func (s fileStore) chunksLeft(after time.Duration) int64 {
 	for rest := busyRest; rest == busyRest; {
 		var err error
-		rest, err = s.collect(s.t.Context(), time.Now().Add(after))
+		rest, err = s.db.collect(s.t.Context(), time.Now().Add(after))
 		require.NoError(s.t, err)
 	}
 	return s.number("SELECT count(*) FROM chunks")
@@ -90,8 +91,8 @@ func TestChunksAreSharedAndCollectedOnlyWhenNothingNamesThem(t *testing.T) {
 	require.NoError(t, s.CreateLayer(t.Context(), "l", ""))
 	view, _, err := s.OpenLayer(t.Context(), "l")
 	require.NoError(t, err)
-	layered, _ := view.(*Store)
-	layer := fileStore{layered, t}
+	layered, _ := view.(*sqlstore.Store)
+	layer := fileStore{&Store{Store: layered}, t}
 	layer.writeAt(a, 0, data[:1])
 	s.do(fabric.RemoveFile{At: inRoot("a")})
 	s.do(fabric.RemoveFile{At: inRoot("b"), Open: true})
@@ -108,7 +109,7 @@ func TestChunksAreSharedAndCollectedOnlyWhenNothingNamesThem(t *testing.T) {
 	require.Zero(t, s.chunksLeft(0))
 	require.EqualValues(t, 1, s.number("SELECT (SELECT count(*) FROM records) + (SELECT count(*) FROM small_chunks) + (SELECT count(*) FROM orphans)"), "the root")
 	var stat syscall.Stat_t
-	require.NoError(t, syscall.Stat(s.chunks.path, &stat))
+	require.NoError(t, syscall.Stat(s.db.chunks.path, &stat))
 	require.Less(t, stat.Blocks*512, int64(filetree.ChunkSize), "the space is given back")
 
 	fresh := noise(2, 9*filetree.ChunkSize)
@@ -130,16 +131,16 @@ func TestALargeOrphanIsCollectedInSeveralRounds(t *testing.T) {
 func TestADamagedOrMissingChunkFileIsAnErrorNotWrongBytes(t *testing.T) {
 	s := newFileStore(t)
 	ino := s.create("a", noise(1, filetree.ChunkSize))
-	require.NoError(t, os.WriteFile(s.chunks.path, noise(2, filetree.ChunkSize), 0))
+	require.NoError(t, os.WriteFile(s.db.chunks.path, noise(2, filetree.ChunkSize), 0))
 	_, err := s.readBack(ino, 10)
 	require.ErrorContains(t, err, "damaged")
 
-	require.NoError(t, os.Remove(s.chunks.path))
+	require.NoError(t, os.Remove(s.db.chunks.path))
 	_, err = s.Commit(t.Context(), fabric.Commit{
 		ID: fabric.NewOpID(), Space: fabric.HomeSpace, File: fabric.EditFile{Ino: ino, Edits: []fabric.FileEdit{{Data: noise(3, filetree.ChunkSize)}}},
 	})
 	require.ErrorIs(t, err, fabric.ErrRejected)
-	moved, err := Open(t.Context(), s.path)
+	moved, err := Open(t.Context(), s.db.path)
 	require.NoError(t, err)
 	defer moved.Close()
 	_, err = fileStore{moved, t}.readBack(ino, 10)

@@ -1,12 +1,13 @@
 package sqlite
 
 import (
+	"cmp"
 	"context"
-	"database/sql"
+	"errors"
 	"sync"
 	"time"
 
-	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
 const (
@@ -22,7 +23,7 @@ const (
 // collector frees expired orphans, and the chunks that nothing names. A round is
 // a transaction like any other, so every process can have one.
 type collector struct {
-	store *Store
+	store *database
 
 	mu    sync.Mutex // guards the rest
 	timer *time.Timer
@@ -32,7 +33,7 @@ type collector struct {
 	stopped bool
 }
 
-func startCollector(s *Store) *collector {
+func startCollector(s *database) *collector {
 	c := &collector{store: s, due: time.Now().Add(shortRest)}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -77,38 +78,51 @@ func (c *collector) run() {
 }
 
 // collect makes a round if one is due, and returns the pause before the next.
-func (s *Store) collect(ctx context.Context, now time.Time) (rest time.Duration, err error) {
-	var (
-		garbage bool
-		expiry  sql.Null[int64]
-	)
-	err = s.read(ctx, func(c *conn) error {
-		return c.one(func(rows *sql.Rows) error { return rows.Scan(&garbage, &expiry) }, `SELECT
-			EXISTS (SELECT 1 FROM chunks WHERE refs = 0) OR EXISTS (SELECT 1 FROM free_slots WHERE usable = 0),
-			(SELECT min(until) FROM orphans)`)
+func (s *database) collect(ctx context.Context, now time.Time) (rest time.Duration, err error) {
+	var due bool
+	err = s.Read(ctx, func(c sqlstore.Conn) error {
+		expiry, expires, err := sqlstore.NextExpiry(c)
+		if rest = longRest; expires {
+			rest = min(rest, expiry.Sub(now))
+		}
+		garbage, failure := sqlstore.Column[int64](c, "SELECT 1 FROM chunks WHERE refs = 0 LIMIT 1")
+		abandoned, unlisted := sqlstore.AbandonedImports(c)
+		recyclable, unread := s.recyclable(c)
+		due = rest <= 0 || len(garbage)+len(abandoned)+len(recyclable) > 0
+		return errors.Join(err, failure, unlisted, unread)
 	})
-	if rest = longRest; expiry.Valid {
-		rest = min(rest, time.Unix(0, expiry.V).Sub(now))
-	}
-	if err != nil || !garbage && rest > 0 {
+	if err != nil || !due {
 		return max(rest, shortRest), err
 	}
 	return busyRest, s.write(ctx, func(w *writer) error {
-		if err := s.recycleSlots(w.conn); err != nil {
+		c := &tx{conn: w.conn, store: s}
+		if err := cmp.Or(s.recycleSlots(c), sqlstore.DropAbandonedImports(c)); err != nil {
 			return err
 		}
-		if err := s.reapOrphans(w.conn, now); err != nil {
+		if _, err := sqlstore.ReapOrphans(c, now, collectBudget); err != nil {
 			return err
 		}
-		return dropChunks(w.conn)
+		return dropChunks(c)
 	})
+}
+
+// recyclable returns the slots that have been freed, unless an export may still read them.
+func (s *database) recyclable(c sqlstore.Conn) ([]int64, error) {
+	slots, err := sqlstore.Column[int64](c, "SELECT slot FROM free_slots WHERE usable = 0 ORDER BY slot")
+	if err != nil || len(slots) == 0 {
+		return nil, err
+	}
+	if held, err := s.locked(holdByte); held || err != nil {
+		return nil, err
+	}
+	return slots, nil
 }
 
 // recycleSlots takes those that an earlier transaction freed. Had this one
 // freed them, its failure would bring back chunks that are overwritten.
-func (s *Store) recycleSlots(c *conn) error {
-	slots, err := column[int64](c, "SELECT slot FROM free_slots WHERE usable = 0 ORDER BY slot")
-	if err != nil {
+func (s *database) recycleSlots(c sqlstore.Conn) error {
+	slots, err := s.recyclable(c)
+	if len(slots) == 0 {
 		return err
 	}
 	for start, i := 0, 0; i < len(slots); i++ {
@@ -117,40 +131,16 @@ func (s *Store) recycleSlots(c *conn) error {
 			start = i + 1
 		}
 	}
-	return c.run("UPDATE free_slots SET usable = 1 WHERE usable = 0")
+	return c.Run("UPDATE free_slots SET usable = 1 WHERE usable = 0")
 }
 
-func (s *Store) reapOrphans(c *conn, now time.Time) error {
-	for budget := collectBudget; budget > 0; {
-		var (
-			layer layerID
-			space string
-			ino   fabric.Ino
-		)
-		err := c.each(func(rows *sql.Rows) error { return rows.Scan(&layer, &space, &ino) },
-			"SELECT layer, space, ino FROM orphans WHERE until <= ? ORDER BY until LIMIT 1", now.UnixNano())
-		if err != nil || ino == 0 {
-			return err
-		}
-		used, err := s.tree(c, layer, space).Reap(ino, budget)
-		if budget -= used; err != nil {
-			return err
-		}
+func dropChunks(c sqlstore.Conn) error {
+	const garbage = "FROM chunks WHERE hash IN (SELECT hash FROM chunks WHERE refs = 0 ORDER BY hash LIMIT ?1)"
+	if err := c.Run("DELETE FROM small_chunks WHERE id IN (SELECT place "+garbage+" AND size <= ?2)", collectBudget, smallChunk); err != nil {
+		return err
 	}
-	return nil
-}
-
-func dropChunks(c *conn) error {
-	hashes, err := column[[]byte](c, "SELECT hash FROM chunks WHERE refs = 0 LIMIT ?", collectBudget)
-	return applyAll(err, hashes, func(hash []byte) error {
-		var size, place int64
-		err := c.one(func(rows *sql.Rows) error { return rows.Scan(&size, &place) }, "DELETE FROM chunks WHERE hash = ? RETURNING size, place", hash)
-		switch {
-		case err != nil:
-			return err
-		case size <= smallChunk:
-			return c.run("DELETE FROM small_chunks WHERE id = ?", place)
-		}
-		return c.run("INSERT INTO free_slots VALUES (0, ?)", place)
-	})
+	if err := c.Run("INSERT INTO free_slots SELECT 0, place "+garbage+" AND size > ?2", collectBudget, smallChunk); err != nil {
+		return err
+	}
+	return c.Run("DELETE "+garbage, collectBudget)
 }

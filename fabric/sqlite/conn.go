@@ -77,9 +77,6 @@ func (c *conn) affects(query string, args ...any) (bool, error) {
 	return rows > 0, err
 }
 
-// errEnough ends a scan early, without failing it.
-const errEnough fabric.Error = "enough rows"
-
 func (c *conn) each(scan func(*sql.Rows) error, query string, args ...any) error {
 	statement, err := c.prepare(query)
 	if err != nil {
@@ -91,9 +88,7 @@ func (c *conn) each(scan func(*sql.Rows) error, query string, args ...any) error
 	}
 	defer rows.Close()
 	for rows.Next() {
-		if err := scan(rows); errors.Is(err, errEnough) {
-			return nil
-		} else if err != nil {
+		if err := scan(rows); err != nil {
 			return err
 		}
 	}
@@ -113,15 +108,6 @@ func (c *conn) one(scan func(*sql.Rows) error, query string, args ...any) error 
 	return err
 }
 
-// column returns the rows of a query that has one.
-func column[Value any](c *conn, query string, args ...any) (values []Value, err error) {
-	err = c.each(func(rows *sql.Rows) error {
-		values = append(values, *new(Value))
-		return rows.Scan(&values[len(values)-1])
-	}, query, args...)
-	return values, err
-}
-
 func (c *conn) beginWrite() error { return c.run("BEGIN IMMEDIATE") }
 
 func (c *conn) commit() error { return c.run("COMMIT") }
@@ -136,6 +122,8 @@ func resultCode(err error) int {
 	}
 	return codes.SQLITE_OK
 }
+
+func isDuplicate(err error) bool { return resultCode(err) == codes.SQLITE_CONSTRAINT }
 
 func isBusy(err error) bool { return resultCode(err) == codes.SQLITE_BUSY }
 

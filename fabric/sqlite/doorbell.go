@@ -101,6 +101,8 @@ func (d *doorbell) close() {
 	if d.rung == nil {
 		d.rung = make(chan struct{}) // too late to start listening
 	}
+	close(d.rung) // whoever waits finds the store closed
+	d.rung = make(chan struct{})
 	if d.events != nil {
 		_ = d.events.Close() // nothing was written
 		d.events = nil

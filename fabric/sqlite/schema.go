@@ -19,7 +19,7 @@ const (
 
 // A cell is its snapshot plus the changes after snapshot_seq. Snapshots have a
 // table of their own, since SQLite rewrites a whole row to change one column.
-// For the layer columns, see layerID.
+// For the layer columns, see sqlstore.LayerID.
 const schema = `
 CREATE TABLE spaces (
 	layer INTEGER NOT NULL,
@@ -72,6 +72,7 @@ CREATE TABLE changes (
 	name     TEXT NOT NULL,
 	previous INTEGER NOT NULL,
 	layer    INTEGER NOT NULL,
+	last     INTEGER NOT NULL,
 	patches  BLOB
 ) STRICT;
 
@@ -84,6 +85,19 @@ CREATE TABLE receipts (
 -- The feed is whole after floor.
 CREATE TABLE feed (floor INTEGER NOT NULL) STRICT;
 INSERT INTO feed VALUES (0);
+
+CREATE TABLE gateways (
+	id       TEXT PRIMARY KEY,
+	host     TEXT NOT NULL,
+	mount    TEXT NOT NULL,
+	pid      INTEGER NOT NULL,
+	joined   INTEGER NOT NULL,
+	realtime INTEGER NOT NULL,
+	until    INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE leader (holder TEXT NOT NULL, term INTEGER NOT NULL, until INTEGER NOT NULL, timeout_ms INTEGER NOT NULL) STRICT;
+INSERT INTO leader VALUES ('', 0, 0, 10000);
 
 CREATE TABLE layers (
 	id       INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -101,6 +115,8 @@ CREATE TABLE records (
 	value BLOB NOT NULL,
 	PRIMARY KEY (layer, space, key)
 ) STRICT, WITHOUT ROWID;
+
+CREATE TABLE inos (space TEXT PRIMARY KEY, last INTEGER NOT NULL) STRICT, WITHOUT ROWID;
 
 CREATE TABLE orphans (
 	layer INTEGER NOT NULL,

@@ -1,10 +1,8 @@
 // Package sqlite is the embedded store: one database, shared by any number of
 // processes on one machine.
 //
-// A commit appends its patches to a log that is also the change feed, so its
-// cost follows the size of the change. A cell's snapshot is rewritten once its
-// log outweighs it. Commits that arrive together share one transaction and one
-// sync of the write-ahead log. The large chunks of files lie in a second file.
+// Commits that arrive together share one transaction and one sync of the
+// write-ahead log. The large chunks of files lie in a second file.
 package sqlite
 
 import (
@@ -15,24 +13,24 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"sync"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
 const maxReaders = 4
 
-// Store is a fabric.Backend on a SQLite file.
+// Store is a fabric.Backend on a SQLite file. It has every optional ability but
+// fabric.Sharded. Each process collects and compacts for itself, so the leader of
+// its fleet has nothing to do.
 type Store struct {
-	*database
-	// layer is what this view of the database shows and changes.
-	layer     layerID
-	closeOnce func() error
+	*sqlstore.Store
+	db *database
 }
 
-// database is what a store shares with the layers opened from it.
+// database is the sqlstore.Engine.
 type database struct {
 	db   *sql.DB
 	path string
@@ -48,14 +46,6 @@ type database struct {
 	closing   chan struct{}
 }
 
-var (
-	_ fabric.Backend  = (*Store)(nil)
-	_ fabric.Receipts = (*Store)(nil)
-	_ fabric.Resetter = (*Store)(nil)
-	_ fabric.Files    = (*Store)(nil)
-	_ fabric.Layers   = (*Store)(nil)
-)
-
 // Open opens the store at path, and creates it and its directory, private to
 // the user, if needed.
 func Open(ctx context.Context, path string) (*Store, error) {
@@ -63,10 +53,10 @@ func Open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the store %s: %w", path, err)
 	}
-	return s, nil
+	return &Store{Store: sqlstore.New(s, nil, s.close), db: s}, nil
 }
 
-func open(ctx context.Context, path string) (*Store, error) {
+func open(ctx context.Context, path string) (*database, error) {
 	path, err := createFile(path)
 	if err != nil {
 		return nil, err
@@ -95,7 +85,7 @@ func open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, errors.Join(err, c.close(), db.Close())
 	}
-	s := &Store{database: &database{
+	s := &database{
 		chunks:  chunks,
 		path:    path,
 		file:    file,
@@ -105,8 +95,7 @@ func open(ctx context.Context, path string) (*Store, error) {
 		wake:    &doorbell{log: path + "-wal"},
 		closing: make(chan struct{}),
 		writer:  make(chan *writer, 1),
-	}}
-	s.closeOnce = sync.OnceValue(s.close)
+	}
 	for range maxReaders {
 		s.readers <- nil
 	}
@@ -134,10 +123,7 @@ func createFile(path string) (string, error) {
 	return filepath.EvalSymlinks(path) // SQLite puts its log beside the real file
 }
 
-// Close waits for the calls in progress and closes the file.
-func (s *Store) Close() error { return s.closeOnce() }
-
-func (s *Store) close() error {
+func (s *database) close() error {
 	close(s.closing)
 	s.collector.stop()
 	err := (<-s.writer).disconnect()
@@ -151,7 +137,7 @@ func (s *Store) close() error {
 }
 
 // Reset implements fabric.Resetter. A connection in use is dropped if it fails.
-func (s *Store) Reset(context.Context) (err error) {
+func (s *database) Reset(context.Context) (err error) {
 	select {
 	case w := <-s.writer:
 		err = w.disconnect()
@@ -172,14 +158,14 @@ func (s *Store) Reset(context.Context) (err error) {
 }
 
 // connect opens a connection to the file that the store began with.
-func (s *Store) connect(ctx context.Context) (*conn, error) {
+func (s *database) connect(ctx context.Context) (*conn, error) {
 	if err := s.checkFile(); err != nil {
 		return nil, err
 	}
 	return openConn(ctx, s.db)
 }
 
-func (s *Store) checkFile() error {
+func (s *database) checkFile() error {
 	if now, err := os.Stat(s.path); err != nil || !os.SameFile(now, s.file) {
 		return fmt.Errorf("%w: %s was removed or replaced; put it back, or mount again", fabric.ErrUnavailable, s.path)
 	}
@@ -189,7 +175,7 @@ func (s *Store) checkFile() error {
 func errClosed() error { return fmt.Errorf("%w: it was closed", fabric.ErrUnavailable) }
 
 // read runs query on one consistent view of the store.
-func (s *Store) read(ctx context.Context, query func(*conn) error) (err error) {
+func (s *database) read(ctx context.Context, query func(*conn) error) (err error) {
 	var c *conn
 	select {
 	case c = <-s.readers:

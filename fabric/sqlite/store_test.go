@@ -16,6 +16,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/fabrictest"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -69,7 +70,7 @@ func TestIsPrivateDurableAndInWALMode(t *testing.T) {
 		require.Equal(t, os.FileMode(0o600), info.Mode())
 	}
 	var mode, synchronous string
-	require.NoError(t, s.write(t.Context(), func(w *writer) error {
+	require.NoError(t, s.db.write(t.Context(), func(w *writer) error {
 		return w.conn.one(func(rows *sql.Rows) error { return rows.Scan(&mode, &synchronous) }, "SELECT * FROM pragma_journal_mode, pragma_synchronous")
 	}))
 	require.Equal(t, "wal 2", mode+" "+synchronous)
@@ -119,8 +120,8 @@ func TestCommitsThatWaitShareATransactionAndFailAlone(t *testing.T) {
 		return info.Size() / 4096
 	}
 	const commits = 30
-	before, w := frames(), <-s.writer
-	s.jobs = make(chan *job, commits) // so that the test can see them wait
+	before, w := frames(), <-s.db.writer
+	s.db.jobs = make(chan *job, commits) // so that the test can see them wait
 	results := make(chan error)
 	for i := range commits {
 		c := setKey(cell, fmt.Sprint(i), "x")
@@ -132,8 +133,8 @@ func TestCommitsThatWaitShareATransactionAndFailAlone(t *testing.T) {
 			results <- err
 		}()
 	}
-	require.Eventually(t, func() bool { return len(s.jobs) == commits }, time.Minute, time.Millisecond)
-	w.lead(t.Context(), <-s.jobs)
+	require.Eventually(t, func() bool { return len(s.db.jobs) == commits }, time.Minute, time.Millisecond)
+	w.lead(t.Context(), <-s.db.jobs)
 	failed := 0
 	for range commits {
 		if err := <-results; err != nil {
@@ -185,7 +186,7 @@ func TestALockedStoreFailsWithNothingAppliedAndIsStillRead(t *testing.T) {
 func TestAFullStoreFailsWithNothingAppliedAndRecovers(t *testing.T) {
 	s, _ := openNew(t)
 	cell := newCell(t, s, "p")
-	require.NoError(t, s.write(t.Context(), func(w *writer) error { return w.conn.script("PRAGMA max_page_count = 40") }))
+	require.NoError(t, s.db.write(t.Context(), func(w *writer) error { return w.conn.script("PRAGMA max_page_count = 40") }))
 	large := strings.Repeat("x", 1<<20)
 	_, err := s.Commit(t.Context(), setKey(cell, "a", large))
 	require.ErrorIs(t, err, fabric.ErrFull)
@@ -216,18 +217,13 @@ func TestCompactionKeepsEveryCell(t *testing.T) {
 	_, err := s.Commit(t.Context(), old)
 	require.NoError(t, err)
 	first := busy
-	require.NoError(t, s.write(t.Context(), func(w *writer) error {
-		for i := range keepChanges + 200 {
-			tx := transaction{commit: setKey(busy, "n", fmt.Sprint(i))}
-			if err := tx.apply(w); err != nil {
-				return err
-			}
-			if busy, err = busy.Advance(tx.changes[0]); err != nil {
-				return err
-			}
-		}
-		return w.conn.compact()
-	}))
+	for i := range 200 { // past two snapshots
+		changes, err := s.Commit(t.Context(), setKey(busy, "n", fmt.Sprint(i)))
+		require.NoError(t, err)
+		busy, err = busy.Advance(changes[0])
+		require.NoError(t, err)
+	}
+	require.NoError(t, s.db.Write(t.Context(), func(c sqlstore.Conn) error { return sqlstore.Compact(c, 10) }))
 
 	_, err = s.Changes(t.Context(), 0)
 	require.ErrorIs(t, err, fabric.ErrCompacted)

@@ -4,14 +4,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 
 	codes "modernc.org/sqlite/lib"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
-// maxGroup bounds how many jobs share a transaction.
-const maxGroup = 64
+const (
+	// maxGroup bounds how many jobs share a transaction.
+	maxGroup = 64
+	// compactEvery is the weight of commits between two compactions, and keepChanges what the feed is cut to.
+	compactEvery = 4 << 20
+	keepChanges  = 8192
+)
 
 // job is one caller's part of a write transaction.
 type job struct {
@@ -27,7 +34,7 @@ func (j *job) finish(err error) {
 
 // write runs apply in a transaction, and returns once that is durable. The
 // caller that gets the writer also runs the jobs of all that wait for it.
-func (s *Store) write(ctx context.Context, apply func(*writer) error) error {
+func (s *database) write(ctx context.Context, apply func(*writer) error) error {
 	j := &job{apply: apply, done: make(chan struct{})}
 	select {
 	case s.jobs <- j:
@@ -44,7 +51,7 @@ func (s *Store) write(ctx context.Context, apply func(*writer) error) error {
 
 // writer is the write connection, held by one caller at a time.
 type writer struct {
-	store *Store
+	store *database
 	conn  *conn // nil after a failure, until the next transaction
 	// unswept weighs what the current transaction has logged.
 	unswept int
@@ -165,10 +172,23 @@ func (w *writer) fail(group []*job, err error) {
 	}
 }
 
+// compactIfDue compacts by chance, in proportion to what was logged, so that
+// processes that each make one commit do their share too.
+func (w *writer) compactIfDue() {
+	due := rand.N(compactEvery) < w.unswept
+	w.unswept = 0
+	if !due || w.conn.beginWrite() != nil {
+		return
+	}
+	// A failure costs only disk space until the next attempt.
+	if sqlstore.Compact(&tx{conn: w.conn, store: w.store}, keepChanges) != nil || w.conn.commit() != nil {
+		w.conn.rollback()
+	}
+}
+
 // Ping implements fabric.Backend.
-func (s *Store) Ping(ctx context.Context) error {
+func (s *database) Ping(ctx context.Context) error {
 	return s.write(ctx, func(w *writer) error {
-		_, _, err := w.conn.feedBounds()
-		return err
+		return w.conn.run("SELECT floor FROM feed")
 	})
 }

@@ -1,8 +1,8 @@
-package sqlite
+package sqlstore
 
 import (
+	"cmp"
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"slices"
@@ -13,8 +13,9 @@ import (
 
 // Spaces implements fabric.Backend.
 func (s *Store) Spaces(ctx context.Context) (spaces []fabric.Space, err error) {
-	err = s.read(ctx, func(c *conn) error {
-		return c.each(func(rows *sql.Rows) error {
+	err = s.read(ctx, func(c conn) error {
+		spaces = nil
+		return c.Each(func(rows Row) error {
 			var space fabric.Space
 			err := rows.Scan(&space.Name, &space.DID)
 			spaces = append(spaces, space)
@@ -25,10 +26,10 @@ func (s *Store) Spaces(ctx context.Context) (spaces []fabric.Space, err error) {
 }
 
 // selectPieces has a layer's own pieces, and those of the base that it has not copied up.
-const selectPieces = `SELECT id, name, title, summary, pattern, modified FROM pieces AS p WHERE space = ?2 AND layer IN (0, ?1)
-	AND (layer = ?1 OR NOT EXISTS (SELECT 1 FROM pieces WHERE layer = -?1 AND id = p.id)) `
+const selectPieces = `SELECT id, name, title, summary, pattern, modified FROM pieces AS p WHERE space = ?3 AND layer IN (0, ?1)
+	AND (layer = ?1 OR NOT EXISTS (SELECT 1 FROM pieces WHERE layer = ?2 AND id = p.id)) `
 
-func scanPiece(rows *sql.Rows, p *fabric.Piece) error {
+func scanPiece(rows Row, p *fabric.Piece) error {
 	var modified int64
 	err := rows.Scan(&p.ID, &p.Name, &p.Title, &p.Summary, &p.Pattern, &modified)
 	p.Modified = time.Unix(0, modified)
@@ -37,32 +38,38 @@ func scanPiece(rows *sql.Rows, p *fabric.Piece) error {
 
 // Pieces implements fabric.Backend.
 func (s *Store) Pieces(ctx context.Context, space string) (pieces []fabric.Piece, err error) {
-	err = s.read(ctx, func(c *conn) error {
-		return c.each(func(rows *sql.Rows) error {
-			pieces = append(pieces, fabric.Piece{})
-			return scanPiece(rows, &pieces[len(pieces)-1])
-		}, selectPieces+"ORDER BY name, layer DESC", s.layer, space)
+	err = s.read(ctx, func(c conn) (err error) {
+		pieces, err = c.pieces(s.layer, space)
+		return err
 	})
+	return pieces, err
+}
+
+func (c conn) pieces(layer LayerID, space string) (pieces []fabric.Piece, err error) {
+	err = c.Each(func(rows Row) error {
+		pieces = append(pieces, fabric.Piece{})
+		return scanPiece(rows, &pieces[len(pieces)-1])
+	}, selectPieces+"ORDER BY name, layer DESC", layer, layer.origin(), space)
 	// A layer's piece hides one that the base has given the same name since.
 	return slices.CompactFunc(pieces, func(a, b fabric.Piece) bool { return a.Name == b.Name }), err
 }
 
 // Piece implements fabric.Backend.
 func (s *Store) Piece(ctx context.Context, key fabric.PieceKey) (piece fabric.Piece, err error) {
-	err = s.read(ctx, func(c *conn) (err error) {
+	err = s.read(ctx, func(c conn) (err error) {
 		piece, err = c.piece(s.layer, key)
 		return err
 	})
 	return piece, err
 }
 
-func (c *conn) piece(layer layerID, key fabric.PieceKey) (piece fabric.Piece, err error) {
+func (c conn) piece(layer LayerID, key fabric.PieceKey) (piece fabric.Piece, err error) {
 	by, wanted := "id", string(key.ID)
 	if key.ID == "" {
 		by, wanted = "name", key.Name
 	}
-	err = c.one(func(rows *sql.Rows) error { return scanPiece(rows, &piece) },
-		selectPieces+"AND "+by+" = ?3 ORDER BY layer", layer, key.Space, wanted)
+	err = c.one(func(rows Row) error { return scanPiece(rows, &piece) },
+		selectPieces+"AND "+by+" = ?4 ORDER BY layer", layer, layer.origin(), key.Space, wanted)
 	if errors.Is(err, fabric.ErrNotFound) {
 		err = fmt.Errorf("piece %s/%s %w", key.Space, wanted, err)
 	}
@@ -75,9 +82,9 @@ type cellHead struct {
 	logWeight            int
 }
 
-func (c *conn) cellHead(holder layerID, ref fabric.CellRef) (h cellHead, err error) {
-	err = c.one(func(rows *sql.Rows) error { return rows.Scan(&h.version, &h.snapshotSeq, &h.logWeight) },
-		`SELECT ifnull(version, 0), ifnull(snapshot_seq, 0), ifnull(log_weight, 0)
+func (c conn) cellHead(holder LayerID, ref fabric.CellRef) (h cellHead, err error) {
+	err = c.one(func(rows Row) error { return rows.Scan(&h.version, &h.snapshotSeq, &h.logWeight) },
+		`SELECT coalesce(version, 0), coalesce(snapshot_seq, 0), coalesce(log_weight, 0)
 		 FROM pieces LEFT JOIN cells ON cells.layer = pieces.layer AND piece = id AND cells.name = ?
 		 WHERE pieces.layer = ? AND id = ? AND space = ?`,
 		string(ref.Name), holder, string(ref.Piece), ref.Space)
@@ -95,12 +102,12 @@ type storedCell struct {
 	log         []fabric.Change
 }
 
-func (c *conn) cell(holder layerID, ref fabric.CellRef) (s storedCell, err error) {
+func (c conn) cell(holder LayerID, ref fabric.CellRef) (s storedCell, err error) {
 	s.ref = ref
 	if s.head, err = c.cellHead(holder, ref); err != nil {
 		return s, err
 	}
-	err = c.each(func(rows *sql.Rows) error { return rows.Scan(&s.text, &s.times) },
+	err = c.Each(func(rows Row) error { return rows.Scan(&s.text, &s.times) },
 		"SELECT json, times FROM snapshots WHERE layer = ? AND piece = ? AND name = ?", holder, string(ref.Piece), string(ref.Name))
 	if err == nil {
 		s.log, err = c.changesBetween(s.head.snapshotSeq, s.head.version)
@@ -123,7 +130,7 @@ func (s storedCell) decode() (cell fabric.Cell, err error) {
 	return cell, nil
 }
 
-func (c *conn) wholeCell(holder layerID, ref fabric.CellRef) (fabric.Cell, error) {
+func (c conn) wholeCell(holder LayerID, ref fabric.CellRef) (fabric.Cell, error) {
 	stored, err := c.cell(holder, ref)
 	if err != nil {
 		return fabric.Cell{}, err
@@ -134,7 +141,7 @@ func (c *conn) wholeCell(holder layerID, ref fabric.CellRef) (fabric.Cell, error
 // Cell implements fabric.Backend.
 func (s *Store) Cell(ctx context.Context, ref fabric.CellRef) (fabric.Cell, error) {
 	var stored storedCell
-	err := s.read(ctx, func(c *conn) error {
+	err := s.read(ctx, func(c conn) error {
 		holder, err := c.holder(s.layer, ref.Piece)
 		if err == nil {
 			stored, err = c.cell(holder, ref)
@@ -149,24 +156,42 @@ func (s *Store) Cell(ctx context.Context, ref fabric.CellRef) (fabric.Cell, erro
 
 // changesBetween returns the changes that lead from one version of a cell to a
 // later one, or ErrCompacted.
-func (c *conn) changesBetween(from, to fabric.Seq) ([]fabric.Change, error) {
-	var chain []fabric.Change
-	for to > from {
-		var change fabric.Change
-		err := c.one(func(rows *sql.Rows) (err error) {
-			change, _, _, err = scanChange(rows)
-			return err
-		}, selectChanges+"WHERE seq = ?", int64(to))
-		if errors.Is(err, fabric.ErrNotFound) || (err == nil && change.Kind != fabric.CellChanged) {
-			return nil, fabric.ErrCompacted
-		} else if err != nil {
-			return nil, err
-		}
-		chain, to = append(chain, change), change.Previous
+func (c conn) changesBetween(from, to fabric.Seq) (chain []fabric.Change, err error) {
+	if from == to {
+		return nil, nil
 	}
-	if to != from {
+	rows, err := c.logged(`WITH RECURSIVE chain (at) AS (
+			SELECT CAST(?2 AS BIGINT) UNION ALL SELECT previous FROM changes JOIN chain ON seq = at WHERE previous > ?1
+		) SELECT `+changeColumns+` FROM chain CROSS JOIN changes WHERE seq = at`, int64(from), int64(to))
+	if err != nil {
+		return nil, err
+	}
+	slices.SortFunc(rows, func(a, b logged) int { return cmp.Compare(a.Seq, b.Seq) })
+	for _, row := range rows {
+		if row.Kind == fabric.CellChanged && row.Previous == from {
+			chain, from = append(chain, row.Change), row.Seq
+		}
+	}
+	if from != to {
 		return nil, fabric.ErrCompacted
 	}
-	slices.Reverse(chain)
 	return chain, nil
+}
+
+// Versions implements fabric.Versions.
+func (s *Store) Versions(ctx context.Context, refs []fabric.CellRef) ([]fabric.Seq, error) {
+	versions := make([]fabric.Seq, len(refs))
+	return versions, s.read(ctx, func(c conn) error {
+		for i, ref := range refs {
+			holder, err := c.holder(s.layer, ref.Piece)
+			if err != nil {
+				return err
+			}
+			head, err := c.cellHead(holder, ref)
+			if versions[i] = head.version; err != nil && !errors.Is(err, fabric.ErrNotFound) {
+				return err
+			}
+		}
+		return nil
+	})
 }

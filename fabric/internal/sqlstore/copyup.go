@@ -1,26 +1,25 @@
-package sqlite
+package sqlstore
 
 import (
-	"database/sql"
 	"errors"
 
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// layerID is the layer column of a row. A layer has its own copy of each piece
+// LayerID is the layer column of a row. A layer has its own copy of each piece
 // that it has changed and, under its negative, the piece as it was then. One
 // that it has deleted has only the second.
-type layerID int64
+type LayerID int64
 
-const base layerID = 0
+const base LayerID = 0
 
-func (l layerID) origin() layerID { return -l }
+func (l LayerID) origin() LayerID { return -l }
 
 // holder returns whose rows a layer shows for a piece: its own or the base's.
-func (c *conn) holder(layer layerID, id fabric.PieceID) (holder layerID, err error) {
+func (c conn) holder(layer LayerID, id fabric.PieceID) (holder LayerID, err error) {
 	if layer != base {
-		err = c.each(func(*sql.Rows) error { holder = layer; return nil },
-			"SELECT 1 FROM pieces WHERE layer IN (?1, -?1) AND id = ?2", layer, string(id))
+		err = c.Each(func(Row) error { holder = layer; return nil },
+			"SELECT 1 FROM pieces WHERE layer IN (?, ?) AND id = ?", layer, layer.origin(), string(id))
 	}
 	return holder, err
 }
@@ -31,27 +30,27 @@ func (t *transaction) copyUp(id fabric.PieceID) error {
 	if holder, err := t.conn.holder(t.layer, id); err != nil || holder == t.layer {
 		return err
 	}
-	copies := []layerID{t.layer, t.layer.origin()}
+	copies := []LayerID{t.layer, t.layer.origin()}
 	err := applyAll(nil, fabric.CellNames(), func(name fabric.CellName) error {
 		cell, err := t.conn.wholeCell(base, fabric.CellRef{Space: t.commit.Space, Piece: id, Name: name})
 		if err != nil || cell.Version == 0 {
 			return err
 		}
-		return applyAll(nil, copies, func(to layerID) error { return t.conn.snapshot(to, cell) })
+		return applyAll(nil, copies, func(to LayerID) error { return t.conn.snapshot(to, cell) })
 	})
-	return applyAll(err, copies, func(to layerID) error {
-		return t.conn.run(`INSERT INTO pieces SELECT ?, id, space, name, title, summary, pattern, modified, (SELECT max(seq) FROM changes)
+	return applyAll(err, copies, func(to LayerID) error {
+		return t.conn.Run(`INSERT INTO pieces SELECT CAST(? AS BIGINT), id, space, name, title, summary, pattern, modified, (SELECT max(seq) FROM changes)
 			FROM pieces WHERE layer = 0 AND id = ?`, to, string(id))
 	})
 }
 
 // shows reports whether a change belongs in a layer's feed. One to the base does
 // unless it is to a piece that the layer had copied up before.
-func (c *conn) shows(layer, of layerID, change fabric.Change) (bool, error) {
+func (c conn) shows(layer, of LayerID, change fabric.Change) (bool, error) {
 	if of != base || layer == base || change.Piece == "" {
 		return of == layer || of == base, nil
 	}
-	err := c.one(func(*sql.Rows) error { return nil }, "SELECT 1 FROM pieces WHERE layer = ? AND id = ? AND copied_at < ?",
+	err := c.one(func(Row) error { return nil }, "SELECT 1 FROM pieces WHERE layer = ? AND id = ? AND copied_at < ?",
 		layer.origin(), string(change.Piece), int64(change.Seq))
 	if errors.Is(err, fabric.ErrNotFound) {
 		return true, nil

@@ -1,4 +1,4 @@
-package sqlite
+package sqlstore
 
 import (
 	"context"
@@ -11,14 +11,14 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/scratch"
 )
 
-func (c *conn) spacesChangedIn(layer layerID) ([]string, error) {
-	return column[string](c, `SELECT name FROM spaces WHERE layer = ?1
-		UNION SELECT space FROM pieces WHERE layer IN (?1, -?1) UNION SELECT space FROM records WHERE layer = ?1`, layer)
+func (c conn) spacesChangedIn(layer LayerID) ([]string, error) {
+	return Column[string](c, `SELECT name FROM spaces WHERE layer = ?1
+		UNION SELECT space FROM pieces WHERE layer IN (?1, ?2) UNION SELECT space FROM records WHERE layer = ?1`, layer, layer.origin())
 }
 
 // state returns nil for a piece that has no rows under that number.
-func (c *conn) state(rows layerID, space string, id fabric.PieceID) (*scratch.State, error) {
-	names, err := column[string](c, "SELECT name FROM pieces WHERE layer = ? AND id = ?", rows, string(id))
+func (c conn) state(rows LayerID, space string, id fabric.PieceID) (*scratch.State, error) {
+	names, err := Column[string](c, "SELECT name FROM pieces WHERE layer = ? AND id = ?", rows, string(id))
 	if err != nil || len(names) == 0 {
 		return nil, err
 	}
@@ -29,8 +29,8 @@ func (c *conn) state(rows layerID, space string, id fabric.PieceID) (*scratch.St
 	})
 }
 
-func (c *conn) piecesChangedIn(layer layerID, space string) (pieces []scratch.Piece, err error) {
-	ids, err := column[fabric.PieceID](c, "SELECT DISTINCT id FROM pieces WHERE layer IN (?1, -?1) AND space = ?2", layer, space)
+func (c conn) piecesChangedIn(layer LayerID, space string) (pieces []scratch.Piece, err error) {
+	ids, err := Column[fabric.PieceID](c, "SELECT DISTINCT id FROM pieces WHERE layer IN (?, ?) AND space = ?", layer, layer.origin(), space)
 	err = applyAll(err, ids, func(id fabric.PieceID) error {
 		origin, errOrigin := c.state(layer.origin(), space, id)
 		ours, errOurs := c.state(layer, space, id)
@@ -43,17 +43,17 @@ func (c *conn) piecesChangedIn(layer layerID, space string) (pieces []scratch.Pi
 
 // LayerChanges implements fabric.Layers.
 func (s *Store) LayerChanges(ctx context.Context, name string) (changes []fabric.LayerChange, err error) {
-	err = s.read(ctx, func(c *conn) error {
-		id, _, err := c.layer(name)
+	err = s.read(ctx, func(c conn) error {
+		l, err := c.layer(name)
 		if err == nil {
-			changes, err = s.layerChanges(c, id)
+			changes, err = c.layerChanges(l.id)
 		}
 		return err
 	})
 	return changes, err
 }
 
-func (s *Store) layerChanges(c *conn, layer layerID) (changes []fabric.LayerChange, err error) {
+func (c conn) layerChanges(layer LayerID) (changes []fabric.LayerChange, err error) {
 	spaces, err := c.spacesChangedIn(layer)
 	err = applyAll(err, spaces, func(space string) error {
 		if err := c.checkSpace(base, space); errors.Is(err, fabric.ErrNotFound) {
@@ -68,7 +68,7 @@ func (s *Store) layerChanges(c *conn, layer layerID) (changes []fabric.LayerChan
 		for _, p := range pieces {
 			changes = append(changes, p.Changes()...)
 		}
-		files, err := s.tree(c, layer, space).Changes()
+		files, err := c.tree(layer, space).Changes()
 		for _, change := range files {
 			if change.Path = scratch.FilePath(space, change.Path); change.Kind == fabric.Renamed {
 				change.From = scratch.FilePath(space, change.From)
@@ -83,10 +83,10 @@ func (s *Store) layerChanges(c *conn, layer layerID) (changes []fabric.LayerChan
 
 // CommitLayer implements fabric.Layers.
 func (s *Store) CommitLayer(ctx context.Context, name string, id fabric.OpID) error {
-	return s.endLayer(ctx, name, func(w *writer, layer layerID) error {
-		t := transaction{writer: w, conn: w.conn, now: time.Now(), commit: fabric.Commit{ID: id}}
+	return s.endLayer(ctx, name, func(c conn, layer LayerID) error {
+		t := transaction{conn: c, now: time.Now(), commit: fabric.Commit{ID: id}}
 		var conflicts []string
-		spaces, err := w.conn.spacesChangedIn(layer)
+		spaces, err := c.spacesChangedIn(layer)
 		err = applyAll(err, spaces, func(space string) error {
 			paths, err := t.merge(layer, space)
 			conflicts = append(conflicts, paths...)
@@ -98,12 +98,12 @@ func (s *Store) CommitLayer(ctx context.Context, name string, id fabric.OpID) er
 		case len(conflicts) > 0:
 			return &fabric.LayerConflict{Paths: slices.Compact(slices.Sorted(slices.Values(conflicts)))}
 		}
-		return t.leaveReceipt()
+		return t.finish()
 	})
 }
 
 // merge applies a layer's part of one space, unless there are conflicts.
-func (t *transaction) merge(layer layerID, space string) (conflicts []string, err error) {
+func (t *transaction) merge(layer LayerID, space string) (conflicts []string, err error) {
 	pieces, err := t.conn.piecesChangedIn(layer, space)
 	if err != nil {
 		return nil, err
@@ -115,7 +115,7 @@ func (t *transaction) merge(layer layerID, space string) (conflicts []string, er
 		}
 		return holder.ID
 	})
-	tree := t.writer.store.tree(t.conn, layer, space)
+	tree := t.conn.tree(layer, space)
 	files, failure := tree.Conflicts()
 	for _, path := range files {
 		conflicts = append(conflicts, scratch.FilePath(space, path))

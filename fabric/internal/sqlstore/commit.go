@@ -1,4 +1,4 @@
-package sqlite
+package sqlstore
 
 import (
 	"cmp"
@@ -21,8 +21,11 @@ const (
 
 // Commit implements fabric.Backend.
 func (s *Store) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change, error) {
-	t := transaction{commit: c, layer: s.layer}
-	if err := s.write(ctx, t.apply); err != nil {
+	var t transaction
+	if err := s.write(ctx, func(in conn) error {
+		t = transaction{commit: c, layer: s.layer, conn: in, now: time.Now()}
+		return t.apply()
+	}); err != nil {
 		return nil, err
 	}
 	slices.SortFunc(t.changes, func(a, b fabric.Change) int { return cmp.Compare(a.Seq, b.Seq) })
@@ -31,28 +34,66 @@ func (s *Store) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change, e
 
 // transaction applies one commit.
 type transaction struct {
-	commit  fabric.Commit
-	layer   layerID
-	writer  *writer
-	conn    *conn
-	now     time.Time
+	commit fabric.Commit
+	layer  LayerID
+	conn   conn
+	now    time.Time
+	// changes has those that its edits had missed, and its own. The rows of its
+	// own are written at the end, when the last one's position is known.
 	changes []fabric.Change
+	rows    []changeRow
 	last    fabric.Seq
 }
 
-func (t *transaction) apply(w *writer) error {
-	t.writer, t.conn, t.now = w, w.conn, time.Now()
+type changeRow struct {
+	fabric.Change
+	name    string
+	patches []byte
+}
+
+func namesLock(space string) string { return "names " + space }
+
+func filesLock(space string) string { return "files " + space }
+
+// locks is the same for the base and the layers, which copy from it.
+func locks(c fabric.Commit) (names []string) {
+	for _, e := range c.Edits {
+		names = append(names, string(e.Base.Ref.Piece))
+	}
+	for _, r := range c.Rename {
+		names = append(names, string(r.ID))
+	}
+	for _, id := range c.Delete {
+		names = append(names, string(id))
+	}
+	if c.CreateSpace || len(c.Create)+len(c.Rename) > 0 {
+		names = append(names, namesLock(c.Space))
+	}
+	if c.File != nil {
+		names = append(names, filesLock(c.Space))
+	}
+	return names
+}
+
+func (t *transaction) apply() error {
+	t.conn.Lock(locks(t.commit)...)
 	if err := t.applyParts(); err != nil {
 		return err
 	}
 	if t.layer != base && t.last != 0 {
-		if found, err := t.conn.affects("UPDATE layers SET modified = ? WHERE id = ?", t.now.UnixNano(), t.layer); err != nil {
+		if err := t.conn.touchLayer(t.layer, t.now); err != nil {
 			return err
-		} else if !found {
-			return fmt.Errorf("%w: the scratch layer has been committed or discarded", fabric.ErrRejected)
 		}
 	}
-	return t.leaveReceipt()
+	return t.finish()
+}
+
+func (c conn) touchLayer(layer LayerID, now time.Time) error {
+	found, err := c.Affects("UPDATE layers SET modified = ? WHERE id = ?", now.UnixNano(), layer)
+	if err == nil && !found {
+		return fmt.Errorf("%w: the layer has been committed or discarded", fabric.ErrRejected)
+	}
+	return err
 }
 
 func (t *transaction) applyParts() (err error) {
@@ -69,15 +110,19 @@ func (t *transaction) applyParts() (err error) {
 	return t.applyFile(c.File)
 }
 
-func (t *transaction) leaveReceipt() error {
+// finish writes the changes and the receipt. An Engine gives ErrRejected for a
+// receipt that is there already.
+func (t *transaction) finish() error {
 	if t.last == 0 {
 		return nil // a commit that changed nothing needs no receipt, and no sync
 	}
-	fresh, err := t.conn.affects("INSERT OR IGNORE INTO receipts VALUES (?, ?)", t.commit.ID[:], int64(t.last))
-	if err == nil && !fresh {
-		return fmt.Errorf("%w: operation %s is already settled", fabric.ErrRejected, t.commit.ID)
+	if err := applyAll(nil, t.rows, func(r changeRow) error {
+		return t.conn.Run(insertChange, int64(r.Seq), r.Op[:], r.Time.UnixNano(), string(r.Kind), r.Space, string(r.Piece), r.name,
+			int64(r.Previous), t.layer, int64(t.last), r.patches)
+	}); err != nil {
+		return err
 	}
-	return err
+	return t.conn.Run("INSERT INTO receipts VALUES (?, ?)", t.commit.ID[:], int64(t.last))
 }
 
 func applyAll[Part any](err error, parts []Part, apply func(Part) error) error {
@@ -99,15 +144,9 @@ func (t *transaction) record(c fabric.Change) (int, error) {
 	if c.Files != nil {
 		patches = filetree.MarshalChange(c.Files)
 	}
-	result, err := t.conn.exec("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-		c.Op[:], c.Time.UnixNano(), string(c.Kind), c.Space, string(c.Piece), name, int64(c.Previous), t.layer, patches)
-	if err != nil {
-		return 0, err
-	}
-	seq, err := result.LastInsertId()
-	c.Seq = fabric.Seq(seq)
-	t.changes, t.last = append(t.changes, c), c.Seq
-	t.writer.unswept += changeWeight + len(patches)
+	var err error
+	c.Seq, err = t.conn.NextSeq()
+	t.changes, t.rows, t.last = append(t.changes, c), append(t.rows, changeRow{c, name, patches}), c.Seq
 	return changeWeight + len(patches), err
 }
 
@@ -121,7 +160,7 @@ func (t *transaction) createSpace() error {
 		return err
 	}
 	space := fabric.NewSpace(t.commit.Space)
-	if err := t.conn.run("INSERT INTO spaces VALUES (?, ?, ?)", t.layer, space.Name, space.DID); err != nil {
+	if err := t.conn.Run("INSERT INTO spaces VALUES (?, ?, ?)", t.layer, space.Name, space.DID); err != nil {
 		return err
 	}
 	return t.recordPiece(fabric.SpaceCreated, "", "")
@@ -133,9 +172,9 @@ func (t *transaction) createPiece(p fabric.NewPiece) error {
 		return err
 	}
 	about := fabric.Describe(p.Result)
-	created, err := t.conn.affects(`INSERT INTO pieces SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, NULL
-		WHERE NOT EXISTS (SELECT 1 FROM pieces WHERE layer IN (0, ?1, -?1) AND id = ?2)`,
-		t.layer, string(p.ID), space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Source), t.now.UnixNano())
+	created, err := t.conn.Affects(`INSERT INTO pieces SELECT CAST(?1 AS BIGINT), ?2, ?3, ?4, ?5, ?6, ?7, ?8, NULL
+		WHERE NOT EXISTS (SELECT 1 FROM pieces WHERE layer IN (0, ?1, ?9) AND id = ?2)`,
+		t.layer, string(p.ID), space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Source), t.now.UnixNano(), t.layer.origin())
 	if err != nil {
 		return err
 	} else if !created {
@@ -221,15 +260,16 @@ func (t *transaction) edit(e fabric.Edit) error {
 	return err
 }
 
-func (c *conn) putHead(layer layerID, ref fabric.CellRef, h cellHead) error {
-	return c.run(`INSERT INTO cells VALUES (?1, ?2, ?3, ?4, ?5, ?6)
-		ON CONFLICT DO UPDATE SET version = ?4, snapshot_seq = ?5, log_weight = ?6`,
+func (c conn) putHead(layer LayerID, ref fabric.CellRef, h cellHead) error {
+	return c.Run(`INSERT INTO cells VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+		ON CONFLICT (layer, piece, name) DO UPDATE SET version = ?4, snapshot_seq = ?5, log_weight = ?6`,
 		layer, string(ref.Piece), string(ref.Name), int64(h.version), int64(h.snapshotSeq), h.logWeight)
 }
 
-func (c *conn) snapshot(layer layerID, cell fabric.Cell) error {
+func (c conn) snapshot(layer LayerID, cell fabric.Cell) error {
 	text, times := cell.Value.MarshalSnapshot()
-	err := c.run("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?, ?)", layer, string(cell.Ref.Piece), string(cell.Ref.Name), times, text)
+	err := c.Run("INSERT INTO snapshots VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (layer, piece, name) DO UPDATE SET times = ?4, json = ?5",
+		layer, string(cell.Ref.Piece), string(cell.Ref.Name), times, text)
 	if err != nil {
 		return err
 	}
@@ -258,7 +298,7 @@ func (t *transaction) updatePiece(id fabric.PieceID, update func(*fabric.Piece))
 		return err
 	}
 	update(&p)
-	err = t.conn.run("UPDATE pieces SET name = ?, title = ?, summary = ?, pattern = ?, modified = ? WHERE layer = ? AND id = ?",
+	err = t.conn.Run("UPDATE pieces SET name = ?, title = ?, summary = ?, pattern = ?, modified = ? WHERE layer = ? AND id = ?",
 		p.Name, p.Title, p.Summary, p.Pattern, t.now.UnixNano(), t.layer, string(id))
 	if err != nil {
 		return err
@@ -272,7 +312,7 @@ func (t *transaction) deletePiece(id fabric.PieceID) error {
 		"DELETE FROM snapshots WHERE layer = ? AND piece = ?",
 		"DELETE FROM cells WHERE layer = ? AND piece = ?",
 		"DELETE FROM pieces WHERE layer = ? AND id = ?",
-	}, func(statement string) error { return t.conn.run(statement, t.layer, string(id)) })
+	}, func(statement string) error { return t.conn.Run(statement, t.layer, string(id)) })
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,115 @@
+package sqlstore
+
+import (
+	"database/sql"
+	"encoding/binary"
+	"errors"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// keepBytes bounds the feed, whatever the number of its changes.
+const keepBytes = 128 << 20
+
+// Compact cuts the feed down to its newest changes, and drops the receipts that
+// have expired. A reader further behind starts afresh.
+func Compact(in Conn, keepChanges int) error {
+	c := conn{in}
+	oldFloor, head, err := c.feedBounds()
+	if err != nil {
+		return err
+	}
+	floor, changes, bytes := oldFloor, 0, 0
+	err = c.Each(func(row Row) error {
+		var (
+			seq  fabric.Seq
+			size int
+		)
+		err := row.Scan(&seq, &size)
+		// The newest change always stays, so that its position is never used again.
+		if changes, bytes = changes+1, bytes+size; seq < head && (changes > keepChanges || bytes > keepBytes) {
+			floor = max(floor, seq)
+		}
+		return err
+	}, "SELECT seq, coalesce(length(patches), 0) FROM changes WHERE seq > ? ORDER BY seq DESC LIMIT "+strconv.Itoa(keepChanges+1), int64(oldFloor))
+	if err == nil && floor > oldFloor {
+		err = c.raiseFloor(oldFloor, floor)
+	}
+	if err != nil {
+		return err
+	}
+	// An operation ID starts with its time, as 48 bits of milliseconds. The hour is for clocks that differ.
+	expired := binary.BigEndian.AppendUint64(nil, uint64(time.Now().Add(-receiptLifetime-time.Hour).UnixMilli()))[2:]
+	return c.Run("DELETE FROM receipts WHERE op < ?", expired)
+}
+
+func (c conn) raiseFloor(old, floor fabric.Seq) error {
+	// The floor must not pass a commit that is still to come.
+	missing, err := c.gaps(old, floor)
+	if err == nil {
+		err = errors.Join(Fill(c, missing), c.Run("UPDATE feed SET floor = ?", int64(floor)))
+	}
+	if err != nil {
+		return err
+	}
+	// A change that its cell's snapshot does not include yet is still that cell's
+	// data. A filling stays one round longer, for a writer that has read the old floor.
+	return c.Run(`DELETE FROM changes WHERE seq <= ?1 AND (kind != ?2 OR seq <= ?3) AND (kind != ?4 OR NOT EXISTS (
+		SELECT 1 FROM cells WHERE cells.layer = changes.layer AND cells.piece = changes.piece AND cells.name = changes.name
+		AND snapshot_seq < changes.seq))`,
+		int64(floor), string(fabric.Hidden), int64(old), string(fabric.CellChanged))
+}
+
+// NextExpiry returns when the first orphan may go, and false if there is none.
+func NextExpiry(c Conn) (time.Time, bool, error) {
+	var until sql.Null[int64]
+	err := c.Each(func(row Row) error { return row.Scan(&until) }, "SELECT min(until) FROM orphans")
+	return time.Unix(0, until.V), until.Valid, err
+}
+
+// ReapOrphans removes about budget records of files that have expired, and
+// reports whether there may be more.
+func ReapOrphans(in Conn, now time.Time, budget int) (more bool, err error) {
+	for c, locked := (conn{in}), ""; budget > 0; {
+		var (
+			layer LayerID
+			space string
+			ino   fabric.Ino
+		)
+		err := c.Each(func(row Row) error { return row.Scan(&layer, &space, &ino) },
+			"SELECT layer, space, ino FROM orphans WHERE until <= ? ORDER BY until LIMIT 1", now.UnixNano())
+		if err != nil || ino == 0 {
+			return false, err
+		}
+		if space != locked { // and then asked again, since its lease may just have been renewed
+			c.Lock(filesLock(space))
+			locked = space
+			continue
+		}
+		used, err := c.tree(layer, space).Reap(ino, budget)
+		if budget -= used; err != nil {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+// AbandonedImports returns the layers that imports have left behind.
+func AbandonedImports(in Conn) (abandoned []LayerID, err error) {
+	layers, err := conn{in}.layers()
+	for _, l := range layers {
+		if !l.InUse && strings.HasPrefix(l.Name, importPrefix) {
+			abandoned = append(abandoned, l.id)
+		}
+	}
+	return abandoned, err
+}
+
+// DropAbandonedImports removes them.
+func DropAbandonedImports(in Conn) error {
+	abandoned, err := AbandonedImports(in)
+	return applyAll(err, abandoned, conn{in}.dropLayer)
+}

@@ -1,0 +1,109 @@
+package sqlstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+// Beat implements fabric.Fleet. Times in these tables are the database's.
+func (s *Store) Beat(ctx context.Context, g fabric.Gateway, timeout time.Duration) (m fabric.Membership, err error) {
+	err = s.write(ctx, func(c conn) error {
+		now, err := c.Now()
+		if err != nil {
+			return err
+		}
+		var (
+			holder                      string
+			term, lapses, least, joined int64
+		)
+		if err := c.one(func(row Row) error { return row.Scan(&holder, &term, &lapses, &least, &joined) },
+			"SELECT holder, term, until, timeout_ms, (SELECT count(*) FROM gateways WHERE id = ? AND until > ?) FROM leader", g.ID, now.UnixNano()); err != nil {
+			return err
+		}
+		m = fabric.Membership{Timeout: max(timeout, time.Duration(least)*time.Millisecond), NewSession: joined == 0}
+		until := now.Add(m.Timeout).UnixNano()
+		if err := c.Run(`INSERT INTO gateways VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+			ON CONFLICT (id) DO UPDATE SET pid = ?4, realtime = ?6, until = ?7`,
+			g.ID, g.Host, g.Mount, g.PID, now.UnixNano(), boolean(g.Realtime), until); err != nil {
+			return err
+		}
+		next := term
+		if lapses <= now.UnixNano() {
+			next++
+		} else if holder != g.ID {
+			return nil
+		}
+		// Whoever has changed the lease since it was read was first.
+		won, err := c.Affects("UPDATE leader SET holder = ?, term = ?, until = ? WHERE term = ? AND until = ?", g.ID, next, until, term, lapses)
+		if won {
+			m.Term = uint64(next)
+		}
+		return err
+	})
+	return m, err
+}
+
+func boolean(b bool) int64 {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+// Leave implements fabric.Fleet.
+func (s *Store) Leave(ctx context.Context, id string) error {
+	return s.write(ctx, func(c conn) error {
+		return errors.Join(c.Run("DELETE FROM gateways WHERE id = ?", id), c.Run("UPDATE leader SET until = 0 WHERE holder = ?", id))
+	})
+}
+
+// Gateways implements fabric.Fleet.
+func (s *Store) Gateways(ctx context.Context) (gateways []fabric.Gateway, err error) {
+	err = s.read(ctx, func(c conn) error {
+		now, err := c.Now()
+		if gateways = nil; err != nil {
+			return err
+		}
+		return c.Each(func(row Row) error {
+			var (
+				g                        fabric.Gateway
+				joined, realtime, leases int64
+			)
+			err := row.Scan(&g.ID, &g.Host, &g.Mount, &g.PID, &joined, &realtime, &leases)
+			g.Joined, g.Realtime, g.Leader = time.Unix(0, joined).UTC(), realtime != 0, leases != 0
+			gateways = append(gateways, g)
+			return err
+		}, `SELECT id, host, mount, pid, joined, realtime, (SELECT count(*) FROM leader WHERE holder = id AND until > ?1)
+			FROM gateways WHERE until > ?1 ORDER BY joined`, now.UnixNano())
+	})
+	return gateways, err
+}
+
+// Maintain implements fabric.Fleet. The term is checked last, by a write to the
+// lease, which keeps a successor out until the round has committed.
+func (s *Store) Maintain(ctx context.Context, term uint64) (more bool, err error) {
+	err = s.write(ctx, func(c conn) (err error) {
+		if s.maintain != nil {
+			if more, err = s.maintain(c); err != nil {
+				return err
+			}
+		}
+		now, err := c.Now()
+		if err == nil {
+			err = c.Run("DELETE FROM gateways WHERE until <= ?", now.UnixNano())
+		}
+		if err != nil {
+			return err
+		}
+		leads, err := c.Affects("UPDATE leader SET term = term WHERE term = ? AND until > ?", int64(term), now.UnixNano())
+		if err == nil && !leads {
+			return fmt.Errorf("%w: term %d is over", fabric.ErrNotLeader, term)
+		}
+		return err
+	})
+	return more, err
+}

@@ -1,0 +1,150 @@
+package sqlstore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
+	"github.com/fabricfs/fabricfs/fabric/internal/archive"
+)
+
+// An import is staged in a layer that nobody can see, in transactions of bounded
+// size, and moved to the base in one. If it is abandoned, the layer is collected.
+const (
+	importPrefix = ".import-"
+	stageBytes   = 8 << 20
+	stageItems   = 1024
+)
+
+type importer struct {
+	space string
+	layer LayerID
+	// shift is added to the archive's inode numbers, and version given to its cells.
+	shift   fabric.Ino
+	version fabric.Seq
+}
+
+// Import implements fabric.Archives.
+func (s *Store) Import(ctx context.Context, space string, id fabric.OpID, from io.Reader, progress fabric.Progress) (err error) {
+	r, header, err := archive.NewReader(from, progress)
+	if err = cmp.Or(s.refuseLayer(), err); err != nil {
+		return err
+	}
+	m, name := importer{space: space}, importPrefix+id.String()
+	staging, _, err := s.openLayer(ctx, name, func(c conn) (err error) {
+		if err = c.checkEmpty(space); err == nil {
+			_, m.version, err = c.feedBounds()
+		}
+		if err == nil {
+			m.shift, err = c.reserveInos(space, header.LastIno)
+		}
+		return cmp.Or(err, c.createLayer(name, ""))
+	})
+	if err != nil {
+		return err
+	}
+	m.layer, m.version, m.shift = staging.layer, max(m.version, 1), m.shift-header.LastIno
+	if err = s.stageAll(ctx, m, r); err == nil {
+		err = s.write(ctx, func(c conn) error { return m.publish(c, id) })
+	}
+	if closed := staging.Close(); err == nil {
+		return closed
+	}
+	tidy, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	defer cancel()
+	_ = s.DiscardLayer(tidy, name, true) // or else it is collected
+	return err
+}
+
+func (s *Store) stageAll(ctx context.Context, m importer, r *archive.Reader) error {
+	for more := true; more; {
+		var batch []archive.Item
+		for start := r.Offset(); more && len(batch) < stageItems && r.Offset()-start < stageBytes; {
+			if item, err := r.Next(); err == nil {
+				batch = append(batch, item)
+			} else if more = false; !errors.Is(err, io.EOF) {
+				return err
+			}
+		}
+		if err := s.write(ctx, func(c conn) error { return m.stage(c, batch) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c conn) checkEmpty(space string) error {
+	pieces, err := Column[int64](c, "SELECT 1 FROM pieces WHERE layer = 0 AND space = ? LIMIT 1", space)
+	if err != nil {
+		return err
+	}
+	files, err := c.tree(base, space).List(fabric.RootIno, 0, 1)
+	if err == nil && len(pieces)+len(files) > 0 {
+		return fmt.Errorf("space %s %w, and has pieces or files; import under another name, or into another store", space, fabric.ErrExists)
+	}
+	return err
+}
+
+func (m importer) stage(c conn, batch []archive.Item) error {
+	c.Lock()
+	if err := c.touchLayer(m.layer, time.Now()); err != nil {
+		return err
+	}
+	var files []filetree.Exported
+	if err := applyAll(nil, batch, func(item archive.Item) error {
+		if item.Piece == nil {
+			files = append(files, filetree.Exported{Record: item.Record, Chunk: item.Chunk})
+			return nil
+		}
+		return m.stagePiece(c, item.Piece)
+	}); err != nil {
+		return err
+	}
+	return filetree.New(records{c, m.layer, m.space}, nil, c.Chunks()).Import(files, m.shift)
+}
+
+func (m importer) stagePiece(c conn, p *archive.Piece) error {
+	about := fabric.Describe(p.Cells[fabric.Result])
+	err := c.Run("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)",
+		m.layer, string(p.ID), m.space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Cells[fabric.Source]), p.Modified.UnixNano())
+	for name, value := range p.Cells {
+		if err == nil {
+			err = c.snapshot(m.layer, fabric.Cell{Ref: fabric.CellRef{Piece: p.ID, Name: name}, Version: m.version, Value: value})
+		}
+	}
+	return err
+}
+
+func (m importer) publish(c conn, id fabric.OpID) error {
+	c.Lock(namesLock(m.space), filesLock(m.space))
+	t := transaction{conn: c, now: time.Now(), commit: fabric.Commit{ID: id, Space: m.space}}
+	if err := cmp.Or(c.touchLayer(m.layer, t.now), c.checkEmpty(m.space)); err != nil {
+		return err
+	}
+	twins, err := Column[string](c, "SELECT space FROM pieces WHERE layer = 0 AND id IN (SELECT id FROM pieces WHERE layer = ?) LIMIT 1", m.layer)
+	if err != nil {
+		return err
+	} else if len(twins) > 0 {
+		return fmt.Errorf("a piece of the archive %w in space %s; pieces keep their IDs, so a store can hold them once", fabric.ErrExists, twins[0])
+	}
+	root, err := filetree.New(records{c, base, m.space}, nil, c.Chunks()).AdoptRoot(records{c, m.layer, m.space})
+	if err := applyAll(err, []string{"pieces", "cells", "snapshots", "records"}, func(table string) error {
+		return c.Run("UPDATE "+table+" SET layer = 0 WHERE layer = ?", m.layer)
+	}); err != nil {
+		return err
+	}
+	space := fabric.NewSpace(m.space)
+	if err := cmp.Or(c.Run("INSERT INTO spaces VALUES (0, ?, ?) ON CONFLICT DO NOTHING", space.Name, space.DID), c.Run("DELETE FROM layers WHERE id = ?", m.layer)); err != nil {
+		return err
+	}
+	// Even for a space that was there, this has the mounts list it anew.
+	if err := cmp.Or(t.recordPiece(fabric.SpaceCreated, "", ""), t.recordFiles(root)); err != nil {
+		return err
+	}
+	return t.finish()
+}

@@ -1,0 +1,108 @@
+package sqlstore
+
+import (
+	"context"
+	"fmt"
+	"math/bits"
+	"strconv"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
+)
+
+// records is a space's file records in one layer.
+type records struct {
+	conn  conn
+	layer LayerID
+	space string
+}
+
+func (r records) Get(key []byte) (value []byte, err error) {
+	err = r.conn.Each(func(rows Row) error { return rows.Scan(&value) },
+		"SELECT value FROM records WHERE layer = ? AND space = ? AND key = ?", r.layer, r.space, key)
+	return value, err
+}
+
+// Scan rounds its LIMIT up, since each value of one is a statement to prepare.
+func (r records) Scan(from, to []byte, limit int) (found []filetree.Record, err error) {
+	err = r.conn.Each(func(rows Row) error {
+		found = append(found, filetree.Record{})
+		return rows.Scan(&found[len(found)-1].Key, &found[len(found)-1].Value)
+	}, "SELECT key, value FROM records WHERE layer = ? AND space = ? AND key >= ? AND key < ? ORDER BY key LIMIT "+
+		strconv.Itoa(1<<bits.Len(uint(limit-1))), r.layer, r.space, from, to)
+	return found[:min(len(found), limit)], err
+}
+
+func (r records) Put(key, value []byte) error {
+	return r.conn.Run("INSERT INTO records VALUES (?1, ?2, ?3, ?4) ON CONFLICT (layer, space, key) DO UPDATE SET value = ?4", r.layer, r.space, key, value)
+}
+
+func (r records) Delete(key []byte) error {
+	return r.conn.Run("DELETE FROM records WHERE layer = ? AND space = ? AND key = ?", r.layer, r.space, key)
+}
+
+func (r records) Expire(ino fabric.Ino, at time.Time) error {
+	if at.IsZero() {
+		return r.conn.Run("DELETE FROM orphans WHERE layer = ? AND space = ? AND ino = ?", r.layer, r.space, int64(ino))
+	}
+	return r.conn.Run("INSERT INTO orphans VALUES (?1, ?2, ?3, ?4) ON CONFLICT (layer, space, ino) DO UPDATE SET until = ?4",
+		r.layer, r.space, int64(ino), at.UnixNano())
+}
+
+func (c conn) tree(layer LayerID, space string) *filetree.Tree {
+	var top filetree.Records
+	if layer != base {
+		top = records{c, layer, space}
+	}
+	return filetree.New(records{c, base, space}, top, c.Chunks())
+}
+
+// ViewFiles implements fabric.Files.
+func (s *Store) ViewFiles(ctx context.Context, space string, read func(fabric.FileView) error) error {
+	return s.read(ctx, func(c conn) error { return read(c.tree(s.layer, space)) })
+}
+
+// reserveInos returns the last of count new inode numbers. The base and the layers share them.
+func (c conn) reserveInos(space string, count fabric.Ino) (last fabric.Ino, err error) {
+	err = c.one(func(row Row) error { return row.Scan(&last) },
+		"INSERT INTO inos VALUES (?1, ?2) ON CONFLICT (space) DO UPDATE SET last = inos.last + ?3 RETURNING last",
+		space, int64(fabric.RootIno+count), int64(count))
+	return last, err
+}
+
+// applyFile goes by the database's clock, which also says when an orphan has expired.
+func (t *transaction) applyFile(op fabric.FileOp) (err error) {
+	var fresh fabric.Ino
+	if _, makes := op.(fabric.MakeFile); makes {
+		if err = t.conn.checkSpace(t.layer, t.commit.Space); err == nil {
+			fresh, err = t.conn.reserveInos(t.commit.Space, 1)
+		}
+	}
+	if err == nil {
+		t.now, err = t.conn.Now()
+	}
+	if err != nil {
+		return err
+	}
+	change, err := t.conn.tree(t.layer, t.commit.Space).Apply(op, t.now, fresh)
+	if err != nil {
+		return err
+	}
+	return t.recordFiles(change)
+}
+
+func (t *transaction) recordFiles(change *fabric.FileChange) (err error) {
+	if len(change.Inodes) > 0 {
+		_, err = t.record(fabric.Change{Kind: fabric.FilesChanged, Files: change})
+	}
+	return err
+}
+
+func (c conn) checkSpace(layer LayerID, space string) error {
+	err := c.one(func(Row) error { return nil }, "SELECT 1 FROM spaces WHERE name = ? AND layer IN (0, ?)", space, layer)
+	if err != nil {
+		return fmt.Errorf("space %s: %w", space, err)
+	}
+	return nil
+}

@@ -1,0 +1,135 @@
+// Package sqlstore is all of a store that is the same on SQLite and PostgreSQL:
+// the tables' meaning, and the statements, which are in the SQL that both speak.
+// An Engine brings the transactions, the locks and the chunks' bytes.
+//
+// A commit appends its patches to a log that is also the change feed, so its
+// cost follows the size of the change. A cell's snapshot is rewritten once its
+// log outweighs it.
+package sqlstore
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
+)
+
+// Engine is a database.
+type Engine interface {
+	// Read runs query on one consistent view. It may run it again.
+	Read(ctx context.Context, query func(Conn) error) error
+	// Hold is Read for a query that may take hours, and is run once.
+	Hold(ctx context.Context, query func(Conn) error) error
+	// Write runs apply in a transaction, and returns once that is durable. It
+	// may run it again. Its errors are as those of fabric.Backend's Commit.
+	Write(ctx context.Context, apply func(Conn) error) error
+	// Bell returns a channel that is closed when the feed may have grown, and
+	// how long to wait for that before looking anyway.
+	Bell() (rung <-chan struct{}, poll time.Duration)
+	// Concurrent reports whether transactions overlap, and so may commit out of
+	// the order of their changes.
+	Concurrent() bool
+	// Use marks a layer as in use, until release is called or the process ends.
+	Use(c Conn, layer LayerID) (release func() error, err error)
+	// Ping is that of fabric.Backend.
+	Ping(ctx context.Context) error
+	// Reset is that of fabric.Resetter.
+	Reset(ctx context.Context) error
+	// Realtime is that of fabric.Polling.
+	Realtime() bool
+}
+
+// Row is one of a query's.
+type Row interface{ Scan(into ...any) error }
+
+// Conn is one transaction. Parameters are written ? or ?1.
+type Conn interface {
+	// Run may put a statement off until the next query, or the commit, and fail there.
+	Run(query string, args ...any) error
+	// Affects runs a statement, and reports whether it changed a row.
+	Affects(query string, args ...any) (bool, error)
+	// Each must not be called from its own scan.
+	Each(scan func(Row) error, query string, args ...any) error
+	// Lock keeps other writers from the things named, and LockAll from everything,
+	// until the end. One of them comes first in a transaction that needs it.
+	Lock(names ...string)
+	LockAll()
+	// NextSeq returns a position that no other change has, later than all so far.
+	NextSeq() (fabric.Seq, error)
+	// Now reads the database's clock.
+	Now() (time.Time, error)
+	Chunks() filetree.Chunks
+	InUse(layer LayerID) (bool, error)
+}
+
+// conn has the statements.
+type conn struct{ Conn }
+
+// one is Each for a query that must find a row, or else is fabric.ErrNotFound.
+func (c conn) one(scan func(Row) error, query string, args ...any) error {
+	missing := error(fabric.ErrNotFound)
+	if err := c.Each(func(row Row) error {
+		missing = nil
+		return scan(row)
+	}, query, args...); err != nil {
+		return err
+	}
+	return missing
+}
+
+// Column returns the rows of a query that has one.
+func Column[Value any](c Conn, query string, args ...any) (values []Value, err error) {
+	err = c.Each(func(row Row) error {
+		values = append(values, *new(Value))
+		return row.Scan(&values[len(values)-1])
+	}, query, args...)
+	return values, err
+}
+
+// Store is one view of a database: the base, or a layer.
+type Store struct {
+	engine Engine
+	layer  LayerID
+	// maintain, if set, is a round of the leader's work.
+	maintain func(c Conn) (more bool, err error)
+	close    func() error
+}
+
+var (
+	_ fabric.Backend  = (*Store)(nil)
+	_ fabric.Receipts = (*Store)(nil)
+	_ fabric.Resetter = (*Store)(nil)
+	_ fabric.Polling  = (*Store)(nil)
+	_ fabric.Versions = (*Store)(nil)
+	_ fabric.Files    = (*Store)(nil)
+	_ fabric.Layers   = (*Store)(nil)
+	_ fabric.Archives = (*Store)(nil)
+	_ fabric.Fleet    = (*Store)(nil)
+)
+
+// New returns the base of a database. Maintain is nil where the leader has no work.
+func New(engine Engine, maintain func(Conn) (more bool, err error), closeEngine func() error) *Store {
+	return &Store{engine: engine, maintain: maintain, close: sync.OnceValue(closeEngine)}
+}
+
+func (s *Store) read(ctx context.Context, query func(conn) error) error {
+	return s.engine.Read(ctx, func(c Conn) error { return query(conn{c}) })
+}
+
+func (s *Store) write(ctx context.Context, apply func(conn) error) error {
+	return s.engine.Write(ctx, func(c Conn) error { return apply(conn{c}) })
+}
+
+// Ping implements fabric.Backend.
+func (s *Store) Ping(ctx context.Context) error { return s.engine.Ping(ctx) }
+
+// Reset implements fabric.Resetter.
+func (s *Store) Reset(ctx context.Context) error { return s.engine.Reset(ctx) }
+
+// Realtime implements fabric.Polling.
+func (s *Store) Realtime() bool { return s.engine.Realtime() }
+
+// Close waits for the calls in progress, and releases the store.
+func (s *Store) Close() error { return s.close() }

@@ -1,0 +1,173 @@
+// Package postgres is the store for a fleet: one PostgreSQL database, shared by
+// gateways on any number of hosts.
+//
+// Commits to different pieces run side by side, each under a lock on its piece.
+// NOTIFY only wakes the readers of the feed, who poll if it fails. The fleet's
+// leader compacts and collects.
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
+)
+
+const (
+	// defaultConnections is few, since a server takes some hundreds from all gateways.
+	defaultConnections = 8
+	// defaultConnectTimeout lets a probe get past a host that does not answer.
+	defaultConnectTimeout = 2 * time.Second
+	// closePatience bounds the wait for connections to a server that is gone.
+	closePatience = time.Second
+)
+
+// Store is a fabric.Backend on a PostgreSQL database. It has every optional
+// ability but fabric.Sharded.
+type Store struct {
+	*sqlstore.Store
+	db *database
+}
+
+// database is the sqlstore.Engine.
+type database struct {
+	pool *pgxpool.Pool
+	bell *bell
+	// statements maps SQL to its form with $1.
+	statements sync.Map
+	// life ends with Close, and the workers with it.
+	life    context.Context
+	end     context.CancelFunc
+	workers sync.WaitGroup
+}
+
+var _ sqlstore.Engine = (*database)(nil)
+
+// Open connects to the database at a URL, by libpq's rules, and creates the
+// schema "fabricfs" in it if needed.
+func Open(ctx context.Context, url string) (*Store, error) {
+	d, err := open(ctx, url)
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the store %s: %w", Redact(url), err)
+	}
+	return &Store{Store: sqlstore.New(d, d.maintain, d.close), db: d}, nil
+}
+
+func open(ctx context.Context, url string) (*database, error) {
+	cfg, err := configure(url)
+	if err != nil {
+		return nil, err
+	}
+	d := &database{}
+	d.life, d.end = context.WithCancel(context.Background())
+	if d.pool, err = pgxpool.NewWithConfig(d.life, cfg); err != nil {
+		d.end()
+		return nil, err
+	}
+	d.bell = newBell(d)
+	if err := d.prepareSchema(ctx); err != nil {
+		return nil, errors.Join(err, d.close())
+	}
+	return d, nil
+}
+
+// parse keeps pgx's own message, which quotes the URL, from whoever has a password in it.
+func parse(url string) (*pgxpool.Config, error) {
+	cfg, err := pgxpool.ParseConfig(url)
+	if err == nil || Redact(url) == url {
+		return cfg, err
+	}
+	if _, err := pgxpool.ParseConfig(Redact(url)); err != nil {
+		return nil, err
+	}
+	return nil, errors.New("the URL cannot be read; write special characters in its password as %XX, or put the password in ~/.pgpass")
+}
+
+func configure(url string) (*pgxpool.Config, error) {
+	cfg, err := parse(url)
+	if err != nil {
+		return nil, err
+	}
+	c := cfg.ConnConfig
+	// Part of a password that is not escaped can pass for a host or a database, which errors name.
+	if plain, err := pgxpool.ParseConfig(Redact(url)); err != nil || plain.ConnConfig.Host != c.Host || plain.ConnConfig.Database != c.Database {
+		return nil, errors.New("the URL is ambiguous; write special characters in its password as %XX")
+	}
+	if !strings.Contains(url, "pool_max_conns") {
+		cfg.MaxConns = defaultConnections
+	}
+	if !strings.Contains(url, "pool_max_conn_idle_time") {
+		cfg.MaxConnIdleTime, cfg.HealthCheckPeriod = time.Minute, 15*time.Second
+	}
+	if c.ConnectTimeout == 0 {
+		c.ConnectTimeout = defaultConnectTimeout
+	}
+	if c.ValidateConnect == nil { // of several hosts, only the primary is of use
+		c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
+	}
+	// The timeout frees the locks of a gateway that is cut off in mid-commit.
+	for name, value := range map[string]string{"application_name": "fabricfs", "idle_in_transaction_session_timeout": "5s"} {
+		if _, given := c.RuntimeParams[name]; !given {
+			c.RuntimeParams[name] = value
+		}
+	}
+	// A dead connection is found by the first statement, which is then tried on another.
+	cfg.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
+	c.OnNotice = noteWarning
+	cfg.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		// Every statement goes by a key, and must keep doing so when a table that was small has grown.
+		_, err := conn.Exec(ctx, `SET search_path = fabricfs; SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
+			SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') != 'remote_apply'`)
+		return err
+	}
+	return cfg, nil
+}
+
+// Weaknesses returns the server's settings under which a commit may not survive a crash.
+func (s *Store) Weaknesses(ctx context.Context) (settings []string, err error) {
+	err = s.db.Read(ctx, func(c sqlstore.Conn) (err error) {
+		settings, err = sqlstore.Column[string](c, "SELECT name::text::bytea FROM pg_settings WHERE name IN ('fsync', 'full_page_writes') AND setting = 'off'")
+		return err
+	})
+	return settings, err
+}
+
+func (d *database) Concurrent() bool { return true }
+
+// Ping writes, so that it also waits for a standby that commits would wait for.
+func (d *database) Ping(ctx context.Context) error {
+	return d.Write(ctx, func(c sqlstore.Conn) error {
+		id := fabric.NewOpID()
+		return c.Run("INSERT INTO receipts VALUES (?, NULL)", id[:])
+	})
+}
+
+func (d *database) Reset(context.Context) error {
+	d.pool.Reset()
+	return nil
+}
+
+func (d *database) close() error {
+	d.bell.close()
+	d.end()
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		d.workers.Wait()
+		d.pool.Close()
+	}()
+	select {
+	case <-closed:
+	case <-time.After(closePatience):
+	}
+	return nil
+}

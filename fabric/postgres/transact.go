@@ -1,0 +1,180 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
+)
+
+// attempts bounds how often a transaction that is known not to have committed is run.
+const attempts = 4
+
+// From the appendix "PostgreSQL Error Codes".
+const (
+	notNullViolation = "23502"
+	uniqueViolation  = "23505"
+	readOnly         = "25006"
+	classRollback    = "40" // a deadlock, or a failure to serialise
+	diskFull         = "53100"
+	classLimit       = "54"
+	noPrivilege      = "42501"
+)
+
+// within runs work in a transaction on a connection of the pool, which gets it back idle.
+func (d *database) within(ctx context.Context, begin string, work func(*tx) error) (*tx, error) {
+	conn, err := d.pool.Acquire(ctx)
+	if err != nil {
+		return &tx{failure: errNoConnection}, err
+	}
+	defer conn.Release()
+	t := &tx{db: d, ctx: ctx, conn: conn.Conn()}
+	t.queue(begin)
+	if err = work(t); t.conn.PgConn().TxStatus() != 'I' && !t.conn.IsClosed() {
+		_, _ = t.conn.Exec(ctx, "ROLLBACK") // the pool drops a connection on which that fails
+	}
+	return t, err
+}
+
+var errNoConnection = errors.New("no connection")
+
+// refusalIn returns the error if the server has refused a statement, and the connection is sound.
+func refusalIn(err error) *pgconn.PgError {
+	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.SeverityUnlocalized == "ERROR" {
+		return refusal
+	}
+	return nil
+}
+
+// overtaken reports a commit whose position in the feed was filled for being late.
+func overtaken(failure error) bool {
+	r := refusalIn(failure)
+	return r != nil && r.TableName == "changes" && (r.Code == uniqueViolation || r.Code == notNullViolation)
+}
+
+// worthRepeating drops the connections if one has proved dead, or to lead to a
+// server that is no longer the primary: the others are likely the same.
+func (d *database) worthRepeating(ctx context.Context, failure error) bool {
+	switch refusal := refusalIn(failure); {
+	case failure == nil || errors.Is(failure, errNoConnection):
+		return false
+	case refusal == nil || refusal.Code == readOnly:
+		d.pool.Reset()
+		return ctx.Err() == nil
+	default:
+		return strings.HasPrefix(refusal.Code, classRollback) || overtaken(failure)
+	}
+}
+
+const beginRead = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+
+func (d *database) Read(ctx context.Context, query func(sqlstore.Conn) error) (err error) {
+	for range attempts {
+		var t *tx
+		if t, err = d.within(ctx, beginRead, func(t *tx) error { return query(t) }); !d.worthRepeating(ctx, t.failure) {
+			break
+		}
+	}
+	return err
+}
+
+func (d *database) Hold(ctx context.Context, query func(sqlstore.Conn) error) error {
+	_, err := d.within(ctx, beginRead, func(t *tx) error {
+		t.queue("SET LOCAL idle_in_transaction_session_timeout = 0")
+		return query(t)
+	})
+	return err
+}
+
+// Write knows that nothing was applied if COMMIT was not sent, or if the server
+// refused a statement before it. Whatever else goes wrong leaves the outcome unknown.
+func (d *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) error {
+	for attempt, alone := 1, false; ; attempt++ {
+		var unknown bool
+		t, err := d.within(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED", func(t *tx) (err error) {
+			t.alone = alone
+			if err = apply(t); err == nil {
+				unknown, err = t.commit()
+			}
+			return err
+		})
+		switch {
+		case unknown:
+			d.worthRepeating(ctx, t.failure)
+			return fmt.Errorf("the commit may or may not have landed: %s", err.Error())
+		case err == nil:
+			d.bell.announce(len(t.positions) > 0)
+			return nil
+		}
+		d.giveUp(t.positions)
+		// One that is too slow for its place in the feed runs alone: nobody can then pass it.
+		if alone = alone || overtaken(t.failure); !d.worthRepeating(ctx, t.failure) || attempt == attempts {
+			return notApplied(err)
+		}
+	}
+}
+
+const warned = "fabricfs warning"
+
+// noteWarning is for the one that says that a commit has stopped waiting for its
+// standby, after which the server reports success.
+func noteWarning(conn *pgconn.PgConn, notice *pgconn.Notice) {
+	if data := conn.CustomData(); notice.SeverityUnlocalized == "WARNING" && data != nil {
+		data[warned] = notice.Message
+	}
+}
+
+func (t *tx) commit() (unknown bool, err error) {
+	if err := errors.Join(t.failure, t.ctx.Err()); err != nil {
+		return false, err
+	}
+	notes, reached := t.conn.PgConn().CustomData(), false
+	delete(notes, warned)
+	t.queue("SELECT").Exec(func(pgconn.CommandTag) error {
+		reached = true
+		return nil
+	})
+	t.queue("COMMIT")
+	if err := t.flush(); err != nil {
+		return reached || refusalIn(err) == nil, err
+	}
+	if warning, ok := notes[warned]; ok {
+		return true, fmt.Errorf("%v", warning)
+	}
+	return false, nil
+}
+
+// giveUp fills the positions of a commit that failed, so that the feed need not wait for them.
+func (d *database) giveUp(positions []fabric.Seq) {
+	if len(positions) == 0 {
+		return
+	}
+	d.workers.Go(func() {
+		ctx, cancel := context.WithTimeout(d.life, time.Second)
+		defer cancel()
+		d.bell.announce(d.Write(ctx, func(c sqlstore.Conn) error { return sqlstore.Fill(c, positions) }) == nil)
+	})
+}
+
+// notApplied classifies an error of a transaction that was never committed.
+func notApplied(err error) error {
+	kind := fabric.ErrUnavailable
+	switch refusal := refusalIn(err); {
+	case fabric.NothingApplied(err):
+		return err
+	case refusal == nil:
+	case refusal.Code == diskFull:
+		kind = fabric.ErrFull
+	case refusal.Code == uniqueViolation && refusal.TableName == "receipts":
+		return fmt.Errorf("%w: the operation is already settled", fabric.ErrRejected)
+	case refusal.Code == uniqueViolation || refusal.Code == noPrivilege || strings.HasPrefix(refusal.Code, classLimit):
+		kind = fabric.ErrRejected
+	}
+	return fmt.Errorf("%w: %w", kind, err)
+}

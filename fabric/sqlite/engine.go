@@ -1,0 +1,154 @@
+package sqlite
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
+)
+
+var (
+	_ sqlstore.Engine = (*database)(nil)
+	_ sqlstore.Conn   = (*tx)(nil)
+)
+
+// Read tries again if it meets a slot that was used anew, as a slow read can.
+func (s *database) Read(ctx context.Context, query func(sqlstore.Conn) error) (err error) {
+	const attempts = 3
+	for range attempts {
+		if err = s.read(ctx, func(c *conn) error { return query(&tx{conn: c, store: s}) }); !errors.Is(err, errWrongBytes) {
+			break
+		}
+	}
+	return err
+}
+
+// Hold keeps slots from being used anew.
+func (s *database) Hold(ctx context.Context, query func(sqlstore.Conn) error) error {
+	var release func() error
+	err := s.write(ctx, func(*writer) (err error) { // so that no round of the collector is under way
+		release, err = s.lock(holdByte)
+		return err
+	})
+	if release == nil {
+		return err
+	} else if err == nil {
+		err = s.read(ctx, func(c *conn) error { return query(&tx{conn: c, store: s}) })
+	}
+	return errors.Join(err, release())
+}
+
+func (s *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) error {
+	return s.write(ctx, func(w *writer) error {
+		t := &tx{conn: w.conn, store: s}
+		err := apply(t)
+		if err == nil && t.seq != 0 {
+			w.unswept += t.weight
+		}
+		if err == nil && t.touchedChunks {
+			s.collector.expectGarbage()
+		}
+		return err
+	})
+}
+
+func (s *database) Bell() (<-chan struct{}, time.Duration) { return s.wake.next() }
+
+func (s *database) Concurrent() bool { return false }
+
+func (s *database) Realtime() bool { return true }
+
+// Locks on the bytes of the chunk file say what is in use: the first for Hold,
+// and the others for the layer with that number. The kernel lifts a lock when its
+// process ends, in whatever way.
+const holdByte = 0
+
+func lockOf(at int64, kind int16) *unix.Flock_t {
+	return &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: at, Len: 1}
+}
+
+func (s *database) lock(at int64) (release func() error, err error) {
+	file, err := s.chunks.openAnew()
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", fabric.ErrRejected, err)
+	}
+	if err := unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, lockOf(at, unix.F_RDLCK)); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file.Close, nil
+}
+
+func (s *database) locked(at int64) (bool, error) {
+	file, err := s.chunks.open()
+	if err != nil {
+		return false, fmt.Errorf("%w: %w", fabric.ErrRejected, err)
+	}
+	lock := lockOf(at, unix.F_WRLCK)
+	err = unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, lock)
+	return lock.Type != unix.F_UNLCK, err
+}
+
+func (s *database) Use(_ sqlstore.Conn, layer sqlstore.LayerID) (func() error, error) {
+	return s.lock(int64(layer))
+}
+
+// tx is one caller's part of a transaction. The write lock covers all, so it takes no other.
+type tx struct {
+	conn  *conn
+	store *database
+	// seq is the last position given out, and weight about the bytes written.
+	seq           fabric.Seq
+	weight        int
+	touchedChunks bool
+}
+
+func (t *tx) Run(query string, args ...any) error {
+	const rowWeight = 512
+	t.weight += rowWeight
+	for _, arg := range args {
+		if blob, ok := arg.([]byte); ok {
+			t.weight += len(blob)
+		}
+	}
+	err := t.conn.run(query, args...)
+	if isDuplicate(err) {
+		return fmt.Errorf("%w: the operation is already settled, or has a thing twice", fabric.ErrRejected)
+	}
+	return err
+}
+
+func (t *tx) Affects(query string, args ...any) (bool, error) { return t.conn.affects(query, args...) }
+
+func (t *tx) Each(scan func(sqlstore.Row) error, query string, args ...any) error {
+	return t.conn.each(func(rows *sql.Rows) error { return scan(rows) }, query, args...)
+}
+
+func (*tx) Lock(...string) {}
+
+func (*tx) LockAll() {}
+
+func (t *tx) NextSeq() (fabric.Seq, error) {
+	var err error
+	if t.seq == 0 {
+		err = t.conn.one(func(rows *sql.Rows) error { return rows.Scan(&t.seq) }, "SELECT ifnull(max(seq), 0) FROM changes")
+	}
+	t.seq++
+	return t.seq, err
+}
+
+func (*tx) Now() (time.Time, error) { return time.Now(), nil }
+
+func (t *tx) Chunks() filetree.Chunks {
+	t.touchedChunks = true
+	return chunks{t.conn, t.store.chunks}
+}
+
+func (t *tx) InUse(layer sqlstore.LayerID) (bool, error) { return t.store.locked(int64(layer)) }
