@@ -8,10 +8,12 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/fabric/postgres"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/statedir"
 )
@@ -56,8 +58,12 @@ func Doctor(ctx context.Context, opts Options, stateDir string) []Check {
 }
 
 func checkKernel() []Check {
-	device := checked("fuse device", "/dev/fuse can be opened", fusemount.CheckDevice(), Failed)
-	if device.Verdict == Failed {
+	err := fusemount.CheckDevice()
+	device := checked("fuse device", "/dev/fuse can be opened", err, Failed)
+	if errors.Is(err, fs.ErrPermission) {
+		device.Detail += "; most hosts give it mode 666"
+		return []Check{device}
+	} else if err != nil {
 		device.Detail += "; load the fuse module, or start the container with --device /dev/fuse"
 		return []Check{device}
 	}
@@ -78,7 +84,7 @@ func checkKernel() []Check {
 }
 
 func checkStore(ctx context.Context, opts Options) (detail string, err error) {
-	if opts.Backend == nil {
+	if opts.Backend == nil && !postgres.IsURL(opts.Store) {
 		path, err := ResolveStore(opts.Store)
 		if err != nil {
 			return "", err
@@ -93,6 +99,8 @@ func checkStore(ctx context.Context, opts Options) (detail string, err error) {
 			return "", fmt.Errorf("this user cannot write to %s; pass another --store", existing)
 		case unix.Statfs(existing, &disk) == nil && slices.Contains([]int64{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC}, disk.Type):
 			return "", fmt.Errorf("%s is on a network filesystem, where SQLite's locks are not safe; use a local disk", existing)
+		case disk.Blocks > 0 && disk.Bavail*uint64(disk.Bsize) < 1<<20:
+			return "", fmt.Errorf("the disk of %s is full; free some space", existing)
 		case existing != path:
 			return path + " will be created", nil
 		}
@@ -103,5 +111,11 @@ func checkStore(ctx context.Context, opts Options) (detail string, err error) {
 	if err != nil {
 		return "", err
 	}
-	return s.path + " takes writes", errors.Join(s.Ping(ctx), s.close())
+	err = s.Ping(ctx)
+	if server, ok := s.Backend.(*postgres.Store); ok && err == nil {
+		if off, _ := server.Weaknesses(ctx); len(off) > 0 {
+			err = fmt.Errorf("the server has %s off, so a crash can lose what was committed; turn that on", strings.Join(off, " and "))
+		}
+	}
+	return s.location + " takes writes", errors.Join(err, s.close())
 }

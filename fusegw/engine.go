@@ -9,8 +9,10 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/fabricfs/fabricfs/actors/adapter"
+	"github.com/fabricfs/fabricfs/actors/audit"
 	"github.com/fabricfs/fabricfs/actors/connection"
 	"github.com/fabricfs/fabricfs/actors/files"
+	"github.com/fabricfs/fabricfs/actors/fleet"
 	"github.com/fabricfs/fabricfs/actors/handle"
 	"github.com/fabricfs/fabricfs/actors/mutation"
 	"github.com/fabricfs/fabricfs/actors/projection"
@@ -33,8 +35,10 @@ type engine struct {
 	recorder *observability.Recorder
 	slots    *messages.Slots
 	tree     *supervisor.Tree
-	// head is the feed's position when a fresh engine was made.
-	head fabric.Seq
+	// heads are the positions of the shards' feeds when a fresh engine was made.
+	heads []fabric.Seq
+	// id is the gateway's in its fleet.
+	id string
 	// describe, if set, adds to the status before the first request.
 	describe func(*Status)
 	// lastInProcess leaves the metrics registered, for their last export.
@@ -52,11 +56,11 @@ func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) 
 	if err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
-	if e.head, err = e.store.prepare(ctx, e.opts, fresh); err != nil {
+	if e.heads, err = e.store.prepare(ctx, e.opts, fresh); err != nil {
 		return nil, errors.Join(err, e.discard())
 	}
 	if fresh {
-		connection.StartAt(l, e.head)
+		connection.StartAt(l, e.heads)
 	}
 	return e, nil
 }
@@ -84,13 +88,13 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	}
 	e.recorder, err = observability.New(observability.Config{
 		Log: *o.Logger, Tracing: o.TracerProvider, Metrics: o.MeterProvider, Deadlines: o.Deadlines,
-		Failures: e.ledger.Open(ledger.Failures), Mount: dir,
+		Failures: e.ledger.Open(ledger.Failures), Mount: dir, Realtime: e.store.realtime,
 	})
 	if err != nil {
 		return err
 	}
 	e.recorder.Update(func(s *Status) {
-		s.APIURL, s.Ack, s.ReadOnly = e.store.path, string(o.Ack), o.ReadOnly
+		s.APIURL, s.Ack, s.ReadOnly = e.store.location, string(o.Ack), o.ReadOnly
 		s.Scratch = o.Scratch
 		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
 		s.CFC.Writeback.StoragePath = o.CFC.StatePath
@@ -101,6 +105,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	e.slots = &messages.Slots{Deadlines: o.Deadlines, Observer: e.recorder}
 
 	backend := e.store.Backend
+	e.id = fleet.GatewayID(e.ledger)
 	groups, _ := os.Getgroups() // without them, the user's own group still counts
 	var onStage func(messages.Stage)
 	if o.Chaos.OnStage != nil {
@@ -125,9 +130,13 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		}),
 		spec(messages.Files, files.New, files.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Slots: e.slots,
-			ReadOnly: o.ReadOnly, Ack: o.Ack, CFC: o.CFC.Mode, KernelChecks: o.AllowOther, Groups: groups,
+			ReadOnly: o.ReadOnly, Ack: o.Ack, CFC: o.CFC.Mode, KernelChecks: o.AllowOther, Groups: groups, Owner: uint32(os.Getuid()),
 			BufferBudget: o.BufferBudget, NodeBudget: o.NodeBudget,
 		}),
+		spec(messages.Audit, audit.New, audit.Config{
+			Backend: backend, Recorder: e.recorder, Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery, Probe: o.Deadlines.Probe,
+		}),
+		spec(messages.Fleet, fleet.New, fleet.Config{Backend: backend, Recorder: e.recorder, ID: e.id, Mount: dir, Timeout: o.LeaseTimeout}),
 		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: o.Patterns, TimeLimit: o.PatternTimeLimit}),
 		spec(messages.Writeback, writeback.New, writeback.Config{
 			Mode: o.CFC.Mode, Ledger: e.ledger, Recorder: e.recorder, File: records, Lifetime: o.Chaos.RecordLifetime,
@@ -192,11 +201,27 @@ func (e *engine) quiet(ctx context.Context) bool {
 	}
 }
 
+// leaveFleet lets another gateway lead at once. If it fails, the lease lapses by itself.
+func (e *engine) leaveFleet() {
+	status := e.recorder.Status()
+	if status.Fleet.ID == "" || status.Connection.Disconnected {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	for _, shard := range fabric.ShardsOf(e.store.Backend) {
+		if joined, ok := shard.(fabric.Fleet); ok {
+			_ = joined.Leave(ctx, e.id)
+		}
+	}
+}
+
 // stop ends the actors and closes the store.
 func (e *engine) stop() error {
 	ctx, cancel := context.WithTimeout(context.Background(), e.opts.Deadlines.Probe)
 	defer cancel()
 	err := e.tree.Stop(ctx)
+	e.leaveFleet()
 	if e.recorder.Close(); err == nil {
 		err = e.discard() // whatever still ran would need the store and the ledger
 	}

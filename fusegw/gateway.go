@@ -81,12 +81,15 @@ func prepareDir(dir string, opts Options, cover bool) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if opts.Backend == nil {
-		path, err := ResolveStore(opts.Store)
-		if err != nil {
-			return "", err
+	for _, location := range opts.locations() {
+		if opts.Backend != nil {
+			break
 		}
-		if err := fusemount.RefuseInside(dir, "store", path); err != nil {
+		path, err := ResolveStore(location)
+		if err == nil {
+			err = fusemount.RefuseInside(dir, "store", path)
+		}
+		if err != nil {
 			return "", err
 		}
 	}

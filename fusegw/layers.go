@@ -23,7 +23,9 @@ func checkLayerName(name string) error {
 
 func (s store) layers() (fabric.Layers, error) {
 	layers, ok := s.Backend.(fabric.Layers)
-	if !ok {
+	if _, routes := s.Backend.(fabric.Sharded); routes {
+		return nil, fmt.Errorf("%w: a scratch layer lies in one store; keep to its spaces with --space, or name it alone with --store", messages.ErrUnsupported)
+	} else if !ok {
 		return nil, fmt.Errorf("%w: this store has no scratch layers", messages.ErrUnsupported)
 	}
 	return layers, nil
@@ -114,19 +116,7 @@ func (c *Client) CommitLayer(ctx context.Context, name string, mode CFCMode) err
 		}
 	}
 	id := fabric.NewOpID()
-	if err = layers.CommitLayer(ctx, name, id); err == nil || fabric.NothingApplied(err) {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.opts.Deadlines.Probe)
-	defer cancel()
-	if receipts, ok := c.store.Backend.(fabric.Receipts); ok {
-		if receipt, unsettled := receipts.Settle(ctx, id); unsettled == nil && receipt.Committed {
-			return nil
-		} else if unsettled == nil {
-			return fmt.Errorf("nothing was committed: %w", err)
-		}
-	}
-	return fmt.Errorf("the layer is committed exactly if it is no longer listed: %w", err)
+	return c.settled(ctx, id, layers.CommitLayer(ctx, name, id))
 }
 
 // DiscardLayer removes a scratch layer that is not in use, with all its changes.

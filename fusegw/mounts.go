@@ -7,12 +7,14 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/messages"
 )
 
 // The functions in this file work on mounts that any process serves. They go
@@ -126,6 +128,34 @@ func Sync(ctx context.Context, path string) (report SyncReport, err error) {
 		texts <- text
 		return err
 	}); err != nil {
+		return report, err
+	}
+	return report, json.Unmarshal(<-texts, &report)
+}
+
+// Scan has the mount that path lies in compare all that it has cached at and below
+// that path with the store, and drop what differs. The path need not exist in it.
+func Scan(ctx context.Context, path string) (report ScanReport, err error) {
+	dir, err := MountOf(path)
+	if err == nil {
+		path, err = fusemount.Resolve(path)
+	}
+	if err != nil {
+		return report, err
+	}
+	texts := make(chan []byte, 1)
+	if err := within(ctx, dir, func() error {
+		// The kernel asks only about files and directories, and what is stale may not be there.
+		for text := make([]byte, 256); ; path = filepath.Dir(path) {
+			size, err := unix.Lgetxattr(path, messages.ScanAttribute, text)
+			if path == dir || !slices.Contains([]error{unix.ENOENT, unix.ENOTDIR, unix.ESTALE, unix.ENODATA}, err) {
+				texts <- text[:max(size, 0)]
+				return err
+			}
+		}
+	}); errors.Is(err, unix.EIO) || errors.Is(err, unix.ETIMEDOUT) {
+		return report, fmt.Errorf("%w: the store cannot be read; `fabricfs status %s` says why", err, dir)
+	} else if err != nil {
 		return report, err
 	}
 	return report, json.Unmarshal(<-texts, &report)

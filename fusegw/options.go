@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -40,6 +42,8 @@ type (
 	Status = observability.Status
 	// Failure is one line of .errors.
 	Failure = observability.Failure
+	// ScanReport is what a Scan has found.
+	ScanReport = messages.ScanReport
 	// SyncReport is the writes that failed since the last sync.
 	SyncReport = observability.Unsynced
 )
@@ -73,10 +77,18 @@ const (
 	DefaultNodeBudget   = 200_000
 )
 
+// Defaults of the pauses in Options.
+const (
+	DefaultSentinelEvery = 10 * time.Second
+	DefaultAuditEvery    = time.Hour
+)
+
 // Options configure a gateway. The zero value serves the default store.
 type Options struct {
-	// Store is the path of a SQLite file, which is created if needed.
+	// Store is the path of a SQLite file, which is created if needed, or a postgres:// URL.
 	Store string
+	// Routes give some spaces other stores. The first that matches counts.
+	Routes []Route
 	// Backend is used instead of Store. The caller closes it.
 	Backend fabric.Backend
 	// Demo adds sample pieces to the home space, unless it has one of them.
@@ -95,6 +107,12 @@ type Options struct {
 	Deadlines  Deadlines
 	// CFC is for mounts. Open refuses it, since a client cannot prepare its writes.
 	CFC CFC
+
+	// LeaseTimeout is the least time that the gateway's session, and its lease as
+	// leader, outlast a beat. The store has a least time too.
+	LeaseTimeout time.Duration
+	// The pauses between the comparisons of the hottest cells, and of all that is cached, with the store.
+	SentinelEvery, AuditEvery time.Duration
 
 	// Patterns are those written in Go, by name. A piece takes one by having
 	// GoSource(name) as its source.
@@ -139,13 +157,13 @@ type Chaos struct {
 // Validate reports options that no gateway can have.
 func (o Options) Validate() error {
 	switch {
-	case o.Store != "" && o.Backend != nil:
+	case (o.Store != "" || len(o.Routes) > 0) && o.Backend != nil:
 		return errors.New("give a store or a backend, not both")
 	case !slices.Contains([]AckMode{"", AckClose, AckWrite, AckLocal}, o.Ack):
 		return fmt.Errorf("there is no acknowledgement mode %q; choose close, write or local", o.Ack)
 	case min(o.CacheBudget, o.BufferBudget, o.NodeBudget) < 0:
 		return errors.New("a budget cannot be negative")
-	case o.PatternTimeLimit < 0:
+	case min(o.PatternTimeLimit, o.LeaseTimeout, o.SentinelEvery, o.AuditEvery) < 0:
 		return errors.New("a time limit cannot be negative")
 	case o.Program != "" && !filepath.IsAbs(o.Program):
 		return errors.New("the program that scripts call needs an absolute path")
@@ -153,6 +171,11 @@ func (o Options) Validate() error {
 		return errors.New("the budget for write buffers is at most 768 MiB")
 	case o.Demo && len(o.Spaces) > 0 && !slices.Contains(o.Spaces, fabric.HomeSpace):
 		return errors.New("the demo pieces go into the home space, which is not among the spaces named")
+	}
+	for _, route := range o.Routes {
+		if _, err := path.Match(route.Spaces, ""); err != nil || route.Spaces == "" || route.Store == "" || strings.Contains(route.Spaces, "://") {
+			return errors.New("a route needs the name of a space, or a pattern such as team-*, and a store")
+		}
 	}
 	for _, space := range o.Spaces {
 		if err := layout.CheckName(space); err != nil {
@@ -170,12 +193,17 @@ func (o Options) withDefaults() Options {
 	o.CacheBudget = cmp.Or(o.CacheBudget, DefaultCacheBudget)
 	o.BufferBudget = cmp.Or(o.BufferBudget, DefaultBufferBudget)
 	o.NodeBudget = cmp.Or(o.NodeBudget, DefaultNodeBudget)
+	o.SentinelEvery, o.AuditEvery = cmp.Or(o.SentinelEvery, DefaultSentinelEvery), cmp.Or(o.AuditEvery, DefaultAuditEvery)
 	o.Chaos.StuckAfter = cmp.Or(o.Chaos.StuckAfter, 3*time.Second)
 	o.Chaos.RecordLifetime, o.CFC.Mode = cmp.Or(max(o.Chaos.RecordLifetime, 0), time.Hour), cmp.Or(o.CFC.Mode, CFCDisabled)
 	if o.Logger == nil {
 		o.Logger = new(zerolog.Nop())
 	}
 	return o
+}
+
+func (o Options) reaches(space string) bool {
+	return len(o.Spaces) == 0 || slices.Contains(o.Spaces, space)
 }
 
 func (o Options) mountOptions() fusemount.Options {

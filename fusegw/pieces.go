@@ -85,7 +85,7 @@ func (c *Client) Pieces(ctx context.Context, space string) ([]PieceInfo, error) 
 	if err != nil {
 		return nil, err
 	}
-	spaces = slices.DeleteFunc(spaces, func(s fabric.Space) bool { return !c.reaches(s.Name) || space != "" && s.Name != space })
+	spaces = slices.DeleteFunc(spaces, func(s fabric.Space) bool { return !c.opts.reaches(s.Name) || space != "" && s.Name != space })
 	if len(spaces) == 0 && space != "" {
 		return nil, fmt.Errorf("space %s %w; list all spaces' pieces by naming none", space, fabric.ErrNotFound)
 	}
@@ -100,8 +100,4 @@ func (c *Client) Pieces(ctx context.Context, space string) ([]PieceInfo, error) 
 		}
 	}
 	return infos, nil
-}
-
-func (c *Client) reaches(space string) bool {
-	return len(c.opts.Spaces) == 0 || slices.Contains(c.opts.Spaces, space)
 }

@@ -4,41 +4,84 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
+	"path"
 	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/postgres"
+	"github.com/fabricfs/fabricfs/fabric/routed"
 	"github.com/fabricfs/fabricfs/fabric/sqlite"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/statedir"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// ResolveStore returns the absolute path of a store, or of the default store if
-// location is empty: $XDG_DATA_HOME/fabricfs/fabric.db.
+// ResolveStore returns a store's location in a form that holds in any working
+// directory. The empty one is $XDG_DATA_HOME/fabricfs/fabric.db.
 func ResolveStore(location string) (string, error) {
-	if scheme, _, isURL := strings.Cut(location, "://"); isURL {
+	if postgres.IsURL(location) {
+		return postgres.Absolute(location), nil
+	} else if scheme, _, isURL := strings.Cut(location, "://"); isURL {
 		// The rest of a URL may hold a password.
-		return "", fmt.Errorf("this version has no %s:// store; give the path of a SQLite file", scheme)
+		return "", fmt.Errorf("this version has no %s:// store; give the path of a SQLite file, or a postgres:// URL", scheme)
 	}
 	if location == "" {
 		dir, err := statedir.XDG("XDG_DATA_HOME", ".local/share")
 		if err != nil {
 			return "", fmt.Errorf("%w; pass --store", err)
 		}
-		location = filepath.Join(dir, "fabric.db")
+		location = path.Join(dir, "fabric.db")
 	}
 	return fusemount.Resolve(location)
+}
+
+// RedactStore returns a store's location without its passwords.
+func RedactStore(location string) string { return postgres.Redact(location) }
+
+// Route gives some spaces a store of their own.
+type Route struct {
+	// Spaces is a name, or a pattern as for path.Match.
+	Spaces, Store string
+}
+
+// locationOf returns the store of a space.
+func (o Options) locationOf(space string) string {
+	for _, route := range o.Routes {
+		if matches, _ := path.Match(route.Spaces, space); matches || route.Spaces == space {
+			return route.Store
+		}
+	}
+	return o.Store
+}
+
+// locations returns the stores that have the spaces in reach, each once.
+func (o Options) locations() (all []string) {
+	add := func(location string) {
+		if !slices.Contains(all, location) {
+			all = append(all, location)
+		}
+	}
+	for _, space := range o.Spaces {
+		add(o.locationOf(space))
+	}
+	if len(all) == 0 {
+		add(o.Store)
+		for _, route := range o.Routes {
+			add(route.Store)
+		}
+	}
+	return all
 }
 
 // store is a gateway's backend.
 type store struct {
 	fabric.Backend
-	// path is empty for a backend that the caller gave, and closes.
-	path string
+	// location is the first shard's, without passwords. It is empty for a backend
+	// that the caller gave, and closes.
+	location string
 	// base is set if Backend is a scratch layer of it.
 	base fabric.Backend
 }
@@ -47,65 +90,96 @@ func openStore(ctx context.Context, opts Options) (store, error) {
 	if opts.Backend != nil {
 		return store{Backend: opts.Backend}, nil
 	}
-	path, err := ResolveStore(opts.Store)
-	if err != nil {
-		return store{}, err
+	locations := opts.locations()
+	shards := routed.Backend{Of: func(space string) int { return max(0, slices.Index(locations, opts.locationOf(space))) }}
+	var s store
+	for _, location := range locations {
+		location, err := ResolveStore(location)
+		if err == nil {
+			s.Backend, err = openLocation(ctx, location, opts)
+		}
+		if err != nil {
+			return s, errors.Join(err, shards.Close())
+		}
+		if shards.Stores = append(shards.Stores, s.Backend); s.location == "" {
+			s.location = RedactStore(location)
+		}
 	}
-	if err := fusemount.RefuseInsideAny("store", path); err != nil {
-		return store{}, err
+	if len(locations) > 1 {
+		s.Backend = shards
 	}
-	backend, err := sqlite.Open(ctx, path)
-	return store{Backend: backend, path: path}, err
+	return s, nil
+}
+
+func openLocation(ctx context.Context, location string, opts Options) (fabric.Backend, error) {
+	if postgres.IsURL(location) {
+		ctx, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
+		defer cancel()
+		return postgres.Open(ctx, location)
+	}
+	if err := fusemount.RefuseInsideAny("store", location); err != nil {
+		return nil, err
+	}
+	return sqlite.Open(ctx, location)
 }
 
 func (s store) close() (err error) {
 	if s.base != nil {
 		err, s.Backend = s.Close(), s.base
 	}
-	if s.path == "" {
+	if s.location == "" {
 		return err
 	}
 	return errors.Join(err, s.Close())
 }
 
+// realtime reports whether every shard hears of commits as they happen.
+func (s store) realtime() bool {
+	return !slices.ContainsFunc(fabric.ShardsOf(s.Backend), func(shard fabric.Backend) bool {
+		polling, ok := shard.(fabric.Polling)
+		return ok && !polling.Realtime()
+	})
+}
+
 // capacity returns the function that measures the store's disk, or nil.
 func (s store) capacity() func() (messages.Capacity, error) {
-	if s.path == "" {
+	if !path.IsAbs(s.location) {
 		return nil
 	}
 	return func() (messages.Capacity, error) {
 		var disk unix.Statfs_t
-		err := unix.Statfs(s.path, &disk)
+		err := unix.Statfs(s.location, &disk)
 		return messages.Capacity{Total: disk.Blocks * uint64(disk.Bsize), Free: disk.Bavail * uint64(disk.Bsize)}, err
 	}
 }
 
 // prepare enters the scratch layer, if there is one. For a fresh gateway it adds
-// what the options ask for, and returns the head of the feed.
-func (s *store) prepare(ctx context.Context, opts Options, fresh bool) (fabric.Seq, error) {
+// what the options ask for, and returns the heads of the shards' feeds.
+func (s *store) prepare(ctx context.Context, opts Options, fresh bool) (heads []fabric.Seq, err error) {
 	ctx, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
 	defer cancel()
 	if opts.Demo && fresh {
 		if err := addDemo(ctx, s.Backend); err != nil && !errors.Is(err, fabric.ErrExists) {
-			return 0, fmt.Errorf("add the demo pieces: %w", err)
+			return nil, fmt.Errorf("add the demo pieces: %w", err)
 		}
 	}
 	if opts.Scratch != "" {
-		if err := s.enterLayer(ctx, opts, fresh && !opts.ReadOnly); err != nil {
-			return 0, err
-		}
+		err = s.enterLayer(ctx, opts, fresh && !opts.ReadOnly)
 	}
-	if !fresh {
-		return 0, nil
+	if err != nil || !fresh {
+		return nil, err
 	}
 	if err := s.ensureSpaces(ctx, opts); err != nil {
-		return 0, err
+		return nil, err
 	}
-	head, err := s.Head(ctx)
-	if err != nil {
-		return 0, fmt.Errorf("read from the store: %w", err)
+	for _, shard := range fabric.ShardsOf(s.Backend) {
+		head, err := shard.Head(ctx)
+		if err != nil {
+			return nil, fmt.Errorf("read from the store: %w", err)
+		}
+		heads = append(heads, head)
 	}
-	return head, nil
+	return heads, nil
 }
 
 func (s store) ensureSpaces(ctx context.Context, opts Options) error {

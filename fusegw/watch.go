@@ -1,11 +1,15 @@
 package fusegw
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"path"
 	"slices"
 	"strings"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/layout"
@@ -44,16 +48,32 @@ func (c *Client) Watch(ctx context.Context, name string, each func(Event) error)
 	if err != nil {
 		return failedAt(name, err)
 	}
-	for position := c.head; ; {
-		changes, err := c.store.Changes(ctx, position)
+	var one sync.Mutex
+	group, ctx := errgroup.WithContext(ctx)
+	for shard := range c.heads {
+		group.Go(func() error {
+			return c.follow(ctx, shard, name, at, func(e Event) error {
+				one.Lock()
+				defer one.Unlock()
+				return each(e)
+			})
+		})
+	}
+	return group.Wait()
+}
+
+func (c *Client) follow(ctx context.Context, shard int, name string, at layout.Location, each func(Event) error) error {
+	store := fabric.ShardsOf(c.store.Backend)[shard]
+	for position := c.heads[shard]; ; {
+		changes, err := store.Changes(ctx, position)
 		if errors.Is(err, fabric.ErrCompacted) {
-			if position, err = c.store.Head(ctx); err == nil {
+			if position, err = store.Head(ctx); err == nil {
 				err = each(Event{Seq: position, Time: observability.Now(), Kind: Gap, Path: name})
 			}
 		}
 		for i := 0; i < len(changes) && err == nil; i++ {
 			switch change := changes[i]; {
-			case !c.reaches(change.Space) || change.Kind == fabric.Hidden:
+			case change.Kind == fabric.Hidden || !c.opts.reaches(change.Space) || fabric.ShardOf(c.store.Backend, change.Space) != shard:
 			case change.Kind == fabric.FilesChanged:
 				err = c.watchFiles(ctx, change, at, each)
 			case at.Role != layout.FilesDir && concerns(change, at):
@@ -62,7 +82,7 @@ func (c *Client) Watch(ctx context.Context, name string, each func(Event) error)
 			position = changes[i].Seq
 		}
 		if err != nil {
-			return err
+			return cmp.Or(context.Cause(ctx), err)
 		}
 	}
 }

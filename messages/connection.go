@@ -26,8 +26,8 @@ type (
 	StateChanged struct {
 		OnCleanupLane
 		State ConnectionState
-		// Position is how much of the feed the projection has been sent.
-		Position fabric.Seq
+		// Positions is how much of each shard's feed the projection has been sent.
+		Positions []fabric.Seq
 	}
 	// Reconcile asks the coordinator to settle all unknown outcomes.
 	Reconcile struct{ OnCleanupLane }
@@ -38,7 +38,8 @@ type (
 	Changed struct {
 		OnCleanupLane
 		Changes []fabric.Change
-		// Position is the feed's, after the changes.
+		// Position is that of the shard's feed, after the changes.
+		Shard    int
 		Position fabric.Seq
 		// Gap says that changes were missed, and nothing cached can be trusted.
 		Gap     bool

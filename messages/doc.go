@@ -53,11 +53,13 @@ const (
 	Runtime    Actor = "runtime"
 	Writeback  Actor = "cfc"
 	Files      Actor = "files"
+	Audit      Actor = "audit"
+	Fleet      Actor = "fleet"
 )
 
 // Actors returns all of them.
 func Actors() []Actor {
-	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files}
+	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files, Audit, Fleet}
 }
 
 // ParseActor checks an actor's name.

@@ -27,8 +27,6 @@ type (
 	EnterFiles struct {
 		*Slot
 		Space string
-		// Inode is the number that the space's listing shows.
-		Inode uint64
 	}
 	// MakeFile gets an Entry or, if it has Open, a Created. Its name is empty for O_TMPFILE.
 	MakeFile struct {

@@ -12,6 +12,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -61,6 +62,12 @@ func readings() []reading {
 			perActor(func(a ActorStatus) int { return a.Restarts })},
 		{"fabricfs.process.restarts", "{restart}", "Replacements of the serving process.", true,
 			one(func(s *Status) int { return s.Process.Restarts })},
+		{"fabricfs.audit.drift", "{repair}", "Cells, lists and files that were found to differ from the store.", true,
+			one(func(s *Status) int { return int(s.Audit.Drift) })},
+		{"fabricfs.fleet.leader", "{gateway}", "One while this gateway leads its fleet.", false,
+			one(func(s *Status) int { return int(ledger.Bits(s.Fleet.Role == Leader)) })},
+		{"fabricfs.fleet.realtime", "{gateway}", "One while this gateway follows the feed, and zero while it polls.", false,
+			one(func(s *Status) int { return int(ledger.Bits(s.Fleet.Realtime)) })},
 		{"fabricfs.cache.size", "By", "Estimated memory of the cached cells.", false,
 			one(func(s *Status) int { return s.Memory.CacheBytes })},
 		{"fabricfs.buffers.size", "By", "Memory of the write buffers.", false,

@@ -17,6 +17,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -31,6 +32,8 @@ type Config struct {
 	Failures *ledger.Book
 	// Mount tells gateways apart that share the providers.
 	Mount string
+	// Realtime, if set, reports whether the store hears of commits as they happen. It must not block.
+	Realtime func() bool
 }
 
 // Recorder takes reports from the actors and the request slots. It depends on
@@ -39,10 +42,11 @@ type Recorder struct {
 	Log zerolog.Logger
 
 	// limited is for failed requests, which a workload can cause without end.
-	limited zerolog.Logger
-	tracer  trace.Tracer
-	metrics *instruments
-	cached  time.Duration
+	limited  zerolog.Logger
+	tracer   trace.Tracer
+	metrics  *instruments
+	cached   time.Duration
+	realtime func() bool
 
 	opened, completed, slow atomic.Uint64
 	lastUnique              atomic.Uint64
@@ -60,7 +64,7 @@ var _ messages.Observer = (*Recorder)(nil)
 // New returns a Recorder. Close it.
 func New(cfg Config) (*Recorder, error) {
 	d := cfg.Deadlines
-	r := &Recorder{Log: cfg.Log, cached: d.Cached, failures: openFailureLog(cfg.Failures)}
+	r := &Recorder{Log: cfg.Log, cached: d.Cached, realtime: cfg.Realtime, failures: openFailureLog(cfg.Failures)}
 	r.limited = cfg.Log.Sample(&zerolog.BurstSampler{Burst: 200, Period: 10 * time.Second})
 	r.status = Status{
 		Debug:      cfg.Log.GetLevel() <= zerolog.DebugLevel,
@@ -75,7 +79,7 @@ func New(cfg Config) (*Recorder, error) {
 		},
 		Unknown: []UnknownOutcome{},
 		Process: Process{ChildPID: os.Getpid()},
-		Fleet:   Fleet{Role: "leader", Realtime: true},
+		Fleet:   Fleet{Role: Leader, Realtime: true, Gateways: []fabric.Gateway{}},
 	}
 	if cfg.Tracing != nil {
 		r.tracer = cfg.Tracing.Tracer(scope)
@@ -124,6 +128,7 @@ func (r *Recorder) Status() Status {
 	r.mu.Unlock()
 	s.Requests.Completed, s.Requests.Slow = r.completed.Load(), r.slow.Load()
 	s.Requests.InFlight = r.opened.Load() - s.Requests.Completed
+	s.Fleet.Realtime = s.Fleet.Realtime && (r.realtime == nil || r.realtime())
 	if actors != nil {
 		s.Actors = actors()
 	}

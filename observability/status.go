@@ -5,6 +5,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
 )
 
 // Status is the .status document. It holds no values and no credentials.
@@ -33,6 +35,7 @@ type Status struct {
 	Memory        Memory           `json:"memory"`
 	Files         Files            `json:"files"`
 	Scratch       string           `json:"scratch,omitempty"`
+	Audit         Audit            `json:"audit"`
 	Fleet         Fleet            `json:"fleet"`
 }
 
@@ -218,8 +221,42 @@ type Files struct {
 
 // Fleet is this gateway's part among those on one store.
 type Fleet struct {
-	Role     string `json:"role"`
+	Role string `json:"role"`
+	// Realtime is set while commits are heard of as they happen, and not by polling.
 	Realtime bool   `json:"realtime"`
+	ID       string `json:"id,omitempty"`
+	// Term is the leader's own, and TimeoutMs how long a session or a lease lasts without a beat.
+	Term      uint64 `json:"term,omitempty"`
+	TimeoutMs int64  `json:"timeoutMs,omitempty"`
+	// Resyncs counts the times that the feed had lost what was still to be read.
+	Resyncs  uint64           `json:"resyncs"`
+	Gateways []fabric.Gateway `json:"gateways"`
+}
+
+// The roles.
+const (
+	Leader   = "leader"
+	Follower = "follower"
+)
+
+// Audit counts the comparisons of the caches with the store.
+type Audit struct {
+	Sentinels uint64 `json:"sentinels"`
+	Audits    uint64 `json:"audits"`
+	// Drift counts the cells, lists and files that were found wrong, and repaired.
+	Drift   uint64       `json:"drift"`
+	Running bool         `json:"running"`
+	Last    *AuditReport `json:"last"`
+}
+
+// AuditReport is the end of an audit, full or incremental.
+type AuditReport struct {
+	Kind      string  `json:"kind"`
+	StartedAt Time    `json:"startedAt"`
+	EndedAt   Time    `json:"endedAt"`
+	Checked   int     `json:"checked"`
+	Repaired  int     `json:"repaired"`
+	Error     *string `json:"error"`
 }
 
 // Time is written in UTC with milliseconds.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/pgtest"
 	"github.com/fabricfs/fabricfs/scenarios/faults"
 )
 
@@ -20,6 +21,8 @@ type Scenario struct {
 	Name, Summary string
 	// Supervised is set if the mount has processes of its own.
 	Supervised bool
+	// Fleet is set if there are three such mounts, on a PostgreSQL server that the scenario starts.
+	Fleet bool
 
 	// strike injects the n-th fault, and returns when it is over.
 	strike     func(ctx context.Context, r *rig, n int) error
@@ -44,6 +47,9 @@ func (s Scenario) stages() []string {
 // All returns the scenarios.
 func All() []Scenario {
 	actors, stages := len(fusegw.Actors()), len(Scenario{}.stages())
+	fleet := func(name, summary string, strike func(context.Context, *rig, int) error, quick int) Scenario {
+		return Scenario{Name: name, Summary: summary, Supervised: true, Fleet: true, strike: strike, quick: quick}
+	}
 	return []Scenario{
 		{Name: "actor-kill", Summary: "each actor panics at each stage of a mutation", strike: killActor, quick: actors * stages, tolerance: noErrors},
 		{Name: "actor-jam", Summary: "each actor hangs", strike: jamActor, quick: actors, stuckAfter: 300 * time.Millisecond},
@@ -68,6 +74,12 @@ func All() []Scenario {
 		{Name: "disk-full", Summary: "the store has no space", strike: refusals(faults.Full), quick: 5, tolerance: knownErrors},
 		{Name: "change-storm", Summary: "another writer floods the same cells", strike: storm, quick: 2, tolerance: noErrors},
 		{Name: "overload", Summary: "200 clients meet a store that holds their commits", strike: overload, quick: 2, clients: 200},
+		fleet("server-crash", "a fleet's PostgreSQL crashes, and recovers", crashServer, 2),
+		fleet("fleet-cut", "a gateway's connections are cut", cutOff(pgtest.Cut), 3),
+		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2),
+		fleet("lost-commit", "the server's replies to COMMIT are lost", loseReply, 4),
+		fleet("leader-kill", "the leader gets SIGKILL, and stays dead until another leads", killLeader, 1),
+		fleet("failover", "the server dies, and its synchronous standby is promoted", failOver, 1),
 	}
 }
 

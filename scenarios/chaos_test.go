@@ -20,6 +20,9 @@ func TestChaos(t *testing.T) {
 	t.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0")
 	for _, scenario := range scenarios.All() {
 		t.Run(scenario.Name, func(t *testing.T) {
+			if scenario.Fleet {
+				testenv.NeedPostgres(t)
+			}
 			report, err := scenarios.Run(t.Context(), scenario.Name, scenarios.Config{Seed: 1, Command: scenarios.Program(command(t))})
 			require.NoError(t, err)
 			require.Empty(t, report.Violations)

@@ -110,7 +110,7 @@ func TestAFileThatIsOpenOutlivesItsNameOnEveryMount(t *testing.T) {
 	m := embedded(t, `{}`)
 	other := m.embed(noOptions)
 	m.write(m.inFiles("f"), "kept")
-	file, ino := other.open(other.inFiles("f"), os.O_RDWR), fabric.Ino(m.stat(m.inFiles("f")).Ino)
+	file, ino := other.open(other.inFiles("f"), os.O_RDWR), fabric.RootIno+1
 	require.NoError(t, os.Remove(m.inFiles("f")))
 	leased := func() (long bool) {
 		require.NoError(t, m.store.ViewFiles(t.Context(), "home", func(v fabric.FileView) error {

@@ -75,6 +75,8 @@ func (op operation) invokes() bool { return op.kind == appendLine && op.place.pi
 type history struct {
 	operations []operation
 	slowest    time.Duration
+	// lagging is set if clients read through mounts other than the writer's, which hear of a commit later.
+	lagging bool
 }
 
 func (h history) count(o outcome) (n int) {
@@ -120,7 +122,7 @@ func (h history) check(ctx context.Context, store fabric.Backend, bound time.Dur
 		}
 		for key, stored := range cell.Value.All() {
 			at := place{i, key}
-			for _, fault := range checkPlace(key, byPlace[at], stored) {
+			for _, fault := range h.checkPlace(key, byPlace[at], stored) {
 				violations = append(violations, at.String()+": "+fault)
 			}
 		}
@@ -128,7 +130,7 @@ func (h history) check(ctx context.Context, store fabric.Backend, bound time.Dur
 	return violations[:min(len(violations), maxViolations)]
 }
 
-func checkPlace(key string, ops []operation, stored *fabric.Value) []string {
+func (h history) checkPlace(key string, ops []operation, stored *fabric.Value) []string {
 	switch {
 	case key == noiseKey:
 		return nil
@@ -136,8 +138,27 @@ func checkPlace(key string, ops []operation, stored *fabric.Value) []string {
 		return checkLog(ops, stored.Text())
 	case stored.IsContainer():
 		return checkDirectories(ops, stored)
+	case h.lagging:
+		writes := slices.DeleteFunc(slices.Clone(ops), func(op operation) bool { return op.kind == read })
+		return append(checkRegister(writes, stored.Text()), checkLaggingReads(ops)...)
 	}
 	return checkRegister(ops, stored.Text())
+}
+
+// checkLaggingReads wants each value read to be one whose write had begun, and was not refused.
+func checkLaggingReads(ops []operation) (faults []string) {
+	writes := map[string]operation{firstValue: {}}
+	for _, op := range ops {
+		if op.kind == write {
+			writes[op.text] = op
+		}
+	}
+	for _, op := range ops {
+		if w, written := writes[op.text]; op.kind == read && op.outcome == succeeded && (!written || w.outcome == failed || w.call > op.back) {
+			faults = append(faults, fmt.Sprintf("%q was read, though it was refused or never written", op.text))
+		}
+	}
+	return faults
 }
 
 // checkRegister asks whether some order of the operations, each taking effect

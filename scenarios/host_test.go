@@ -2,6 +2,7 @@ package scenarios_test
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
@@ -55,6 +56,12 @@ func TestAUserWhoMayNotMountUsesTheHelper(t *testing.T) {
 		! grep own/m /proc/mounts'`))
 }
 
+func noise(size int) string {
+	data := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
+	return string(data)
+}
+
 func TestAFullDiskIsENOSPCAndRecovers(t *testing.T) {
 	testenv.NeedRoot(t, "mount a small disk")
 	s := newSite(t, `{}`)
@@ -65,6 +72,8 @@ func TestAFullDiskIsENOSPCAndRecovers(t *testing.T) {
 	m := s.serve("--demo", "--store", disk+"/fabric.db")
 	title, large := m.at("home/pieces/settings/input/theme"), strings.Repeat("x", 200<<10)
 	m.write(title, "kept")
+	require.ErrorIs(t, put(m.inFiles("large"), noise(8<<20)), syscall.ENOSPC)
+	require.NoError(t, os.Remove(m.inFiles("large")), "files leave room for their own removal")
 	require.ErrorIs(t, put(disk+"/filler", strings.Repeat("x", 4<<20)), syscall.ENOSPC)
 	require.ErrorIs(t, put(title, large), syscall.ENOSPC)
 	require.Equal(t, "kept", m.read(title))

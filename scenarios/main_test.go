@@ -54,5 +54,7 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	defer os.RemoveAll(binaryDir)
-	m.Run()
+	if m.Run(); server != nil {
+		_ = server.Close()
+	}
 }

@@ -61,8 +61,9 @@ func (s *site) loopback() string {
 func (s *site) loopbackDir() string { return filepath.Join(s.loopback(), "../../../..") }
 
 // compare runs two operations in alternating rounds, so that both see the same
-// machine. It reports each one's median time, and the median of their ratios.
-func compare(b *testing.B, perRound int, ours, peer func()) {
+// machine. It reports each one's median time, and the median of their ratios,
+// and returns our time in microseconds.
+func compare(b *testing.B, perRound int, ours, peer func()) float64 {
 	round := func(operation func()) float64 {
 		start := time.Now()
 		for range perRound {
@@ -82,6 +83,7 @@ func compare(b *testing.B, perRound int, ours, peer func()) {
 	b.ReportMetric(quantile(peerTimes, 0.5), "peer-µs")
 	b.ReportMetric(quantile(ratios, 0.5), "ratio")
 	b.ReportMetric(quantile(ratios, 0.75)-quantile(ratios, 0.25), "ratio-iqr")
+	return quantile(ourTimes, 0.5)
 }
 
 func quantile(samples []float64, q float64) float64 {

@@ -48,6 +48,11 @@ type rig struct {
 	// For a supervised one.
 	supervisor *exec.Cmd
 	exited     chan struct{}
+	location   string
+
+	// For a fleet. Each peer has a supervised mount, and nothing else.
+	cluster *cluster
+	peers   []*rig
 }
 
 // trap goes off once, when a mutation enters a stage.
@@ -70,12 +75,19 @@ func (r *rig) bound() time.Duration {
 	if r.scenario.Supervised {
 		bound += watchdog
 	}
+	if r.scenario.Fleet {
+		bound += 2 * leaseTimeout // for which a leader is kept dead
+	}
 	return bound
 }
 
 func (r *rig) setUp(ctx context.Context) (err error) {
-	if r.store, err = r.Connect(ctx, r.work); err != nil {
+	if r.scenario.Fleet {
+		err = r.connectFleet(ctx)
+	} else if r.store, err = r.Connect(ctx, r.work); err != nil {
 		r.store = nil
+	}
+	if err != nil {
 		return err
 	}
 	first, err := firstCommit(ctx, r.scenario.clientCount())
@@ -88,7 +100,9 @@ func (r *rig) setUp(ctx context.Context) (err error) {
 	if err := r.setUpFiles(ctx); err != nil {
 		return err
 	}
-	if r.scenario.Supervised {
+	if r.scenario.Fleet {
+		return r.startFleet(ctx)
+	} else if r.scenario.Supervised {
 		return r.startSupervisor(ctx)
 	}
 	inner, err := r.Connect(ctx, r.work)
@@ -113,11 +127,11 @@ func (r *rig) startSupervisor(ctx context.Context) error {
 		return err
 	}
 	defer log.Close()
-	line := r.Command(Setup{Work: r.work, Dir: r.dir, Deadlines: r.deadlines(), Watchdog: watchdog, NoResend: r.scenario.noResend})
+	line := r.Command(Setup{Work: r.work, Dir: r.dir, Store: r.location, Deadlines: r.deadlines(), Watchdog: watchdog, NoResend: r.scenario.noResend})
 	cmd := exec.CommandContext(context.WithoutCancel(ctx), line[0], line[1:]...)
 	// The user's settings for their own mounts do not apply.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
-		return strings.HasPrefix(variable, "FABRICFS_") || strings.HasPrefix(variable, "CF_")
+		return strings.HasPrefix(variable, "FABRICFS_") || r.location != "" && strings.HasPrefix(variable, "PG") || strings.HasPrefix(variable, "CF_")
 	})
 	cmd.Stderr, cmd.SysProcAttr = log, &syscall.SysProcAttr{Setpgid: true}
 	if err := cmd.Start(); err != nil {
@@ -132,12 +146,15 @@ func (r *rig) startSupervisor(ctx context.Context) error {
 }
 
 func (r *rig) tearDown() (err error) {
+	for _, peer := range r.peers {
+		err = errors.Join(err, peer.tearDown())
+	}
 	if r.supervisor != nil {
 		_ = r.supervisor.Process.Signal(syscall.SIGTERM) // it may have ended
 		select {
 		case <-r.exited:
 		case <-time.After(patience):
-			err = errors.Join(errors.New("the supervisor does not end"), r.supervisor.Process.Kill())
+			err = errors.Join(err, errors.New("the supervisor does not end"), r.supervisor.Process.Kill())
 		}
 	}
 	if r.gateway != nil {
@@ -148,6 +165,9 @@ func (r *rig) tearDown() (err error) {
 	}
 	if r.store != nil {
 		err = errors.Join(err, r.store.Close())
+	}
+	if r.cluster != nil {
+		err = errors.Join(err, r.cluster.close())
 	}
 	if dir, unresolved := fusemount.Resolve(r.dir); unresolved == nil {
 		_ = fusemount.Unmount(dir, true) // left only by a run that went wrong
@@ -195,14 +215,21 @@ func (r *rig) awaitProgress(ctx context.Context) error {
 
 // awaitRest checks that each request had one reply: with none it would stay in
 // flight, and with two the count would go below zero.
-func (r *rig) awaitRest(ctx context.Context) error {
+func (r *rig) awaitRest(ctx context.Context) (err error) {
+	_, hasReceipts := r.store.(fabric.Receipts)
+	for _, mounted := range r.mounts() {
+		err = errors.Join(err, mounted.awaitOwnRest(ctx, hasReceipts))
+	}
+	return err
+}
+
+func (r *rig) awaitOwnRest(ctx context.Context, hasReceipts bool) error {
 	var reading uint64 // of .status itself
 	if r.gateway == nil {
 		reading = 1
 	}
 	err := r.awaitStatus(ctx, "every request has had one reply, and every outcome is settled", func(s fusegw.Status) bool {
 		pending := slices.ContainsFunc(s.Unknown, func(u observability.UnknownOutcome) bool { return u.Settled == observability.Pending })
-		_, hasReceipts := r.store.(fabric.Receipts)
 		return s.Requests.InFlight == reading && s.Connection.State == "online" && (!pending || !hasReceipts)
 	})
 	if err == nil {

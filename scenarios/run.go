@@ -34,6 +34,8 @@ type Config struct {
 // chaos commands, and unmount on SIGTERM.
 type Setup struct {
 	Work, Dir string
+	// Store is set for a Fleet scenario, and is to be mounted in place of the usual one.
+	Store     string
 	Deadlines fusegw.Deadlines
 	Watchdog  time.Duration
 	NoResend  bool
@@ -43,7 +45,7 @@ type Setup struct {
 func Program(path string) func(Setup) []string {
 	return func(s Setup) []string {
 		return []string{
-			path, "mount", s.Dir, "--chaos", "--store=" + storeIn(s.Work), "--state-dir=" + filepath.Join(s.Work, "state"),
+			path, "mount", s.Dir, "--chaos", "--store=" + cmp.Or(s.Store, storeIn(s.Work)), "--state-dir=" + filepath.Join(s.Work, "state"),
 			"--watchdog=" + s.Watchdog.String(), fmt.Sprint("--no-resend=", s.NoResend),
 			"--deadline=lookup=" + s.Deadlines.Lookup.String(), "--deadline=cell-write=" + s.Deadlines.CellWrite.String(),
 			"--deadline=handler=" + s.Deadlines.Handler.String(), "--deadline=probe=" + s.Deadlines.Probe.String(),
@@ -100,7 +102,11 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 // exercise injects the faults under load, and judges the history.
 func (r *rig) exercise(ctx context.Context, faults int) Report {
 	report := Report{Scenario: r.scenario.Name, Seed: r.Seed, Violations: []string{}}
-	r.load = startWorkload(r.dir, r.Seed, r.scenario, r.hasFiles())
+	var dirs []string
+	for _, mounted := range r.mounts() {
+		dirs = append(dirs, mounted.dir)
+	}
+	r.load = startWorkload(dirs, r.Seed, r.scenario, r.hasFiles())
 	err := r.awaitProgress(ctx)
 	for ; err == nil && report.Faults < faults; report.Faults++ {
 		if err = r.scenario.strike(ctx, r, report.Faults); err == nil {

@@ -79,7 +79,7 @@ const (
 
 // workload is the clients.
 type workload struct {
-	dir       string
+	dirs      []string
 	clients   int
 	tolerance tolerance
 	onlyCalls bool
@@ -95,8 +95,9 @@ type workload struct {
 	history history
 }
 
-func startWorkload(dir string, seed uint64, s Scenario, files bool) *workload {
-	w := &workload{dir: dir, clients: s.clientCount(), tolerance: s.tolerance, onlyCalls: s.onlyCalls, prepares: s.prepares, files: files, start: time.Now()}
+func startWorkload(dirs []string, seed uint64, s Scenario, files bool) *workload {
+	w := &workload{dirs: dirs, clients: s.clientCount(), tolerance: s.tolerance, onlyCalls: s.onlyCalls, prepares: s.prepares, files: files, start: time.Now()}
+	w.history.lagging = len(dirs) > 1
 	for id := range w.clients {
 		c := &client{workload: w, id: id, random: rand.New(rand.NewPCG(seed, uint64(id+1)))}
 		w.running.Go(c.run)
@@ -163,7 +164,7 @@ func (c *client) run() {
 }
 
 func (c *client) path(p place) string {
-	return filepath.Join(c.dir, fabric.HomeSpace, p.String())
+	return filepath.Join(c.dirs[c.id%len(c.dirs)], fabric.HomeSpace, p.String())
 }
 
 // call times one system call.

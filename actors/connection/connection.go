@@ -7,13 +7,15 @@
 // and jittered backoff, and now and then reset the backend. A probe that succeeds starts reconciling: the
 // coordinator settles its unknown outcomes, and the feed catches up.
 //
-// It receives Trouble, Reconciled and Restarted. Its state is the machine and
-// the feed's position. A restart reads the position, and whether it was
+// A feed that fails while probes succeed is replaced by polling, and tried again.
+//
+// It receives Trouble, Reconciled, FeedSuspect, Polled and Restarted. Its state is the machine
+// and the position in each shard's feed. A restart reads those, and whether it was
 // online, from the ledger.
 package connection
 
 import (
-	"context"
+	"errors"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
@@ -36,11 +38,8 @@ const (
 	benefitOfDoubt = 250 * time.Millisecond
 )
 
-// The ledger's counters.
-const (
-	positionCounter = iota
-	degradedCounter
-)
+// degradedCounter is the ledger's word for not being online.
+const degradedCounter = 0
 
 // Config is what every life of the actor is given.
 type Config struct {
@@ -63,25 +62,16 @@ type Actor struct {
 	attempt  int
 	probing  bool
 	failures int
-	// target is the position to catch up with, once settled is set.
-	target  fabric.Seq
+	// settled is set once the feeds have their targets.
 	settled bool
-
-	position fabric.Seq
-	feed     int // numbers the feed's workers
-	stopFeed context.CancelFunc
+	feeds   []*feed
 }
 
 // New returns a life of the actor.
 func New(cfg Config, links messages.Links) *Actor {
-	return &Actor{Config: cfg, links: links, state: messages.Online, stopFeed: func() {}, backoff: backoff.ExponentialBackOff{
+	return &Actor{Config: cfg, links: links, state: messages.Online, backoff: backoff.ExponentialBackOff{
 		InitialInterval: firstRetry, MaxInterval: lastRetry, Multiplier: 2, RandomizationFactor: 0.3,
 	}}
-}
-
-// StartAt sets the feed's position for a new mount, before any actor runs.
-func StartAt(l *ledger.Ledger, head fabric.Seq) {
-	l.Open(ledger.Connection).Counter(positionCounter).Store(uint64(head))
 }
 
 // Receive implements actor.Actor.
@@ -94,13 +84,22 @@ func (a *Actor) Receive(ctx actor.Context) {
 	case *messages.Reconciled:
 		a.findHead()
 	case *messages.Restarted:
-		a.links.Send(m.Actor, &messages.StateChanged{State: a.state, Position: a.position})
+		a.links.Send(m.Actor, &messages.StateChanged{State: a.state, Positions: a.positions()})
 		if m.Actor == messages.Mutations && a.state == messages.Reconciling {
 			a.links.Send(messages.Mutations, &messages.Reconcile{})
 		}
 	case *progress:
 		if m.attempt == a.attempt {
 			m.next(a)
+		}
+	case *looked:
+		a.looked(m)
+	case *messages.Polled:
+		a.feeds[m.Shard].polled = max(a.feeds[m.Shard].polled, m.Position)
+		a.catchUp()
+	case *messages.FeedSuspect:
+		for _, f := range a.feeds {
+			a.feedFailed(f, errors.New("the change feed has not brought a change"))
 		}
 	case *batch:
 		a.forward(m)
@@ -109,14 +108,14 @@ func (a *Actor) Receive(ctx actor.Context) {
 
 func (a *Actor) start() {
 	a.book = a.Ledger.Open(ledger.Connection)
-	a.position = fabric.Seq(a.book.Counter(positionCounter).Load())
+	a.openFeeds()
 	if a.book.Counter(degradedCounter).Load() != 0 {
 		a.enter(messages.Reconnecting, nil)
 		a.probe(0)
 		return
 	}
 	a.broadcast()
-	a.startFeed()
+	a.startFeeds()
 }
 
 func (a *Actor) enter(state messages.ConnectionState, cause error) {
@@ -132,8 +131,8 @@ func (a *Actor) enter(state messages.ConnectionState, cause error) {
 			c.DisconnectCount++
 			c.LastDisconnectReason, c.ReconnectAttempts = c.LastError, 0
 		}
-		s.Fleet.Realtime = state == messages.Online
 	})
+	a.publishRealtime()
 	if state == previous {
 		return
 	}
@@ -147,7 +146,7 @@ func (a *Actor) enter(state messages.ConnectionState, cause error) {
 }
 
 func (a *Actor) broadcast() {
-	for _, to := range [...]messages.Actor{messages.Projection, messages.Handles, messages.Writeback, messages.Files, messages.Mutations} {
-		a.links.Send(to, &messages.StateChanged{State: a.state, Position: a.position})
+	for _, to := range [...]messages.Actor{messages.Projection, messages.Handles, messages.Writeback, messages.Files, messages.Audit, messages.Mutations} {
+		a.links.Send(to, &messages.StateChanged{State: a.state, Positions: a.positions()})
 	}
 }

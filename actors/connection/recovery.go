@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -106,7 +107,9 @@ func (a *Actor) reconcile() {
 	}
 	a.settled = false
 	a.enter(messages.Reconciling, nil)
-	a.startFeed()
+	for _, f := range a.feeds {
+		a.retryFeed(f, f.position)
+	}
 	a.links.Send(messages.Mutations, &messages.Reconcile{})
 	a.after(2*a.Probe, func(a *Actor) { a.retry(errors.New("unknown outcomes are not being settled")) })
 }
@@ -116,12 +119,17 @@ func (a *Actor) findHead() {
 	if a.state != messages.Reconciling {
 		return
 	}
-	var head fabric.Seq
+	heads := make([]fabric.Seq, len(a.feeds))
 	a.ask(func(ctx context.Context) (err error) {
-		head, err = a.Backend.Head(ctx)
+		for i := 0; i < len(heads) && err == nil; i++ {
+			heads[i], err = a.feeds[i].backend.Head(ctx)
+		}
 		return err
 	}, func(a *Actor) {
-		a.target, a.settled = head, true
+		for i, f := range a.feeds {
+			f.target = heads[i]
+		}
+		a.settled = true
 		a.catchUp()
 	})
 }
@@ -131,8 +139,14 @@ func (a *Actor) catchUp() {
 	if a.state != messages.Reconciling || !a.settled {
 		return
 	}
-	if a.attempt++; a.position < a.target {
-		a.after(a.Probe, func(a *Actor) { a.retry(errors.New("the change feed is not catching up")) })
+	if a.attempt++; slices.ContainsFunc(a.feeds, func(f *feed) bool { return f.reached() < f.target }) {
+		a.after(a.Probe, func(a *Actor) {
+			cause := errors.New("the change feed is not catching up")
+			for _, f := range a.feeds {
+				a.feedFailed(f, cause)
+			}
+			a.retry(cause)
+		})
 		return
 	}
 	a.backoff.Reset()

@@ -2,7 +2,7 @@
 // To the coordinator it is what the projection is for cells.
 //
 // It receives the kernel's requests about those files, Prepare and Project for
-// its own mutations, and FilesChanged. Its state is the nodes that the kernel
+// its own mutations, FilesChanged and RecheckFiles. Its state is the nodes that the kernel
 // knows, their open handles, and the edits that are not committed yet, which all
 // handles of a file share. Content is cached by the kernel alone.
 //
@@ -39,6 +39,8 @@ type Config struct {
 	// the mount's user gets in, who is also in Groups.
 	KernelChecks bool
 	Groups       []int
+	// Owner is the user who, besides root, may scan.
+	Owner uint32
 	// BufferBudget is the memory for edits, in bytes. NodeBudget is the number
 	// of nodes past which the kernel is made to forget files.
 	BufferBudget, NodeBudget int
@@ -66,11 +68,12 @@ type Actor struct {
 	ticking bool
 
 	// outdated holds the nodes to be read again. Heard counts the feed's
-	// batches, and position is the last change in them.
+	// batches, positions has each space's last change in them, and gapAt is when it last lost some.
 	outdated  map[*node]struct{}
 	reloading bool
 	heard     uint64
-	position  fabric.Seq
+	positions map[string]fabric.Seq
+	gapAt     time.Time
 
 	// parked holds the requests that wait for a worker or a commit.
 	parked map[messages.Request]struct{}
@@ -82,7 +85,7 @@ type Actor struct {
 // New returns a life of the actor.
 func New(cfg Config, links messages.Links) *Actor {
 	return &Actor{
-		Config: cfg, links: links, online: true,
+		Config: cfg, links: links, online: true, positions: map[string]fabric.Seq{},
 		nodes: map[messages.NodeID]*node{}, inodes: map[address]*node{}, names: map[messages.Name]*node{},
 		handles: map[messages.HandleID]*handle{}, parked: map[messages.Request]struct{}{},
 		dirty: map[*node]struct{}{}, held: map[*node]struct{}{}, outdated: map[*node]struct{}{},
@@ -122,6 +125,8 @@ func (a *Actor) Receive(ctx actor.Context) {
 		a.project(m)
 	case *messages.FilesChanged:
 		a.changed(m)
+	case *messages.RecheckFiles:
+		a.recheck(m)
 	case *messages.StateChanged:
 		a.online = m.State == messages.Online
 	case *messages.Release:

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/fabric/scratch"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
@@ -18,12 +19,20 @@ type address struct {
 	ino   fabric.Ino
 }
 
+// number is what stat shows. Each space counts its inodes from one, so they start from a place of its own.
+func (at address) number() uint64 {
+	space := layout.Inode(layout.RootInode, layout.Step{Role: layout.SpaceDir, Key: at.space}, layout.Dir)
+	root := layout.Inode(space, layout.Step{Role: layout.FilesDir, Key: layout.FilesDir.FixedName()}, layout.Dir)
+	if at.ino == fabric.RootIno {
+		return root
+	}
+	return root%(1<<61) + uint64(at.ino)
+}
+
 // node is a file that the kernel holds.
 type node struct {
 	id messages.NodeID
 	address
-	// number is what stat shows.
-	number uint64
 	// inode is the confirmed state, and nil until that is read after a restart.
 	inode *fabric.Inode
 	// gone is set once the store no longer has the file.
@@ -46,7 +55,7 @@ func (a *Actor) bind(space string, inode *fabric.Inode) *node {
 	at := address{space, inode.Ino}
 	n := a.inodes[at]
 	if n == nil {
-		n = &node{id: messages.FileNode(a.nextNumber()), address: at, number: uint64(inode.Ino), inode: inode}
+		n = &node{id: messages.FileNode(a.nextNumber()), address: at, inode: inode}
 		a.nodes[n.id], a.inodes[at] = n, n
 		a.recordNode(n)
 	}
@@ -154,7 +163,7 @@ func (n *node) attr() messages.Attr {
 		Mode: inode.Mode, Links: uint32(len(inode.Links)), UID: inode.UID, GID: inode.GID, Device: inode.Device,
 		Stored: inode.Stored, Accessed: inode.Accessed, Changed: inode.Changed,
 	}
-	attr := messages.Attr{Inode: n.number, Size: int(inode.Size), ModTime: inode.Modified, Posix: posix}
+	attr := messages.Attr{Inode: n.number(), Size: int(inode.Size), ModTime: inode.Modified, Posix: posix}
 	switch inode.Mode & unix.S_IFMT {
 	case unix.S_IFDIR:
 		if attr.Mode, attr.Size = fs.ModeDir, 4096; !inode.Orphaned() {

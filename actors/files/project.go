@@ -25,7 +25,7 @@ func (a *Actor) project(m *messages.Project) {
 	}
 	var result outcome
 	for _, change := range m.Changes {
-		result = outcome{&change.Files.Inodes[0], change.Files.Inodes[1:], a.position > change.Seq || a.position == 0 && a.heard > 0}
+		result = outcome{&change.Files.Inodes[0], change.Files.Inodes[1:], a.positions[change.Space] > change.Seq || a.gapAt.After(m.Mutation.Started)}
 	}
 	a.show(m.Mutation, result)
 }

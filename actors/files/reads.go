@@ -15,8 +15,6 @@ import (
 func (a *Actor) enter(m *messages.EnterFiles) error {
 	answer := func(root *fabric.Inode) *node {
 		n := a.bind(m.Space, root)
-		n.number = m.Inode
-		a.recordNode(n)
 		a.adopt(n, root)
 		if !m.Answer(n.entry()) {
 			a.unbind(n, 1)
@@ -100,6 +98,9 @@ func (a *Actor) readlink(m *messages.Readlink) error {
 }
 
 func (a *Actor) getxattr(m *messages.Getxattr) error {
+	if m.Name == messages.ScanAttribute {
+		return a.scan(m)
+	}
 	n, err := a.current(m, m.Node)
 	if err != nil {
 		return err
@@ -148,15 +149,21 @@ func (a *Actor) answerFrom(m messages.Request, space string, read func(fabric.Fi
 // read lays the edits that it finds now over the store's bytes, which is right
 // whether or not they are committed by the time that those are read.
 func (a *Actor) read(n *node, m *messages.Read) {
-	offset := int64(m.Offset)
-	size := min(int64(m.Size), int64(n.attr().Size)-offset)
-	if size <= 0 {
-		m.Answer(messages.Data{})
-		return
-	}
-	edits := n.editsIn(offset, offset+size)
+	offset, known, buffered := int64(m.Offset), int64(n.attr().Size), n.buffer != nil
+	edits := n.editsIn(offset, min(offset+int64(m.Size), known))
 	a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
-		data := make(messages.Data, size)
+		size := known
+		if !buffered {
+			// Another mount's commit may be ahead of the feed, and its bytes must come with its size.
+			// The kernel learns of a smaller one from a short read.
+			stored, err := v.Inode(n.ino)
+			if size = stored.Size; err != nil {
+				return nil, err
+			} else if size > known {
+				a.Kernel.Invalidate(messages.Invalidation{Attrs: []messages.StaleNode{{Node: n.id}}}, nil)
+			}
+		}
+		data := make(messages.Data, max(0, min(int64(m.Size), size-offset)))
 		err := v.ReadAt(n.ino, data, offset)
 		overlay(data, offset, edits)
 		return data, err
@@ -176,18 +183,16 @@ func (a *Actor) seek(n *node, m *messages.Seek) error {
 // readdir keeps no state: its offsets are the entries' cookies.
 func (a *Actor) readdir(n *node, m *messages.Readdir) {
 	const smallestEntry = 32
-	dots := messages.Entries{{Name: ".", Inode: n.number, Next: 1}, {Name: "..", Inode: n.number, Next: 2}}
+	dots := messages.Entries{{Name: ".", Inode: n.number(), Next: 1}, {Name: "..", Inode: n.number(), Next: 2}}
 	if len(n.inode.Links) > 0 {
-		if parent := a.inodes[address{n.space, n.inode.Links[0].Dir}]; parent != nil {
-			dots[1].Inode = parent.number
-		}
+		dots[1].Inode = address{n.space, n.inode.Links[0].Dir}.number()
 	}
 	dots[0].Type, dots[1].Type = unix.S_IFDIR, unix.S_IFDIR
 	a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
 		page := slices.Clone(dots[min(m.Offset, len(dots)):])
 		entries, err := v.List(n.ino, uint64(m.Offset), m.Size/smallestEntry+1)
 		for _, e := range entries {
-			page = append(page, messages.DirEntry{Name: e.Name, Inode: uint64(e.Ino), Type: e.Type, Next: int(e.Cookie)})
+			page = append(page, messages.DirEntry{Name: e.Name, Inode: address{n.space, e.Ino}.number(), Type: e.Type, Next: int(e.Cookie)})
 		}
 		room := m.Size
 		for i, e := range page {

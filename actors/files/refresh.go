@@ -114,10 +114,10 @@ func (a *Actor) changed(m *messages.FilesChanged) {
 		for _, n := range a.nodes {
 			n.inode, n.gone, a.outdated[n] = nil, false, struct{}{}
 		}
-		a.position = 0
+		a.gapAt, a.positions = time.Now(), map[string]fabric.Seq{}
 	}
 	for _, change := range m.Changes {
-		a.position = change.Seq
+		a.positions[change.Space] = change.Seq
 		for _, inode := range change.Files.Inodes {
 			if n := a.inodes[address{change.Space, inode.Ino}]; n != nil {
 				a.doubt(n, n.inode == nil || n.inode.Version < inode.Version)

@@ -49,7 +49,7 @@ func (a *Actor) recordNode(n *node) {
 		}
 		record = record.Word(kept)
 	}
-	record = record.Word(uint64(n.id)).Word(uint64(n.ino)).Word(n.number).Text(n.space)
+	record = record.Word(uint64(n.id)).Word(uint64(n.ino)).Text(n.space)
 	for _, name := range n.names {
 		record = record.Word(uint64(name.Parent)).Text(name.Name)
 	}
@@ -111,7 +111,7 @@ func (a *Actor) recoverNode(r stored) {
 	for range nodeFields - lookupsField {
 		r.NextWord()
 	}
-	n := &node{record: r.ref, id: messages.NodeID(r.NextWord()), address: address{ino: fabric.Ino(r.NextWord())}, number: r.NextWord()}
+	n := &node{record: r.ref, id: messages.NodeID(r.NextWord()), address: address{ino: fabric.Ino(r.NextWord())}}
 	if n.space = r.NextText(); a.nodes[n.id] != nil {
 		a.book.Delete(r.ref) // a crash in mid-replace left two
 		return
@@ -133,7 +133,7 @@ func (a *Actor) recoverHandle(r stored) {
 }
 
 func (a *Actor) recoverEdit(r stored) {
-	e := edit{record: r.ref, number: r.NextWord()}
+	e := edit{record: r.ref}
 	n := a.nodes[messages.NodeID(r.NextWord())]
 	a.book.Field(n.record, lastRequestField).Store(r.NextWord())
 	e.FileEdit = fabric.FileEdit{

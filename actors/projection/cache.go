@@ -249,7 +249,8 @@ func (c *cache) forgetListing(change fabric.Change) {
 	list, keys := change.Space, []itemKey{{kind: catalogItem, space: change.Space}, pieceKey(change.Space, change.Piece)}
 	switch change.Kind {
 	case fabric.SpaceCreated:
-		list, keys = "", []itemKey{spacesKey()}
+		c.listChanged[list] = time.Now() // an import fills a space that may be there
+		list, keys = "", append(keys, spacesKey())
 	case fabric.PieceDeleted:
 		for _, name := range fabric.CellNames() {
 			keys = append(keys, cellKey(fabric.CellRef{Space: change.Space, Piece: change.Piece, Name: name}))

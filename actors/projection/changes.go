@@ -12,13 +12,13 @@ func (p *Projection) changed(m *messages.Changed) {
 	if m.Gap {
 		p.cache.forgetAll()
 		p.outdateAll(true)
-		p.position = 0 // the store may have been put back to an earlier state
+		p.positions[m.Shard] = 0 // the store may have been put back to an earlier state
 	}
 	p.apply(m.Changes)
 	for _, change := range m.Changes {
 		p.countPieces(change)
 	}
-	p.advance(m.Position)
+	p.advance(m.Shard, m.Position)
 }
 
 // apply takes changes from a commit or from the feed. It may see one twice.
@@ -106,7 +106,6 @@ func (p *Projection) outdateListing(change fabric.Change) {
 		for child := range p.nodes.root.allChildren() {
 			p.outdateAttr(child)
 		}
-		return
 	}
 	p.lists(change.Space, func(list *node) {
 		p.outdateAttr(list)

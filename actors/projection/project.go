@@ -18,7 +18,7 @@ type conclusion struct {
 
 // project shows a commit in the tree.
 func (p *Projection) project(m *messages.Project) {
-	if m.Await > p.position {
+	if m.Await > p.position(m.Mutation.Cell.Space) {
 		p.awaiting = append(p.awaiting, m)
 		return
 	}
@@ -44,9 +44,13 @@ func (p *Projection) project(m *messages.Project) {
 	p.serve(&conclusion{mutation: m.Mutation, changed: changed})
 }
 
-// advance notes how far the feed has come.
-func (p *Projection) advance(position fabric.Seq) {
-	p.position = max(p.position, position)
+func (p *Projection) position(space string) fabric.Seq {
+	return p.positions[fabric.ShardOf(p.Backend, space)]
+}
+
+// advance notes how far a shard's feed has come.
+func (p *Projection) advance(shard int, position fabric.Seq) {
+	p.positions[shard] = max(p.positions[shard], position)
 	awaiting := p.awaiting
 	p.awaiting = nil
 	for _, m := range awaiting {

@@ -55,8 +55,9 @@ type Projection struct {
 	nodes *nodeTable
 	pins  *pinTable
 
-	online   bool
-	position fabric.Seq
+	online bool
+	// positions has how far each shard's feed has come.
+	positions []fabric.Seq
 	// awaiting holds commits that the feed has yet to bring.
 	awaiting []*messages.Project
 	// behindFeed holds requests to be served again when it has moved on.
@@ -70,7 +71,10 @@ type Projection struct {
 
 // New returns a life of the actor.
 func New(cfg Config, links messages.Links) *Projection {
-	return &Projection{Config: cfg, links: links, online: true, cache: newCache(cfg, time.Now()), ghosts: newGhosts()}
+	return &Projection{
+		Config: cfg, links: links, online: true, cache: newCache(cfg, time.Now()), ghosts: newGhosts(),
+		positions: make([]fabric.Seq, len(fabric.ShardsOf(cfg.Backend))),
+	}
 }
 
 // Receive implements actor.Actor.
@@ -157,6 +161,12 @@ func (p *Projection) try(message messages.Message) error {
 		if m.Actor == messages.Handles {
 			p.repeatReleases()
 		}
+	case *messages.Inventory:
+		p.inventory(m)
+	case *messages.Repair:
+		p.repair(m)
+	case *messages.Polled:
+		p.advance(m.Shard, m.Position)
 	case *intent:
 		p.learnIntent(m)
 	case *sweep:
@@ -213,7 +223,9 @@ func (p *Projection) stateChanged(m *messages.StateChanged) {
 	if m.State == messages.Reconciling {
 		p.restartLoads()
 	}
-	p.advance(m.Position)
+	for shard, position := range m.Positions {
+		p.advance(shard, position)
+	}
 }
 
 // writeRefusal returns why nothing can be written now, or nil.

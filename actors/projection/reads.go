@@ -87,8 +87,7 @@ func isScript(role layout.Role) bool { return role == layout.Handler || role == 
 
 func (p *Projection) lookup(m *messages.Lookup) error {
 	if space := p.nodes.byID[m.Parent]; p.hasFiles(space) && m.Name.Name == layout.FilesDir.FixedName() {
-		inode := layout.Inode(space.inode(), layout.Step{Role: layout.FilesDir, Key: m.Name.Name}, layout.Dir)
-		p.links.Send(messages.Files, &messages.EnterFiles{Slot: m.Slot, Space: space.step.Key, Inode: inode})
+		p.links.Send(messages.Files, &messages.EnterFiles{Slot: m.Slot, Space: space.step.Key})
 		return nil
 	}
 	if p.askIntent(m) {

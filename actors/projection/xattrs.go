@@ -14,6 +14,9 @@ import (
 const typeAttribute = "user.json.type"
 
 func (p *Projection) getxattr(m *messages.Getxattr) error {
+	if m.Name == messages.ScanAttribute {
+		return p.scan(m)
+	}
 	suffix, _, labels := cfc.SplitName(m.Name)
 	if labels = labels && slices.Contains(p.CFC.Prefixes(), strings.TrimSuffix(m.Name, suffix)); !labels && m.Name != typeAttribute {
 		return fabric.ErrNoAttribute
@@ -39,7 +42,7 @@ func (p *Projection) annotate(m *messages.Getxattr, n *node, entry layout.Entry,
 	if err != nil {
 		return err
 	}
-	if p.online && p.cache.aheadOf(p.position, entry.Location) {
+	if p.online && p.cache.aheadOf(p.position(entry.Space), entry.Location) {
 		// The value and its labels may be of different commits.
 		p.behindFeed = await(p.behindFeed, m)
 		return errPutAside

@@ -94,7 +94,10 @@ func runScenarios(cmd *cobra.Command, names []string, cfg scenarios.Config, asJS
 	var reports []scenarios.Report
 	for _, name := range names {
 		r, err := scenarios.Run(cmd.Context(), name, cfg)
-		if err != nil {
+		if errors.Is(err, scenarios.ErrNoPostgres) && len(names) > 1 {
+			cmd.PrintErrf("%s is skipped: %v\n", name, err)
+			continue
+		} else if err != nil {
 			return fmt.Errorf("scenario %s: %w", name, err)
 		}
 		verdict := "pass"

@@ -29,7 +29,9 @@ func readEnvironment(flags *pflag.FlagSet) (err error) {
 		if f.Changed || f.Hidden || f.Name == "help" || f.Name == "version" || values[0] == "" {
 			return
 		}
-		if _, repeatable := f.Value.(pflag.SliceValue); repeatable {
+		if variable == routeVariable {
+			values = strings.Split(values[0], routeSeparator)
+		} else if _, repeatable := f.Value.(pflag.SliceValue); repeatable {
 			values = strings.Split(values[0], ",")
 		}
 		for _, value := range values {
@@ -42,10 +44,24 @@ func readEnvironment(flags *pflag.FlagSet) (err error) {
 }
 
 // places holds the flags that say where things are kept.
-type places struct{ store, stateDir, scratch string }
+type places struct {
+	store, stateDir, scratch string
+	routes                   []string
+}
+
+// options returns those that say which store to use.
+func (p *places) options() (opts fusegw.Options) {
+	opts.Store, opts.Scratch = p.store, p.scratch
+	for _, route := range p.routes {
+		spaces, store, _ := strings.Cut(route, "=")
+		opts.Routes = append(opts.Routes, fusegw.Route{Spaces: spaces, Store: store})
+	}
+	return opts
+}
 
 func (p *places) register(flags *pflag.FlagSet) {
-	flags.StringVar(&p.store, "store", "", "`path` of the SQLite store (default $XDG_DATA_HOME/fabricfs/fabric.db)")
+	flags.StringVar(&p.store, "store", "", "`path` of a SQLite store, or a postgres:// URL (default $XDG_DATA_HOME/fabricfs/fabric.db)")
+	flags.StringArrayVar(&p.routes, "route", nil, "`SPACE=STORE` for a space, or a pattern such as team-*, that lies in another store (repeatable)")
 	flags.StringVar(&p.stateDir, "state-dir", "", "private `directory` for logs and sockets (default $XDG_STATE_HOME/fabricfs)")
 	flags.StringVar(&p.scratch, "scratch", "", "work in the scratch layer with this `name`, and leave the rest of the store alone")
 }
@@ -66,11 +82,12 @@ func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error)
 	// No caller's system call is waiting, so a large cell may take its time to load.
 	patient := fusegw.Deadlines{}.WithDefaults()
 	patient.Lookup = patient.CellWrite
-	if _, err := os.Stat(p.store); p.store != "" && cmd.Name() != "new" && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
+	if _, err := os.Stat(p.store); p.store != "" && cmd.Name() != "new" && cmd.Name() != "import" && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
 		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
 	}
-	opts := fusegw.Options{Store: p.store, Scratch: p.scratch, Deadlines: patient, Program: ownPath(false)}
-	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff"}, cmd.Name())
+	opts := p.options()
+	opts.Deadlines, opts.Program = patient, ownPath(false)
+	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export"}, cmd.Name())
 	if err := opts.Validate(); err != nil {
 		return usageError{error: err}
 	}

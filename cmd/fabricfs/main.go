@@ -37,20 +37,24 @@ func (exitStatus) Error() string { return "failed" }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
-	code := run(ctx, newRoot())
+	code := run(ctx, &places{})
 	stop()
 	os.Exit(code)
 }
 
-func run(ctx context.Context, root *cobra.Command) int {
+func run(ctx context.Context, p *places) int {
+	root := newRoot(p)
 	// Whatever fails before a command's own code runs is about its usage.
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		if err := errors.Join(readEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags()); err != nil {
 			return err
 		}
+		if cmd.Flags().Changed("scratch") && p.scratch == "" {
+			return errors.New("--scratch is empty; name a layer, or leave the flag out to change the store itself")
+		}
 		started = true
-		return nil
+		return p.hideSecrets()
 	}
 	cmd, err := root.ExecuteContextC(ctx)
 	usage, isUsage := errors.AsType[usageError](err)
@@ -68,7 +72,7 @@ func run(ctx context.Context, root *cobra.Command) int {
 	return exitFailure
 }
 
-func newRoot() *cobra.Command {
+func newRoot(places *places) *cobra.Command {
 	root := group("fabricfs", "Mount a transactional store as files")
 	root.Long = `fabricfs mounts a transactional store, so that programs read and write JSON data
 with ordinary tools. A write that succeeds is committed.
@@ -79,11 +83,11 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
   cat fabric-demo/home/pieces/todo/input.json
   fabricfs unmount ./fabric-demo`
 	root.Version, root.SilenceErrors, root.SilenceUsage = version(), true, true
-	places := &places{}
 	places.register(root.PersistentFlags())
 	root.AddCommand(
 		newMountCommand(places), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
 		newPieceCommand(places), newGetCommand(places), newSetCommand(places), newWatchCommand(places),
+		newExportCommand(places), newImportCommand(places), newScanCommand(),
 		newRunCommand(places), newSandboxCommand(places), newExecCommand(), newChaosCommand(), newDoctorCommand(places),
 	)
 	return root

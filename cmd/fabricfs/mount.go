@@ -91,6 +91,9 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.BoolVar(&labels.WritebackXattrs, "cfc-writeback-xattrs", false, "accept prepares, without which an enforcing mount cannot be written")
 	f.StringVar(&labels.StatePath, "cfc-writeback-state", "", "`file` that keeps the prepares (default in the state directory)")
 	f.DurationVar(&m.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
+	f.DurationVar(&m.opts.LeaseTimeout, "lease-timeout", 0, "stay in the fleet for this time without a beat, if the store's own is shorter")
+	f.DurationVar(&m.opts.SentinelEvery, "sentinel-interval", fusegw.DefaultSentinelEvery, "compare the hottest cells with the store this often")
+	f.DurationVar(&m.opts.AuditEvery, "audit-interval", fusegw.DefaultAuditEvery, "compare all that is cached with the store this often")
 	f.StringVar(&m.metrics, "metrics", "", "serve /metrics, /healthz and /readyz at this `address`")
 	f.BoolVar(&m.chaos, "chaos", false, "let 'fabricfs chaos kill' at this mount's actors")
 	f.StringVar(&m.logLevel, "log-level", "info", "`level`: trace, debug, info, warn or error")
@@ -140,7 +143,8 @@ func (m *mountCommand) validate() (err error) {
 	if m.watchdog < fusegw.MinWatchdog {
 		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
 	}
-	m.opts.Ack, m.opts.Store, m.opts.Scratch = fusegw.AckMode(m.ack), m.store, m.scratch
+	stores := m.options()
+	m.opts.Ack, m.opts.Store, m.opts.Routes, m.opts.Scratch = fusegw.AckMode(m.ack), stores.Store, stores.Routes, stores.Scratch
 	if m.metrics != "" {
 		if _, _, err := net.SplitHostPort(m.metrics); err != nil {
 			return errors.New("--metrics needs HOST:PORT, as in 127.0.0.1:9464")
@@ -158,11 +162,18 @@ func (m *mountCommand) resolvePaths(dir string) (err error) {
 	if m.opts.Store, err = fusegw.ResolveStore(m.store); err != nil {
 		return err
 	}
+	for i, route := range m.opts.Routes {
+		if m.opts.Routes[i].Store, err = fusegw.ResolveStore(route.Store); err != nil {
+			return err
+		}
+		m.routes[i] = route.Spaces + "=" + m.opts.Routes[i].Store
+	}
 	if m.stateDir, err = m.resolveStateDir(); err != nil {
 		return err
 	}
+	m.store = m.opts.Store
 	return errors.Join(
-		fusemount.RefuseInside(m.dir, "store", m.opts.Store), fusemount.RefuseInside(m.dir, "state directory", m.stateDir),
+		m.export(), fusemount.RefuseInside(m.dir, "store", m.opts.Store), fusemount.RefuseInside(m.dir, "state directory", m.stateDir),
 	)
 }
 
@@ -190,14 +201,17 @@ func (m *mountCommand) command(role string) ([]string, error) {
 // commandLine returns a command with the flags that mount and run share.
 func (m *mountCommand) commandLine(name, role string) ([]string, error) {
 	self, err := os.Executable()
-	line := []string{self, name, "--role=" + role, "--store=" + m.opts.Store, "--state-dir=" + m.stateDir}
+	line := []string{self, name, "--role=" + role, "--state-dir=" + m.stateDir}
+	if !hasSecret(m.store) {
+		line = append(line, "--store="+m.store) // for whoever reads the list of processes
+	}
 	m.flags.Visit(func(f *pflag.Flag) {
 		values := []string{f.Value.String()}
 		if repeated, ok := f.Value.(pflag.SliceValue); ok {
 			values = repeated.GetSlice()
 		}
 		for _, value := range values {
-			if !slices.Contains([]string{"role", "store", "state-dir", "at", "link"}, f.Name) {
+			if !slices.Contains([]string{"role", "store", "route", "state-dir", "at", "link"}, f.Name) {
 				line = append(line, "--"+f.Name+"="+value)
 			}
 		}

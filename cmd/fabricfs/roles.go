@@ -96,7 +96,7 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 	err = fusegw.Supervise(ctx, m.dir, m.opts, fusegw.Supervision{
 		Command: line, Watchdog: m.watchdog, Listen: m.metrics, Upgrade: upgrade, Hurry: secondSignal(),
 		Ready: func() {
-			m.opts.Logger.Info().Str("dir", m.dir).Str("store", m.opts.Store).Msg("mounted")
+			m.opts.Logger.Info().Str("dir", m.dir).Str("store", fusegw.RedactStore(m.opts.Store)).Msg("mounted")
 			tell(readyWord)
 		},
 	})

@@ -8,10 +8,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/fabricfs/fabricfs/fabric/postgres"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/privatens"
@@ -86,6 +88,7 @@ func (r *runCommand) run(cmd *cobra.Command, args []string) (err error) {
 	if err = errors.Join(err, lease.End()); err != nil || status == 0 {
 		return err
 	}
+	monitor.DieAlike(status)
 	return exitStatus(status)
 }
 
@@ -116,8 +119,11 @@ func (r *runCommand) keep(cmd *cobra.Command, args []string) error {
 	case <-ended:
 		return mountErr
 	}
-	// The workload's own fabricfs commands work on what it sees.
-	status, err := keeper.Run(args, append(os.Environ(), "FABRICFS_STORE="+r.opts.Store, "FABRICFS_SCRATCH="+r.scratch), ended)
+	// The workload's own fabricfs commands work on the same store and layer, if they need no password.
+	env := slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		return strings.HasPrefix(variable, "PGPASSWORD=") && postgres.IsURL(r.store)
+	})
+	status, err := keeper.Run(args, slices.Concat(env, r.variables(fusegw.RedactStore), []string{"FABRICFS_SCRATCH=" + r.scratch}), ended)
 	if err == nil {
 		err = reportUnseen(ctx, cmd, r.dir)
 	}

@@ -143,7 +143,7 @@ has changed underneath them, apply none, keep the layer, and list those paths.`,
 			for _, path := range conflict.Paths {
 				cmd.PrintErrln("conflict", safePath(path))
 			}
-			return fmt.Errorf("nothing was committed: %s changed underneath the layer; undo its changes there with `fabricfs run --scratch %s`, or discard it",
+			return fmt.Errorf("nothing was committed: %s changed underneath the layer, which is kept; `fabricfs run --scratch %s` enters it",
 				count(len(conflict.Paths), "path"), args[0])
 		})
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/observability"
 )
 
 const (
@@ -108,7 +109,20 @@ func (v *statusView) print(ctx context.Context, w io.Writer) error {
 		for _, a := range s.Actors {
 			row(a.Name, strconv.Itoa(a.Queued+a.Waiting), strconv.Itoa(a.Capacity), strconv.Itoa(a.Restarts))
 		}
+	}), printTable(w, func(row rowFunc) {
+		if len(s.Fleet.Gateways) > 0 {
+			row()
+			row("GATEWAY", "ROLE", "FEED", "HOST", "PID", "MOUNT")
+		}
+		for _, g := range s.Fleet.Gateways {
+			role := map[bool]string{true: observability.Leader, false: observability.Follower}[g.Leader]
+			row(g.ID, role, feedMode(g.Realtime), safePath(g.Host), strconv.Itoa(g.PID), safePath(g.Mount))
+		}
 	}))
+}
+
+func feedMode(realtime bool) string {
+	return map[bool]string{true: "realtime", false: "polling"}[realtime]
 }
 
 func (v *statusView) summary(s fusegw.Status, row rowFunc) {
@@ -120,6 +134,7 @@ func (v *statusView) summary(s fusegw.Status, row rowFunc) {
 		row("connection", c.State)
 	}
 	row("mode", fmt.Sprintf("ack %s, read-only %t", s.Ack, s.ReadOnly))
+	row("fleet", fmt.Sprintf("%s, %s, %s repaired", s.Fleet.Role, feedMode(s.Fleet.Realtime), count(int(s.Audit.Drift), "drift")))
 	row("process", fmt.Sprintf("supervisor %d, server %d since %s, %d restarts",
 		s.Process.SupervisorPID, s.Process.ChildPID, s.StartedAt.Local().Format(time.DateTime), s.Process.Restarts))
 	r, m := s.Requests, s.Mutations

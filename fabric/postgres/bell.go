@@ -58,7 +58,10 @@ func (b *bell) keepRinging() {
 	ring := func() {
 		ctx, cancel := context.WithTimeout(b.db.life, slowPoll)
 		defer cancel()
-		_, _ = b.db.pool.Exec(ctx, "SET LOCAL synchronous_commit = off; NOTIFY fabricfs") // the readers poll too
+		if conn, err := b.db.pool.Acquire(ctx); err == nil {
+			_, _ = conn.Exec(ctx, "SET LOCAL synchronous_commit = off; NOTIFY fabricfs") // the readers poll too
+			release(conn)
+		}
 	}
 	for {
 		select {

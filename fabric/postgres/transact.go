@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
@@ -33,13 +34,23 @@ func (d *database) within(ctx context.Context, begin string, work func(*tx) erro
 	if err != nil {
 		return &tx{failure: errNoConnection}, err
 	}
-	defer conn.Release()
+	defer release(conn)
 	t := &tx{db: d, ctx: ctx, conn: conn.Conn()}
 	t.queue(begin)
 	if err = work(t); t.conn.PgConn().TxStatus() != 'I' && !t.conn.IsClosed() {
 		_, _ = t.conn.Exec(ctx, "ROLLBACK") // the pool drops a connection on which that fails
 	}
 	return t, err
+}
+
+// release takes a broken connection out of the pool. Left there, one to a server
+// that does not answer would keep its place for the 15 seconds that closing it takes.
+func release(conn *pgxpool.Conn) {
+	if conn.Conn().IsClosed() {
+		conn.Hijack()
+	} else {
+		conn.Release()
+	}
 }
 
 var errNoConnection = errors.New("no connection")

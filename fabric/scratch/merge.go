@@ -75,7 +75,8 @@ func (p Piece) mergeCells(c *fabric.Commit) (conflicts []string) {
 	cellChanges := func(s *State) []fabric.LayerChange {
 		return changes(p.Space, p.Origin, &State{Name: p.Origin.Name, Cells: s.Cells})
 	}
-	if theirs := cellChanges(p.Theirs); p.indivisible() && len(theirs) > 0 && len(cellChanges(p.Ours)) > 0 {
+	alike := !slices.ContainsFunc(fabric.CellNames(), func(name fabric.CellName) bool { return !p.Ours.value(name).Equal(p.Theirs.value(name)) })
+	if theirs := cellChanges(p.Theirs); p.indivisible() && !alike && len(theirs) > 0 && len(cellChanges(p.Ours)) > 0 {
 		return pathsOf(theirs)
 	}
 	for _, name := range fabric.CellNames() {

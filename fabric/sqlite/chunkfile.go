@@ -83,6 +83,25 @@ func (f *chunkFile) read(slot int64, data []byte) error {
 	return err
 }
 
+// checkRoom keeps files from taking the last of the disk, since removing them takes some too.
+func (f *chunkFile) checkRoom(chunks []filetree.Chunk) error {
+	const reserve = 32 << 20
+	var (
+		needed uint64
+		disk   unix.Statfs_t
+	)
+	for _, c := range chunks {
+		needed += uint64(len(c.Data))
+	}
+	if needed == 0 || unix.Statfs(f.database, &disk) != nil || disk.Blocks == 0 {
+		return nil
+	}
+	if block := uint64(disk.Bsize); disk.Bavail*block < needed+min(reserve, disk.Blocks*block/3) {
+		return fmt.Errorf("%w: the last of its disk is kept for removing files", fabric.ErrFull)
+	}
+	return nil
+}
+
 // slotted is a chunk on its way to its slot.
 type slotted struct {
 	slot int64

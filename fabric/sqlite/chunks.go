@@ -61,6 +61,9 @@ func (c chunks) Release(hash filetree.Hash) error {
 }
 
 func (c chunks) Retain(retained []filetree.Chunk) error {
+	if err := c.file.checkRoom(retained); err != nil {
+		return err
+	}
 	slots := slotSupply{conn: c.conn}
 	for _, chunk := range retained {
 		found, err := c.count(chunk.Hash, +1)

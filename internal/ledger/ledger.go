@@ -32,6 +32,7 @@ const (
 	Failures
 	Writeback
 	Files
+	Fleet
 	sections = 12 // with room to add more
 )
 

@@ -32,6 +32,7 @@ type Proxy struct {
 
 	listener net.Listener
 	fault    atomic.Int32
+	target   atomic.Pointer[string]
 	workers  sync.WaitGroup
 
 	mu    sync.Mutex
@@ -51,10 +52,15 @@ func NewProxy(target string) (*Proxy, error) {
 		return nil, err
 	}
 	p := &Proxy{Address: listener.Addr().String(), listener: listener, links: map[*link]struct{}{}}
+	p.Retarget(target)
 	p.workers.Go(func() {
 		for client, err := listener.Accept(); err == nil; client, err = listener.Accept() {
-			server, err := new(net.Dialer).DialContext(context.Background(), "tcp", target)
-			if err != nil {
+			var server net.Conn
+			if Fault(p.fault.Load()) != Cut {
+				server, _ = new(net.Dialer).DialContext(context.Background(), "tcp", *p.target.Load())
+			}
+			if server == nil {
+				p.Struck.Add(1)
 				_ = client.Close()
 				continue
 			}
@@ -67,6 +73,12 @@ func NewProxy(target string) (*Proxy, error) {
 		}
 	})
 	return p, nil
+}
+
+// Retarget sends new connections to another server, with no fault.
+func (p *Proxy) Retarget(target string) {
+	p.target.Store(&target)
+	p.Set(None)
 }
 
 func (p *Proxy) cut(l *link) {

@@ -3,6 +3,7 @@
 package faults
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -38,6 +39,9 @@ const (
 	Down Fault = "down"
 	// Wedged is Down until the backend is reset.
 	Wedged Fault = "wedged"
+	// BrokenFeed fails the change feed, and SilentFeed holds it. All else works.
+	BrokenFeed Fault = "broken-feed"
+	SilentFeed Fault = "silent-feed"
 )
 
 // Backend is a store with one fault at a time.
@@ -163,7 +167,19 @@ func (b *Backend) Settle(ctx context.Context, id fabric.OpID) (fabric.Receipt, e
 
 // Changes implements fabric.Backend. A fault also catches a call that waits.
 func (b *Backend) Changes(ctx context.Context, after fabric.Seq) ([]fabric.Change, error) {
-	changes, err := through(ctx, b, func() ([]fabric.Change, error) { return b.inner.Changes(ctx, after) })
+	var (
+		changes []fabric.Change
+		err     error
+	)
+	if fault, _ := b.current(); fault != BrokenFeed {
+		changes, err = through(ctx, b, func() ([]fabric.Change, error) { return b.inner.Changes(ctx, after) })
+	}
+	switch fault, lifted := b.current(); {
+	case fault == BrokenFeed || changes == nil && err == nil:
+		return nil, errors.New("injected: the feed is broken")
+	case fault == SilentFeed:
+		err = cmp.Or(hold(ctx, lifted), err)
+	}
 	return through(ctx, b, func() ([]fabric.Change, error) { return changes, err })
 }
 
@@ -196,6 +212,23 @@ func (b *Backend) ViewFiles(ctx context.Context, space string, read func(fabric.
 		return err
 	}
 	return files.ViewFiles(ctx, space, read)
+}
+
+// Versions implements fabric.Versions.
+func (b *Backend) Versions(ctx context.Context, refs []fabric.CellRef) ([]fabric.Seq, error) {
+	return through(ctx, b, func() ([]fabric.Seq, error) {
+		if versioned, ok := b.inner.(fabric.Versions); ok {
+			return versioned.Versions(ctx, refs)
+		}
+		versions := make([]fabric.Seq, len(refs))
+		for i, ref := range refs {
+			cell, err := b.inner.Cell(ctx, ref)
+			if versions[i] = cell.Version; err != nil && !errors.Is(err, fabric.ErrNotFound) {
+				return nil, err
+			}
+		}
+		return versions, nil
+	})
 }
 
 // Head implements fabric.Backend.

@@ -92,7 +92,10 @@ func (k *Keeper) Run(line, env []string, stop <-chan struct{}) (status int, err 
 	cmd := exec.Command(line[0], line[1:]...) //nolint:noctx // it ends by signals
 	cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = env, os.Stdin, os.Stdout, os.Stderr
 	ended := make(chan struct{})
-	err = privatens.Run(cmd, func() { go k.attend(cmd.Process, stop, ended) })
+	err = privatens.Run(cmd, func() {
+		go k.attend(cmd.Process, stop, ended)
+		go followStops(cmd.Process.Pid, ended)
+	})
 	close(ended)
 	switch {
 	case cmd.ProcessState != nil:
@@ -100,6 +103,8 @@ func (k *Keeper) Run(line, env []string, stop <-chan struct{}) (status int, err 
 			return signalled + int(wait.Signal()), nil
 		}
 		return cmd.ProcessState.ExitCode(), nil
+	case errors.Is(err, fs.ErrNotExist) && unix.Access(cmd.Path, unix.F_OK) == nil:
+		return notFound, fmt.Errorf("%s: its interpreter is not found", line[0])
 	case errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist):
 		return notFound, fmt.Errorf("%s: command not found", line[0])
 	}

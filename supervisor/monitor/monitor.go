@@ -38,6 +38,16 @@ func catchSignals() <-chan os.Signal {
 	return caught
 }
 
+// DieAlike ends this process by SIGINT if the workload has ended so at a terminal.
+// Only that stops a shell's loop.
+func DieAlike(status int) {
+	if group, _ := unix.IoctlGetInt(unix.Stderr, unix.TIOCGPGRP); status == signalled+int(unix.SIGINT) && group == unix.Getpgrp() {
+		signal.Reset(unix.SIGINT)
+		_ = unix.Kill(os.Getpid(), unix.SIGINT)
+		time.Sleep(echo) // it is ignored if it was at the start
+	}
+}
+
 // Run starts a keeper, and returns its exit status. Command is given the number
 // of the descriptor that the keeper must pass to Join, along with patience.
 func Run(command func(link int) []string, patience time.Duration) (status int, err error) {

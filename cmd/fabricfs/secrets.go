@@ -1,0 +1,75 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/fabricfs/fabricfs/fusegw"
+)
+
+// Anyone can read a process's arguments, and only its user its environment. So a
+// URL with a password travels in the flag's variable.
+const (
+	storeVariable = "FABRICFS_STORE"
+	routeVariable = "FABRICFS_ROUTE"
+	// routeSeparator is no comma, since a URL with several hosts has those.
+	routeSeparator = ";"
+)
+
+func hasSecret(location string) bool { return fusegw.RedactStore(location) != location }
+
+// variables returns the environment that stands for --store and --route.
+func (p *places) variables(show func(location string) string) []string {
+	routes := make([]string, len(p.routes))
+	for i, route := range p.routes {
+		routes[i] = show(route)
+	}
+	return []string{storeVariable + "=" + show(p.store), routeVariable + "=" + strings.Join(routes, routeSeparator)}
+}
+
+// hideSecrets runs the program anew without those flags, if they have a password.
+func (p *places) hideSecrets() error {
+	args, secret := slices.Clone(os.Args), false
+	take := func(flag, value string) {
+		if i := slices.Index(args, flag+"="+value); i > 0 {
+			args, secret = slices.Delete(args, i, i+1), secret || hasSecret(value)
+		} else if i := slices.Index(args, value); i > 0 && args[i-1] == flag {
+			args, secret = slices.Delete(args, i-1, i+1), secret || hasSecret(value)
+		}
+	}
+	take("--store", p.store)
+	for _, route := range p.routes {
+		take("--route", route)
+	}
+	if !secret {
+		return nil
+	}
+	self, err := os.Executable()
+	if err == nil {
+		err = p.export()
+	}
+	if err != nil {
+		return err
+	}
+	return syscall.Exec(self, args, os.Environ())
+}
+
+// export puts the stores in the environment, for processes that may run in another directory.
+func (p *places) export() error {
+	variables := p.variables(func(location string) string { return location })
+	for _, name := range [...]string{"PGPASSFILE", "PGSERVICEFILE", "PGSSLROOTCERT", "PGSSLCERT", "PGSSLKEY"} {
+		if path, err := filepath.Abs(os.Getenv(name)); err == nil && os.Getenv(name) != "" && os.Getenv(name) != "system" {
+			variables = append(variables, name+"="+path)
+		}
+	}
+	for _, variable := range variables {
+		name, value, _ := strings.Cut(variable, "=")
+		if err := os.Setenv(name, value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
