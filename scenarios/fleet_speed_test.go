@@ -1,10 +1,12 @@
 package scenarios_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -53,7 +55,9 @@ func BenchmarkPostgresWriters(b *testing.B) {
 		return fmt.Sprint("value ", counts[writer])
 	}
 	mounted := func(writer int) {
-		assert.NoError(b, put(m.in(fmt.Sprintf("../../%d/input/leaf", writer)), value(writer)))
+		fd, err := syscall.Open(m.in(fmt.Sprintf("../../%d/input/leaf", writer)), syscall.O_WRONLY|syscall.O_TRUNC, 0)
+		_, failure := syscall.Write(fd, []byte(value(writer)))
+		assert.NoError(b, errors.Join(err, failure, syscall.Close(fd)))
 	}
 	direct := func(writer int) {
 		patch := fabric.Patch{Op: fabric.Set, Path: fabric.Path{"leaf"}, Value: fabric.NewString(value(writer))}

@@ -19,7 +19,7 @@ const (
 	// broken before it is tried again.
 	listenCheck = time.Second
 	// ringPause is the least time between two notifications of one gateway.
-	ringPause = 4 * time.Millisecond
+	ringPause = 10 * time.Millisecond
 )
 
 // bell tells the readers of the feed, on all hosts, of a commit. It notifies

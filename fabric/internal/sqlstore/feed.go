@@ -121,6 +121,13 @@ func (s *Store) Head(ctx context.Context) (head fabric.Seq, err error) {
 	return head, err
 }
 
+// quiet spares a reader that has just reached the head a look that would find nothing.
+type quiet struct {
+	head  fabric.Seq
+	rung  <-chan struct{}
+	until time.Time
+}
+
 // Changes implements fabric.Backend.
 func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric.Change, err error) {
 	// Gaps up to stuckHead have lasted since stuckSince.
@@ -128,6 +135,14 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 		head, stuckHead fabric.Seq
 		stuckSince      time.Time
 	)
+	if q := s.quiet.Load(); q != nil && q.head == after && time.Now().Before(q.until) {
+		select {
+		case <-time.After(time.Until(q.until)):
+		case <-q.rung:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
 	for {
 		rung, poll := s.engine.Bell()
 		err = s.read(ctx, func(c conn) (err error) {
@@ -135,8 +150,11 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 			return err
 		})
 		switch {
-		case err != nil || len(changes) > 0:
-			return changes, err
+		case err != nil:
+			return nil, err
+		case len(changes) > 0:
+			s.quiet.Store(&quiet{head, rung, time.Now().Add(poll)})
+			return changes, nil
 		case head == after:
 		case stuckHead == 0:
 			stuckHead, stuckSince, poll = head, time.Now(), min(poll, gapPatience)

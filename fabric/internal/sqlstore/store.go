@@ -10,6 +10,7 @@ package sqlstore
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -95,6 +96,8 @@ type Store struct {
 	// maintain, if set, is a round of the leader's work.
 	maintain func(c Conn) (more bool, err error)
 	close    func() error
+	// quiet is the head as of the feed's last reading.
+	quiet atomic.Pointer[quiet]
 }
 
 var (
