@@ -16,6 +16,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/handle"
 	"github.com/fabricfs/fabricfs/actors/mutation"
 	"github.com/fabricfs/fabricfs/actors/projection"
+	"github.com/fabricfs/fabricfs/actors/promise"
 	"github.com/fabricfs/fabricfs/actors/runtime"
 	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
@@ -35,6 +36,7 @@ type engine struct {
 	recorder *observability.Recorder
 	slots    *messages.Slots
 	tree     *supervisor.Tree
+	promises promiseHost
 	// heads are the positions of the shards' feeds when a fresh engine was made.
 	heads []fabric.Seq
 	// id is the gateway's in its fleet.
@@ -74,7 +76,9 @@ func newPrivateEngine(ctx context.Context, opts Options) (*engine, error) {
 }
 
 // discard closes an engine whose actors are not running.
-func (e *engine) discard() error { return errors.Join(e.store.close(), e.ledger.Close()) }
+func (e *engine) discard() error {
+	return errors.Join(e.promises.close(), e.store.close(), e.ledger.Close())
+}
 
 // start spawns the actors.
 func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
@@ -95,7 +99,8 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	}
 	e.recorder.Update(func(s *Status) {
 		s.APIURL, s.Ack, s.ReadOnly = e.store.location, string(o.Ack), o.ReadOnly
-		s.Scratch = o.Scratch
+		s.Scratch, s.Promises = o.Scratch, e.promises.status
+		s.Promises.Cache.Policy, s.Promises.List = string(o.Promises.Cache), []observability.Promise{}
 		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
 		s.CFC.Writeback.StoragePath = o.CFC.StatePath
 	})
@@ -137,6 +142,9 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 			Backend: backend, Recorder: e.recorder, Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery, Probe: o.Deadlines.Probe,
 		}),
 		spec(messages.Fleet, fleet.New, fleet.Config{Backend: backend, Recorder: e.recorder, ID: e.id, Mount: dir, Timeout: o.LeaseTimeout}),
+		spec(messages.Promises, promise.New, promise.Config{
+			Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Door: e.promises.door, Cache: e.promises.cache, Expiry: o.Promises.Expiry,
+		}),
 		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: o.Patterns, TimeLimit: o.PatternTimeLimit}),
 		spec(messages.Writeback, writeback.New, writeback.Config{
 			Mode: o.CFC.Mode, Ledger: e.ledger, Recorder: e.recorder, File: records, Lifetime: o.Chaos.RecordLifetime,

@@ -107,10 +107,14 @@ func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, tra
 	if g.reader, g.invalidator, err = adapter.NewReader(device, aside); err != nil {
 		return nil, err
 	}
+	if e.promises, err = hostPromises(e.opts.Promises, mount.Dir); err != nil {
+		return nil, err
+	}
 	if err := e.start(mount.Dir, g.invalidator); err != nil {
 		return nil, err
 	}
 	g.reader.Start(adapter.ReaderConfig{Actors: e.tree, Slots: e.slots, UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Trail: trail})
+	e.promises.setReady(true)
 	return g, nil
 }
 
@@ -155,6 +159,7 @@ func (g *Gateway) close() error {
 	defer g.unlock()
 	ctx, cancel := context.WithTimeout(context.Background(), g.opts.drainLimit())
 	defer cancel()
+	g.promises.setReady(false)
 	g.recorder.TakeUnsynced()
 	errs := []error{g.mount.Detach(), g.sync(ctx)}
 	g.invalidator.Close()

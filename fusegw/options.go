@@ -107,6 +107,8 @@ type Options struct {
 	Deadlines  Deadlines
 	// CFC is for mounts. Open refuses it, since a client cannot prepare its writes.
 	CFC CFC
+	// Promises is for mounts too.
+	Promises Promises
 
 	// LeaseTimeout is the least time that the gateway's session, and its lease as
 	// leader, outlast a beat. The store has a least time too.
@@ -182,7 +184,7 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return errors.Join(checkLayerName(o.Scratch), o.CFC.Validate())
+	return errors.Join(checkLayerName(o.Scratch), o.CFC.Validate(), o.Promises.validate())
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.
@@ -194,6 +196,7 @@ func (o Options) withDefaults() Options {
 	o.BufferBudget = cmp.Or(o.BufferBudget, DefaultBufferBudget)
 	o.NodeBudget = cmp.Or(o.NodeBudget, DefaultNodeBudget)
 	o.SentinelEvery, o.AuditEvery = cmp.Or(o.SentinelEvery, DefaultSentinelEvery), cmp.Or(o.AuditEvery, DefaultAuditEvery)
+	o.Promises.Cache, o.Promises.Expiry = cmp.Or(o.Promises.Cache, CacheOff), cmp.Or(o.Promises.Expiry, DefaultPromiseExpiry)
 	o.Chaos.StuckAfter = cmp.Or(o.Chaos.StuckAfter, 3*time.Second)
 	o.Chaos.RecordLifetime, o.CFC.Mode = cmp.Or(max(o.Chaos.RecordLifetime, 0), time.Hour), cmp.Or(o.CFC.Mode, CFCDisabled)
 	if o.Logger == nil {

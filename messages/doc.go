@@ -55,11 +55,12 @@ const (
 	Files      Actor = "files"
 	Audit      Actor = "audit"
 	Fleet      Actor = "fleet"
+	Promises   Actor = "promise"
 )
 
 // Actors returns all of them.
 func Actors() []Actor {
-	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files, Audit, Fleet}
+	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files, Audit, Fleet, Promises}
 }
 
 // ParseActor checks an actor's name.

@@ -29,6 +29,7 @@ const (
 	ErrBufferLost   Error = "the bytes written were lost in a crash; open the file and write it again"
 	ErrNoBuffers    Error = "the mount's memory for unsaved writes is used up"
 	ErrClosing      Error = "the mount is shutting down"
+	ErrPromised     Error = "promised files cannot be changed; materialize them"
 	ErrUnsupported  Error = "not supported here"
 )
 
@@ -65,6 +66,7 @@ func Errno(err error) syscall.Errno {
 		{cfc.ErrLongAttribute, unix.E2BIG},
 		{layout.ErrComputed, unix.EROFS},
 		{ErrReadOnly, unix.EROFS},
+		{ErrPromised, unix.EROFS},
 		{ErrDisconnected, unix.EROFS},
 		{ErrClosing, unix.EROFS},
 		{ErrTimeout, unix.ETIMEDOUT},

@@ -37,6 +37,7 @@ type Status struct {
 	Scratch       string           `json:"scratch,omitempty"`
 	Audit         Audit            `json:"audit"`
 	Fleet         Fleet            `json:"fleet"`
+	Promises      Promises         `json:"promises"`
 }
 
 // Rebuilds counts loads from the store into the projection.

@@ -122,7 +122,7 @@ func (r *Reader) decodeChange(request fuse.Request) messages.Message {
 // rename takes flags only among ordinary files. Programs that are refused them do without.
 func (r *Reader) rename(request fuse.Request, m messages.Rename) messages.Message {
 	switch {
-	case m.From.Parent.InFiles() != m.To.Parent.InFiles():
+	case m.From.Parent.Owner() != m.To.Parent.Owner():
 		request.RespondError(syscall.EXDEV)
 	case (m.NoReplace || m.Exchange) && !m.From.Parent.InFiles():
 		request.RespondError(syscall.EINVAL)
@@ -151,7 +151,7 @@ func decodeOther(request fuse.Request) messages.Message {
 	case *fuse.DestroyRequest:
 		k.Respond()
 	case *fuse.LinkRequest:
-		if nodeOf(k).InFiles() || messages.NodeID(k.OldNode).InFiles() {
+		if nodeOf(k).Owner() != messages.NodeID(k.OldNode).Owner() {
 			k.RespondError(syscall.EXDEV)
 		} else {
 			k.RespondError(syscall.EPERM)

@@ -215,7 +215,9 @@ func (p *Projection) revision(m *messages.Refresh, opened *pin, reply *messages.
 		if reply.Listing, err = layout.List(p.cache, entry); err == nil && entry.Role.InCell() {
 			err = p.noteServed(opened, entry, request.Offset)
 		} else if p.hasFiles(opened.node) {
-			reply.Listing = reply.Listing.WithFiles()
+			reply.Listing = reply.Listing.With(layout.FilesDir)
+		} else if entry.Role == layout.Root {
+			reply.Listing = reply.Listing.With(layout.PromisesDir)
 		}
 		if reply.Attr.Inode, reply.ParentInode = opened.node.inode(), layout.RootInode; opened.node.parent != nil {
 			reply.ParentInode = opened.node.parent.inode()

@@ -90,6 +90,10 @@ func (p *Projection) lookup(m *messages.Lookup) error {
 		p.links.Send(messages.Files, &messages.EnterFiles{Slot: m.Slot, Space: space.step.Key})
 		return nil
 	}
+	if m.Parent == messages.RootNode && m.Name.Name == layout.PromisesDir.FixedName() {
+		p.links.Send(messages.Promises, &messages.EnterPromises{Slot: m.Slot})
+		return nil
+	}
 	if p.askIntent(m) {
 		return errPutAside
 	}

@@ -7,13 +7,11 @@ import (
 	"hash/crc32"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 
-	"github.com/google/renameio/v2"
-
 	"github.com/fabricfs/fabricfs/fabric/cfc"
+	"github.com/fabricfs/fabricfs/internal/publish"
 )
 
 const fileVersion = 1
@@ -81,6 +79,7 @@ func (f *File) load() (s state, turn int, damage []error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.turn++
+	publish.SweepBeside(f.path)
 	var d document
 	text, err := os.ReadFile(f.path)
 	switch {
@@ -106,7 +105,7 @@ func (f *File) load() (s state, turn int, damage []error) {
 		return err != nil
 	})
 	if len(damage) > 0 {
-		if err := write(f.path+".damaged", text); err != nil {
+		if err := publish.WriteFile(f.path+".damaged", text); err != nil {
 			damage = append(damage, err)
 		}
 	}
@@ -127,18 +126,5 @@ func (f *File) store(turn int, s state) (err error) {
 	if turn != f.turn {
 		return errors.New("the actor has been replaced")
 	}
-	return write(f.path, text)
-}
-
-// write syncs the directory too: a prepare must not come back once it is used.
-func write(path string, text []byte) error {
-	if err := renameio.WriteFile(path, text, 0o600, renameio.WithTempDir(filepath.Dir(path))); err != nil {
-		return err
-	}
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return dir.Sync()
+	return publish.WriteFile(f.path, text)
 }

@@ -87,7 +87,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 	root.AddCommand(
 		newMountCommand(places), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
 		newPieceCommand(places), newGetCommand(places), newSetCommand(places), newWatchCommand(places),
-		newExportCommand(places), newImportCommand(places), newScanCommand(),
+		newExportCommand(places), newImportCommand(places), newScanCommand(), newPromiseCommand(), newMaterializeCommand(),
 		newRunCommand(places), newSandboxCommand(places), newExecCommand(), newChaosCommand(), newDoctorCommand(places),
 	)
 	return root

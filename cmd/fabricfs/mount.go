@@ -90,6 +90,12 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.StringVar((*string)(&labels.Namespace), "cfc-xattr-namespace", string(fusegw.CFCBoth), "`prefixes` of those xattrs: trusted, compat or both")
 	f.BoolVar(&labels.WritebackXattrs, "cfc-writeback-xattrs", false, "accept prepares, without which an enforcing mount cannot be written")
 	f.StringVar(&labels.StatePath, "cfc-writeback-state", "", "`file` that keeps the prepares (default in the state directory)")
+	promises := &m.opts.Promises
+	promises.CacheSize = fusegw.DefaultCacheSize
+	f.StringVar((*string)(&promises.Cache), "cache", string(fusegw.CacheOff), "`policy` for promised files: off, or read-through to keep them on disk")
+	f.Var(byteSize{&promises.CacheSize}, "cache-size", "disk space for that cache")
+	f.StringVar(&promises.CacheDir, "cache-dir", "", "`directory` for that cache (default the state directory)")
+	f.DurationVar(&promises.Expiry, "promise-expiry", fusegw.DefaultPromiseExpiry, "destroy a promise this long after its provider has gone")
 	f.DurationVar(&m.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
 	f.DurationVar(&m.opts.LeaseTimeout, "lease-timeout", 0, "stay in the fleet for this time without a beat, if the store's own is shorter")
 	f.DurationVar(&m.opts.SentinelEvery, "sentinel-interval", fusegw.DefaultSentinelEvery, "compare the hottest cells with the store this often")
@@ -102,6 +108,7 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.Lookup("role").Hidden, f.Lookup("no-resend").Hidden = true, true
 	completeWith(cmd, "cfc-mode", "disabled", "observe", "enforce-explicit", "enforce-strict")
 	completeWith(cmd, "cfc-xattr-namespace", "trusted", "compat", "both")
+	completeWith(cmd, "cache", "off", "read-through")
 	completeWith(cmd, "ack", "close", "write", "local")
 	completeWith(cmd, "log-level", "trace", "debug", "info", "warn", "error")
 }
@@ -170,6 +177,11 @@ func (m *mountCommand) resolvePaths(dir string) (err error) {
 	}
 	if m.stateDir, err = m.resolveStateDir(); err != nil {
 		return err
+	}
+	if cache := &m.opts.Promises.CacheDir; *cache != "" {
+		if *cache, err = fusemount.Resolve(*cache); err != nil {
+			return err
+		}
 	}
 	m.store = m.opts.Store
 	return errors.Join(

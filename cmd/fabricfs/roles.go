@@ -142,6 +142,7 @@ func (m *mountCommand) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	m.opts.Promises.Dir = home
 	serving := fusegw.ServeOptions{Handler: pipeline.Handler}
 	if m.chaos {
 		serving.ControlSocket = filepath.Join(home, "control.sock")

@@ -144,6 +144,12 @@ func (v *statusView) summary(s fusegw.Status, row rowFunc) {
 		m.Queued, m.InFlight, m.Succeeded, v.rate(v.previous.Mutations.Succeeded, m.Succeeded), m.Failed, m.Unknown))
 	row("memory", fmt.Sprintf("%s of cells, %s of buffers, %d nodes",
 		humanize.IBytes(uint64(s.Memory.CacheBytes)), humanize.IBytes(uint64(s.Memory.BufferBytes)), s.Memory.Nodes))
+	if p := s.Promises; p.Cache.Dir == "" {
+		row("cache", p.Cache.Policy)
+	} else {
+		row("cache", fmt.Sprintf("%s, %s of %s, %d hits, %d misses",
+			p.Cache.Policy, humanize.IBytes(uint64(p.Cache.Bytes)), humanize.IBytes(uint64(p.Cache.BudgetBytes)), p.Cache.Hits, p.Cache.Misses))
+	}
 	if s.Writes.LastError != nil {
 		row("last error", *s.Writes.LastError)
 	}

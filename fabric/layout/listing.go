@@ -103,9 +103,9 @@ func draftsIn(src Source, dir Location) ([]DirEntry, error) {
 	return drafts, err
 }
 
-// WithFiles returns the listing of a space whose store has files.
-func (l Listing) WithFiles() Listing {
-	l.named = append(slices.Clip(l.named), DirEntry{FilesDir.FixedName(), Step{FilesDir, FilesDir.FixedName()}, Dir})
+// With adds a directory that is not this package's to show.
+func (l Listing) With(role Role) Listing {
+	l.named = append(slices.Clip(l.named), DirEntry{role.FixedName(), Step{role, role.FixedName()}, Dir})
 	return l
 }
 

@@ -39,6 +39,7 @@ const (
 	CallResult              // todo/result/search.tool.call/e30
 	Document                // note/index.md
 	FilesDir                // home/files/, which is not this package's to show
+	PromisesDir             // .promises/, likewise
 )
 
 const pieceListName = "pieces.json"
@@ -50,6 +51,7 @@ func (r Role) FixedName() string {
 		SpaceMeta: "space.json", PiecesDir: "pieces", EntitiesDir: "entities",
 		PieceList: pieceListName, PieceIndex: ".index.json", PieceMeta: "meta.json",
 		SourceDir: ".src", SourceFile: "main.js", SourceLog: "error.log", Callables: ".handlers", FilesDir: "files",
+		PromisesDir: ".promises",
 	}
 	return names[r]
 }

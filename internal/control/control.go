@@ -10,10 +10,11 @@ import (
 	"io"
 	"net"
 	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/fabricfs/fabricfs/internal/unixsock"
 )
 
 const (
@@ -21,28 +22,12 @@ const (
 	maxLine       = 1024
 )
 
-// withShortPath gets around the limit on the length of a socket's path.
-func withShortPath(path string, use func(address string) error) error {
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), filepath.Base(path)))
-}
-
 // Listen serves commands until stop is called.
 func Listen(path string, handle func(command string) error) (stop func(), err error) {
-	_ = os.Remove(path) // left by a process that was killed
-	var listener *net.UnixListener
-	err = withShortPath(path, func(address string) (err error) {
-		listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: address, Net: "unix"})
-		return err
-	})
+	listener, err := unixsock.Listen(path)
 	if err != nil {
-		return nil, fmt.Errorf("listen on %s: %w", path, err)
+		return nil, err
 	}
-	listener.SetUnlinkOnClose(false)
 	var serving sync.WaitGroup
 	serving.Go(func() {
 		for {
@@ -83,13 +68,9 @@ func readLine(conn net.Conn) (string, error) {
 
 // Send has the mount carry out a command.
 func Send(ctx context.Context, path, command string) error {
-	var conn net.Conn
-	err := withShortPath(path, func(address string) (err error) {
-		conn, err = new(net.Dialer).DialContext(ctx, "unix", address)
-		return err
-	})
+	conn, err := unixsock.Dial(ctx, path)
 	if err != nil {
-		return fmt.Errorf("connect to %s: %w", path, err)
+		return err
 	}
 	defer conn.Close()
 	if _, err := fmt.Fprintln(conn, command); err != nil {

@@ -33,6 +33,7 @@ const (
 	Writeback
 	Files
 	Fleet
+	Promises
 	sections = 12 // with room to add more
 )
 

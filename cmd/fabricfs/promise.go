@@ -1,0 +1,209 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/fusegw/promise"
+	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+// probeLimit is how long a URL's server has for its first answer.
+const probeLimit = 30 * time.Second
+
+func newPromiseCommand() *cobra.Command {
+	cmd := group("promise", "Offer files to a mount, and fetch their bytes only when they are read")
+	cmd.AddCommand(newPromiseServeCommand(), newPromiseListCommand(), newPromiseRemoveCommand())
+	return cmd
+}
+
+func mountFlag(cmd *cobra.Command, usage string) *string {
+	dir := cmd.Flags().String("mount", "", usage)
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("mount", completeMounts))
+	return dir
+}
+
+func newPromiseServeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve SRC --mount DIR",
+		Short: "Promise a directory, a file or an HTTP URL",
+		Long: "Make SRC appear under DIR/.promises/, print its path there, and serve its bytes until\n" +
+			"interrupted, or until the promise or the mount ends. A URL's server must answer range requests.",
+		Example: `  fabricfs promise serve ./dataset --mount /fabric &
+  fabricfs promise serve https://example.com/weights.bin --mount /fabric --ttl 12h &`,
+		Args: needs(0, "SRC"),
+	}
+	dir, ttl := mountFlag(cmd, "`directory` of the mount"), cmd.Flags().Duration("ttl", 0, "destroy the promise after this time")
+	cobra.CheckErr(cmd.MarkFlagRequired("mount"))
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if *ttl < 0 || *dir == "" {
+			return badUsage("--mount needs a directory, and --ttl cannot be negative")
+		}
+		ctx := cmd.Context()
+		provider, err := promise.Connect(ctx, *dir)
+		if err != nil {
+			return err
+		}
+		defer provider.Close()
+		tree, err := treeOf(cmd, args[0], *dir)
+		if err != nil {
+			return err
+		}
+		tree.Lifetime = *ttl
+		promised, err := provider.Commit(ctx, tree)
+		if err == nil {
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), promised.Path())
+		}
+		if err != nil {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-promised.Done():
+		}
+		if err = promised.Err(); errors.Is(err, promise.ErrDestroyed) || errors.Is(err, promise.ErrUnmounted) {
+			cmd.PrintErrf("Stopped: %v\n", err)
+			return nil
+		}
+		return err
+	}
+	return cmd
+}
+
+func treeOf(cmd *cobra.Command, src, dir string) (promise.Tree, error) {
+	if strings.Contains(src, "://") {
+		ctx, cancel := context.WithTimeout(cmd.Context(), probeLimit)
+		defer cancel()
+		return promise.FromURL(ctx, nil, src)
+	}
+	mount, err := fusegw.MountOf(dir)
+	if resolved, _ := fusemount.Resolve(src); err == nil && fusemount.Within(resolved, mount) {
+		err = fmt.Errorf("%s holds the mount itself; promise a directory beside or in it", src)
+	}
+	if err != nil {
+		return promise.Tree{}, err
+	}
+	tree, skipped, err := promise.FromPath(cmd.Context(), src)
+	if err == nil && len(skipped) > 0 {
+		cmd.PrintErrf("Left out %s, such as %s\n", count(len(skipped), "special file"), safePath(skipped[0]))
+	}
+	return tree, err
+}
+
+// listedPromise is one line of promise ls.
+type listedPromise struct {
+	Path string `json:"path"`
+	observability.Promise
+}
+
+func newPromiseListCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "ls", Short: "List promises and their states", Args: needs(0),
+		Example: "  fabricfs promise ls --mount /fabric",
+	}
+	dir, asJSON := mountFlag(cmd, "`directory` of the mount (default all mounts)"), jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		mounts, err := fusegw.Mounts()
+		if *dir != "" {
+			mounts = []string{""}
+			mounts[0], err = fusegw.MountOf(*dir)
+		}
+		if err != nil {
+			return err
+		}
+		list := []listedPromise{}
+		for _, mount := range mounts {
+			status, err := fusegw.ReadStatus(cmd.Context(), mount)
+			if err != nil && *dir != "" {
+				return err
+			} else if err != nil {
+				cmd.PrintErrf("Left out %s: %v\n", mount, err)
+			}
+			for _, p := range status.Promises.List {
+				list = append(list, listedPromise{filepath.Join(mount, ".promises", p.Name), p})
+			}
+		}
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), list)
+		}
+		return printTable(cmd.OutOrStdout(), func(row rowFunc) { promiseRows(list, row) })
+	}
+	return cmd
+}
+
+func promiseRows(list []listedPromise, row rowFunc) {
+	if len(list) == 0 {
+		row("Nothing is promised.")
+		return
+	}
+	row("PATH", "STATE", "ENTRIES", "SIZE", "CACHED", "EXPIRES", "SOURCE")
+	for _, p := range list {
+		expires := "-"
+		if p.ExpiresAt != nil {
+			expires = p.ExpiresAt.Local().Format(time.DateTime)
+		}
+		row(safePath(p.Path), string(p.State), strconv.Itoa(p.Entries), humanize.IBytes(uint64(p.Bytes)), humanize.IBytes(uint64(p.CachedBytes)), expires, safePath(p.Source))
+	}
+}
+
+func newPromiseRemoveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "rm PATH", Short: "Destroy a promise, and drop what is cached of it", Args: needs(0, "PATH"),
+		Example: "  fabricfs promise rm /fabric/.promises/promise-1",
+		RunE:    func(cmd *cobra.Command, args []string) error { return promise.Destroy(cmd.Context(), args[0]) },
+	}
+}
+
+func newMaterializeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "materialize SRC DST",
+		Short: "Copy a promised file or subtree to real files",
+		Long: "Copy SRC, which is in a promise, to DST with its modes and times. A directory's entries go into\n" +
+			"DST, as does a file if DST is a directory. No symlink in DST is followed. If the copy fails or\n" +
+			"is interrupted, what it has created is removed.",
+		Example: "  fabricfs materialize /fabric/.promises/promise-1 ./dataset",
+		Args:    needs(0, "SRC", "DST"),
+	}
+	policy := cmd.Flags().String("on-conflict", string(promise.Fail), "`policy` for a name that is taken: fail, overwrite or rename")
+	completeWith(cmd, "on-conflict", "fail", "overwrite", "rename")
+	progress, end := progressFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		opts := promise.MaterializeOptions{OnConflict: promise.Conflict(*policy), Progress: func(done, total int64) { progress(done, total, done) }}
+		if err := opts.Validate(); err != nil {
+			return usageError{error: err}
+		}
+		report, err := promise.Materialize(cmd.Context(), args[0], args[1], opts)
+		switch end(); {
+		case errors.Is(err, context.Canceled):
+			return fmt.Errorf("interrupted: %w", err)
+		case errors.Is(err, fs.ErrExist):
+			return fmt.Errorf("%w; pass --on-conflict overwrite or rename", err)
+		case errors.Is(err, syscall.EIO), errors.Is(err, syscall.ETIMEDOUT):
+			return fmt.Errorf("%w; see `fabricfs promise ls`, and promises.lastError in .status", err)
+		case err != nil:
+			return err
+		case *asJSON:
+			return printJSON(cmd.OutOrStdout(), report)
+		case report.Unrecorded != "":
+			cmd.PrintErrf("The mount will not read from this copy: %s\n", report.Unrecorded)
+		}
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s: %s, %s, %d replaced, %d renamed\n",
+			safePath(report.Path), count(report.Files, "file"), humanize.IBytes(uint64(report.Bytes)), report.Replaced, report.Renamed)
+		return err
+	}
+	return cmd
+}

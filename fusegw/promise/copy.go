@@ -1,0 +1,269 @@
+package promise
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/promisewire"
+	"github.com/fabricfs/fabricfs/internal/publish"
+)
+
+const (
+	// copiers is how many files of a directory are copied at once, since each waits for a sync.
+	copiers  = 8
+	copyStep = 1 << 20
+)
+
+// folder is an open directory of the copy. Everything is made relative to its
+// descriptor, so a symlink that is put on the way meanwhile leads nowhere.
+type folder struct {
+	*os.File
+	publisher *publish.Dir
+	// path is from the job's parent.
+	path string
+}
+
+func (f folder) fd() int { return int(f.Fd()) }
+
+func (f folder) failed(op, name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &fs.PathError{Op: op, Path: filepath.Join(f.Name(), name), Err: err}
+}
+
+// made is a name that the job has created.
+type made struct {
+	path string
+	item *item
+}
+
+func (j *job) copyTop(ctx context.Context, top *item, name string) error {
+	parent, err := os.Open(j.parent.Name())
+	if err != nil {
+		return err
+	}
+	defer parent.Close()
+	into := folder{parent, publish.In(parent), "."}
+	if !top.IsDir() {
+		_, _ = into.publisher.Sweep() // of a run that was killed
+	}
+	j.advance(0)
+	if name, err = j.copy(ctx, top, into, name); err != nil {
+		return err
+	}
+	j.report.Path = filepath.Join(j.parent.Name(), name)
+	// A directory gets its mode and time last, since it may be read-only, and every new name changes the time.
+	for _, m := range slices.Backward(j.made) {
+		if m.item.IsDir() {
+			err = cmp.Or(err, j.finishDir(m))
+		}
+	}
+	return cmp.Or(err, parent.Sync())
+}
+
+func (j *job) finishDir(m made) error {
+	dir, err := j.parent.OpenFile(m.path, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return cmp.Or(setTime(int(dir.Fd()), ".", m.item.ModTime()), dir.Chmod(m.item.Mode().Perm()))
+}
+
+// setTime takes any time, which package os does not. Without a name, it sets that of fd.
+func setTime(fd int, name string, t time.Time) error {
+	spec, flags := unix.Timespec{Sec: t.Unix(), Nsec: int64(t.Nanosecond())}, unix.AT_SYMLINK_NOFOLLOW
+	if name == "" {
+		fd, name, flags = unix.AT_FDCWD, fmt.Sprintf("/proc/self/fd/%d", fd), 0
+	}
+	return unix.UtimesNanoAt(fd, name, []unix.Timespec{spec, spec}, flags)
+}
+
+// copy returns the name that the item got.
+func (j *job) copy(ctx context.Context, it *item, into folder, name string) (string, error) {
+	switch {
+	case ctx.Err() != nil:
+		return "", ctx.Err()
+	case it.IsDir():
+		return j.copyDir(ctx, it, into, name)
+	case it.Mode().IsRegular():
+		return j.copyFile(ctx, it, into, name)
+	}
+	target, err := os.Readlink(j.source(it.inside))
+	if err == nil {
+		name, err = j.create(it, into, name, func(name string) error { return unix.Symlinkat(target, into.fd(), name) })
+	}
+	if err != nil {
+		return "", err
+	}
+	return name, into.failed("set the time of", name, setTime(into.fd(), name, it.ModTime()))
+}
+
+func (j *job) copyDir(ctx context.Context, it *item, into folder, name string) (_ string, err error) {
+	open := func() (int, error) {
+		return unix.Openat(into.fd(), name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	}
+	fd, err := open()
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) {
+		if name, err = j.create(it, into, name, func(name string) error { return unix.Mkdirat(into.fd(), name, 0o700) }); err != nil {
+			return "", err
+		}
+		fd, err = open()
+	}
+	if err != nil {
+		return "", into.failed("open", name, err)
+	}
+	file := os.NewFile(uintptr(fd), filepath.Join(into.Name(), name))
+	defer file.Close()
+	dir := folder{file, publish.In(file), filepath.Join(into.path, name)}
+	_, _ = dir.publisher.Sweep() // of a run that was killed
+
+	files, filesCtx := errgroup.WithContext(ctx)
+	files.SetLimit(copiers)
+	for _, child := range it.children {
+		if !child.IsDir() {
+			files.Go(func() error {
+				_, err := j.copy(filesCtx, child, dir, child.Name())
+				return err
+			})
+		}
+	}
+	err = files.Wait()
+	for _, child := range it.children {
+		if child.IsDir() && err == nil {
+			_, err = j.copy(ctx, child, dir, child.Name())
+		}
+	}
+	return name, cmp.Or(err, dir.Sync())
+}
+
+// create makes a directory or a symlink, by the conflict policy.
+func (j *job) create(it *item, into folder, name string, attempt func(name string) error) (string, error) {
+	outcome, err := publish.Outcome{Name: name}, attempt(name)
+	if errors.Is(err, unix.EEXIST) && j.OnConflict == Overwrite {
+		if err = unix.Unlinkat(into.fd(), name, 0); err == nil {
+			outcome.Replaced, err = true, attempt(name)
+		}
+	}
+	for n := 1; errors.Is(err, unix.EEXIST) && j.OnConflict == Rename; n++ {
+		outcome.Name = otherName(name, it.IsDir(), n)
+		err = attempt(outcome.Name)
+	}
+	if err == nil {
+		j.note(it, into, name, outcome)
+	}
+	return outcome.Name, into.failed("create", name, err)
+}
+
+func otherName(name string, isDir bool, n int) string {
+	ending, ext := fmt.Sprintf(" (%d)", n), filepath.Ext(name)
+	if !isDir && ext != name && len(ext) < layout.MaxName/2 {
+		name, ending = strings.TrimSuffix(name, ext), ending+ext
+	}
+	if room := layout.MaxName - len(ending); len(name) > room {
+		name = strings.ToValidUTF8(name[:room], "")
+	}
+	return name + ending
+}
+
+func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) (string, error) {
+	var written unix.Stat_t
+	file := publish.File{Name: name, Write: func(temp *os.File) error {
+		if err := j.fill(ctx, temp, it); err != nil {
+			return err
+		}
+		fd := int(temp.Fd())
+		return cmp.Or(temp.Chmod(it.Mode().Perm()), setTime(fd, "", it.ModTime()), unix.Fstat(fd, &written))
+	}}
+	switch j.OnConflict {
+	case Overwrite:
+		file.Judge = func() publish.Verdict { return publish.Replace }
+	case Rename:
+		file.OtherName = func(n int) string { return otherName(name, false, n) }
+	case Fail:
+	}
+	outcome, err := into.publisher.Publish(ctx, file)
+	if err != nil {
+		return "", err
+	}
+	j.note(it, into, name, outcome)
+
+	// Its ctime is final only now that the temporary name is gone.
+	var now unix.Stat_t
+	if it.Size() > 0 && unix.Fstatat(into.fd(), outcome.Name, &now, unix.AT_SYMLINK_NOFOLLOW) == nil {
+		j.mu.Lock()
+		defer j.mu.Unlock()
+		j.copies = append(j.copies, promisewire.Copy{
+			Path: it.inside, At: filepath.Join(into.Name(), outcome.Name), Inode: written.Ino, Changed: now.Ctim.Nano(), Modified: written.Mtim.Nano(),
+		})
+	}
+	return outcome.Name, nil
+}
+
+func (j *job) fill(ctx context.Context, temp *os.File, it *item) error {
+	source, err := os.Open(j.source(it.inside))
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	buffer := make([]byte, min(it.Size(), copyStep))
+	for left := it.Size(); left > 0; left -= int64(len(buffer)) {
+		buffer = buffer[:min(left, copyStep)]
+		if _, err = io.ReadFull(source, buffer); err == nil {
+			_, err = temp.Write(buffer)
+		}
+		if err = cmp.Or(ctx.Err(), err); err != nil {
+			return err
+		}
+		j.advance(len(buffer))
+	}
+	return nil
+}
+
+func (j *job) advance(bytes int) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.report.Bytes += int64(bytes); j.Progress != nil {
+		j.Progress(j.report.Bytes, j.total)
+	}
+}
+
+func (j *job) note(it *item, into folder, wanted string, outcome publish.Outcome) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if !it.IsDir() {
+		j.report.Files++
+	}
+	if outcome.Replaced {
+		j.report.Replaced++
+	} else if outcome.Name != wanted {
+		j.report.Renamed++
+	}
+	if !outcome.Replaced || it.IsDir() {
+		j.made = append(j.made, made{filepath.Join(into.path, outcome.Name), it})
+	}
+}
+
+// undo leaves a directory that someone else has put something in.
+func (j *job) undo() (err error) {
+	for _, m := range slices.Backward(j.made) {
+		if failed := j.parent.Remove(m.path); !errors.Is(failed, fs.ErrNotExist) && !errors.Is(failed, unix.ENOTEMPTY) {
+			err = cmp.Or(err, failed)
+		}
+	}
+	return err
+}
