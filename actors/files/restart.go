@@ -133,7 +133,7 @@ func (a *Actor) recoverHandle(r stored) {
 }
 
 func (a *Actor) recoverEdit(r stored) {
-	e := edit{record: r.ref}
+	e := edit{record: r.ref, number: r.NextWord()}
 	n := a.nodes[messages.NodeID(r.NextWord())]
 	a.book.Field(n.record, lastRequestField).Store(r.NextWord())
 	e.FileEdit = fabric.FileEdit{
