@@ -35,6 +35,8 @@ type Scenario struct {
 	onlyCalls bool
 	// prepares turns CFC on, and has the clients prepare what they write.
 	prepares bool
+	// promises adds a provider, a cache, and readers of a promised file.
+	promises bool
 }
 
 func (s Scenario) clientCount() int { return cmp.Or(s.clients, usualClients) }
@@ -74,6 +76,13 @@ func All() []Scenario {
 		{Name: "disk-full", Summary: "the store has no space", strike: refusals(faults.Full), quick: 5, tolerance: knownErrors},
 		{Name: "change-storm", Summary: "another writer floods the same cells", strike: storm, quick: 2, tolerance: noErrors},
 		{Name: "overload", Summary: "200 clients meet a store that holds their commits", strike: overload, quick: 2, clients: 200},
+		{Name: "provider-fault", Summary: "a provider answers wrongly, or falls silent and dies", strike: failProvider, quick: 3, promises: true, clients: 2},
+		{Name: "promise-kill", Summary: "the promise actor panics in mid-read", strike: killPromises, quick: 4, promises: true, clients: 2, tolerance: noErrors},
+		{
+			Name: "promise-crash", Summary: "the serving process gets SIGKILL while it caches a promised file", Supervised: true,
+			strike: signalChild(syscall.SIGKILL), quick: 3, promises: true, clients: 2,
+		},
+		{Name: "cache-rot", Summary: "cached chunks are damaged, cut short or removed", strike: rotCache, quick: 3, promises: true, clients: 2, tolerance: noErrors},
 		fleet("server-crash", "a fleet's PostgreSQL crashes, and recovers", crashServer, 2),
 		fleet("fleet-cut", "a gateway's connections are cut", cutOff(pgtest.Cut), 3),
 		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2),

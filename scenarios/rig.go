@@ -40,6 +40,8 @@ type rig struct {
 	// store is the checker's own connection.
 	store fabric.Backend
 	load  *workload
+	// promised is nil unless the scenario has promises.
+	promised *promised
 
 	// For a gateway in this process.
 	gateway *fusegw.Gateway
@@ -115,7 +117,7 @@ func (r *rig) setUp(ctx context.Context) (err error) {
 			t.spring()
 		}
 	}}
-	r.gateway, err = fusegw.Mount(ctx, r.dir, fusegw.Options{Backend: r.backend, Deadlines: r.deadlines(), Chaos: chaos, CFC: r.cfc()})
+	r.gateway, err = fusegw.Mount(ctx, r.dir, fusegw.Options{Backend: r.backend, Deadlines: r.deadlines(), Chaos: chaos, CFC: r.cfc(), Promises: r.promiseOptions()})
 	return err
 }
 
@@ -127,7 +129,10 @@ func (r *rig) startSupervisor(ctx context.Context) error {
 		return err
 	}
 	defer log.Close()
-	line := r.Command(Setup{Work: r.work, Dir: r.dir, Store: r.location, Deadlines: r.deadlines(), Watchdog: watchdog, NoResend: r.scenario.noResend})
+	line := r.Command(Setup{
+		Work: r.work, Dir: r.dir, Store: r.location, Deadlines: r.deadlines(), Watchdog: watchdog, NoResend: r.scenario.noResend,
+		CacheSize: r.promiseOptions().CacheSize,
+	})
 	cmd := exec.CommandContext(context.WithoutCancel(ctx), line[0], line[1:]...)
 	// The user's settings for their own mounts do not apply.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {

@@ -39,17 +39,23 @@ type Setup struct {
 	Deadlines fusegw.Deadlines
 	Watchdog  time.Duration
 	NoResend  bool
+	// CacheSize, unless zero, is that of a read-through cache for promised files.
+	CacheSize int
 }
 
 // Program returns the Command for the fabricfs program and the default store.
 func Program(path string) func(Setup) []string {
 	return func(s Setup) []string {
-		return []string{
+		line := []string{
 			path, "mount", s.Dir, "--chaos", "--store=" + cmp.Or(s.Store, storeIn(s.Work)), "--state-dir=" + filepath.Join(s.Work, "state"),
 			"--watchdog=" + s.Watchdog.String(), fmt.Sprint("--no-resend=", s.NoResend),
 			"--deadline=lookup=" + s.Deadlines.Lookup.String(), "--deadline=cell-write=" + s.Deadlines.CellWrite.String(),
 			"--deadline=handler=" + s.Deadlines.Handler.String(), "--deadline=probe=" + s.Deadlines.Probe.String(),
 		}
+		if s.CacheSize > 0 {
+			line = append(line, "--cache=read-through", fmt.Sprint("--cache-size=", s.CacheSize))
+		}
+		return line
 	}
 }
 
@@ -107,15 +113,16 @@ func (r *rig) exercise(ctx context.Context, faults int) Report {
 		dirs = append(dirs, mounted.dir)
 	}
 	r.load = startWorkload(dirs, r.Seed, r.scenario, r.hasFiles())
-	err := r.awaitProgress(ctx)
+	err := errors.Join(r.startPromise(ctx), r.awaitProgress(ctx))
 	for ; err == nil && report.Faults < faults; report.Faults++ {
 		if err = r.scenario.strike(ctx, r, report.Faults); err == nil {
-			err = r.awaitProgress(ctx)
+			err = errors.Join(r.awaitProgress(ctx), r.awaitReads(ctx))
 		}
 	}
 	if r.backend != nil {
 		r.backend.Set(noFault)
 	}
+	report.Violations = append(report.Violations, r.promised.stop()...)
 	history, stopped := r.load.stop()
 	if err = errors.Join(err, stopped); err == nil {
 		err = r.awaitRest(ctx)

@@ -129,7 +129,7 @@ func newPromiseListCommand() *cobra.Command {
 			status, err := fusegw.ReadStatus(cmd.Context(), mount)
 			if err != nil && *dir != "" {
 				return err
-			} else if err != nil {
+			} else if err != nil && !errors.Is(err, fusegw.ErrNotMounted) {
 				cmd.PrintErrf("Left out %s: %v\n", mount, err)
 			}
 			for _, p := range status.Promises.List {

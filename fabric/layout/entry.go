@@ -116,6 +116,9 @@ func Place(src Source, dir Location, name string) (Step, error) {
 	}
 	switch dir.Role {
 	case Root:
+		if name == PromisesDir.FixedName() {
+			return Step{}, ErrDenied
+		}
 		return Step{SpaceDir, Unescape(name)}, nil
 	case PiecesDir, EntitiesDir:
 		piece, err := src.Piece(pieceKey(dir, name))

@@ -45,10 +45,11 @@ func (f folder) failed(op, name string, err error) error {
 	return &fs.PathError{Op: op, Path: filepath.Join(f.Name(), name), Err: err}
 }
 
-// made is a name that the job has created.
+// made is a name that the job has created, or a directory that it has taken over.
 type made struct {
-	path string
-	item *item
+	path      string
+	item      *item
+	takenOver bool
 }
 
 func (j *job) copyTop(ctx context.Context, top *item, name string) error {
@@ -123,6 +124,11 @@ func (j *job) copyDir(ctx context.Context, it *item, into folder, name string) (
 			return "", err
 		}
 		fd, err = open()
+	} else if err == nil && j.OnConflict == Overwrite && into.path != "." {
+		// It may be read-only, or what a killed run has left. If it is another user's, it stays as it is.
+		if unix.Fchmod(fd, uint32(it.Mode().Perm())|0o700) == nil {
+			j.made = append(j.made, made{filepath.Join(into.path, name), it, true}) // no file is being copied now
+		}
 	}
 	if err != nil {
 		return "", into.failed("open", name, err)
@@ -214,16 +220,18 @@ func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) 
 	return outcome.Name, nil
 }
 
+// fill reads on a goroutine of its own, since no context can end a read that waits for a provider.
 func (j *job) fill(ctx context.Context, temp *os.File, it *item) error {
-	source, err := os.Open(j.source(it.inside))
-	if err != nil {
-		return err
-	}
-	defer source.Close()
+	blocks, feed := io.Pipe()
+	defer blocks.Close()
+	defer context.AfterFunc(ctx, func() { _ = blocks.Close() })()
+	go func() { feed.CloseWithError(pour(feed, j.source(it.inside), it.Size())) }()
+
 	buffer := make([]byte, min(it.Size(), copyStep))
 	for left := it.Size(); left > 0; left -= int64(len(buffer)) {
 		buffer = buffer[:min(left, copyStep)]
-		if _, err = io.ReadFull(source, buffer); err == nil {
+		_, err := io.ReadFull(blocks, buffer)
+		if err == nil {
 			_, err = temp.Write(buffer)
 		}
 		if err = cmp.Or(ctx.Err(), err); err != nil {
@@ -232,6 +240,16 @@ func (j *job) fill(ctx context.Context, temp *os.File, it *item) error {
 		j.advance(len(buffer))
 	}
 	return nil
+}
+
+func pour(into io.Writer, path string, size int64) error {
+	source, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	_, err = io.CopyBuffer(into, io.LimitReader(source, size), make([]byte, min(size+1, copyStep)))
+	return err
 }
 
 func (j *job) advance(bytes int) {
@@ -254,14 +272,16 @@ func (j *job) note(it *item, into folder, wanted string, outcome publish.Outcome
 		j.report.Renamed++
 	}
 	if !outcome.Replaced || it.IsDir() {
-		j.made = append(j.made, made{filepath.Join(into.path, outcome.Name), it})
+		j.made = append(j.made, made{filepath.Join(into.path, outcome.Name), it, false})
 	}
 }
 
 // undo leaves a directory that someone else has put something in.
 func (j *job) undo() (err error) {
 	for _, m := range slices.Backward(j.made) {
-		if failed := j.parent.Remove(m.path); !errors.Is(failed, fs.ErrNotExist) && !errors.Is(failed, unix.ENOTEMPTY) {
+		if m.takenOver {
+			continue
+		} else if failed := j.parent.Remove(m.path); !errors.Is(failed, fs.ErrNotExist) && !errors.Is(failed, unix.ENOTEMPTY) {
 			err = cmp.Or(err, failed)
 		}
 	}

@@ -52,7 +52,9 @@ func (e Entry) Check() error {
 	return invalid(e.Path, problem)
 }
 
-func invalid(path, problem string) error { return fmt.Errorf("%w: %.200q %s", ErrInvalid, path, problem) }
+func invalid(path, problem string) error {
+	return fmt.Errorf("%w: %.200q %s", ErrInvalid, path, problem)
+}
 
 func plain(path string) bool {
 	for name := range strings.SplitSeq(path, "/") {

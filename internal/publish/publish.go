@@ -127,6 +127,10 @@ func (d *Dir) Publish(ctx context.Context, f File) (Outcome, error) {
 	}
 	d.reach(r, Linked)
 
+	// A reservation that lapsed after its check leaves an orphan, unless Reap has removed that.
+	if !d.holds(r) && (!d.exists(outcome.Name) || f.verdict() != Adopt) {
+		return Outcome{}, d.failed("publish", f.Name, ErrSuperseded)
+	}
 	d.mark(r)
 	return outcome, nil
 }

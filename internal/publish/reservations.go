@@ -58,8 +58,6 @@ func (d *Dir) holds(r *reservation) bool {
 	return d.held[r.file.Name] == r
 }
 
-// mark announces the file even if the reservation lapsed after its check: the
-// file is whole, and would be an orphan otherwise.
 func (d *Dir) mark(r *reservation) {
 	if r.file.Announce != nil {
 		r.file.Announce()
