@@ -25,6 +25,7 @@ linters:
       # Deferred, on what was only read or is about to be thrown away.
       exclude-functions:
         - (*os.File).Close
+        - (*os.Root).Close
         - (io.ReadCloser).Close
         - (net.Conn).Close
         - (*database/sql.Rows).Close

@@ -25,8 +25,12 @@ type Space struct {
 func NewSpace(name string) Space {
 	rootSeed := sha256.Sum256([]byte("common user"))
 	seed := sha256.Sum256(ed25519.Sign(ed25519.NewKeyFromSeed(rootSeed[:]), []byte(name)))
-	public := ed25519.NewKeyFromSeed(seed[:])[ed25519.SeedSize:]
-	return Space{Name: name, DID: "did:key:z" + base58.Encode(append([]byte{0xed, 0x01}, public...))}
+	return Space{Name: name, DID: KeyDID(ed25519.PublicKey(ed25519.NewKeyFromSeed(seed[:])[ed25519.SeedSize:]))}
+}
+
+// KeyDID returns the did:key of a public key.
+func KeyDID(key ed25519.PublicKey) string {
+	return "did:key:z" + base58.Encode(append([]byte{0xed, 0x01}, key...))
 }
 
 // PieceID names a piece for as long as it lives, and is never used again.
@@ -45,8 +49,10 @@ type Piece struct {
 	Name string
 	Description
 	// Pattern is the identity of its source, and empty for a piece of plain data.
-	Pattern  string
-	Modified time.Time // when any of the above last changed
+	Pattern string
+	// PatternSymbol and PatternEntry are its export and its first file, unless they are the usual ones.
+	PatternSymbol, PatternEntry string
+	Modified                    time.Time // when any of the above last changed
 }
 
 // Description is what listings show of a piece's result.

@@ -46,6 +46,14 @@ type Resetter interface {
 	Reset(ctx context.Context) error
 }
 
+// Open is the optional ability of a Backend that has more than it lists.
+type Open interface {
+	// OpenSpace adds a space to Spaces, or returns ErrNotFound.
+	OpenSpace(ctx context.Context, name string) error
+	// Entities lists all that Piece finds by ID, which may be more than Pieces.
+	Entities(ctx context.Context, space string) ([]PieceID, error)
+}
+
 // Receipt is the settled outcome of a commit.
 type Receipt struct {
 	Committed bool

@@ -23,6 +23,15 @@ type Commit struct {
 	Delete []PieceID
 	// File is for a Backend that has Files.
 	File FileOp
+	// Invoke is for a Backend whose server runs patterns. A commit with it has nothing else.
+	Invoke *Invocation
+}
+
+// Invocation calls a handler. It is committed once the handler's effect is.
+type Invocation struct {
+	Piece   PieceID
+	Handler string
+	Event   *Value
 }
 
 // NewPiece is a piece to create. A nil cell is {}.

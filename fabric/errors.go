@@ -22,6 +22,7 @@ const (
 	ErrFull        Error = "store is full"
 	ErrRejected    Error = "store rejected the commit"
 	ErrUnavailable Error = "store is unavailable"
+	ErrUnsupported Error = "not possible with this store"
 )
 
 // Errors of names and files. From Commit, these too promise that nothing was applied.

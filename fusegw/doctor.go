@@ -84,7 +84,7 @@ func checkKernel() []Check {
 }
 
 func checkStore(ctx context.Context, opts Options) (detail string, err error) {
-	if opts.Backend == nil && !postgres.IsURL(opts.Store) {
+	if opts.Backend == nil && !strings.Contains(opts.Store, "://") {
 		path, err := ResolveStore(opts.Store)
 		if err != nil {
 			return "", err

@@ -93,6 +93,9 @@ func prepareDir(dir string, opts Options, cover bool) (string, error) {
 			return "", err
 		}
 	}
+	if err := opts.Promises.checkPlaces(dir); err != nil {
+		return "", err
+	}
 	if _, err := cfcStatePath(opts.CFC, dir); err != nil || cover {
 		return dir, err
 	}

@@ -143,13 +143,15 @@ func Scan(ctx context.Context, path string) (report ScanReport, err error) {
 	if err != nil {
 		return report, err
 	}
-	texts := make(chan []byte, 1)
+	texts, wanted := make(chan []byte, 1), path
 	if err := within(ctx, dir, func() error {
 		// The kernel asks only about files and directories, and what is stale may not be there.
 		for text := make([]byte, 256); ; path = filepath.Dir(path) {
 			size, err := unix.Lgetxattr(path, messages.ScanAttribute, text)
 			if path == dir || !slices.Contains([]error{unix.ENOENT, unix.ENOTDIR, unix.ESTALE, unix.ENODATA}, err) {
-				texts <- text[:max(size, 0)]
+				if texts <- text[:max(size, 0)]; err == nil {
+					err = unix.Lstat(wanted, new(unix.Stat_t)) // a slip must not look like a clean result
+				}
 				return err
 			}
 		}

@@ -85,8 +85,10 @@ const (
 
 // Options configure a gateway. The zero value serves the default store.
 type Options struct {
-	// Store is the path of a SQLite file, which is created if needed, or a postgres:// URL.
-	Store string
+	// Store is the path of a SQLite file, which is created if needed, a postgres://
+	// URL, or the http:// or https:// URL of a Common Fabric server.
+	Store        string
+	CommonFabric CommonFabric
 	// Routes give some spaces other stores. The first that matches counts.
 	Routes []Route
 	// Backend is used instead of Store. The caller closes it.
@@ -184,7 +186,7 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return errors.Join(checkLayerName(o.Scratch), o.CFC.Validate(), o.Promises.validate())
+	return errors.Join(checkLayerName(o.Scratch), o.CFC.Validate(), o.Promises.validate(), o.validateServer())
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.

@@ -74,7 +74,7 @@ func hostPromises(p Promises, mount string) (h promiseHost, err error) {
 		dir = h.temporary
 	}
 	if err == nil {
-		dir, err = privateDir(dir, mount, "providers' socket")
+		dir, err = privateDir(dir)
 	}
 	if socket := filepath.Join(dir, "promise.sock"); err == nil {
 		if h.door, err = promise.OpenDoor(socket); err == nil {
@@ -94,11 +94,28 @@ func hostPromises(p Promises, mount string) (h promiseHost, err error) {
 	return h, nil
 }
 
-func privateDir(dir, mount, what string) (string, error) {
-	dir, err := fusemount.Resolve(dir)
-	if err == nil {
-		err = fusemount.RefuseInside(mount, what, dir)
+// checkPlaces comes before the mount, which nobody serves while its serving process starts.
+func (p Promises) checkPlaces(mount string) error {
+	for what, dir := range map[string]string{"providers' socket": p.Dir, "cache": p.CacheDir} {
+		if dir == "" {
+			continue
+		}
+		resolved, err := fusemount.Resolve(dir)
+		if err == nil {
+			err = fusemount.RefuseInside(mount, what, resolved)
+		}
+		if err == nil {
+			err = os.MkdirAll(resolved, 0o700)
+		}
+		if err != nil {
+			return fmt.Errorf("no place for the %s: %w", what, err)
+		}
 	}
+	return nil
+}
+
+func privateDir(dir string) (string, error) {
+	dir, err := fusemount.Resolve(dir)
 	if err == nil {
 		err = statedir.Ensure(dir)
 	}
@@ -109,7 +126,7 @@ func (h *promiseHost) openCache(p Promises, dir, mount string) (err error) {
 	if dir = filepath.Join(dir, "cache"); p.CacheDir != "" {
 		dir = statedir.MountDir(p.CacheDir, mount)
 	}
-	if dir, err = privateDir(dir, mount, "cache"); err != nil {
+	if dir, err = privateDir(dir); err != nil {
 		return fmt.Errorf("the cache cannot be kept there: %w", err)
 	}
 	h.status.Cache = observability.PromiseCache{Policy: string(p.Cache), Dir: dir, BudgetBytes: int64(cmp.Or(p.CacheSize, DefaultCacheSize))}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/commonfabric"
 	"github.com/fabricfs/fabricfs/fabric/postgres"
 	"github.com/fabricfs/fabricfs/fabric/routed"
 	"github.com/fabricfs/fabricfs/fabric/sqlite"
@@ -24,11 +25,16 @@ import (
 func ResolveStore(location string) (string, error) {
 	if postgres.IsURL(location) {
 		return postgres.Absolute(location), nil
+	} else if commonfabric.IsURL(location) {
+		_, err := commonfabric.ParseURL(location)
+		return location, err
 	} else if scheme, _, isURL := strings.Cut(location, "://"); isURL {
 		// The rest of a URL may hold a password.
-		return "", fmt.Errorf("this version has no %s:// store; give the path of a SQLite file, or a postgres:// URL", scheme)
+		return "", fmt.Errorf("there is no %s:// store; give the path of a SQLite file, or a postgres://, http:// or https:// URL", scheme)
 	}
-	if location == "" {
+	if meantAsURL(location) {
+		return "", errors.New("the store looks like a mistyped URL, which starts postgres:// or https://; for a file of that name, start with ./")
+	} else if location == "" {
 		dir, err := statedir.XDG("XDG_DATA_HOME", ".local/share")
 		if err != nil {
 			return "", fmt.Errorf("%w; pass --store", err)
@@ -36,6 +42,15 @@ func ResolveStore(location string) (string, error) {
 		location = path.Join(dir, "fabric.db")
 	}
 	return fusemount.Resolve(location)
+}
+
+// meantAsURL keeps a slip from making a private store, with a password in its name.
+func meantAsURL(location string) bool {
+	first, _, found := strings.Cut(strings.ToLower(location), ":")
+	keyword, _, _ := strings.Cut(location, "=")
+	return found && slices.Contains([]string{"postgres", "postgresql", "http", "https"}, first) ||
+		strings.HasPrefix(first, "postgres//") || strings.HasPrefix(first, "postgresql//") ||
+		keyword != location && slices.Contains([]string{"host", "hostaddr", "port", "dbname", "user", "password", "service"}, keyword)
 }
 
 // RedactStore returns a store's location without its passwords.
@@ -112,10 +127,12 @@ func openStore(ctx context.Context, opts Options) (store, error) {
 }
 
 func openLocation(ctx context.Context, location string, opts Options) (fabric.Backend, error) {
+	connecting, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
+	defer cancel()
 	if postgres.IsURL(location) {
-		ctx, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
-		defer cancel()
-		return postgres.Open(ctx, location)
+		return postgres.Open(connecting, location)
+	} else if commonfabric.IsURL(location) {
+		return openServer(connecting, location, opts)
 	}
 	if err := fusemount.RefuseInsideAny("store", location); err != nil {
 		return nil, err

@@ -75,6 +75,7 @@ func Errno(err error) syscall.Errno {
 		{ErrInterrupted, unix.EINTR},
 		{ErrNoBuffers, unix.ENOSPC},
 		{ErrUnsupported, unix.ENOTSUP},
+		{fabric.ErrUnsupported, unix.ENOTSUP},
 	} {
 		if errors.Is(err, row.err) {
 			return row.errno
@@ -117,6 +118,8 @@ func WeightOf(err error) Weight {
 	}
 	if errors.Is(err, fabric.ErrRaced) {
 		return Quiet
+	} else if errors.Is(err, fabric.ErrUnsupported) {
+		return Final
 	}
 	switch Errno(err) {
 	case unix.ENOENT, unix.EEXIST, unix.ENODATA:

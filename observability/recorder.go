@@ -34,6 +34,8 @@ type Config struct {
 	Mount string
 	// Realtime, if set, reports whether the store hears of commits as they happen. It must not block.
 	Realtime func() bool
+	// Server, if set, describes a Common Fabric server. It must not block either.
+	Server func() *Server
 }
 
 // Recorder takes reports from the actors and the request slots. It depends on
@@ -47,6 +49,7 @@ type Recorder struct {
 	metrics  *instruments
 	cached   time.Duration
 	realtime func() bool
+	server   func() *Server
 
 	opened, completed, slow atomic.Uint64
 	lastUnique              atomic.Uint64
@@ -64,7 +67,7 @@ var _ messages.Observer = (*Recorder)(nil)
 // New returns a Recorder. Close it.
 func New(cfg Config) (*Recorder, error) {
 	d := cfg.Deadlines
-	r := &Recorder{Log: cfg.Log, cached: d.Cached, realtime: cfg.Realtime, failures: openFailureLog(cfg.Failures)}
+	r := &Recorder{Log: cfg.Log, cached: d.Cached, realtime: cfg.Realtime, server: cfg.Server, failures: openFailureLog(cfg.Failures)}
 	r.limited = cfg.Log.Sample(&zerolog.BurstSampler{Burst: 200, Period: 10 * time.Second})
 	r.status = Status{
 		Debug:      cfg.Log.GetLevel() <= zerolog.DebugLevel,
@@ -129,6 +132,9 @@ func (r *Recorder) Status() Status {
 	s.Requests.Completed, s.Requests.Slow = r.completed.Load(), r.slow.Load()
 	s.Requests.InFlight = r.opened.Load() - s.Requests.Completed
 	s.Fleet.Realtime = s.Fleet.Realtime && (r.realtime == nil || r.realtime())
+	if r.server != nil {
+		s.CommonFabric = r.server()
+	}
 	if actors != nil {
 		s.Actors = actors()
 	}

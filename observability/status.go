@@ -38,6 +38,20 @@ type Status struct {
 	Audit         Audit            `json:"audit"`
 	Fleet         Fleet            `json:"fleet"`
 	Promises      Promises         `json:"promises"`
+	// CommonFabric is set if the store is such a server.
+	CommonFabric *Server `json:"commonFabric,omitempty"`
+}
+
+// Server describes a Common Fabric server, as far as it has shown itself.
+type Server struct {
+	// Identity is the DID that the mount acts as.
+	Identity string `json:"identity"`
+	// ServerExecution is "on", "off" or, until a handler is called, "unknown".
+	ServerExecution string `json:"serverExecution"`
+	// Limits says in words what the mount cannot promise.
+	Limits []string `json:"limits"`
+	// Refused has the cause for each space that the server will not open.
+	Refused map[string]string `json:"refused"`
 }
 
 // Rebuilds counts loads from the store into the projection.

@@ -201,3 +201,18 @@ func TestHelpShowsExamplesAndCompletionKnowsTheChoices(t *testing.T) {
 	require.Contains(t, s.ok("completion", "bash"), "__start_fabricfs")
 	require.Contains(t, s.ok("__complete", "mount", "--ack", ""), "local")
 }
+
+func TestAMistypedPlaceIsRefusedBeforeAnythingIsMade(t *testing.T) {
+	s := newSite(t, `{}`)
+	for _, store := range []string{"postgres:/fabric:secret@db/fabric", "postgres//fabric:secret@db/fabric", "host=db password=secret", "https:/secret"} {
+		for _, args := range [][]string{{"mount", "--background", "m"}, {"piece", "ls"}} {
+			o := s.cli(append(args, "--store", store)...)
+			require.Contains(t, o.stderr, "mistyped URL")
+			require.NotContains(t, o.stderr, "secret")
+		}
+	}
+	require.Contains(t, s.cli("mount", "m", "--cache=read-through", "--cache-dir=m/cache").stderr, "lies inside the mount")
+	require.Contains(t, s.cli("run", "--scratch=", "true").stderr, "--scratch is empty")
+	require.NoDirExists(t, s.root+"/m")
+	require.Contains(t, s.cli("scan", s.embed(noOptions).at("home/nothing")).stderr, "no such file")
+}

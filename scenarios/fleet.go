@@ -22,7 +22,7 @@ const (
 )
 
 // ErrNoPostgres is Run's error for a Fleet scenario on a machine without the server.
-var ErrNoPostgres = pgtest.ErrNotInstalled //nolint:gochecknoglobals // a sentinel
+var ErrNoPostgres = pgtest.ErrNotInstalled
 
 // cluster is a fleet's PostgreSQL. Each gateway reaches it through two proxies of
 // its own, of which one leads to the primary.

@@ -34,7 +34,7 @@ func TestEveryFileHasTheAttributesThatItLists(t *testing.T) {
 	require.NoError(t, filepath.WalkDir(m.dir, func(path string, _ os.DirEntry, err error) error {
 		require.NoError(t, err)
 		names := listXattrs(t, path)
-		if path == m.dir || path == m.at(".status") || path == m.inFiles("") {
+		if path == m.dir || path == m.at(".status") || path == m.inFiles("") || path == m.at(".promises") {
 			require.Empty(t, names)
 			return nil
 		}

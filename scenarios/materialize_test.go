@@ -39,7 +39,7 @@ const describe = `describe() { (cd "$1"; find . -mindepth 1 | sort | while read 
 func TestADirectoryIsServedAndMaterializedAsItWas(t *testing.T) {
 	m := embedded(t, `{}`)
 	m.sh(`mkdir -p src/sub/locked src/none; head -c 3000000 /dev/urandom > src/big; echo text > 'src/sub/locked/a b'; : > src/empty; ln -s big src/link
-		cp /bin/true src/tool; chmod 600 src/big; touch -h -d '1960-01-02 03:04:05.678' src/big src/link src/sub; chmod 555 src/sub/locked`)
+		cp /bin/true src/tool; chmod 600 src/big; chmod 1777 src/none; touch -h -d '1960-01-02 03:04:05.678' src/big src/link src/sub; chmod 555 src/sub/locked`)
 	t.Cleanup(func() { m.sh("chmod -R u+w src out") })
 	path := m.promiseServe(m.root + "/src")
 	require.Equal(t, m.at(".promises/promise-1"), path)
@@ -57,7 +57,7 @@ func TestADirectoryIsServedAndMaterializedAsItWas(t *testing.T) {
 	require.Contains(t, m.cli("materialize", m.at("home"), "other").stderr, "is not in a promise")
 
 	m.sh("rm out/big; printf X | dd of=src/big conv=notrunc 2>/dev/null")
-	require.ErrorIs(t, readFailure(path+"/big", 100), syscall.EIO, "its source has changed")
+	require.Contains(t, m.cli("materialize", path, "again").stderr, "big: input/output error: the source has changed since it was promised")
 }
 
 func TestAURLIsReadByRangesWhileItStaysTheSame(t *testing.T) {

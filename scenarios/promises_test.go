@@ -206,7 +206,7 @@ func TestAReadEndsAtItsDeadlineAndItsFetchIsCancelled(t *testing.T) {
 	o.instead.Store(new(func(ctx context.Context, _ []byte) ([]byte, error) {
 		<-ctx.Done()
 		close(cancelled)
-		return []byte("!"), nil
+		return []byte("!"), ctx.Err()
 	}))
 	require.ErrorIs(t, readFailure(o.at("f"), 0), syscall.ETIMEDOUT)
 	<-cancelled

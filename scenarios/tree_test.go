@@ -24,7 +24,7 @@ func TestTheTreeAndItsGeneratedFiles(t *testing.T) {
 	// A lookup that came before this load would start another.
 	eventually(t, "the spaces are loaded", func() bool { return m.status().Rebuilds.Completed == 1 })
 	for dir, want := range map[string][]string{
-		"":              {".errors", ".spaces.json", ".status", "home"},
+		"":              {".errors", ".promises", ".spaces.json", ".status", "home"},
 		"home":          {"entities", "files", "pieces", "space.json"},
 		"home/pieces":   {".index.json", "p", "pieces.json"},
 		"home/entities": {entity},
@@ -164,7 +164,7 @@ func TestOnlyTheNamedSpacesAreInReach(t *testing.T) {
 	hidden := s.cell(fabric.Input).Ref.Piece
 	s.addPiece("team", "r", fmt.Sprintf(`{"l":{"/":{"link@1":{"id":%q,"space":"home","path":["input"]}}},"e":{"/":{"link@1":{"id":%[1]q}}}}`, hidden))
 	m := s.embed(fusegw.Options{Spaces: []string{"team", "fresh"}})
-	require.Equal(t, []string{".errors", ".spaces.json", ".status", "fresh", "team"}, m.names(m.dir))
+	require.Equal(t, []string{".errors", ".promises", ".spaces.json", ".status", "fresh", "team"}, m.names(m.dir))
 	for _, path := range []string{"home", "team/pieces/r/input/l", "team/pieces/r/input/e", "team/entities/" + string(hidden)} {
 		_, err := os.Stat(m.at(path))
 		require.ErrorIs(t, err, syscall.ENOENT, path)

@@ -23,6 +23,8 @@ const (
 	// the cached list lacks. It is never kept.
 	newSpacesItem
 	catalogItem
+	// entitiesItem is never kept either: the feed does not tell of every new entity.
+	entitiesItem
 	pieceItem
 	pieceNameItem
 	cellItem
@@ -52,7 +54,7 @@ type item struct {
 	catalog *layout.Catalog
 	piece   fabric.Piece
 	cell    fabric.Cell
-	// missing is the store's ErrNotFound, shown to the load's waiters only.
+	// missing is the store's ErrNotFound or its denial, shown to the load's waiters only.
 	missing error
 	// loadedAt is the cell's version when it was loaded.
 	loadedAt fabric.Seq
@@ -67,6 +69,8 @@ type item struct {
 type cache struct {
 	reachable []string
 	program   string
+	// open is set if the store has more entities than pieces.
+	open bool
 	budget    int
 	items     map[itemKey]*item
 	recent    list.List // of *item, the most recently used first
@@ -83,8 +87,9 @@ type cache struct {
 var _ layout.Source = (*cache)(nil)
 
 func newCache(cfg Config, now time.Time) *cache {
+	_, open := cfg.Backend.(fabric.Open)
 	return &cache{
-		reachable: cfg.Spaces, program: cfg.Program, budget: cfg.CacheBudget, born: now,
+		open: open, reachable: cfg.Spaces, program: cfg.Program, budget: cfg.CacheBudget, born: now,
 		items: map[itemKey]*item{}, loads: map[itemKey]*load{}, listChanged: map[string]time.Time{},
 	}
 }
@@ -112,7 +117,7 @@ func (c *cache) weigh(it *item) {
 	switch {
 	case it.cell.Value != nil:
 		it.cost += it.cell.Value.Footprint()
-	case it.catalog != nil:
+	case it.key.kind == catalogItem && it.catalog != nil:
 		it.cost += it.catalog.Footprint()
 	}
 	c.cost += it.cost
@@ -155,7 +160,7 @@ func (c *cache) Spaces() ([]fabric.Space, error) {
 
 // Space implements layout.Source. Absence is never answered from the cache.
 func (c *cache) Space(name string) (fabric.Space, error) {
-	for _, key := range [...]itemKey{spacesKey(), {kind: newSpacesItem}} {
+	for _, key := range [...]itemKey{spacesKey(), {kind: newSpacesItem, space: name}} {
 		if !c.inReach(name) {
 			break
 		}
@@ -173,6 +178,15 @@ func (c *cache) Space(name string) (fabric.Space, error) {
 // Catalog implements layout.Source.
 func (c *cache) Catalog(space string) (*layout.Catalog, error) {
 	it, err := c.get(itemKey{kind: catalogItem, space: space})
+	return it.catalog, err
+}
+
+// Entities implements layout.Source.
+func (c *cache) Entities(space string) (*layout.Catalog, error) {
+	if !c.open {
+		return c.Catalog(space)
+	}
+	it, err := c.get(itemKey{kind: entitiesItem, space: space})
 	return it.catalog, err
 }
 

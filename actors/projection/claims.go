@@ -19,7 +19,7 @@ func (p *Projection) labelling(m *messages.Mutation, planner layout.Planner) (*c
 		return nil, err
 	}
 	labels, err := p.cache.Cell(piece.Sibling(fabric.Labels))
-	return &cfc.Labelling{Labels: labels, Live: pattern.Live(), Invokes: m.Once}, err
+	return &cfc.Labelling{Labels: labels, Live: pattern.Live(), Invokes: m.Once, Fixed: pattern.Remote()}, err
 }
 
 // need returns what a mutation has to be authorised for. It has no claims if

@@ -2,6 +2,7 @@ package projection
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/bits"
 	"slices"
@@ -126,9 +127,22 @@ func (p *Projection) fetch(l *load) {
 
 func read(ctx context.Context, backend fabric.Backend, key itemKey) (it *item, err error) {
 	it = &item{key: key}
+	open, isOpen := backend.(fabric.Open)
 	switch key.kind {
 	case spacesItem, newSpacesItem:
-		it.spaces, err = backend.Spaces(ctx)
+		if isOpen && key.kind == newSpacesItem {
+			err = open.OpenSpace(ctx, key.space)
+		}
+		if err == nil {
+			it.spaces, err = backend.Spaces(ctx)
+		}
+	case entitiesItem:
+		var ids []fabric.PieceID
+		ids, err = open.Entities(ctx, key.space)
+		it.catalog = &layout.Catalog{Pieces: make([]fabric.Piece, len(ids))}
+		for i, id := range ids {
+			it.catalog.Pieces[i].ID = id
+		}
 	case catalogItem:
 		var pieces []fabric.Piece
 		pieces, err = backend.Pieces(ctx, key.space)
@@ -139,7 +153,7 @@ func read(ctx context.Context, backend fabric.Backend, key itemKey) (it *item, e
 		it.cell, err = backend.Cell(ctx, fabric.CellRef{Space: key.space, Piece: key.piece, Name: fabric.CellName(key.name)})
 		it.loadedAt = it.cell.Version
 	}
-	if isMissing(err) {
+	if isMissing(err) || errors.Is(err, layout.ErrDenied) {
 		return &item{key: key, missing: err}, nil
 	}
 	return it, err
@@ -197,7 +211,7 @@ func (p *Projection) admit(l *load, it *item) (passing []itemKey) {
 		items = append(items, &item{key: spacesKey(), spaces: it.spaces})
 	}
 	for _, each := range items {
-		if p.cache.put(each); l.outdated || each.missing != nil || each.key.kind == newSpacesItem {
+		if p.cache.put(each); l.outdated || each.missing != nil || each.key.kind == newSpacesItem || each.key.kind == entitiesItem {
 			passing = append(passing, each.key)
 		}
 	}
@@ -228,7 +242,7 @@ func (p *Projection) publishLoad(l *load, m *loaded) {
 			status.DID = space.DID
 			s.Spaces[space.Name] = status
 		}
-		if status := s.Spaces[l.key.space]; m.item.catalog != nil {
+		if status := s.Spaces[l.key.space]; m.item.catalog != nil && l.key.kind == catalogItem {
 			status.Pieces, status.PiecesLoaded = len(m.item.catalog.Pieces), true
 			s.Spaces[l.key.space] = status
 		}

@@ -134,7 +134,7 @@ func (s *session) read() (promisewire.Frame, error) {
 
 func (s *session) write(ctx context.Context) func() {
 	defer s.release()
-	defer s.conn.Close()
+	defer func() { _ = s.conn.Close() }()
 	for {
 		select {
 		case frame, open := <-s.outbox:

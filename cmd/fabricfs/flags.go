@@ -1,12 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"math"
 	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,6 +17,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/fabricfs/fabricfs/fabric/commonfabric"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/statedir"
@@ -47,11 +50,13 @@ func readEnvironment(flags *pflag.FlagSet) (err error) {
 type places struct {
 	store, stateDir, scratch string
 	routes                   []string
+	// apiURL is another name for a store that is a Common Fabric server.
+	apiURL, identity string
 }
 
 // options returns those that say which store to use.
 func (p *places) options() (opts fusegw.Options) {
-	opts.Store, opts.Scratch = p.store, p.scratch
+	opts.Store, opts.Scratch, opts.CommonFabric.Identity = p.store, p.scratch, p.identity
 	for _, route := range p.routes {
 		spaces, store, _ := strings.Cut(route, "=")
 		opts.Routes = append(opts.Routes, fusegw.Route{Spaces: spaces, Store: store})
@@ -60,10 +65,32 @@ func (p *places) options() (opts fusegw.Options) {
 }
 
 func (p *places) register(flags *pflag.FlagSet) {
-	flags.StringVar(&p.store, "store", "", "`path` of a SQLite store, or a postgres:// URL (default $XDG_DATA_HOME/fabricfs/fabric.db)")
+	flags.StringVar(&p.store, "store", "", "`path` of a SQLite store, or the URL of PostgreSQL or of a Common Fabric server (default $XDG_DATA_HOME/fabricfs/fabric.db)")
+	flags.StringVarP(&p.apiURL, "api-url", "a", "", "`URL` of a Common Fabric server, in place of --store (default $CF_API_URL)")
+	flags.StringVarP(&p.identity, "identity", "i", "", "key `file` for that server (default $CF_IDENTITY)")
 	flags.StringArrayVar(&p.routes, "route", nil, "`SPACE=STORE` for a space, or a pattern such as team-*, that lies in another store (repeatable)")
 	flags.StringVar(&p.stateDir, "state-dir", "", "private `directory` for logs and sockets (default $XDG_STATE_HOME/fabricfs)")
 	flags.StringVar(&p.scratch, "scratch", "", "work in the scratch layer with this `name`, and leave the rest of the store alone")
+}
+
+// settle takes Common Fabric's variables for what no flag or variable of ours has said.
+func (p *places) settle(storeFlagGiven bool) (err error) {
+	switch {
+	case p.apiURL != "" && storeFlagGiven && p.apiURL != p.store:
+		return errors.New("give --api-url or --store, not both")
+	case p.apiURL == "" && p.store == "":
+		p.apiURL = os.Getenv("CF_API_URL")
+	}
+	if p.apiURL != "" {
+		if _, err := commonfabric.ParseURL(p.apiURL); err != nil {
+			return err
+		}
+		p.store = p.apiURL
+	}
+	if p.identity = cmp.Or(p.identity, os.Getenv("CF_IDENTITY")); p.identity != "" {
+		p.identity, err = filepath.Abs(p.identity)
+	}
+	return err
 }
 
 func (p *places) resolveStateDir() (string, error) {
@@ -82,6 +109,9 @@ func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error)
 	// No caller's system call is waiting, so a large cell may take its time to load.
 	patient := fusegw.Deadlines{}.WithDefaults()
 	patient.Lookup = patient.CellWrite
+	if _, err := fusegw.ResolveStore(p.store); err != nil {
+		return err
+	}
 	if _, err := os.Stat(p.store); p.store != "" && cmd.Name() != "new" && cmd.Name() != "import" && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
 		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
 	}

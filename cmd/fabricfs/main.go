@@ -47,7 +47,8 @@ func run(ctx context.Context, p *places) int {
 	// Whatever fails before a command's own code runs is about its usage.
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
-		if err := errors.Join(readEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags()); err != nil {
+		storeGiven := cmd.Flags().Changed("store")
+		if err := errors.Join(readEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags(), p.settle(storeGiven)); err != nil {
 			return err
 		}
 		if cmd.Flags().Changed("scratch") && p.scratch == "" {

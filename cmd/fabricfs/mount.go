@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/fabricfs/fabricfs/fabric/commonfabric"
 	"github.com/fabricfs/fabricfs/fabric/pattern"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
@@ -33,6 +34,7 @@ type mountCommand struct {
 	flags      *pflag.FlagSet
 	opts       fusegw.Options
 	ack        string
+	spaces     []string
 	deadlines  []string
 	logLevel   string
 	watchdog   time.Duration
@@ -40,6 +42,9 @@ type mountCommand struct {
 	background bool
 	chaos      bool
 	role       string
+	debug      bool
+	// confined has --space keep other spaces out of reach even on a Common Fabric server.
+	confined bool
 
 	dir string
 	// home is this mount's folder in the state directory.
@@ -74,7 +79,7 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f := cmd.Flags()
 	m.flags = f
 	f.BoolVar(&m.opts.Demo, "demo", false, "add sample pieces, once")
-	f.StringArrayVar(&m.opts.Spaces, "space", nil, "show only the space with this `name` (repeatable)")
+	f.StringArrayVarP(&m.spaces, "space", "s", nil, "show only the space with this `name` (repeatable)")
 	f.BoolVar(&m.opts.ReadOnly, "read-only", false, "refuse all writes")
 	f.BoolVar(&m.opts.AllowOther, "allow-other", false, "let other users in, as far as the files' modes allow")
 	f.StringVar(&m.ack, "ack", string(fusegw.AckClose), "`mode` of acknowledgement: close, write or local")
@@ -103,9 +108,11 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.StringVar(&m.metrics, "metrics", "", "serve /metrics, /healthz and /readyz at this `address`")
 	f.BoolVar(&m.chaos, "chaos", false, "let 'fabricfs chaos kill' at this mount's actors")
 	f.StringVar(&m.logLevel, "log-level", "info", "`level`: trace, debug, info, warn or error")
+	f.BoolVar(&m.debug, "debug", false, "log at level debug (default $CF_FUSE_DEBUG)")
 	f.StringVar(&m.role, "role", "", "")
 	f.BoolVar(&m.opts.Chaos.NoResend, "no-resend", false, "")
-	f.Lookup("role").Hidden, f.Lookup("no-resend").Hidden = true, true
+	f.BoolVar(&m.confined, "confined", cmd.Name() == "run", "")
+	f.Lookup("role").Hidden, f.Lookup("no-resend").Hidden, f.Lookup("confined").Hidden = true, true, true
 	completeWith(cmd, "cfc-mode", "disabled", "observe", "enforce-explicit", "enforce-strict")
 	completeWith(cmd, "cfc-xattr-namespace", "trusted", "compat", "both")
 	completeWith(cmd, "cache", "off", "read-through")
@@ -136,6 +143,9 @@ func (m *mountCommand) validate() (err error) {
 			return err
 		}
 	}
+	if (m.debug || os.Getenv("CF_FUSE_DEBUG") == "1") && !m.flags.Changed("log-level") {
+		m.logLevel = zerolog.DebugLevel.String()
+	}
 	if m.level, err = zerolog.ParseLevel(m.logLevel); err != nil || m.level < zerolog.TraceLevel || m.level > zerolog.ErrorLevel {
 		return fmt.Errorf("there is no log level %q; choose trace, debug, info, warn or error", m.logLevel)
 	}
@@ -147,11 +157,18 @@ func (m *mountCommand) validate() (err error) {
 	if m.opts.CFC.Mode == "" || m.opts.CFC.Namespace == "" {
 		return errors.New("--cfc-mode and --cfc-xattr-namespace cannot be empty")
 	}
+	if (m.flags.Changed("cache-size") || m.flags.Changed("cache-dir")) && !m.flags.Changed("cache") {
+		return errors.New("--cache-size and --cache-dir need --cache read-through")
+	}
 	if m.watchdog < fusegw.MinWatchdog {
 		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
 	}
 	stores := m.options()
 	m.opts.Ack, m.opts.Store, m.opts.Routes, m.opts.Scratch = fusegw.AckMode(m.ack), stores.Store, stores.Routes, stores.Scratch
+	m.opts.Spaces, m.opts.CommonFabric.Identity = m.spaces, m.identity
+	if commonfabric.IsURL(m.store) && !m.confined {
+		m.opts.CommonFabric.Connect, m.opts.Spaces = m.opts.Spaces, nil
+	}
 	if m.metrics != "" {
 		if _, _, err := net.SplitHostPort(m.metrics); err != nil {
 			return errors.New("--metrics needs HOST:PORT, as in 127.0.0.1:9464")
@@ -214,6 +231,12 @@ func (m *mountCommand) command(role string) ([]string, error) {
 func (m *mountCommand) commandLine(name, role string) ([]string, error) {
 	self, err := os.Executable()
 	line := []string{self, name, "--role=" + role, "--state-dir=" + m.stateDir}
+	if m.identity != "" {
+		line = append(line, "--identity="+m.identity)
+	}
+	if m.confined {
+		line = append(line, "--confined")
+	}
 	if !hasSecret(m.store) {
 		line = append(line, "--store="+m.store) // for whoever reads the list of processes
 	}
@@ -223,7 +246,7 @@ func (m *mountCommand) commandLine(name, role string) ([]string, error) {
 			values = repeated.GetSlice()
 		}
 		for _, value := range values {
-			if !slices.Contains([]string{"role", "store", "route", "state-dir", "at", "link"}, f.Name) {
+			if !slices.Contains([]string{"role", "store", "route", "state-dir", "at", "link", "api-url", "identity", "confined"}, f.Name) {
 				line = append(line, "--"+f.Name+"="+value)
 			}
 		}

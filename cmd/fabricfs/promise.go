@@ -48,8 +48,10 @@ func newPromiseServeCommand() *cobra.Command {
 	dir, ttl := mountFlag(cmd, "`directory` of the mount"), cmd.Flags().Duration("ttl", 0, "destroy the promise after this time")
 	cobra.CheckErr(cmd.MarkFlagRequired("mount"))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if *ttl < 0 || *dir == "" {
-			return badUsage("--mount needs a directory, and --ttl cannot be negative")
+		if *ttl < 0 {
+			return badUsage("--ttl cannot be negative")
+		} else if *dir == "" {
+			return badUsage("--mount is empty")
 		}
 		ctx := cmd.Context()
 		provider, err := promise.Connect(ctx, *dir)
@@ -189,11 +191,11 @@ func newMaterializeCommand() *cobra.Command {
 		report, err := promise.Materialize(cmd.Context(), args[0], args[1], opts)
 		switch end(); {
 		case errors.Is(err, context.Canceled):
-			return fmt.Errorf("interrupted: %w", err)
+			return errors.New(strings.Replace(err.Error(), context.Canceled.Error(), "interrupted", 1))
 		case errors.Is(err, fs.ErrExist):
 			return fmt.Errorf("%w; pass --on-conflict overwrite or rename", err)
-		case errors.Is(err, syscall.EIO), errors.Is(err, syscall.ETIMEDOUT):
-			return fmt.Errorf("%w; see `fabricfs promise ls`, and promises.lastError in .status", err)
+		case errors.Is(err, syscall.ETIMEDOUT):
+			return fmt.Errorf("%w; a slow provider needs a mount with a longer --deadline lookup=DURATION", err)
 		case err != nil:
 			return err
 		case *asJSON:

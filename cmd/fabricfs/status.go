@@ -133,6 +133,9 @@ func (v *statusView) summary(s fusegw.Status, row rowFunc) {
 	} else {
 		row("connection", c.State)
 	}
+	if server := s.CommonFabric; server != nil {
+		row("server", fmt.Sprintf("as %s, execution %s, %s refused", server.Identity, server.ServerExecution, count(len(server.Refused), "space")))
+	}
 	row("mode", fmt.Sprintf("ack %s, read-only %t", s.Ack, s.ReadOnly))
 	row("fleet", fmt.Sprintf("%s, %s, %s repaired", s.Fleet.Role, feedMode(s.Fleet.Realtime), count(int(s.Audit.Drift), "drift")))
 	row("process", fmt.Sprintf("supervisor %d, server %d since %s, %d restarts",

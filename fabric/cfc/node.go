@@ -74,6 +74,9 @@ func (n *Node) describeGenerated(src layout.Source, id identity) error {
 			n.path = append(fabric.Path{layout.SourceDir.FixedName()}, n.path...)
 		}
 		return nil
+	case layout.SourcePart:
+		n.projection, n.Scope, n.path = "source", sourceScope(id, n.pattern), append(fabric.Path{layout.SourceDir.FixedName()}, hashed.Path[1:]...)
+		return nil
 	case layout.Draft:
 		n.projection, n.path = "value", layout.StepKeys(hashed.Cell, hashed.Path)
 		n.Scope = newScope(id, func() JSON { return Canonical(n.entry.Stored) }, unlabelled)

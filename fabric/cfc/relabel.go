@@ -38,7 +38,9 @@ type Labelling struct {
 	Labels fabric.Cell
 	// Live is set if the piece has source, and Invokes if a handler is called.
 	Live, Invokes bool
-	Marks         Marks
+	// Fixed is set if the store keeps labels, and takes none.
+	Fixed bool
+	Marks Marks
 	// Checked is the scope whose generation a prepare was matched with.
 	Checked *Scope
 }
@@ -67,6 +69,9 @@ func (l Labelling) Complete(commit fabric.Commit) (fabric.Commit, error) {
 			}
 			labels.Patches = append(labels.Patches, patches...)
 		}
+	}
+	if brings := !l.Marks.Value.empty() || len(l.Marks.Placed) > 0; l.Fixed && !brings {
+		labels.Patches = nil
 	}
 	commit.Edits = append(commit.Edits, labels)
 	return commit, nil

@@ -55,6 +55,9 @@ func fileScope(id identity, content layout.Content) *Scope {
 
 func sourceScope(id identity, pattern layout.Pattern) *Scope {
 	return newScope(id, func() JSON {
+		if pattern.Files() != nil {
+			return object{"files": Canonical(pattern.Files())}.json()
+		}
 		return object{"files": array([]JSON{object{"name": `"/main.js"`, "contents": quote(pattern.Code())}.json()})}.json()
 	}, unlabelled)
 }

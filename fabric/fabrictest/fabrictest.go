@@ -125,7 +125,15 @@ func (s *suite) refused(want error, c fabric.Commit) {
 	_, err := s.try(s.store, c)
 	s.ErrorIs(err, want)
 	s.True(fabric.NothingApplied(err))
-	s.Equal(before, s.head())
+	// A store that hands out positions before the verdict fills them with hidden changes.
+	for head := s.head(); before < head; {
+		changes, err := s.store.Changes(s.ctx, before)
+		s.NoError(err)
+		for _, change := range changes {
+			s.Equal(fabric.Hidden, change.Kind)
+			before = change.Seq
+		}
+	}
 }
 
 func (s *suite) head() fabric.Seq {

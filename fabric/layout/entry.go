@@ -17,6 +17,8 @@ type Source interface {
 	Spaces() ([]fabric.Space, error)
 	Space(name string) (fabric.Space, error)
 	Catalog(space string) (*Catalog, error)
+	// Entities is Catalog with all that has an ID. Only the IDs of its Pieces are used.
+	Entities(space string) (*Catalog, error)
 	Piece(key fabric.PieceKey) (fabric.Piece, error)
 	Cell(ref fabric.CellRef) (fabric.Cell, error)
 	// ListChanged returns when a space's list of pieces last changed or, for
@@ -109,6 +111,13 @@ func (c Content) Bytes() []byte { return c.Range(0, c.Size()) }
 // Place returns the step that a name in a directory stands for, whether or not
 // anything is there. Only a piece must exist to have one.
 func Place(src Source, dir Location, name string) (Step, error) {
+	if dir.Role == SourceDir || dir.Role == SourcePart {
+		pattern, err := PatternAt(src, dir)
+		isLog := dir.Role == SourceDir && name == SourceLog.FixedName() && pattern.Files().Get(name) == nil
+		if err != nil || pattern.Remote() && !isLog {
+			return Step{SourcePart, Unescape(name)}, err
+		}
+	}
 	for _, role := range dir.Role.fixedChildren() {
 		if name == role.FixedName() {
 			return Step{role, name}, nil
@@ -228,7 +237,7 @@ func WriteTarget(src Source, at Location) (Location, error) {
 	}
 	switch pattern, err := PatternAt(src, at); {
 	case err != nil || !pattern.Live():
-		return at, err
+		return at, cmp.Or(err, pattern.checkRemoteWrite(at))
 	case len(at.Path) == 0 || !pattern.Exposes(at.Path[0]):
 		return at, ErrComputed
 	}
@@ -264,7 +273,9 @@ func Denied(at Location) error {
 	if reserved, _ := at.reserved(); reserved {
 		return fmt.Errorf("%w: the key is reserved; edit it in %s.json", ErrDenied, at.Cell)
 	}
-	if at.Role == Tool {
+	if at.Role == SourcePart {
+		return errRemoteSource()
+	} else if at.Role == Tool {
 		return fmt.Errorf("%w: a tool is run, not written; try its --help", ErrDenied)
 	}
 	return fmt.Errorf("%w: this part of the tree is generated; data lives under pieces/NAME/input and result", ErrDenied)

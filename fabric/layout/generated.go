@@ -44,8 +44,8 @@ func field(key, text string) fabric.Member {
 
 func withPatternRef(p fabric.Piece, fields ...fabric.Member) *fabric.Value {
 	if p.Pattern != "" {
-		source := fabric.NewObject(field("ref", "cf:pattern:"+p.Pattern), field("entry", "/"+SourceFile.FixedName()))
-		ref := fabric.NewObject(field("identity", p.Pattern), field("symbol", "default"), fabric.Member{Key: "source", Value: source})
+		source := fabric.NewObject(field("ref", "cf:pattern:"+p.Pattern), field("entry", cmp.Or(p.PatternEntry, "/"+SourceFile.FixedName())))
+		ref := fabric.NewObject(field("identity", p.Pattern), field("symbol", cmp.Or(p.PatternSymbol, "default")), fabric.Member{Key: "source", Value: source})
 		fields = append(fields, fabric.Member{Key: "patternRef", Value: ref})
 	}
 	return fabric.NewObject(fields...)

@@ -58,6 +58,11 @@ func linkTarget(src Source, at Location, link *fabric.Value) (string, error) {
 		target += "../" + Escape(space) + "/"
 	}
 	names := []string{target + EntitiesDir.FixedName(), Escape(string(id))}
+	if pattern, err := PatternAt(src, at); err != nil {
+		return "", err
+	} else if pattern.Remote() && body.Get("path").Len() > 0 {
+		names = append(names, string(fabric.Result))
+	}
 	for _, key := range body.Get("path").All() {
 		names = append(names, KeyName(key.Text()))
 	}
@@ -94,7 +99,15 @@ func NewLink(src Source, at Location, dir []string, target string) (*fabric.Valu
 	if to.Piece != at.Piece {
 		fields = append(fields, field("id", string(to.Piece)))
 	}
-	path, err := linkPath(src, to, names[3:])
+	pattern, err := PatternAt(src, at)
+	if err != nil {
+		return nil, err
+	}
+	pathTo := linkPath
+	if pattern.Remote() {
+		fields, pathTo = nil, remoteLink
+	}
+	path, err := pathTo(src, to, names[3:])
 	if err != nil {
 		return nil, err
 	}

@@ -41,7 +41,11 @@ func List(src Source, dir Entry) (l Listing, err error) {
 		}
 		return l, err
 	case PiecesDir, EntitiesDir:
-		catalog, err := src.Catalog(dir.Space)
+		list := src.Catalog
+		if dir.Role == EntitiesDir {
+			list = src.Entities
+		}
+		catalog, err := list(dir.Space)
 		if err == nil {
 			l.pieces, l.byID = catalog.Pieces, dir.Role == EntitiesDir
 		}
@@ -51,7 +55,10 @@ func List(src Source, dir Entry) (l Listing, err error) {
 		if l.named = append(l.named, entries...); err != nil {
 			return l, err
 		}
-	case SourceDir:
+	case SourceDir, SourcePart:
+		if pattern, err := PatternAt(src, dir.Location); err != nil || pattern.Remote() {
+			return Listing{named: pattern.listSource(dir.Location)}, err
+		}
 	case Value:
 		if l.members, l.topmost = dir.Stored, len(dir.Path) == 0; l.topmost && dir.Cell == fabric.Result {
 			l.pattern, err = PatternAt(src, dir.Location)
@@ -81,7 +88,7 @@ func listPiece(src Source, dir Location) (entries []DirEntry, err error) {
 		}
 		entries = append(entries, DirEntry{name + viewSuffix, Step{View, name}, File})
 	}
-	for role, listed := range []bool{SourceDir: pattern.Live(), Callables: len(pattern.callables()) > 0} {
+	for role, listed := range []bool{SourceDir: pattern.Live() || pattern.Files() != nil, Callables: len(pattern.callables()) > 0} {
 		if role := Role(role); listed {
 			entries = append(entries, DirEntry{role.FixedName(), Step{role, role.FixedName()}, role.generatedKind()})
 		}

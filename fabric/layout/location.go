@@ -40,6 +40,7 @@ const (
 	Document                // note/index.md
 	FilesDir                // home/files/, which is not this package's to show
 	PromisesDir             // .promises/, likewise
+	SourcePart              // demo/.src/lib/util.ts, of a remote piece
 )
 
 const pieceListName = "pieces.json"
@@ -51,7 +52,7 @@ func (r Role) FixedName() string {
 		SpaceMeta: "space.json", PiecesDir: "pieces", EntitiesDir: "entities",
 		PieceList: pieceListName, PieceIndex: ".index.json", PieceMeta: "meta.json",
 		SourceDir: ".src", SourceFile: "main.js", SourceLog: "error.log", Callables: ".handlers", FilesDir: "files",
-		PromisesDir: ".promises",
+		PromisesDir: ".promises", SourcePart: "",
 	}
 	return names[r]
 }
@@ -116,9 +117,11 @@ func (l *Location) Descend(step Step) {
 		l.Cell, l.Path = fabric.Drafts, fabric.Path{l.fromPiece().Child(step.Key).Pointer()}
 	case step.Role == SourceFile:
 		l.Cell, l.Path = fabric.Source, fabric.Path{codeKey}
+	case step.Role == SourcePart && l.Role == SourceDir:
+		l.Cell, l.Path = fabric.Source, fabric.Path{filesKey, step.Key}
 	case step.Role == Document:
 		l.Cell = fabric.Input
-	case l.Role == CallDir:
+	case l.Role == CallDir || l.Role == SourcePart:
 		l.Path = append(l.Path, step.Key)
 	case step.Role == Handler || step.Role == Tool || step.Role == CallDir:
 		l.Cell, l.Path = fabric.Source, fabric.Path{step.Key}

@@ -164,6 +164,13 @@ func statLive(src Source, at Location) (Entry, error) {
 	pattern, exists := Pattern{source.Value}, true
 	entry := Entry{Location: at, Kind: at.Role.generatedKind(), ModTime: source.Value.ModTime(nil)}
 	switch at.Role {
+	case SourceDir, SourceLog:
+		exists = !pattern.Remote() || pattern.Files() != nil
+	case SourcePart:
+		part := pattern.sourcePart(at)
+		if exists = part != nil; exists {
+			entry.Kind, entry.Content = kindOfPart(part), TextContent(part.Text())
+		}
 	case SourceFile:
 		entry.Content = TextContent(pattern.Code())
 	case Callables:

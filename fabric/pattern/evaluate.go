@@ -18,6 +18,11 @@ func (e *Evaluator) Plan(ctx context.Context, ev layout.Evaluation) (fabric.Comm
 	if err != nil {
 		return commit, err
 	}
+	if call, ok := ev.Planner.(layout.Invoke); ok && layout.PatternIn(ev.Source.Value).Remote() {
+		event, err := e.event(layout.PatternIn(ev.Source.Value), layout.Step{Role: layout.Handler, Key: call.Name}, call.Payload)
+		commit.Space, commit.Invoke = ev.Source.Ref.Space, &fabric.Invocation{Piece: ev.Source.Ref.Piece, Handler: call.Name, Event: event}
+		return commit, attribute(e.blame(err, fmt.Sprintf("handler %q", call.Name), false), ev.Source)
+	}
 	if len(commit.Create) == 0 {
 		return e.planEdits(ev, commit)
 	}
@@ -93,6 +98,14 @@ func (e *Evaluator) compute(pattern layout.Pattern, input *fabric.Value, newSour
 
 // call checks a payload, and has the code ready for it.
 func (e *Evaluator) call(pattern layout.Pattern, step layout.Step, payload []byte) (*fabric.Value, error) {
+	event, err := e.event(pattern, step, payload)
+	if err != nil {
+		return nil, err
+	}
+	return event, e.load(pattern.Code())
+}
+
+func (e *Evaluator) event(pattern layout.Pattern, step layout.Step, payload []byte) (*fabric.Value, error) {
 	schema := pattern.Schema(step.Role, step.Key)
 	if schema == nil {
 		return nil, fmt.Errorf("%w: the source no longer has it", layout.ErrStale)
@@ -102,10 +115,7 @@ func (e *Evaluator) call(pattern layout.Pattern, step layout.Step, payload []byt
 		return nil, err
 	}
 	event = withDefaults(event, schema)
-	if err := e.Schemas.validate(e.ctx, pattern, step, event); err != nil {
-		return nil, err
-	}
-	return event, e.load(pattern.Code())
+	return event, e.Schemas.validate(e.ctx, pattern, step, event)
 }
 
 func (e *Evaluator) invoke(pattern layout.Pattern, call layout.Invoke, input *fabric.Value) ([]fabric.Patch, error) {

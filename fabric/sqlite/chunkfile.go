@@ -94,7 +94,7 @@ func (f *chunkFile) checkRoom(chunks []filetree.Chunk) error {
 		needed += uint64(len(c.Data))
 	}
 	if needed == 0 || unix.Statfs(f.database, &disk) != nil || disk.Blocks == 0 {
-		return nil
+		return nil //nolint:nilerr // a disk that cannot be measured refuses the write itself
 	}
 	if block := uint64(disk.Bsize); disk.Bavail*block < needed+min(reserve, disk.Blocks*block/3) {
 		return fmt.Errorf("%w: the last of its disk is kept for removing files", fabric.ErrFull)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -21,11 +20,8 @@ import (
 	"github.com/fabricfs/fabricfs/internal/publish"
 )
 
-const (
-	// copiers is how many files of a directory are copied at once, since each waits for a sync.
-	copiers  = 8
-	copyStep = 1 << 20
-)
+// copiers is how many files of a directory are copied at once, since each waits for a sync.
+const copiers = 8
 
 // folder is an open directory of the copy. Everything is made relative to its
 // descriptor, so a symlink that is put on the way meanwhile leads nowhere.
@@ -82,7 +78,7 @@ func (j *job) finishDir(m made) error {
 		return err
 	}
 	defer dir.Close()
-	return cmp.Or(setTime(int(dir.Fd()), ".", m.item.ModTime()), dir.Chmod(m.item.Mode().Perm()))
+	return cmp.Or(setTime(int(dir.Fd()), ".", m.item.ModTime()), dir.Chmod(m.item.Mode()&keptBits))
 }
 
 // setTime takes any time, which package os does not. Without a name, it sets that of fd.
@@ -188,12 +184,16 @@ func otherName(name string, isDir bool, n int) string {
 
 func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) (string, error) {
 	var written unix.Stat_t
+	var unread error
 	file := publish.File{Name: name, Write: func(temp *os.File) error {
 		if err := j.fill(ctx, temp, it); err != nil {
+			if failed, ok := errors.AsType[*fs.PathError](err); ok && failed.Path == j.source(it.inside) {
+				unread = err
+			}
 			return err
 		}
 		fd := int(temp.Fd())
-		return cmp.Or(temp.Chmod(it.Mode().Perm()), setTime(fd, "", it.ModTime()), unix.Fstat(fd, &written))
+		return cmp.Or(temp.Chmod(it.Mode()&keptBits), setTime(fd, "", it.ModTime()), unix.Fstat(fd, &written))
 	}}
 	switch j.OnConflict {
 	case Overwrite:
@@ -204,7 +204,7 @@ func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) 
 	}
 	outcome, err := into.publisher.Publish(ctx, file)
 	if err != nil {
-		return "", err
+		return "", cmp.Or(unread, err)
 	}
 	j.note(it, into, name, outcome)
 
@@ -218,38 +218,6 @@ func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) 
 		})
 	}
 	return outcome.Name, nil
-}
-
-// fill reads on a goroutine of its own, since no context can end a read that waits for a provider.
-func (j *job) fill(ctx context.Context, temp *os.File, it *item) error {
-	blocks, feed := io.Pipe()
-	defer blocks.Close()
-	defer context.AfterFunc(ctx, func() { _ = blocks.Close() })()
-	go func() { feed.CloseWithError(pour(feed, j.source(it.inside), it.Size())) }()
-
-	buffer := make([]byte, min(it.Size(), copyStep))
-	for left := it.Size(); left > 0; left -= int64(len(buffer)) {
-		buffer = buffer[:min(left, copyStep)]
-		_, err := io.ReadFull(blocks, buffer)
-		if err == nil {
-			_, err = temp.Write(buffer)
-		}
-		if err = cmp.Or(ctx.Err(), err); err != nil {
-			return err
-		}
-		j.advance(len(buffer))
-	}
-	return nil
-}
-
-func pour(into io.Writer, path string, size int64) error {
-	source, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer source.Close()
-	_, err = io.CopyBuffer(into, io.LimitReader(source, size), make([]byte, min(size+1, copyStep)))
-	return err
 }
 
 func (j *job) advance(bytes int) {

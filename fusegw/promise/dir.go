@@ -52,7 +52,7 @@ func FromPath(ctx context.Context, path string) (tree Tree, skipped []string, er
 		if at == path && !d.IsDir() {
 			source.root = filepath.Dir(path)
 		}
-		e := Entry{Mode: info.Mode().Type() | info.Mode().Perm(), ModTime: info.ModTime()}
+		e := Entry{Mode: info.Mode() & (fs.ModeType | keptBits), ModTime: info.ModTime()}
 		e.Path, err = filepath.Rel(source.root, at)
 		switch d.Type() {
 		case 0:

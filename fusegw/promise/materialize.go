@@ -9,8 +9,11 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
+	"syscall"
 
+	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/promisewire"
 )
@@ -108,12 +111,24 @@ func Materialize(ctx context.Context, src, dst string, opts MaterializeOptions) 
 	}
 	defer j.parent.Close()
 	if err := j.copyTop(ctx, top, filepath.Base(dst)); err != nil {
-		return Report{}, errors.Join(cmp.Or(ctx.Err(), err), j.undo())
+		return Report{}, errors.Join(cmp.Or(ctx.Err(), j.explain(ctx, err)), j.undo())
 	}
 	if err := j.record(ctx); err != nil {
 		j.report.Unrecorded = err.Error()
 	}
 	return j.report, nil
+}
+
+// explain adds what the mount knows of a read that has failed.
+func (j *job) explain(ctx context.Context, err error) error {
+	if !errors.Is(err, syscall.EIO) {
+		return err
+	}
+	status, _ := fusegw.ReadStatus(ctx, j.from.mount)
+	if path, cause, _ := strings.Cut(status.Promises.LastError, ": "); strings.HasPrefix(filepath.Join(j.from.mount, path), j.source(j.from.inside)) {
+		return fmt.Errorf("%w: %s", err, cause)
+	}
+	return err
 }
 
 func (j *job) source(inside string) string {
@@ -156,7 +171,9 @@ func target(dst string, top *item) (string, error) {
 		dir, name = filepath.Split(filepath.Clean(dst))
 	}
 	dir, err = filepath.EvalSymlinks(cmp.Or(dir, "."))
-	if err == nil {
+	if errors.Is(err, fs.ErrNotExist) {
+		return "", fmt.Errorf("the directory for %s is missing; make it first: %w", dst, fs.ErrNotExist)
+	} else if err == nil {
 		dir, err = fusemount.Resolve(dir)
 	}
 	if dst = filepath.Join(dir, name); err == nil && dst == "/" {

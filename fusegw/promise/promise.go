@@ -8,6 +8,7 @@ package promise
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
@@ -28,7 +29,7 @@ type Entry struct {
 	// Path is relative, with slashes. The directories above it need no entries of
 	// their own. The path "." gives the tree's root a mode and a time.
 	Path string
-	// Mode is the permissions, with fs.ModeDir or fs.ModeSymlink where they apply.
+	// Mode is the permissions, with fs.ModeSticky, fs.ModeDir or fs.ModeSymlink where they apply.
 	Mode fs.FileMode
 	Size int64
 	// ModTime is the time of the commit if it is zero.
@@ -83,9 +84,15 @@ type ending string
 
 func (e ending) Error() string { return string(e) }
 
+// keptBits leaves out the set-ID bits, which a copy must not gain from whoever provides it.
+const keptBits = fs.ModePerm | fs.ModeSticky
+
 func (e Entry) declared(now time.Time) (promisewire.Entry, error) {
 	mode := uint64(e.Mode.Perm())
-	switch e.Mode &^ fs.ModePerm {
+	if e.Mode&fs.ModeSticky != 0 {
+		mode |= unix.S_ISVTX
+	}
+	switch e.Mode &^ keptBits {
 	case 0:
 		mode |= unix.S_IFREG
 	case fs.ModeDir:
@@ -118,14 +125,14 @@ func locate(path string) (p promised, err error) {
 	if path, err = fusemount.Resolve(path); err != nil {
 		return p, err
 	}
-	if p.mount, err = fusegw.MountOf(path); err != nil {
+	if p.mount, err = fusegw.MountOf(path); err != nil && !errors.Is(err, fusegw.ErrNotMounted) {
 		return p, err
 	}
 	rest, _ := strings.CutPrefix(path, filepath.Join(p.mount, layout.PromisesDir.FixedName(), namePrefix))
 	number, inside, _ := strings.Cut(rest, "/")
 	p.number, _ = strconv.ParseUint(number, 10, 64)
-	if p.inside = filepath.Clean(inside); p.path() != path {
-		return p, fmt.Errorf("%s is not in a promise; `fabricfs promise ls` lists those there are", path)
+	if p.inside = filepath.Clean(inside); err != nil || p.path() != path {
+		return p, fmt.Errorf("%s is not in a promise; `fabricfs promise ls` lists their paths", path)
 	}
 	return p, nil
 }

@@ -21,16 +21,16 @@ const (
 // Entry declares a file, a directory or a symlink. The path "." is the tree's root.
 type Entry struct {
 	Path, Target string
-	// Mode is as in stat(2), without the set-ID and sticky bits.
+	// Mode is as in stat(2), without the set-ID bits.
 	Mode                       uint64
 	Size, Seconds, Nanoseconds int64
 }
 
-func (e Entry) kind() uint64 { return e.Mode &^ 0o777 }
+func (e Entry) kind() uint64 { return e.Mode &^ (0o777 | unix.S_ISVTX) }
 
 // Check reports what is wrong with an entry by itself.
 func (e Entry) Check() error {
-	problem := ""
+	var problem string
 	switch kind := e.kind(); {
 	case len(e.Path) > MaxPath:
 		problem = "is too long a path"

@@ -1,0 +1,215 @@
+package commonfabric
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/memory"
+	"github.com/fabricfs/fabricfs/fabric/layout"
+)
+
+// followLimit is how long the documents that a change has linked in may take to arrive.
+const followLimit = time.Minute
+
+// space is one session, the documents that it watches, and what is shown of them.
+type space struct {
+	fabric.Space
+	backend *Backend
+	replica *replica
+	// refusal is set for good if the server will not have this identity.
+	refusal atomic.Pointer[error]
+
+	// turn is held for any use of what follows.
+	turn    chan struct{}
+	session *memory.Session
+	watched map[key]bool
+	// stale holds the changes that are not shown yet.
+	stale   map[key]bool
+	views   map[fabric.PieceID]*view
+	catalog *catalog
+	// events counts the handlers' calls.
+	events int64
+	// limit is the size of the replica past which the space starts afresh.
+	limit int
+	// unlisten stops the report of the present connection's end.
+	unlisten func() bool
+}
+
+func newSpace(b *Backend, named fabric.Space) *space {
+	s := &space{Space: named, backend: b, replica: newReplica(), turn: make(chan struct{}, 1), limit: b.budget, unlisten: func() bool { return false }}
+	s.session = &memory.Session{Server: b.server, Identity: b.identity, Space: named.DID, Deliver: s.replica.deliver}
+	s.watched, s.stale, s.views = map[key]bool{}, map[key]bool{}, map[fabric.PieceID]*view{}
+	return s
+}
+
+func (s *space) inTurn(ctx context.Context, work func() error) error {
+	select {
+	case s.turn <- struct{}{}:
+		defer func() { <-s.turn }()
+		return work()
+	case <-ctx.Done():
+		return fmt.Errorf("%w: the server is not keeping up", fabric.ErrUnavailable)
+	}
+}
+
+// online is inTurn with a connection, and with all that has arrived shown.
+func (s *space) online(ctx context.Context, work func() error) error {
+	return s.inTurn(ctx, func() error {
+		err := s.connect(ctx)
+		if err == nil {
+			_, err = s.refresh(ctx, nil)
+		}
+		if err != nil {
+			return notApplied(err)
+		}
+		return work()
+	})
+}
+
+// notApplied is for a failure before any commit was sent.
+func notApplied(err error) error {
+	if err == nil || fabric.NothingApplied(err) {
+		return err
+	} else if memory.RefusedWith(err, memory.Unauthorized) {
+		return denied(fmt.Errorf("it: %w", err))
+	}
+	return fmt.Errorf("%w: %s", fabric.ErrUnavailable, err.Error())
+}
+
+func denied(refusal error) error {
+	return rejected{fmt.Errorf("%w: the server refuses %s", layout.ErrDenied, refusal.Error())}
+}
+
+// rejected promises that nothing was applied, in the words of its cause.
+type rejected struct{ error }
+
+func (r rejected) Unwrap() []error { return []error{r.error, fabric.ErrRejected} }
+
+func (s *space) connect(ctx context.Context) error {
+	if refusal := s.refusal.Load(); refusal != nil {
+		return *refusal
+	} else if s.backend.life.Err() != nil {
+		return errors.New("the backend is closed")
+	} else if s.session.Connected() {
+		return nil
+	}
+	s.unlisten()
+	resumed, err := s.session.Connect(ctx)
+	if memory.Permanent(err) {
+		s.refusal.Store(new(denied(fmt.Errorf("%s in space %s: %w", s.backend.identity.DID(), s.Name, err))))
+		s.backend.feed.setBroken(s.Name, nil)
+		s.forget()
+		return *s.refusal.Load()
+	}
+	// Frames may have been lost that the server takes for sent. A new server may even have other numbers.
+	if all := slices.Collect(maps.Keys(s.watched)); err == nil && resumed {
+		err = s.session.Fetch(ctx, all)
+	} else if err == nil {
+		s.replica.clear()
+		maps.Copy(s.stale, s.watched)
+		err = s.session.Watch(ctx, all)
+	}
+	if err != nil {
+		s.disconnect(err)
+		return err
+	}
+	s.backend.feed.setBroken(s.Name, nil)
+	life := s.session.Life()
+	s.unlisten = context.AfterFunc(life, func() { s.backend.lost(s, life) })
+	return nil
+}
+
+// disconnect has the next use start from what is certain.
+func (s *space) disconnect(cause error) {
+	s.session.Disconnect(cause)
+	if len(s.watched) > 0 {
+		s.backend.feed.setBroken(s.Name, cause)
+	}
+}
+
+// forget drops all that is shown, and has the gateway do the same.
+func (s *space) forget() {
+	if len(s.views) > 0 || s.catalog != nil {
+		s.backend.feed.skip()
+	}
+	s.views, s.catalog = map[fabric.PieceID]*view{}, nil
+}
+
+// makeRoom starts afresh once too much is watched: the protocol cannot end one watch.
+func (s *space) makeRoom(ctx context.Context) error {
+	if _, bytes := s.replica.progress(); bytes <= s.limit {
+		return nil
+	}
+	drafts := slices.ContainsFunc(slices.Collect(maps.Values(s.views)), func(v *view) bool { return v.cells[fabric.Drafts].Value.Len() > 0 })
+	if drafts { // they are nowhere else
+		return nil
+	}
+	s.forget()
+	clear(s.watched)
+	err := s.session.Unwatch(ctx)
+	s.replica.clear()
+	if err == nil {
+		_, err = s.loadCatalog(ctx)
+	}
+	_, needed := s.replica.progress()
+	s.limit = max(s.backend.budget, 2*needed)
+	return err
+}
+
+// read runs passes over the documents until one has found all that it looked for.
+func (s *space) read(ctx context.Context, pass func(*reading)) (*reading, error) {
+	for {
+		r := &reading{replica: s.replica, space: s.DID, watched: s.watched, used: map[key]document{}, edited: map[key]*fabric.Value{}}
+		func() {
+			s.replica.mu.Lock()
+			defer s.replica.mu.Unlock()
+			pass(r)
+		}()
+		if len(r.missing) == 0 {
+			return r, nil
+		}
+		if err := s.session.Watch(ctx, r.missing); err != nil {
+			return nil, err
+		}
+		for _, at := range r.missing {
+			s.watched[at] = true
+		}
+	}
+}
+
+// follow shows the server's changes as they arrive.
+func (s *space) follow(life context.Context) {
+	for {
+		select {
+		case <-s.replica.arrived:
+		case <-life.Done():
+			return
+		}
+		ctx, cancel := context.WithTimeout(life, followLimit)
+		_ = s.inTurn(ctx, func() error { // whoever has the turn shows them too
+			if !s.session.Connected() {
+				return nil
+			}
+			_, err := s.refresh(ctx, nil)
+			if err == nil {
+				err = s.ack(ctx)
+			}
+			if err != nil {
+				s.disconnect(err)
+			}
+			return err
+		})
+		cancel()
+	}
+}
+
+func (s *space) ack(ctx context.Context) error {
+	seen, _ := s.replica.progress()
+	return s.session.Ack(ctx, seen)
+}

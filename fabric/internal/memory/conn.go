@@ -1,0 +1,187 @@
+package memory
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/url"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/coder/websocket"
+)
+
+const (
+	maxFrame = 256 << 20
+	// keepAlive is how often a connection is tested, and how long the answer may take.
+	keepAlive = 10 * time.Second
+)
+
+// Error is a failure of a connection.
+type Error string
+
+func (e Error) Error() string { return string(e) }
+
+// ErrNotSent is the failure of a request that the server cannot have seen.
+const ErrNotSent Error = "the connection to the server is lost"
+
+// conn is one WebSocket.
+type conn struct {
+	socket *websocket.Conn
+	// hello is the server's, and challenge is in it.
+	hello   Frame
+	life    context.Context
+	end     context.CancelCauseFunc
+	running sync.WaitGroup
+
+	mu      sync.Mutex // guards the rest
+	lastID  uint64
+	waiting map[string]chan Frame
+}
+
+// dial says hello. Each sync that the server pushes goes to onSync, in order.
+func dial(ctx context.Context, server *url.URL, space string, onSync func(*Sync)) (*conn, error) {
+	address := server.JoinPath("api/storage/memory")
+	address.RawQuery = url.Values{"space": {space}}.Encode()
+	socket, _, err := websocket.Dial(ctx, address.String(), nil) //nolint:bodyclose // the library closes it
+	if named, ok := errors.AsType[*url.Error](err); ok {
+		err = named.Err
+	}
+	if err != nil {
+		return nil, fmt.Errorf("connect to %s: %w", server, err)
+	}
+	socket.SetReadLimit(maxFrame)
+	c := &conn{socket: socket, waiting: map[string]chan Frame{}}
+	flags := map[string]bool{"modernCellRep": false, "entityIdListing": true, "entityIdPagination": true, "entityIdLookup": true}
+	if err = c.write(ctx, Request{Type: "hello", Protocol: "memory", Flags: flags}); err == nil {
+		c.hello, err = c.read(ctx)
+	}
+	switch {
+	case err != nil:
+	case c.hello.Error != nil:
+		err = c.hello.Error
+	case c.hello.Type != "hello.ok" || c.hello.SessionOpen == nil:
+		err = errors.New("it does not speak the memory protocol")
+	}
+	if err != nil {
+		_ = socket.CloseNow()
+		return nil, fmt.Errorf("greet %s: %w", server, err)
+	}
+	c.life, c.end = context.WithCancelCause(context.Background())
+	c.running.Go(func() { c.end(c.listen(onSync)) })
+	c.running.Go(c.watch)
+	return c, nil
+}
+
+func (c *conn) write(ctx context.Context, r Request) error {
+	text, err := json.Marshal(r)
+	if err != nil {
+		return err
+	}
+	return c.socket.Write(ctx, websocket.MessageText, append([]byte(Prefix), text...))
+}
+
+func (c *conn) read(ctx context.Context) (frame Frame, err error) {
+	_, text, err := c.socket.Read(ctx)
+	if err != nil {
+		return frame, err
+	}
+	text, prefixed := bytes.CutPrefix(text, []byte(Prefix))
+	if !prefixed || json.Unmarshal(text, &frame) != nil {
+		return frame, errors.New("the server sent a frame that is not of the memory protocol")
+	}
+	return frame, nil
+}
+
+func (c *conn) listen(onSync func(*Sync)) error {
+	for {
+		frame, err := c.read(c.life)
+		switch {
+		case err != nil:
+			return err
+		case frame.Type == "session/revoked":
+			return fmt.Errorf("the server has revoked the session: %s", frame.Reason)
+		case frame.Effect != nil:
+			onSync(frame.Effect)
+		case frame.Type == "response":
+			c.mu.Lock()
+			answer := c.waiting[frame.RequestID]
+			delete(c.waiting, frame.RequestID)
+			c.mu.Unlock()
+			if answer != nil {
+				answer <- frame
+			}
+		}
+	}
+}
+
+// watch finds a connection that has died without a word.
+func (c *conn) watch() {
+	defer func() { _ = c.socket.CloseNow() }()
+	for {
+		select {
+		case <-c.life.Done():
+			return
+		case <-time.After(keepAlive):
+		}
+		ctx, cancel := context.WithTimeout(c.life, keepAlive)
+		if c.socket.Ping(ctx) != nil {
+			c.end(errors.New("the server does not answer"))
+		}
+		cancel()
+	}
+}
+
+// call returns a *Refusal, ErrNotSent, or an error after which the request may have been carried out.
+func (c *conn) call(ctx context.Context, r Request) (*Result, error) {
+	if cause := cmp.Or(context.Cause(c.life), ctx.Err()); cause != nil {
+		return nil, fmt.Errorf("%w: %s", ErrNotSent, cause.Error())
+	}
+	answer := make(chan Frame, 1)
+	c.mu.Lock()
+	c.lastID++
+	r.RequestID = strconv.FormatUint(c.lastID, 10)
+	c.waiting[r.RequestID] = answer
+	c.mu.Unlock()
+	defer func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		delete(c.waiting, r.RequestID)
+	}()
+	if err := c.write(ctx, r); err != nil {
+		c.end(err)
+		return nil, err
+	}
+	select {
+	case frame := <-answer:
+		return c.result(frame)
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-c.life.Done():
+	}
+	if len(answer) > 0 {
+		return c.result(<-answer)
+	}
+	return nil, fmt.Errorf("the connection was lost: %w", context.Cause(c.life))
+}
+
+func (c *conn) result(frame Frame) (*Result, error) {
+	switch {
+	case frame.Error == nil && frame.OK != nil:
+		return frame.OK, nil
+	case frame.Error == nil:
+		return nil, errors.New("the server's answer is empty")
+	case frame.Error.Name == NoSession || frame.Error.Name == Revoked:
+		c.end(frame.Error)
+	}
+	return nil, frame.Error
+}
+
+func (c *conn) close(cause error) {
+	c.end(cause)
+	c.running.Wait()
+}

@@ -1,0 +1,55 @@
+package fusegw
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/commonfabric"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+// CommonFabric is the settings for a store that is a Common Fabric server.
+type CommonFabric struct {
+	// Identity is the path of a key file.
+	Identity string
+	// Connect names the spaces that are listed from the start. Others are connected
+	// when their names are looked up, unless Options.Spaces keeps them out of reach.
+	// The default is Options.Spaces, or else home.
+	Connect []string
+}
+
+func (o Options) validateServer() error {
+	switch routed := slices.ContainsFunc(o.Routes, func(r Route) bool { return commonfabric.IsURL(r.Store) }); {
+	case routed || commonfabric.IsURL(o.Store) && len(o.Routes) > 0:
+		return errors.New("a Common Fabric server is a mount's only store; it takes no routes")
+	case !commonfabric.IsURL(o.Store):
+		return nil
+	case o.Demo || o.Scratch != "":
+		return errors.New("a Common Fabric server has neither demo pieces nor scratch layers")
+	}
+	_, err := commonfabric.ParseURL(o.Store)
+	return err
+}
+
+func openServer(ctx context.Context, location string, opts Options) (fabric.Backend, error) {
+	spaces := slices.Concat(opts.Spaces, opts.CommonFabric.Connect)
+	return commonfabric.Open(ctx, location, commonfabric.Options{Identity: opts.CommonFabric.Identity, Spaces: spaces})
+}
+
+// server returns what describes a Common Fabric server in the status, or nil for another store.
+func (s store) server() func() *observability.Server {
+	b, ok := s.Backend.(*commonfabric.Backend)
+	if !ok {
+		return nil
+	}
+	return func() *observability.Server {
+		status := &observability.Server{Identity: b.DID(), ServerExecution: string(b.Execution()), Refused: b.Refusals()}
+		status.Limits = []string{"writes are not checked against schemas, and defaults are not applied"}
+		if b.Execution() != commonfabric.ExecutionOn {
+			status.Limits = append(status.Limits, "without server execution, computed values can be stale and handlers fail")
+		}
+		return status
+	}
+}
