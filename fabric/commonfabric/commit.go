@@ -151,7 +151,7 @@ func (s *space) send(ctx context.Context, a *attempt, commit memory.Commit) erro
 	refusal, refused := errors.AsType[*memory.Refusal](err)
 	if a.sent = !refused && !errors.Is(err, memory.ErrNotSent); a.sent {
 		if a.landed = err == nil; err != nil {
-			return fmt.Errorf("the commit may or may not have landed: %s", err.Error())
+			return fmt.Errorf("no verdict came: %s", err.Error())
 		}
 		return nil
 	}
