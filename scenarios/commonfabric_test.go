@@ -105,7 +105,9 @@ func TestPiecesAreNamedByTheirTitlesAndFollowThem(t *testing.T) {
 	}
 	r.server.Set(cftest.Registry, "/value", "["+strings.Join(append(links, storedLink(cftest.Piece), storedLink("of:gone")), ",")+"]")
 	listed := func(want ...string) func() bool {
-		return func() bool { return slices.Equal(r.names(r.at("demo/pieces")), append(append([]string{".index.json"}, want...), "pieces.json")) }
+		return func() bool {
+			return slices.Equal(r.names(r.at("demo/pieces")), append(append([]string{".index.json"}, want...), "pieces.json"))
+		}
 	}
 	eventually(t, "they are listed", listed("My-Demo", "My-Demo-2", "My-demo", "fi-x", "fid1-p-1", "fid1-p-2"))
 	require.Equal(t, "2", r.read(r.piece("result/doubled")), "the first to come keeps the name")

@@ -70,13 +70,13 @@ type cache struct {
 	reachable []string
 	program   string
 	// open is set if the store has more entities than pieces.
-	open bool
-	budget    int
-	items     map[itemKey]*item
-	recent    list.List // of *item, the most recently used first
-	cost      int
-	loads     map[itemKey]*load
-	wanted    itemKey
+	open   bool
+	budget int
+	items  map[itemKey]*item
+	recent list.List // of *item, the most recently used first
+	cost   int
+	loads  map[itemKey]*load
+	wanted itemKey
 	// outdated is set while waiters are served from a load that a change has
 	// overtaken. The kernel must not cache their answers.
 	outdated    bool

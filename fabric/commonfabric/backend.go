@@ -167,10 +167,10 @@ func (b *Backend) all() []*space {
 }
 
 // lost breaks the feed, on which the gateway probes, unless a new connection is there already.
-func (b *Backend) lost(s *space, connection context.Context) {
+func (b *Backend) lost(s *space, cause error) {
 	_ = s.inTurn(b.life, func() error {
 		if !s.session.Connected() && s.refusal.Load() == nil {
-			b.feed.setBroken(s.Name, fmt.Errorf("the connection for %s is lost: %w", s.Name, context.Cause(connection)))
+			b.feed.setBroken(s.Name, fmt.Errorf("the connection for %s is lost: %w", s.Name, cause))
 		}
 		return nil
 	})

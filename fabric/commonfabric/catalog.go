@@ -34,7 +34,7 @@ func (r *reading) registry() (pieces []fabric.Piece) {
 	return pieces
 }
 
-var unfit = regexp.MustCompile(`[^A-Za-z0-9]+`) //nolint:gochecknoglobals // it never changes
+var unfit = regexp.MustCompile(`[^A-Za-z0-9]+`)
 
 // maxStem leaves room in a file name for a number.
 const maxStem = 240

@@ -78,7 +78,7 @@ func (s *space) fire(ctx context.Context, e *event, payload *fabric.Value, a *at
 	case refusal == nil:
 	case refusal.Name == memory.Protocol && strings.Contains(refusal.Message, "SERVER_EXECUTION"):
 		s.backend.execution.Store(new(ExecutionOff))
-		return fmt.Errorf("%w: this server does not run handlers; start it with EXPERIMENTAL_SERVER_EXECUTION=true, or use `cf piece call`", fabric.ErrUnsupported)
+		return fmt.Errorf("%w: this server does not run handlers; start it with EXPERIMENTAL_SERVER_EXECUTION=true, or use `cf call`", fabric.ErrUnsupported)
 	case refusal.Name == memory.Conflict:
 		return fmt.Errorf("%w: %w", fabric.ErrRejected, refusal)
 	}

@@ -121,7 +121,7 @@ func (s *space) connect(ctx context.Context) error {
 	}
 	s.backend.feed.setBroken(s.Name, nil)
 	life := s.session.Life()
-	s.unlisten = context.AfterFunc(life, func() { s.backend.lost(s, life) })
+	s.unlisten = context.AfterFunc(life, func() { s.backend.lost(s, context.Cause(life)) })
 	return nil
 }
 

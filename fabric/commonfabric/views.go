@@ -141,9 +141,9 @@ func (s *space) refresh(ctx context.Context, own *fabric.Commit) (changes []fabr
 			continue
 		}
 		v, made, fits := old.advance(values, edits)
-		if !fits || r.err != nil { // loading it again says why
+		if !fits || r.err != nil {
 			s.forget()
-			return nil, nil
+			return nil, nil //nolint:nilerr // loading it again says why
 		}
 		if piece.Modified = old.piece.Modified; piece != old.piece && (listed == nil || listed.byID[id].ID == "") {
 			piece.Modified, made = time.Now(), append(made, s.pieceChange(fabric.PieceChanged, piece))

@@ -275,7 +275,8 @@ func Denied(at Location) error {
 	}
 	if at.Role == SourcePart {
 		return errRemoteSource()
-	} else if at.Role == Tool {
+	}
+	if at.Role == Tool {
 		return fmt.Errorf("%w: a tool is run, not written; try its --help", ErrDenied)
 	}
 	return fmt.Errorf("%w: this part of the tree is generated; data lives under pieces/NAME/input and result", ErrDenied)

@@ -47,7 +47,7 @@ type conn struct {
 func dial(ctx context.Context, server *url.URL, space string, onSync func(*Sync)) (*conn, error) {
 	address := server.JoinPath("api/storage/memory")
 	address.RawQuery = url.Values{"space": {space}}.Encode()
-	socket, _, err := websocket.Dial(ctx, address.String(), nil) //nolint:bodyclose // the library closes it
+	socket, _, err := websocket.Dial(ctx, address.String(), nil)
 	if named, ok := errors.AsType[*url.Error](err); ok {
 		err = named.Err
 	}
