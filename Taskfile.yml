@@ -23,8 +23,16 @@ tasks:
       - .ci/lint
 
   bench:
-    desc: Measure real mounts beside go-fuse's loopback
+    desc: Measure real mounts beside go-fuse's loopback and, if installed, bindfs
     cmd: go test ./scenarios -run '^$' -bench . -benchtime 8s -timeout 30m {{.CLI_ARGS}}
+
+  soak:
+    desc: Keep a mount under mixed load for ten minutes, and log what it holds
+    cmd: go test ./scenarios -run '^$' -bench Soak -benchtime 10m -timeout 15m
+
+  release:
+    desc: Build archives, Debian packages and checksums in dist/
+    cmd: .ci/release
 
   chaos:
     desc: Run the chaos scenarios; arguments follow --

@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -132,6 +133,7 @@ func (r *Recorder) Status() Status {
 	s.Requests.Completed, s.Requests.Slow = r.completed.Load(), r.slow.Load()
 	s.Requests.InFlight = r.opened.Load() - s.Requests.Completed
 	s.Fleet.Realtime = s.Fleet.Realtime && (r.realtime == nil || r.realtime())
+	s.Process.Goroutines = runtime.NumGoroutine()
 	if r.server != nil {
 		s.CommonFabric = r.server()
 	}

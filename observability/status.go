@@ -207,6 +207,7 @@ type Process struct {
 	SupervisorPID int `json:"supervisorPid"`
 	ChildPID      int `json:"childPid"`
 	Restarts      int `json:"restarts"`
+	Goroutines    int `json:"goroutines"`
 }
 
 // ActorStatus describes an actor and its mailbox.

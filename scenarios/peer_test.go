@@ -1,6 +1,7 @@
 package scenarios_test
 
 import (
+	"cmp"
 	"context"
 	"log"
 	"os"
@@ -20,6 +21,8 @@ import (
 // loopbackRole, as its first argument, makes the test binary serve the peer.
 const loopbackRole = "serve-loopback"
 
+const peerLeaf = "home/pieces/p/input/leaf"
+
 // serveLoopback has the settings of go-fuse's own example.
 func serveLoopback(backing, dir string) {
 	root, err := fs.NewLoopbackRoot(backing)
@@ -38,8 +41,8 @@ func serveLoopback(backing, dir string) {
 // loopback mounts go-fuse's loopback from a process of its own, on the store's
 // disk. It returns the path of a file as deep in it as a leaf of home/p is.
 func (s *site) loopback() string {
-	backing, dir := filepath.Join(s.root, "backing"), filepath.Join(s.root, "loopback")
-	path := "home/pieces/p/input/leaf"
+	backing, dir := s.backing(), filepath.Join(s.root, "loopback")
+	path := peerLeaf
 	require.NoError(s.t, os.MkdirAll(filepath.Dir(filepath.Join(backing, path)), 0o755))
 	require.NoError(s.t, put(filepath.Join(backing, path), "value"))
 	require.NoError(s.t, os.Mkdir(dir, 0o755))
@@ -60,30 +63,72 @@ func (s *site) loopback() string {
 // loopbackDir is a directory of the peer that lies as deep as files/ does.
 func (s *site) loopbackDir() string { return filepath.Join(s.loopback(), "../../../..") }
 
-// compare runs two operations in alternating rounds, so that both see the same
-// machine. It reports each one's median time, and the median of their ratios,
+// peers returns that file's path in the loopback and, if it is installed, in bindfs.
+func (s *site) peers() []string {
+	leaves := []string{s.loopback()}
+	if _, err := exec.LookPath("bindfs"); err == nil {
+		dir := filepath.Join(s.root, "bindfs")
+		require.NoError(s.t, os.Mkdir(dir, 0o755))
+		require.Zero(s.t, s.exec(nil, "bindfs", "--no-allow-other", s.backing(), dir).code)
+		s.t.Cleanup(func() { require.NoError(s.t, fusemount.Unmount(dir, true)) })
+		leaves = append(leaves, filepath.Join(dir, peerLeaf))
+	}
+	return leaves
+}
+
+func (s *site) backing() string { return filepath.Join(s.root, "backing") }
+
+func each(leaves []string, operation func(leaf string) func()) (operations []func()) {
+	for _, leaf := range leaves {
+		operations = append(operations, operation(leaf))
+	}
+	return operations
+}
+
+// compare runs operations in alternating rounds, so that all see the same machine.
+// It reports our median time, the faster peer's, and the median of their ratios,
 // and returns our time in microseconds.
-func compare(b *testing.B, perRound int, ours, peer func()) float64 {
-	round := func(operation func()) float64 {
-		start := time.Now()
-		for range perRound {
-			operation()
+func compare(b *testing.B, perRound int, ours func(), peers ...func()) float64 {
+	return alternate(b, b.Loop, perRound, ours, peers)
+}
+
+// compareRounds is compare for work that can be done only so often.
+func compareRounds(b *testing.B, rounds, perRound int, ours func(), peers ...func()) {
+	for b.Loop() { // or the benchmark would be run again
+		time.Sleep(time.Second)
+	}
+	alternate(b, func() bool { rounds--; return rounds >= 0 }, perRound, ours, peers)
+}
+
+func alternate(b *testing.B, more func() bool, perRound int, ours func(), peers []func()) float64 {
+	sides := append([]func(){ours}, peers...)
+	times := make([][]float64, len(sides))
+	for warm := false; !warm || more(); warm = true {
+		for i, operation := range sides {
+			start := time.Now()
+			for range perRound {
+				operation()
+			}
+			if warm {
+				times[i] = append(times[i], float64(time.Since(start).Nanoseconds())/1e3/float64(perRound))
+			}
 		}
-		return float64(time.Since(start).Nanoseconds()) / 1e3 / float64(perRound)
 	}
-	round(ours)
-	round(peer)
-	var ourTimes, peerTimes, ratios []float64
-	for b.Loop() {
-		one, other := round(ours), round(peer)
-		ourTimes, peerTimes, ratios = append(ourTimes, one), append(peerTimes, other), append(ratios, one/other)
+	faster := slices.MinFunc(times[1:], func(x, y []float64) int { return cmp.Compare(quantile(x, 0.5), quantile(y, 0.5)) })
+	ratios := make([]float64, len(faster))
+	for i := range ratios {
+		ratios[i] = times[0][i] / faster[i]
 	}
+	reportRatios(b, times[0], faster, ratios)
+	return quantile(times[0], 0.5)
+}
+
+func reportRatios(b *testing.B, ours, peer, ratios []float64) {
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(quantile(ourTimes, 0.5), "µs")
-	b.ReportMetric(quantile(peerTimes, 0.5), "peer-µs")
+	b.ReportMetric(quantile(ours, 0.5), "µs")
+	b.ReportMetric(quantile(peer, 0.5), "peer-µs")
 	b.ReportMetric(quantile(ratios, 0.5), "ratio")
 	b.ReportMetric(quantile(ratios, 0.75)-quantile(ratios, 0.25), "ratio-iqr")
-	return quantile(ourTimes, 0.5)
 }
 
 func quantile(samples []float64, q float64) float64 {

@@ -38,14 +38,22 @@ func reportTimes(b *testing.B, ms []float64) {
 
 func since(start time.Time) float64 { return float64(time.Since(start).Microseconds()) / 1000 }
 
-// BenchmarkFindMillionNodes makes find look every node up.
+// BenchmarkFindMillionNodes makes find look every node up, once. The peer has a tenth of them.
 func BenchmarkFindMillionNodes(b *testing.B) {
 	m := withNodes(b, 1_000_000)
-	for b.Loop() {
+	find := func(m *mount) []float64 {
+		start := time.Now()
 		for i := range 10 { // in parts, each within the limit on a script
 			m.sh(fmt.Sprintf(`find $M/home/pieces/*%d -size +1G`, i))
 		}
+		return []float64{since(start) * 1000}
 	}
+	peer := find(withNodes(b, 100_000))
+	var ours []float64
+	for b.Loop() {
+		ours = append(ours, find(m)...)
+	}
+	reportRatios(b, ours[:1], peer, []float64{ours[0] / peer[0]})
 	processes := m.status().Process
 	b.ReportMetric(memory(b, "status", "VmHWM", processes.SupervisorPID, processes.ChildPID), "peak-MiB")
 }

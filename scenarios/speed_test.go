@@ -65,21 +65,27 @@ func writeOf(b *testing.B, path string, fsync bool) func() {
 	}
 }
 
+// The peer is the disk's own filesystem.
 func BenchmarkWarmStat(b *testing.B) {
 	s := newSite(b, `{"leaf":"value"}`)
-	compare(b, 20000, statOf(b, s.serve().in("leaf")), statOf(b, s.loopback()))
+	s.loopback()
+	compare(b, 20000, statOf(b, s.serve().in("leaf")), statOf(b, s.backing()+"/"+peerLeaf))
 }
 
 func BenchmarkOpenReadClose(b *testing.B) {
 	s := newSite(b, `{"leaf":"value"}`)
-	ours, peer := s.serve().in("leaf"), s.loopback()
-	b.Run("one-read", func(b *testing.B) { compare(b, 1000, readOf(b, ours, false), readOf(b, peer, false)) })
-	b.Run("to-the-end", func(b *testing.B) { compare(b, 1000, readOf(b, ours, true), readOf(b, peer, true)) })
+	ours, peers := s.serve().in("leaf"), s.peers()
+	for _, name := range []string{"one-read", "to-the-end"} {
+		b.Run(name, func(b *testing.B) {
+			read := func(leaf string) func() { return readOf(b, leaf, name == "to-the-end") }
+			compare(b, 1000, read(ours), each(peers, read)...)
+		})
+	}
 }
 
 func BenchmarkConfirmedWrite(b *testing.B) {
 	s := newSite(b, `{"leaf":"value"}`)
-	compare(b, 200, writeOf(b, s.serve().in("leaf"), false), writeOf(b, s.loopback(), true))
+	compare(b, 200, writeOf(b, s.serve().in("leaf"), false), each(s.peers(), func(leaf string) func() { return writeOf(b, leaf, true) })...)
 }
 
 // The peer is a confirmed write to a piece of plain data on the same mount.
