@@ -83,7 +83,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
   fabricfs mount --demo --background ./fabric-demo
   cat fabric-demo/home/pieces/todo/input.json
   fabricfs unmount ./fabric-demo`
-	root.Version, root.SilenceErrors, root.SilenceUsage = version(), true, true
+	root.Version, root.SilenceErrors, root.SilenceUsage = programVersion(), true, true
 	places.register(root.PersistentFlags())
 	root.AddCommand(
 		newMountCommand(places), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
@@ -127,7 +127,13 @@ func needs(optional int, names ...string) cobra.PositionalArgs {
 	}
 }
 
-func version() string {
+// version is set by the release build.
+var version string
+
+func programVersion() string {
+	if version != "" {
+		return version
+	}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		return info.Main.Version
 	}

@@ -130,7 +130,7 @@ func (m *mountCommand) serve(ctx context.Context) error {
 	_ = os.WriteFile("/proc/self/comm", []byte(filepath.Base(os.Args[0])), 0)
 	log := m.opts.Logger
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn().Err(err).Msg("telemetry was not exported") }))
-	pipeline, err := export.Start(ctx, version(), m.metrics != "")
+	pipeline, err := export.Start(ctx, programVersion(), m.metrics != "")
 	if err != nil {
 		return err
 	}
