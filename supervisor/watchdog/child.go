@@ -98,6 +98,15 @@ func (c *Child) Aside(call func()) {
 
 func (c *Child) runAside(isolated chan<- struct{}) {
 	runtime.LockOSThread() // for good: the thread ends with the process
+	if unix.Gettid() == os.Getpid() {
+		// /proc/self/fd shows the first thread's descriptors, so that one must keep them all.
+		defer runtime.UnlockOSThread()
+		elsewhere := make(chan struct{})
+		go c.runAside(elsewhere)
+		<-elsewhere
+		close(isolated)
+		return
+	}
 	var unwanted []int
 	entries, _ := os.ReadDir("/proc/self/fd")
 	for _, entry := range entries {
