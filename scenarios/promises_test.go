@@ -332,10 +332,13 @@ func TestAnotherUserCanReadPromisesButNotProvideThem(t *testing.T) {
 	s.letOthersIn()
 	command(t)
 	m := s.embed(fusegw.Options{AllowOther: true})
-	o := m.offer(map[string]string{"private": "secret"}, promise.Entry{Path: "public", Mode: 0o444, Size: 2})
-	o.files["public"] = "hi"
-	require.Equal(t, "hi", m.sh(asNobody+"cat "+o.at("public")))
-	require.Contains(t, m.shell(asNobody+"cat "+o.at("private")).stderr, "Permission denied")
+	o, err := m.connect().Commit(t.Context(), promise.Tree{
+		Entries: []promise.Entry{{Path: "public", Mode: 0o444, Size: 2}, {Path: "private", Mode: 0o640, Size: 2}},
+		Source:  promise.SourceFunc(func(context.Context, string, int64, int) ([]byte, error) { return []byte("hi"), nil }),
+	})
+	require.NoError(t, err)
+	require.Equal(t, "hi", m.sh(asNobody+"cat "+o.Path()+"/public"))
+	require.Contains(t, m.shell(asNobody+"cat "+o.Path()+"/private").stderr, "Permission denied")
 	// With the directory's guard gone, the check of the peer is left.
 	socket := m.status().Promises.Socket
 	require.NoError(t, errors.Join(os.Chmod(filepath.Dir(socket), 0o755), os.Chmod(socket, 0o777)))
