@@ -40,7 +40,8 @@ CREATE TABLE pieces (
 	copied_at INTEGER,
 	PRIMARY KEY (layer, id)
 ) STRICT, WITHOUT ROWID;
-CREATE INDEX piece_names ON pieces (layer, space, name);
+-- With layer first, the planner would scan the primary key instead.
+CREATE INDEX piece_names ON pieces (space, name, layer);
 
 CREATE TABLE cells (
 	layer        INTEGER NOT NULL,
