@@ -140,8 +140,8 @@ func (a *Actor) answered(from *provider, m *promisewire.Data) {
 		f.data = m.Bytes
 		if f.key != nil {
 			a.save(f)
-			a.publish() // a reader that looks at .status next must see the write
 		}
+		a.publish() // a reader that looks at .status next must see this
 		for _, p := range f.waiters {
 			f.fill(p)
 		}
