@@ -16,7 +16,6 @@ import (
 )
 
 const (
-	namePrefix = "promise-"
 	// maxPromises and maxStored bound what providers can make a mount hold.
 	maxPromises = 1024
 	maxStored   = 256 << 20
@@ -45,7 +44,7 @@ type promise struct {
 	parts  []ledger.Ref
 }
 
-func (p *promise) name() string { return namePrefix + strconv.FormatUint(p.number, 10) }
+func (p *promise) name() string { return promisewire.NamePrefix + strconv.FormatUint(p.number, 10) }
 
 func (p *promise) entry() messages.Name {
 	return messages.Name{Parent: messages.PromisesNode, Name: p.name()}

@@ -125,7 +125,7 @@ func (n node) permit(read, write, execute bool) error {
 
 func (a *Actor) lookup(dir node, name string) (messages.Reply, error) {
 	if dir.promise == nil {
-		number, _ := strconv.ParseUint(strings.TrimPrefix(name, namePrefix), 10, 64)
+		number, _ := strconv.ParseUint(strings.TrimPrefix(name, promisewire.NamePrefix), 10, 64)
 		if p := a.live(number); p != nil && p.name() == name {
 			return p.node(0).entry(), nil
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync/atomic"
 
+	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -92,5 +93,5 @@ func (a *Actor) gather(whole part) {
 
 // path is from the root of the mount. The promise must not be destroyed.
 func (n node) path() string {
-	return ".promises/" + n.promise.name() + "/" + n.promise.tree.Path(n.place)
+	return layout.PromisesDir.FixedName() + "/" + n.promise.name() + "/" + n.promise.tree.Path(n.place)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/fusegw/promise"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
@@ -135,7 +136,7 @@ func newPromiseListCommand() *cobra.Command {
 				cmd.PrintErrf("Left out %s: %v\n", mount, err)
 			}
 			for _, p := range status.Promises.List {
-				list = append(list, listedPromise{filepath.Join(mount, ".promises", p.Name), p})
+				list = append(list, listedPromise{filepath.Join(mount, layout.PromisesDir.FixedName(), p.Name), p})
 			}
 		}
 		if *asJSON {

@@ -143,7 +143,7 @@ func (r *reading) apply(edit fabric.Edit, shown *fabric.Value, v *view) error {
 
 // send returns a conflict as the server's refusal, and other verdicts as a Backend does.
 func (s *space) send(ctx context.Context, a *attempt, commit memory.Commit) error {
-	a.ticket, a.sent = s.session.NewTicket(), true
+	a.ticket = s.session.NewTicket()
 	for _, operation := range commit.Operations {
 		a.touched = append(a.touched, operation.Key)
 	}

@@ -55,11 +55,7 @@ func (s *space) fire(ctx context.Context, e *event, payload *fabric.Value, a *at
 	} else if stream.Scope != "" {
 		return fmt.Errorf("%w: the handler belongs to one %s", fabric.ErrUnsupported, stream.Scope)
 	}
-	var steps []*fabric.Value
-	for _, step := range stream.path[1:] {
-		steps = append(steps, fabric.NewString(step))
-	}
-	target := object(member("id", fabric.NewString(stream.ID)), member("path", fabric.NewArray(steps...)))
+	target := object(member("id", fabric.NewString(stream.ID)), member("path", pathValue(stream.path[1:])))
 	e.log = key{ID: "of:stream-events:" + memory.HashText(with(target, fabric.Path{"scope"}, fabric.NewString("space")))}
 	if _, err := s.read(ctx, func(r *reading) { r.document(e.log) }); err != nil {
 		return notApplied(err)

@@ -41,7 +41,7 @@ func (r *reading) commit() (c memory.Commit) {
 // difference changes an array's length only by a splice, as the server's other clients expect.
 func difference(path fabric.Path, from, to *fabric.Value) (patches []memory.Patch) {
 	switch {
-	case from == to || from.Equal(to):
+	case from.Equal(to):
 		return nil
 	case from == nil:
 		return []memory.Patch{{Op: "add", Path: path.Pointer(), Value: memory.Wire(to)}}

@@ -105,12 +105,9 @@ func (s *showing) label(way []place, shown fabric.Path, above []*fabric.Value) [
 	if !own {
 		return above
 	}
-	steps := make([]*fabric.Value, len(shown))
-	for i, step := range shown {
-		steps[i] = fabric.NewString(step)
-	}
+	steps := pathValue(shown)
 	for _, entry := range above {
-		s.labels = append(s.labels, with(defined(entry), fabric.Path{"path"}, fabric.NewArray(steps...)))
+		s.labels = append(s.labels, with(defined(entry), fabric.Path{"path"}, steps))
 	}
 	return above
 }
@@ -131,6 +128,14 @@ func matches(entry *fabric.Value, path fabric.Path) (depth int, applies bool) {
 		}
 	}
 	return steps.Len(), true
+}
+
+func pathValue(path fabric.Path) *fabric.Value {
+	steps := make([]*fabric.Value, len(path))
+	for i, step := range path {
+		steps[i] = fabric.NewString(step)
+	}
+	return fabric.NewArray(steps...)
 }
 
 func member(name string, v *fabric.Value) fabric.Member { return fabric.Member{Key: name, Value: v} }

@@ -107,8 +107,6 @@ func (e Entry) declared(now time.Time) (promisewire.Entry, error) {
 	return d, d.Check()
 }
 
-const namePrefix = "promise-"
-
 // promised is a path in a promise.
 type promised struct {
 	mount  string
@@ -118,7 +116,7 @@ type promised struct {
 }
 
 func (p promised) path() string {
-	return filepath.Join(p.mount, layout.PromisesDir.FixedName(), namePrefix+strconv.FormatUint(p.number, 10), p.inside)
+	return filepath.Join(p.mount, layout.PromisesDir.FixedName(), promisewire.NamePrefix+strconv.FormatUint(p.number, 10), p.inside)
 }
 
 func locate(path string) (p promised, err error) {
@@ -128,7 +126,7 @@ func locate(path string) (p promised, err error) {
 	if p.mount, err = fusegw.MountOf(path); err != nil && !errors.Is(err, fusegw.ErrNotMounted) {
 		return p, err
 	}
-	rest, _ := strings.CutPrefix(path, filepath.Join(p.mount, layout.PromisesDir.FixedName(), namePrefix))
+	rest, _ := strings.CutPrefix(path, filepath.Join(p.mount, layout.PromisesDir.FixedName(), promisewire.NamePrefix))
 	number, inside, _ := strings.Cut(rest, "/")
 	p.number, _ = strconv.ParseUint(number, 10, 64)
 	if p.inside = filepath.Clean(inside); err != nil || p.path() != path {

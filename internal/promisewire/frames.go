@@ -8,6 +8,9 @@ package promisewire
 // Version is the protocol's. Both sides must have the same.
 const Version = 1
 
+// NamePrefix and its number name a promise's directory.
+const NamePrefix = "promise-"
+
 // Limits of the protocol.
 const (
 	// MaxRead is the most that one Fetch asks for.
