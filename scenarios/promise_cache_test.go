@@ -61,6 +61,7 @@ func TestWhatIsCachedOutlastsItsProviderAndTheServingProcess(t *testing.T) {
 		require.ErrorIs(t, readFailure(part.at("f"), 2*mebibyte), syscall.EIO)
 		m.killChild()
 	}
+	m.awaitPromise(0, observability.Cached)
 	require.Contains(t, m.ok("status", m.dir), "read-through, 4.0 MiB of 1.0 GiB")
 	m.ok("promise", "rm", whole.Path())
 	eventually(t, "its chunks are dropped", func() bool { return len(m.chunkFiles()) == 2 })

@@ -114,7 +114,10 @@ func readFailure(path string, offset int) error {
 
 func (m *mount) awaitPromise(i int, state observability.PromiseState) {
 	m.t.Helper()
-	eventually(m.t, "the promise is "+string(state), func() bool { return m.status().Promises.List[i].State == state })
+	eventually(m.t, "the promise is "+string(state), func() bool {
+		list := m.status().Promises.List // empty until a new process has read its ledger
+		return i < len(list) && list[i].State == state
+	})
 }
 
 func TestAPromisedTreeAppearsWithoutAFetch(t *testing.T) {
