@@ -194,7 +194,7 @@ func TestAKilledServerLosesNoWriteToAFile(t *testing.T) {
 	m.add(orphan, "unnamed")
 	// What changes while no server runs must not stay in the kernel's caches.
 	other, child := m.embed(noOptions), m.status().Process.ChildPID
-	require.NoError(t, syscall.Kill(child, syscall.SIGSTOP))
+	freeze(t, child)
 	require.NoError(t, errors.Join(os.Rename(other.inFiles("moved"), other.inFiles("there")), put(other.inFiles("edited"), "new\n")))
 	require.NoError(t, syscall.Kill(child, syscall.SIGKILL))
 	m.awaitSuccessor(0)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -36,6 +37,20 @@ func (m *mount) awaitSuccessor(restarts int) {
 	eventually(m.t, "a new process serves", func() bool {
 		status, err := fusegw.ReadStatus(context.Background(), m.dir)
 		return err == nil && status.Process.Restarts > restarts
+	})
+}
+
+// freeze stops a process, and waits for that: its threads run on after the signal is sent.
+func freeze(t testing.TB, pid int) {
+	t.Helper()
+	require.NoError(t, syscall.Kill(pid, syscall.SIGSTOP))
+	eventually(t, "every thread has stopped", func() bool {
+		threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", pid))
+		require.NoError(t, err)
+		return !slices.ContainsFunc(threads, func(thread string) bool {
+			stat, err := os.ReadFile(thread)
+			return err == nil && !strings.Contains(string(stat), ") T ")
+		})
 	})
 }
 
@@ -67,7 +82,10 @@ func TestEveryAcknowledgedWriteSurvivesKillingBothProcesses(t *testing.T) {
 	}()
 	eventually(t, "writes flow", func() bool { return acknowledged.Load() > 50 })
 	processes := m.status().Process
-	require.NoError(t, errors.Join(syscall.Kill(processes.ChildPID, syscall.SIGSTOP), m.process.Process.Kill(), syscall.Kill(processes.ChildPID, syscall.SIGKILL)))
+	// Either would clean up after the other. The supervisor is the one to hold still,
+	// since the kernel wakes a stopped child whose parent dies.
+	freeze(t, processes.SupervisorPID)
+	require.NoError(t, errors.Join(syscall.Kill(processes.ChildPID, syscall.SIGKILL), m.process.Process.Kill()))
 	require.Error(t, <-failed)
 	last := acknowledged.Load()
 	require.Contains(t, []string{fmt.Sprintf(`{"n":%d}`, last), fmt.Sprintf(`{"n":%d}`, last+1)}, s.stored())
@@ -94,7 +112,7 @@ func TestDescriptorsAndNodesOutliveTheServingProcess(t *testing.T) {
 		require.Error(t, put(m.in("o.json"), "bad"))
 
 		before := m.status().Process
-		require.NoError(t, syscall.Kill(before.ChildPID, syscall.SIGSTOP))
+		freeze(t, before.ChildPID)
 		m.set("/o/changes", `"new"`)
 		m.patch(fabric.Patch{Op: fabric.Remove, Path: fabric.Path{"gone"}})
 		require.NoError(t, syscall.Kill(before.ChildPID, syscall.SIGKILL))
@@ -174,7 +192,7 @@ func TestAChildKilledInsideTheKernelIsReplacedWithoutTheWatchdog(t *testing.T) {
 	m := newSite(t, `{"d":{"gone":1}}`).serve("--watchdog=1h")
 	m.stat(m.in("d/gone"))
 	child := m.status().Process.ChildPID
-	require.NoError(t, syscall.Kill(child, syscall.SIGSTOP))
+	freeze(t, child)
 	m.patch(fabric.Patch{Op: fabric.Remove, Path: fabric.Path{"d", "gone"}})
 	unlock, made := m.lockStore(), make(chan error)
 	go func() { made <- os.Mkdir(m.in("d/new"), 0o755) }()
@@ -194,7 +212,7 @@ func TestAChildKilledInsideTheKernelIsReplacedWithoutTheWatchdog(t *testing.T) {
 
 func TestAHungChildIsDumpedAndReplaced(t *testing.T) {
 	m := newSite(t, `{"a":1}`).serve("--watchdog=1s", "--chaos")
-	require.NoError(t, syscall.Kill(m.status().Process.ChildPID, syscall.SIGSTOP))
+	freeze(t, m.status().Process.ChildPID)
 	require.Equal(t, "1", m.read(m.in("a")))
 	require.Contains(t, m.log(), "stopped beating")
 	require.Contains(t, m.log(), "goroutine 1 ")
