@@ -35,14 +35,23 @@ linters:
       require-explanation: true
       require-specific: true
     # Imports point down: cmd, scenarios, fusegw, supervisor, actors,
-    # observability, messages, fabric, internal.
+    # observability, messages, the stores, internal/model, fabric, the rest of internal.
     depguard:
       rules:
         internal:
-          files: ["${base-path}/internal/**"]
+          files: ["${base-path}/internal/**", "!${base-path}/internal/model/**"]
           list-mode: lax
           allow: [github.com/fabricfs/fabricfs/internal]
           deny: [{pkg: github.com/fabricfs/fabricfs, desc: internal holds leaf helpers}]
+        leaves:
+          files: ["${base-path}/internal/**", "!${base-path}/internal/model/**", "${base-path}/fabric/*.go"]
+          list-mode: lax
+          deny: [{pkg: github.com/fabricfs/fabricfs/internal/model, desc: the model builds on these}]
+        model:
+          files: ["${base-path}/internal/model/**"]
+          list-mode: lax
+          allow: [github.com/fabricfs/fabricfs/fabric$, github.com/fabricfs/fabricfs/internal]
+          deny: [{pkg: github.com/fabricfs/fabricfs, desc: the model knows no store and no gateway}]
         fabric:
           files: ["${base-path}/fabric/**"]
           list-mode: lax
@@ -55,6 +64,10 @@ linters:
             - {pkg: github.com/fabricfs/fabricfs/actors, desc: imports point down}
             - {pkg: github.com/fabricfs/fabricfs/supervisor, desc: imports point down}
             - {pkg: github.com/fabricfs/fabricfs/fusegw, desc: imports point down}
+        messages-alone:
+          files: ["${base-path}/messages/**"]
+          list-mode: lax
+          deny: [{pkg: github.com/fabricfs/fabricfs/observability, desc: imports point down}]
         actors:
           files: ["${base-path}/actors/**", "!$test"]
           list-mode: lax
@@ -62,6 +75,14 @@ linters:
             - {pkg: github.com/fabricfs/fabricfs/actors, desc: actors know each other only through messages}
             - {pkg: github.com/fabricfs/fabricfs/supervisor, desc: imports point down}
             - {pkg: github.com/fabricfs/fabricfs/fusegw, desc: imports point down}
+        supervisor:
+          files: ["${base-path}/supervisor/**"]
+          list-mode: lax
+          deny: [{pkg: github.com/fabricfs/fabricfs/fusegw, desc: imports point down}]
+        scenarios:
+          files: ["$all", "!${base-path}/scenarios/**", "!${base-path}/cmd/**"]
+          list-mode: lax
+          deny: [{pkg: github.com/fabricfs/fabricfs/scenarios, desc: imports point down}]
         fuse:
           files: ["$all", "!${base-path}/actors/adapter/**"]
           list-mode: lax

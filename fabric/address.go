@@ -8,7 +8,8 @@ import (
 	"time"
 
 	"github.com/google/uuid"
-	"github.com/mr-tron/base58"
+
+	"github.com/fabricfs/fabricfs/internal/didkey"
 )
 
 // HomeSpace is the space that every store has.
@@ -25,12 +26,7 @@ type Space struct {
 func NewSpace(name string) Space {
 	rootSeed := sha256.Sum256([]byte("common user"))
 	seed := sha256.Sum256(ed25519.Sign(ed25519.NewKeyFromSeed(rootSeed[:]), []byte(name)))
-	return Space{Name: name, DID: KeyDID(ed25519.PublicKey(ed25519.NewKeyFromSeed(seed[:])[ed25519.SeedSize:]))}
-}
-
-// KeyDID returns the did:key of a public key.
-func KeyDID(key ed25519.PublicKey) string {
-	return "did:key:z" + base58.Encode(append([]byte{0xed, 0x01}, key...))
+	return Space{Name: name, DID: didkey.Of(ed25519.PublicKey(ed25519.NewKeyFromSeed(seed[:])[ed25519.SeedSize:]))}
 }
 
 // PieceID names a piece for as long as it lives, and is never used again.

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"fmt"
 	"unicode/utf8"
+
+	"github.com/fabricfs/fabricfs/internal/textenc"
 )
 
 // SyntaxError places a fault in a JSON text. It wraps ErrInvalid,
@@ -23,7 +25,7 @@ func (e *SyntaxError) Unwrap() error { return e.Kind }
 // Checker validates a JSON file as it arrives, in constant memory, and objects
 // at the first byte that no document can contain. The zero value is ready.
 type Checker struct {
-	text         textDecoder
+	text         textenc.Decoder
 	syntax       syntax
 	line, column int // from zero
 	err          error
@@ -44,7 +46,7 @@ func (c *Checker) feed(p []byte) []byte {
 	if c.err != nil {
 		return nil
 	}
-	text, decoded := c.text.decode(p)
+	text, decoded := c.text.Decode(p)
 	accepted, reason := c.syntax.scan(text)
 	c.advance(text[:accepted])
 	switch {
@@ -66,9 +68,9 @@ func (c *Checker) Finish() error {
 	switch {
 	case c.err != nil:
 		return c.err
-	case c.syntax.empty() && len(c.text.partial) == 0:
+	case c.syntax.empty() && !c.text.Pending():
 		return c.fault(ErrIncomplete, "the document is empty")
-	case !c.syntax.complete() || len(c.text.partial) > 0:
+	case !c.syntax.complete() || c.text.Pending():
 		return c.fault(ErrIncomplete, "the document ends too early")
 	}
 	return nil

@@ -63,28 +63,3 @@ type Archives interface {
 	// Import fills a space that is new or empty, in one commit with that ID.
 	Import(ctx context.Context, space string, id OpID, from io.Reader, progress Progress) error
 }
-
-// Sharded is a Backend whose spaces lie in several stores. Each of those has a
-// feed and positions of its own; the Backend's are the first one's.
-type Sharded interface {
-	// Shards returns the stores. Their feeds may have spaces that belong to another.
-	Shards() []Backend
-	// ShardOf returns the index of the store that has a space.
-	ShardOf(space string) int
-}
-
-// ShardsOf returns a backend's shards, or itself alone.
-func ShardsOf(b Backend) []Backend {
-	if sharded, ok := b.(Sharded); ok {
-		return sharded.Shards()
-	}
-	return []Backend{b}
-}
-
-// ShardOf returns the index in ShardsOf of the store that has a space.
-func ShardOf(b Backend, space string) int {
-	if sharded, ok := b.(Sharded); ok {
-		return sharded.ShardOf(space)
-	}
-	return 0
-}

@@ -6,12 +6,13 @@ import (
 	"io"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
 func (c *Client) archives(space string) (fabric.Archives, error) {
-	archives, ok := fabric.ShardsOf(c.store.Backend)[fabric.ShardOf(c.store.Backend, space)].(fabric.Archives)
+	archives, ok := routed.Shards(c.store.Backend)[routed.ShardOf(c.store.Backend, space)].(fabric.Archives)
 	switch {
 	case !c.opts.reaches(space):
 		return nil, fmt.Errorf("space %s %w among those in reach", space, fabric.ErrNotFound)

@@ -4,10 +4,25 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/fabricfs/fabricfs/internal/control"
 	"github.com/fabricfs/fabricfs/messages"
 )
+
+// Chaos holds the hooks that chaos scenarios need.
+type Chaos struct {
+	// OnStage is called whenever a mutation enters one of Stages, inside the
+	// coordinator. It must not block.
+	OnStage func(stage string)
+	// StuckAfter is how long an actor may spend on one message before it is
+	// replaced. The default is three seconds.
+	StuckAfter time.Duration
+	// RecordLifetime is how long a CFC prepare lasts. The default is an hour.
+	RecordLifetime time.Duration
+	// NoResend makes a supervised mount recover as on a kernel before 6.9.
+	NoResend bool
+}
 
 // Actors returns the names of a gateway's actors.
 func Actors() (names []string) {

@@ -12,7 +12,7 @@ import (
 	"syscall"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -35,7 +35,7 @@ func (noKernel) Invalidate(messages.Invalidation, func()) bool { return true }
 
 // Open returns a client of a store. Close it.
 func Open(ctx context.Context, opts Options) (*Client, error) {
-	if opts.CFC.Mode.Checks() || opts.CFC.WritebackXattrs {
+	if opts.CFC.policy().Mode.Checks() || opts.CFC.WritebackXattrs {
 		return nil, errors.New("CFC is for mounts: a client cannot prepare its writes")
 	}
 	e, err := newPrivateEngine(ctx, opts)
@@ -158,9 +158,9 @@ func (c *Client) Get(ctx context.Context, name string, w io.Writer) error {
 	case len(t.missing) > 0:
 		err = t.notFound()
 	case t.last().Location.Role == layout.Value && t.last().Attr.Mode.IsDir():
-		err = fmt.Errorf("%w; get %s.json instead", layout.ErrIsDir, path.Join(t.names...))
+		err = fmt.Errorf("%w; get %s.json instead", fabric.ErrIsDir, path.Join(t.names...))
 	case t.last().Attr.Mode.IsDir():
-		err = layout.ErrIsDir
+		err = fabric.ErrIsDir
 	case !t.last().Attr.Mode.IsRegular():
 		err = errIrregular()
 	default:
@@ -203,13 +203,13 @@ func (c *Client) Set(ctx context.Context, name string, r io.Reader) error {
 	case len(t.missing) == 1:
 		target = messages.Name{Parent: t.last().Node, Name: t.missing[0]}
 	case len(t.names) == 0:
-		err = layout.ErrIsDir
+		err = fabric.ErrIsDir
 	default:
 		target = messages.Name{Parent: t.entries[len(t.names)-1].Node, Name: t.names[len(t.names)-1]}
 	}
 	var text []byte
 	if err == nil {
-		text, err = readLimited(r)
+		text, err = layout.ReadLimited(r)
 	}
 	if err == nil {
 		_, err = ask[messages.Done](ctx, c.engine, messages.OpPut, func(s *messages.Slot) messages.Request {
@@ -217,22 +217,4 @@ func (c *Client) Set(ctx context.Context, name string, r io.Reader) error {
 		})
 	}
 	return failedAt(name, err)
-}
-
-// readLimited stops reading as soon as no cell could hold the bytes.
-func readLimited(r io.Reader) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, fabric.MaxCellSize+1))
-	if err == nil && len(data) > fabric.MaxCellSize {
-		err = layout.ErrFileTooLarge()
-	}
-	return data, err
-}
-
-// ReadValue reads a JSON file as the mount would.
-func ReadValue(r io.Reader) (*fabric.Value, error) {
-	data, err := readLimited(r)
-	if err != nil {
-		return nil, err
-	}
-	return fabric.Parse(data)
 }

@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -64,7 +63,7 @@ func (t *trip) openFile(ctx context.Context) (messages.On, error) {
 		t.held = append(t.held, messages.Forgotten{Node: created.Entry.Node, Lookups: 1})
 		return messages.On{Handle: created.Handle}, err
 	case last.Attr.Mode.IsDir():
-		return messages.On{}, layout.ErrIsDir
+		return messages.On{}, fabric.ErrIsDir
 	case !last.Attr.Mode.IsRegular():
 		return messages.On{}, errIrregular()
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/commonfabric"
+	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/observability"
 )
 
@@ -21,21 +22,21 @@ type CommonFabric struct {
 }
 
 func (o Options) validateServer() error {
-	switch routed := slices.ContainsFunc(o.Routes, func(r Route) bool { return commonfabric.IsURL(r.Store) }); {
-	case routed || commonfabric.IsURL(o.Store) && len(o.Routes) > 0:
+	switch routed := slices.ContainsFunc(o.Routes, func(r Route) bool { return location.IsServer(r.Store) }); {
+	case routed || location.IsServer(o.Store) && len(o.Routes) > 0:
 		return errors.New("a Common Fabric server is a mount's only store; it takes no routes")
-	case !commonfabric.IsURL(o.Store):
+	case !location.IsServer(o.Store):
 		return nil
 	case o.Demo || o.Scratch != "":
 		return errors.New("a Common Fabric server has neither demo pieces nor scratch layers")
 	}
-	_, err := commonfabric.ParseURL(o.Store)
+	_, err := location.ParseServer(o.Store)
 	return err
 }
 
-func openServer(ctx context.Context, location string, opts Options) (fabric.Backend, error) {
+func openServer(ctx context.Context, address string, opts settings) (fabric.Backend, error) {
 	spaces := slices.Concat(opts.Spaces, opts.CommonFabric.Connect)
-	return commonfabric.Open(ctx, location, commonfabric.Options{Identity: opts.CommonFabric.Identity, Spaces: spaces})
+	return commonfabric.Open(ctx, address, commonfabric.Options{Identity: opts.CommonFabric.Identity, Spaces: spaces})
 }
 
 // server returns what describes a Common Fabric server in the status, or nil for another store.

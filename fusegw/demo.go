@@ -5,8 +5,8 @@ import (
 	_ "embed" // for the sources
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
-	"github.com/fabricfs/fabricfs/fabric/pattern"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/pattern"
 )
 
 var (

@@ -15,6 +15,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric/postgres"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/internal/statedir"
 )
 
@@ -42,13 +43,17 @@ func checked(name, detail string, err error, otherwise Verdict) Check {
 	return Check{name, Passed, detail}
 }
 
-// Doctor checks what a mount needs: it makes a trial mount, and opens the store
-// if that exists.
+// Doctor checks what a mount needs: it makes a trial mount, and opens each
+// store that exists.
 func Doctor(ctx context.Context, opts Options, stateDir string) []Check {
 	checks := checkKernel()
-	detail, err := checkStore(ctx, opts.withDefaults())
-	checks = append(checks, checked("store", detail, err, Failed),
-		checked("state directory", stateDir, statedir.Ensure(stateDir), Failed))
+	for _, store := range opts.locations() {
+		alone := opts.settings()
+		alone.Store, alone.Routes = store, nil
+		detail, err := checkStore(ctx, alone)
+		checks = append(checks, checked("store", detail, err, Failed))
+	}
+	checks = append(checks, checked("state directory", stateDir, statedir.Ensure(stateDir), Failed))
 	dirs, _ := Mounts()
 	for _, dir := range dirs {
 		status, err := ReadStatus(ctx, dir)
@@ -83,9 +88,9 @@ func checkKernel() []Check {
 	return append(checks, checked("fusectl", "the watchdog can abort a connection", err, Warning))
 }
 
-func checkStore(ctx context.Context, opts Options) (detail string, err error) {
+func checkStore(ctx context.Context, opts settings) (detail string, err error) {
 	if opts.Backend == nil && !strings.Contains(opts.Store, "://") {
-		path, err := ResolveStore(opts.Store)
+		path, err := location.Resolve(opts.Store)
 		if err != nil {
 			return "", err
 		}

@@ -21,6 +21,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 	"github.com/fabricfs/fabricfs/supervisor"
@@ -30,7 +31,7 @@ const mailboxCapacity = 1024
 
 // engine is a store with its actors: all of a gateway but the kernel's side.
 type engine struct {
-	opts     Options
+	opts     settings
 	store    store
 	ledger   *ledger.Ledger
 	recorder *observability.Recorder
@@ -50,7 +51,7 @@ type engine struct {
 // newEngine opens the store, and starts nothing yet. It owns the ledger, even
 // if it fails. Fresh says that no earlier process has used that ledger.
 func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) (*engine, error) {
-	e := &engine{opts: opts.withDefaults(), ledger: l}
+	e := &engine{opts: opts.settings(), ledger: l}
 	err := opts.Validate()
 	if err == nil {
 		e.store, err = openStore(ctx, e.opts)
@@ -84,8 +85,9 @@ func (e *engine) discard() error {
 func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	o := e.opts
 	var records *writeback.File
-	if o.CFC.StatePath, err = cfcStatePath(o.CFC, dir); err == nil && o.CFC.WritebackXattrs {
-		records, err = writeback.OpenFile(o.CFC.StatePath)
+	statePath, err := cfcStatePath(o.Options.CFC, dir)
+	if err == nil && o.CFC.WritebackXattrs {
+		records, err = writeback.OpenFile(statePath)
 	}
 	if err != nil {
 		return err
@@ -102,7 +104,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		s.Scratch, s.Promises = o.Scratch, e.promises.status
 		s.Promises.Cache.Policy, s.Promises.List = string(o.Promises.Cache), []observability.Promise{}
 		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
-		s.CFC.Writeback.StoragePath = o.CFC.StatePath
+		s.CFC.Writeback.StoragePath = statePath
 	})
 	if e.describe != nil {
 		e.recorder.Update(e.describe)
@@ -145,7 +147,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		spec(messages.Promises, promise.New, promise.Config{
 			Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Door: e.promises.door, Cache: e.promises.cache, Expiry: o.Promises.Expiry,
 		}),
-		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: o.Patterns, TimeLimit: o.PatternTimeLimit}),
+		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: natives(o.Patterns), TimeLimit: o.PatternTimeLimit}),
 		spec(messages.Writeback, writeback.New, writeback.Config{
 			Mode: o.CFC.Mode, Ledger: e.ledger, Recorder: e.recorder, File: records, Lifetime: o.Chaos.RecordLifetime,
 		}),
@@ -217,7 +219,7 @@ func (e *engine) leaveFleet() {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	for _, shard := range fabric.ShardsOf(e.store.Backend) {
+	for _, shard := range routed.Shards(e.store.Backend) {
 		if joined, ok := shard.(fabric.Fleet); ok {
 			_ = joined.Leave(ctx, e.id)
 		}

@@ -8,12 +8,24 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/actors/adapter"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
+)
+
+type (
+	// Status is the .status document.
+	Status = observability.Status
+	// Failure is one line of .errors.
+	Failure = observability.Failure
+	// SyncReport is the writes that failed since the last sync.
+	SyncReport = observability.Unsynced
 )
 
 // Gateway is a mounted store.
@@ -81,11 +93,11 @@ func prepareDir(dir string, opts Options, cover bool) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	for _, location := range opts.locations() {
+	for _, given := range opts.locations() {
 		if opts.Backend != nil {
 			break
 		}
-		path, err := ResolveStore(location)
+		path, err := location.Resolve(given)
 		if err == nil {
 			err = fusemount.RefuseInside(dir, "store", path)
 		}
@@ -116,6 +128,8 @@ func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, tra
 	if err := e.start(mount.Dir, g.invalidator); err != nil {
 		return nil, err
 	}
+	// Until then, .status would lack what an earlier process has left, such as its promises.
+	e.tree.AwaitStart(time.Second)
 	g.reader.Start(adapter.ReaderConfig{Actors: e.tree, Slots: e.slots, UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Trail: trail})
 	e.promises.setReady(true)
 	return g, nil

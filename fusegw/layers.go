@@ -9,7 +9,8 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -23,7 +24,7 @@ func checkLayerName(name string) error {
 
 func (s store) layers() (fabric.Layers, error) {
 	layers, ok := s.Backend.(fabric.Layers)
-	if _, routes := s.Backend.(fabric.Sharded); routes {
+	if _, routes := s.Backend.(routed.Backend); routes {
 		return nil, fmt.Errorf("%w: a scratch layer lies in one store; keep to its spaces with --space, or name it alone with --store", messages.ErrUnsupported)
 	} else if !ok {
 		return nil, fmt.Errorf("%w: this store has no scratch layers", messages.ErrUnsupported)
@@ -33,7 +34,7 @@ func (s store) layers() (fabric.Layers, error) {
 
 // enterLayer has the store show the layer that the options name. Every write to
 // a layer is checked at least as strictly as it was created to be.
-func (s *store) enterLayer(ctx context.Context, opts Options, create bool) error {
+func (s *store) enterLayer(ctx context.Context, opts settings, create bool) error {
 	layers, err := s.layers()
 	if err != nil {
 		return err
@@ -111,7 +112,7 @@ func (c *Client) CommitLayer(ctx context.Context, name string, mode CFCMode) err
 		return err
 	}
 	for _, layer := range all {
-		if layer.Name == name && cfc.Mode(layer.Policy).WeakerThan(mode) {
+		if layer.Name == name && cfc.Mode(layer.Policy).WeakerThan(cfc.Mode(mode)) {
 			return fmt.Errorf("%w: scratch layer %s was written under CFC mode %s, not %s", cfc.ErrNoIntent, name, layer.Policy, mode)
 		}
 	}

@@ -133,6 +133,13 @@ func Sync(ctx context.Context, path string) (report SyncReport, err error) {
 	return report, json.Unmarshal(<-texts, &report)
 }
 
+// ScanReport is what a Scan has found.
+type ScanReport struct {
+	// Checked counts the cells, lists and files that the mount had cached.
+	Checked  int `json:"checked"`
+	Repaired int `json:"repaired"`
+}
+
 // Scan has the mount that path lies in compare all that it has cached at and below
 // that path with the store, and drop what differs. The path need not exist in it.
 func Scan(ctx context.Context, path string) (report ScanReport, err error) {
@@ -161,96 +168,4 @@ func Scan(ctx context.Context, path string) (report ScanReport, err error) {
 		return report, err
 	}
 	return report, json.Unmarshal(<-texts, &report)
-}
-
-// Unmount takes the mount off dir, and waits for its supervisor to finish. A
-// mount in use is refused unless force is set; its users then lose it.
-func Unmount(ctx context.Context, dir string, force bool) error {
-	resolved, err := fusemount.Resolve(dir)
-	if err != nil {
-		return err
-	}
-	entry, found, err := fusemount.Find(resolved)
-	if err != nil {
-		return err
-	} else if !found {
-		return fmt.Errorf("%s is %w; `fabricfs status` lists those there are", dir, ErrNotMounted)
-	}
-	status, unanswered := ReadStatus(ctx, resolved)
-	supervisor := findSupervisor(status, entry)
-	if supervisor != nil {
-		defer supervisor.Close()
-	}
-	if force && unanswered != nil {
-		_ = entry.Abort() // frees the callers of a hung mount, where permitted
-		return entry.Detach()
-	}
-	if err := unmountSoon(ctx, resolved, force || errors.Is(unanswered, ErrDead)); errors.Is(err, fusemount.ErrBusy) {
-		return fmt.Errorf("%s is in use; leave it and close its files, or pass --force", dir)
-	} else if err != nil || supervisor == nil {
-		return err
-	}
-	if force {
-		_ = unix.PidfdSendSignal(int(supervisor.Fd()), unix.SIGTERM, nil, 0) // it may have ended already
-	}
-	return awaitExit(ctx, supervisor, status, force)
-}
-
-// unmountSoon allows for files that were closed a moment ago.
-func unmountSoon(ctx context.Context, dir string, lazy bool) error {
-	const tries, pause = 10, 20 * time.Millisecond
-	err := fusemount.Unmount(dir, lazy)
-	for i := 0; i < tries && errors.Is(err, fusemount.ErrBusy) && ctx.Err() == nil; i++ {
-		time.Sleep(pause)
-		err = fusemount.Unmount(dir, lazy)
-	}
-	return err
-}
-
-// findSupervisor returns a pidfd, or nil. The number in .status means nothing in
-// another PID namespace, so the process must also hold a FUSE device. A mount
-// that is also bound elsewhere is to go on, and has none.
-func findSupervisor(status Status, entry fusemount.Entry) *os.File {
-	entries, _ := fusemount.List()
-	for _, other := range entries {
-		if other.Connection == entry.Connection && other != entry {
-			return nil
-		}
-	}
-	pid := status.Process.SupervisorPID
-	fd, err := unix.PidfdOpen(pid, 0)
-	if err != nil {
-		return nil
-	}
-	pidfd := os.NewFile(uintptr(fd), "supervisor")
-	links, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
-	for _, link := range links {
-		if target, _ := os.Readlink(link); target == "/dev/fuse" && sameMountNamespace(pid) {
-			return pidfd
-		}
-	}
-	_ = pidfd.Close()
-	return nil
-}
-
-func sameMountNamespace(pid int) bool {
-	ours, _ := os.Readlink("/proc/self/ns/mnt")
-	theirs, err := os.Readlink(fmt.Sprintf("/proc/%d/ns/mnt", pid))
-	return err == nil && ours == theirs
-}
-
-// awaitExit is brief with a mount that is not draining: a container may still
-// have it, and keeps it.
-func awaitExit(ctx context.Context, supervisor *os.File, status Status, force bool) error {
-	const step = 50 * time.Millisecond
-	limit := answerLimit
-	if force || status.Mutations.InFlight+status.Mutations.Queued > 0 {
-		limit += time.Duration(status.Deadlines.CellWriteMs) * time.Millisecond
-	}
-	for end := time.Now().Add(limit); time.Now().Before(end) && ctx.Err() == nil; {
-		if ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(supervisor.Fd()), Events: unix.POLLIN}}, int(step.Milliseconds())); ready > 0 {
-			break
-		}
-	}
-	return ctx.Err()
 }

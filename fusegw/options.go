@@ -1,7 +1,6 @@
 package fusegw
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"path"
@@ -15,60 +14,36 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
-	"github.com/fabricfs/fabricfs/fabric/layout"
-	"github.com/fabricfs/fabricfs/fabric/pattern"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
-	"github.com/fabricfs/fabricfs/observability"
 )
 
-type (
-	// Deadlines bounds each class of request. A zero field takes its default.
-	Deadlines = messages.Deadlines
-	// AckMode says which call waits for a write's commit.
-	AckMode = messages.AckMode
-	// Pattern is a pattern written in Go.
-	Pattern = pattern.Native
-	// Callable is a handler or a tool of a Pattern.
-	Callable = pattern.Callable
-	// CFC is a mount's settings for information-flow labels.
-	CFC = cfc.Policy
-	// CFCMode says what a mutation needs.
-	CFCMode = cfc.Mode
-	// CFCNamespace chooses the prefixes under which labels can be read.
-	CFCNamespace = cfc.Namespace
-	// Status is the .status document.
-	Status = observability.Status
-	// Failure is one line of .errors.
-	Failure = observability.Failure
-	// ScanReport is what a Scan has found.
-	ScanReport = messages.ScanReport
-	// SyncReport is the writes that failed since the last sync.
-	SyncReport = observability.Unsynced
-)
+// AckMode says which call waits for a write's commit.
+type AckMode string
 
 // The acknowledgement modes.
 const (
 	// AckClose, the default, commits at close and fsync.
-	AckClose = messages.AckClose
+	AckClose = AckMode(messages.AckClose)
 	// AckWrite also commits in every write that leaves a valid value.
-	AckWrite = messages.AckWrite
+	AckWrite = AckMode(messages.AckWrite)
 	// AckLocal answers close before the commit, which a crash can then lose.
-	AckLocal = messages.AckLocal
+	AckLocal = AckMode(messages.AckLocal)
 )
 
-// The CFC modes and namespaces.
-const (
-	CFCDisabled        = cfc.Disabled
-	CFCObserve         = cfc.Observe
-	CFCEnforceExplicit = cfc.EnforceExplicit
-	CFCEnforceStrict   = cfc.EnforceStrict
-
-	CFCTrusted = cfc.Trusted
-	CFCCompat  = cfc.Compat
-	CFCBoth    = cfc.Both
-)
+// Deadlines bounds each class of request. A zero field takes its default.
+type Deadlines struct {
+	// Cached (50 ms) is the target for a request served from memory. One that
+	// misses it is counted as slow, and has until Lookup (2 s).
+	Cached, Lookup time.Duration
+	Readdir        time.Duration // 5 s
+	CellWrite      time.Duration // 30 s
+	Handler        time.Duration // 30 s
+	SourceWrite    time.Duration // 60 s
+	Fsync          time.Duration // 60 s
+	Probe          time.Duration // 5 s, for a check of the store
+}
 
 // Defaults of the budgets in Options.
 const (
@@ -141,23 +116,6 @@ type Options struct {
 	Chaos Chaos
 }
 
-// GoSource returns the source that gives a piece one of Options.Patterns.
-func GoSource(name string) string { return pattern.NativeSource(name) }
-
-// Chaos holds the hooks that chaos scenarios need.
-type Chaos struct {
-	// OnStage is called whenever a mutation enters one of Stages, inside the
-	// coordinator. It must not block.
-	OnStage func(stage string)
-	// StuckAfter is how long an actor may spend on one message before it is
-	// replaced. The default is three seconds.
-	StuckAfter time.Duration
-	// RecordLifetime is how long a CFC prepare lasts. The default is an hour.
-	RecordLifetime time.Duration
-	// NoResend makes a supervised mount recover as on a kernel before 6.9.
-	NoResend bool
-}
-
 // Validate reports options that no gateway can have.
 func (o Options) Validate() error {
 	switch {
@@ -186,26 +144,11 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return errors.Join(checkLayerName(o.Scratch), o.CFC.Validate(), o.Promises.validate(), o.validateServer())
+	return errors.Join(checkLayerName(o.Scratch), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer())
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.
 const maxBufferBudget = 768 << 20
-
-func (o Options) withDefaults() Options {
-	o.Ack, o.Deadlines = cmp.Or(o.Ack, AckClose), o.Deadlines.WithDefaults()
-	o.CacheBudget = cmp.Or(o.CacheBudget, DefaultCacheBudget)
-	o.BufferBudget = cmp.Or(o.BufferBudget, DefaultBufferBudget)
-	o.NodeBudget = cmp.Or(o.NodeBudget, DefaultNodeBudget)
-	o.SentinelEvery, o.AuditEvery = cmp.Or(o.SentinelEvery, DefaultSentinelEvery), cmp.Or(o.AuditEvery, DefaultAuditEvery)
-	o.Promises.Cache, o.Promises.Expiry = cmp.Or(o.Promises.Cache, CacheOff), cmp.Or(o.Promises.Expiry, DefaultPromiseExpiry)
-	o.Chaos.StuckAfter = cmp.Or(o.Chaos.StuckAfter, 3*time.Second)
-	o.Chaos.RecordLifetime, o.CFC.Mode = cmp.Or(max(o.Chaos.RecordLifetime, 0), time.Hour), cmp.Or(o.CFC.Mode, CFCDisabled)
-	if o.Logger == nil {
-		o.Logger = new(zerolog.Nop())
-	}
-	return o
-}
 
 func (o Options) reaches(space string) bool {
 	return len(o.Spaces) == 0 || slices.Contains(o.Spaces, space)
@@ -214,6 +157,3 @@ func (o Options) reaches(space string) bool {
 func (o Options) mountOptions() fusemount.Options {
 	return fusemount.Options{ReadOnly: o.ReadOnly, AllowOther: o.AllowOther}
 }
-
-// drainLimit is how long the writes in flight may take when a gateway stops.
-func (o Options) drainLimit() time.Duration { return o.Deadlines.CellWrite + o.Deadlines.Lookup }

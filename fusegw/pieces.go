@@ -7,9 +7,9 @@ import (
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
-	"github.com/fabricfs/fabricfs/fabric/layout"
-	"github.com/fabricfs/fabricfs/fabric/scratch"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/scratch"
 	"github.com/fabricfs/fabricfs/messages"
 )
 

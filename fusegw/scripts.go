@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -107,7 +107,7 @@ func (s *Script) callTool(arguments []byte) (*fabric.Value, error) {
 	}
 	output := os.NewFile(uintptr(fd), s.Path)
 	defer output.Close()
-	outcome, err := ReadValue(output)
+	outcome, err := layout.ReadValue(output)
 	if cause := outcome.Get("error"); cause != nil {
 		return nil, errors.New(cause.Text())
 	}

@@ -60,18 +60,18 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) err
 		return err
 	}
 	defer unlock()
-	opts = opts.withDefaults()
+	set := opts.settings()
 	cfg := watchdog.Config{
 		Dir: dir, Mount: opts.mountOptions(), Command: s.Command, Output: cmp.Or(s.Output, os.Stderr),
-		Period: s.Watchdog, Drain: opts.drainLimit() + opts.Deadlines.Probe + s.Watchdog,
-		Log: *opts.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready,
+		Period: s.Watchdog, Drain: set.drainLimit() + set.Deadlines.Probe + s.Watchdog,
+		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready,
 	}
 	if s.Listen != "" {
 		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.Listen)
 		if err != nil {
 			return fmt.Errorf("cannot serve metrics: %w", err)
 		}
-		opts.Logger.Info().Stringer("address", listener.Addr()).Msg("serving metrics and health checks")
+		set.Logger.Info().Stringer("address", listener.Addr()).Msg("serving metrics and health checks")
 		tcp, _ := listener.(*net.TCPListener)
 		cfg.Listener, err = tcp.File()
 		if err = errors.Join(err, listener.Close()); err != nil {

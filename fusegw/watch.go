@@ -12,8 +12,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
-	"github.com/fabricfs/fabricfs/fabric/scratch"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
+	"github.com/fabricfs/fabricfs/internal/model/scratch"
 	"github.com/fabricfs/fabricfs/observability"
 )
 
@@ -63,7 +64,7 @@ func (c *Client) Watch(ctx context.Context, name string, each func(Event) error)
 }
 
 func (c *Client) follow(ctx context.Context, shard int, name string, at layout.Location, each func(Event) error) error {
-	store := fabric.ShardsOf(c.store.Backend)[shard]
+	store := routed.Shards(c.store.Backend)[shard]
 	for position := c.heads[shard]; ; {
 		changes, err := store.Changes(ctx, position)
 		if errors.Is(err, fabric.ErrCompacted) {
@@ -73,7 +74,7 @@ func (c *Client) follow(ctx context.Context, shard int, name string, at layout.L
 		}
 		for i := 0; i < len(changes) && err == nil; i++ {
 			switch change := changes[i]; {
-			case change.Kind == fabric.Hidden || !c.opts.reaches(change.Space) || fabric.ShardOf(c.store.Backend, change.Space) != shard:
+			case change.Kind == fabric.Hidden || !c.opts.reaches(change.Space) || routed.ShardOf(c.store.Backend, change.Space) != shard:
 			case change.Kind == fabric.FilesChanged:
 				err = c.watchFiles(ctx, change, at, each)
 			case at.Role != layout.FilesDir && concerns(change, at):

@@ -2,7 +2,7 @@ package messages
 
 import (
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
 // ScanAttribute is the extended attribute whose reading is a Scan. It is not listed.

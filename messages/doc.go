@@ -86,7 +86,15 @@ type Links interface {
 	// Go runs blocking work on a worker, and gives the actor the result
 	// unless that is nil. The context ends with this life of the actor.
 	Go(work func(context.Context) Message)
+	// Resume is Post to this life of the actor, and to no later one.
+	Resume(next Next)
 }
+
+// Next is what a worker or a timer has its actor do next, in turn with the other messages.
+type Next func()
+
+// Lane implements Message.
+func (Next) Lane() Lane { return Cleanup }
 
 // Restarted tells every actor that another has lost its state.
 type Restarted struct {

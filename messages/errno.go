@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
 // Error is a kind of failure of the gateway itself.
@@ -54,13 +54,13 @@ func Errno(err error) syscall.Errno {
 		{fabric.ErrTooLarge, unix.EFBIG},
 		{fabric.ErrExists, unix.EEXIST},
 		{fabric.ErrFull, unix.ENOSPC},
-		{layout.ErrIsDir, unix.EISDIR},
-		{layout.ErrNotDir, unix.ENOTDIR},
-		{layout.ErrNotEmpty, unix.ENOTEMPTY},
+		{fabric.ErrIsDir, unix.EISDIR},
+		{fabric.ErrNotDir, unix.ENOTDIR},
+		{fabric.ErrNotEmpty, unix.ENOTEMPTY},
 		{layout.ErrCrossCell, unix.EXDEV},
 		{layout.ErrDenied, unix.EACCES},
-		{layout.ErrStale, unix.ESTALE},
-		{layout.ErrNameTooLong, unix.ENAMETOOLONG},
+		{fabric.ErrStale, unix.ESTALE},
+		{fabric.ErrNameTooLong, unix.ENAMETOOLONG},
 		{cfc.ErrNoIntent, unix.EACCES},
 		{cfc.ErrOldGeneration, unix.ESTALE},
 		{cfc.ErrLongAttribute, unix.E2BIG},

@@ -1,6 +1,6 @@
 package messages
 
-import "github.com/fabricfs/fabricfs/fabric/layout"
+import "github.com/fabricfs/fabricfs/internal/model/layout"
 
 // AckMode says which call waits for a write's commit.
 type AckMode string

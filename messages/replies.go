@@ -4,7 +4,7 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
 // Reply is the successful answer to a request.

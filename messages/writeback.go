@@ -1,8 +1,8 @@
 package messages
 
 import (
-	"github.com/fabricfs/fabricfs/fabric/cfc"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
 // Place is a file as the writeback actor names it, in terms that outlast a mount.

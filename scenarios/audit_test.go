@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/fabricfs/fabricfs/fusegw"
-	"github.com/fabricfs/fabricfs/scenarios/faults"
+	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
 )
 
 // tamper changes the store as no gateway would, and so without a word in the feed.
@@ -97,4 +97,24 @@ func TestScanRereadsASubtreeInAnyState(t *testing.T) {
 	m.backend.Set(faults.Down)
 	require.Contains(t, s.cli("scan", m.dir).stderr, "the store cannot be read")
 	require.Equal(t, 1, s.cli("scan", os.TempDir()).code)
+}
+
+// The kernel may remember more than the projection, which may since have loaded the newest state.
+func TestScanFindsWhatOnlyTheKernelHasWrong(t *testing.T) {
+	s := newSite(t, `{}`)
+	s.addPiece("home", "q", `{"a":"old","b":1}`)
+	m, other := s.embed(fusegw.Options{CacheBudget: 1, SentinelEvery: time.Hour}), s.embed(noOptions)
+	m.backend.Set(faults.SilentFeed)
+	m.sh(`cat $P/../q/input/b; stat $P/../q/input/a; cat $C.json`)
+	other.sh(`echo longer > $P/../q/input/a`)
+	m.sh(`cat $P/../q/input/b`)
+	s.ok("scan", m.dir)
+	require.EqualValues(t, 6, m.stat(m.in("../../q/input/a")).Size)
+
+	m.sh(`cat $C.json`)
+	other.sh(`mv $P/../{q,r}`)
+	m.sh(`ls $P/../r`)
+	s.ok("scan", m.dir)
+	require.NoDirExists(t, m.in("../../q"))
+	require.Contains(t, s.ok("scan", m.dir), " 0 repaired")
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/pgtest"
-	"github.com/fabricfs/fabricfs/scenarios/faults"
+	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
 )
 
 // Scenario is one kind of fault.

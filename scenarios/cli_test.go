@@ -60,6 +60,7 @@ func TestFailuresNameTheirCauseAndExitOneOrTwo(t *testing.T) {
 			"watch home/pieces/q": `no "q"`, "status .": "not a fabricfs mount", "sync .": "not a fabricfs mount", "unmount .": "not a fabricfs mount",
 			"mount m --store m/s.db": "inside the mount", "mount m --state-dir m/state": "inside the mount", "mount m --state-dir shared": "chmod 700",
 			"mount m --background --store " + bad: "not a database", "mount " + bad: "not a directory", "doctor --store " + bad: "will not work",
+			"doctor --route team=" + bad:       "will not work",
 			"mount m --read-only --space none": "cannot create it", "piece ls --store other://user:secret@host": "no other:// store",
 		},
 	} {

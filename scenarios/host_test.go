@@ -13,7 +13,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/testenv"
-	"github.com/fabricfs/fabricfs/scenarios/faults"
+	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
 )
 
 const asNobody = "setpriv --reuid=65534 --regid=65534 --clear-groups "

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 )
 
 // preparedLabel is what clients prepare their writes with.
@@ -56,7 +56,7 @@ func (c *client) preparedPut(op *operation) error {
 
 // checkLabels insists that every register that was written has the prepared label.
 func (r *rig) checkLabels(ctx context.Context) (violations []string) {
-	for i := 0; i < pieces && r.cfc().Mode.Enforces(); i++ {
+	for i := 0; i < pieces && r.cfc().Mode == fusegw.CFCEnforceStrict; i++ {
 		var labels fabric.Cell
 		input, err := storedCell(ctx, r.store, i, fabric.Input)
 		if err == nil {

@@ -115,8 +115,9 @@ func readFailure(path string, offset int) error {
 func (m *mount) awaitPromise(i int, state observability.PromiseState) {
 	m.t.Helper()
 	eventually(m.t, "the promise is "+string(state), func() bool {
-		list := m.status().Promises.List // empty until a new process has read its ledger
-		return i < len(list) && list[i].State == state
+		list := m.status().Promises.List
+		require.Greater(m.t, len(list), i, "even a new process lists it at once")
+		return list[i].State == state
 	})
 }
 

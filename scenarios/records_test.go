@@ -15,11 +15,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/internal/testenv"
 	"github.com/fabricfs/fabricfs/observability"
-	"github.com/fabricfs/fabricfs/scenarios/faults"
+	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
 )
 
 func (m *mount) prepareMkdir() {

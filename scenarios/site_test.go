@@ -21,7 +21,7 @@ import (
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/testenv"
-	"github.com/fabricfs/fabricfs/scenarios/faults"
+	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
 )
 
 // patience bounds every wait. It decides only how soon a broken test gives up.

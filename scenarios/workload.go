@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
-	"github.com/fabricfs/fabricfs/fabric/pattern"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/pattern"
 )
 
 // Each piece's input has a few registers, a log, a directory for each client,

@@ -15,7 +15,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fusegw"
-	"github.com/fabricfs/fabricfs/scenarios/faults"
+	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
 )
 
 func TestScalarsTakeTheTypeOfTheirText(t *testing.T) {

@@ -10,10 +10,10 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/internal/testenv"
-	"github.com/fabricfs/fabricfs/scenarios/faults"
+	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
 )
 
 const labelledInput = `{"file":"text","empty":{},"other":0}`
@@ -63,10 +63,10 @@ func TestEachModeJudgesEachOperation(t *testing.T) {
 					"valid": nil, "missing": syscall.EACCES, "stale": syscall.ESTALE, "malformed": syscall.EACCES,
 					"wrong target": syscall.EACCES, "compat name": syscall.EACCES, "used": syscall.EACCES, "replayed": syscall.EACCES,
 				} {
-					if !mode.Enforces() {
+					if !cfc.Mode(mode).Enforces() {
 						refusal = nil
 					}
-					m.tryPrepared(op, flaw, refusal, mode.Checks() && (flaw == "valid" || flaw == "compat name" && !mode.Enforces()))
+					m.tryPrepared(op, flaw, refusal, cfc.Mode(mode).Checks() && (flaw == "valid" || flaw == "compat name" && !cfc.Mode(mode).Enforces()))
 				}
 			}
 		})

@@ -50,6 +50,7 @@ func (l *life) Receive(ctx actor.Context) {
 	case *actor.Started:
 		l.inner.Receive(ctx)
 		l.starting.Store(false)
+		l.child.noteBegun()
 		l.announce()
 	case *actor.Restarting:
 		l.handOver(ctx)
@@ -89,6 +90,9 @@ func (l *life) Post(to messages.Actor, m messages.Message) { l.tree.Post(to, m) 
 
 // Leave implements messages.Links.
 func (l *life) Leave(to messages.Actor, m messages.Message) { l.tree.child(to).box.Leave(m) }
+
+// Resume implements messages.Links.
+func (l *life) Resume(next messages.Next) { l.child.box.Post(&result{life: l, message: next}) }
 
 // Go implements messages.Links. A panic in a worker is a crash of its actor.
 func (l *life) Go(work func(context.Context) messages.Message) {

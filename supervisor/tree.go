@@ -50,13 +50,18 @@ type child struct {
 	box      *mailbox.Mailbox
 	restarts atomic.Int64
 	life     atomic.Pointer[life]
+	// begun is closed once a life has its state.
+	begun     chan struct{}
+	noteBegun func()
 }
 
 // Start spawns the actors.
 func Start(recorder *observability.Recorder, stuckAfter time.Duration, specs ...Spec) *Tree {
 	t := &Tree{recorder: recorder, stuckAfter: stuckAfter, stopping: make(chan struct{})}
 	for _, spec := range specs {
-		t.children = append(t.children, &child{Spec: spec, box: mailbox.New(spec.Name, spec.Capacity)})
+		c := &child{Spec: spec, box: mailbox.New(spec.Name, spec.Capacity), begun: make(chan struct{})}
+		c.noteBegun = sync.OnceFunc(func() { close(c.begun) })
+		t.children = append(t.children, c)
 	}
 	// protoactor's routine messages are of no use to an operator.
 	quiet := recorder.Log.Level(max(recorder.Log.GetLevel(), zerolog.WarnLevel))
@@ -66,6 +71,18 @@ func Start(recorder *observability.Recorder, stuckAfter time.Duration, specs ...
 	t.guardian = t.system.Root.Spawn(actor.PropsFromProducer(func() actor.Actor { return &guardian{tree: t} }))
 	recorder.WatchActors(t.status)
 	return t
+}
+
+// AwaitStart waits, for a while at most, until every actor has its state.
+func (t *Tree) AwaitStart(limit time.Duration) {
+	overdue := time.After(limit)
+	for _, c := range t.children {
+		select {
+		case <-c.begun:
+		case <-overdue:
+			return
+		}
+	}
 }
 
 func (t *Tree) child(name messages.Actor) *child {

@@ -10,8 +10,8 @@ import (
 	"bazil.org/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/messages"
 )
 

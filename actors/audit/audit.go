@@ -23,7 +23,7 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -88,12 +88,6 @@ type Actor struct {
 	verified map[fabric.CellRef]fabric.Seq
 }
 
-// step is a worker's result.
-type step struct {
-	messages.OnCleanupLane
-	next func()
-}
-
 // New returns a life of the actor.
 func New(cfg Config, links messages.Links) *Actor {
 	return &Actor{Config: cfg, links: links, passes: map[messages.PassID]*pass{}, online: true}
@@ -110,8 +104,8 @@ func (a *Actor) Receive(ctx actor.Context) {
 		a.endAll(messages.ErrCrashed)
 	case *actor.Stopping:
 		a.endAll(messages.ErrClosing)
-	case *step:
-		m.next()
+	case messages.Next:
+		m()
 	case *messages.Restarted:
 		if m.Actor == messages.Projection || m.Actor == messages.Files {
 			a.endAll(messages.ErrCrashed)
@@ -147,7 +141,7 @@ func (a *Actor) after(until context.Context, delay time.Duration, next func()) {
 		defer timer.Stop()
 		select {
 		case <-timer.C:
-			return &step{next: next}
+			return messages.Next(next)
 		case <-until.Done():
 		case <-life.Done():
 		}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -40,14 +41,14 @@ func (a *Actor) compare(p *pass, held *messages.Holdings) {
 		defer cancel()
 		defer context.AfterFunc(p.done, cancel)()
 		err := c.run(ctx, held)
-		return &step{next: func() {
+		return messages.Next(func() {
 			if err != nil {
 				// Not wrapped: whatever the store said, the caller's input is not at fault.
 				a.end(p, fmt.Errorf("read from the store: %s", err.Error()))
 			} else if a.passes[p.id] == p {
 				a.compared(p, held, c)
 			}
-		}}
+		})
 	})
 }
 
@@ -82,11 +83,11 @@ func (a *Actor) compared(p *pass, held *messages.Holdings, c *comparison) {
 func (c *comparison) run(ctx context.Context, held *messages.Holdings) error {
 	byShard := map[int][]fabric.Cell{}
 	for _, cell := range held.Cells {
-		shard := fabric.ShardOf(c.backend, cell.Ref.Space)
+		shard := routed.ShardOf(c.backend, cell.Ref.Space)
 		byShard[shard] = append(byShard[shard], cell)
 	}
 	for shard, cells := range byShard {
-		if err := c.cells(ctx, fabric.ShardsOf(c.backend)[shard], cells); err != nil {
+		if err := c.cells(ctx, routed.Shards(c.backend)[shard], cells); err != nil {
 			return err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -47,7 +48,7 @@ func StartAt(l *ledger.Ledger, heads []fabric.Seq) {
 }
 
 func (a *Actor) openFeeds() {
-	for shard, backend := range fabric.ShardsOf(a.Backend) {
+	for shard, backend := range routed.Shards(a.Backend) {
 		a.feeds = append(a.feeds, &feed{shard: shard, backend: backend, stop: func() {}})
 	}
 	for ref, data := range a.book.All() {
@@ -128,7 +129,7 @@ func (a *Actor) forward(b *batch) {
 		a.feedFailed(f, fmt.Errorf("change feed: %w", b.err))
 		return
 	}
-	changes := slices.DeleteFunc(b.changes, func(c fabric.Change) bool { return fabric.ShardOf(a.Backend, c.Space) != f.shard })
+	changes := slices.DeleteFunc(b.changes, func(c fabric.Change) bool { return routed.ShardOf(a.Backend, c.Space) != f.shard })
 	applied := make(chan struct{})
 	a.links.Send(messages.Projection, &messages.Changed{Changes: changes, Shard: f.shard, Position: b.position, Gap: b.gap, Applied: applied})
 	files := slices.DeleteFunc(slices.Clone(changes), func(c fabric.Change) bool { return c.Kind != fabric.FilesChanged })

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -48,7 +48,7 @@ func (a *Actor) recheck(m *messages.RecheckFiles) {
 		if m.Patient && len(differing) > 0 {
 			grace = feedGrace
 		}
-		return &resumed{next: func() { a.after(grace, func() { a.repair(differing, answer) }) }}
+		return messages.Next(func() { a.after(grace, func() { a.repair(differing, answer) }) })
 	})
 }
 

@@ -19,8 +19,8 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -92,12 +92,6 @@ func New(cfg Config, links messages.Links) *Actor {
 	}
 }
 
-// resumed is a worker's result: what the actor does next.
-type resumed struct {
-	messages.OnCleanupLane
-	next func()
-}
-
 // Receive implements actor.Actor.
 func (a *Actor) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
@@ -113,8 +107,8 @@ func (a *Actor) Receive(ctx actor.Context) {
 			request.Token().Fail(messages.ErrClosing)
 		}
 		return
-	case *resumed:
-		m.next()
+	case messages.Next:
+		m()
 	case *verdict:
 		a.verdict(m)
 	case *messages.Forget:
@@ -217,7 +211,7 @@ func (a *Actor) after(delay time.Duration, next func()) {
 	a.links.Go(func(ctx context.Context) messages.Message {
 		select {
 		case <-time.After(delay):
-			return &resumed{next: next}
+			return messages.Next(next)
 		case <-ctx.Done():
 			return nil
 		}

@@ -43,7 +43,7 @@ func (a *Actor) reconstruct(m *messages.Mutation) {
 			}
 			return err
 		})
-		return &resumed{next: func() {
+		return messages.Next(func() {
 			switch {
 			case err == nil && own.Ino != 0:
 				a.show(m, outcome{own: &own, overtaken: true})
@@ -52,7 +52,7 @@ func (a *Actor) reconstruct(m *messages.Mutation) {
 			case !m.Decided():
 				a.after(reloadRetry, func() { a.reconstruct(m) })
 			}
-		}}
+		})
 	})
 }
 

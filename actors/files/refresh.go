@@ -50,14 +50,14 @@ func (a *Actor) view(ctx context.Context, deadline time.Time, space string, read
 func (a *Actor) fetch(m messages.Request, space string, read func(fabric.FileView) error, next func() error) error {
 	a.links.Go(func(ctx context.Context) messages.Message {
 		err := a.view(ctx, m.Token().Deadline(), space, read)
-		return &resumed{next: func() {
+		return messages.Next(func() {
 			a.attempt(m, func() error {
 				if err != nil {
 					return err
 				}
 				return next()
 			})
-		}}
+		})
 	})
 	return errParked
 }
@@ -151,7 +151,7 @@ func (a *Actor) reload() {
 			found, err = readInodes(v, inos)
 			return err
 		})
-		return &resumed{next: func() {
+		return messages.Next(func() {
 			for i, n := range batch {
 				if a.doubt(n, err != nil); err == nil {
 					a.adopt(n, found[i])
@@ -160,7 +160,7 @@ func (a *Actor) reload() {
 			if a.reloading = err != nil; a.reloading {
 				a.after(reloadRetry, func() { a.reloading = false })
 			}
-		}}
+		})
 	})
 }
 

@@ -169,7 +169,7 @@ func (a *Actor) settle(n *node, through uint64, delay time.Duration) {
 		id := a.attemptOf(n)
 		a.links.Go(func(ctx context.Context) messages.Message {
 			receipt, err := a.receipt(ctx, id)
-			return &resumed{next: func() {
+			return messages.Next(func() {
 				switch {
 				case !underWay():
 				case errors.Is(err, fabric.ErrCompacted):
@@ -184,7 +184,7 @@ func (a *Actor) settle(n *node, through uint64, delay time.Duration) {
 					n.saving = 0
 					a.demand(n)
 				}
-			}}
+			})
 		})
 	})
 }

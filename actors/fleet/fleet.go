@@ -20,6 +20,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -69,12 +70,6 @@ type member struct {
 	beating, maintaining bool
 }
 
-// step is a worker's result.
-type step struct {
-	messages.OnCleanupLane
-	next func()
-}
-
 // New returns a life of the actor.
 func New(cfg Config, links messages.Links) *Actor { return &Actor{cfg, links} }
 
@@ -82,13 +77,13 @@ func New(cfg Config, links messages.Links) *Actor { return &Actor{cfg, links} }
 func (a *Actor) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
-		for i, shard := range fabric.ShardsOf(a.Backend) {
+		for i, shard := range routed.Shards(a.Backend) {
 			if fleet, ok := shard.(fabric.Fleet); ok && a.Mount != "" {
 				a.join(&member{Fleet: fleet, shown: i == 0, Membership: fabric.Membership{Timeout: max(a.Timeout, firstTimeout)}})
 			}
 		}
-	case *step:
-		m.next()
+	case messages.Next:
+		m()
 	}
 }
 
@@ -102,7 +97,7 @@ func (a *Actor) later(delay, limit time.Duration, call func(context.Context) (ne
 		}
 		ctx, cancel := context.WithTimeout(ctx, limit)
 		defer cancel()
-		return &step{next: call(ctx)}
+		return messages.Next(call(ctx))
 	})
 }
 

@@ -3,7 +3,7 @@ package handle
 import (
 	"slices"
 
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
 // recheckLimit is the most that is checked again from its start inside the

@@ -13,8 +13,8 @@ import (
 
 	"github.com/fabricfs/fabricfs/actors/mutation"
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 	"github.com/fabricfs/fabricfs/supervisor"

@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -13,7 +13,7 @@ func (p *Projection) scan(m *messages.Getxattr) error {
 	n := p.nodes.byID[m.Node]
 	switch {
 	case n == nil:
-		return layout.ErrStale
+		return fabric.ErrStale
 	case m.Origin.UID != 0 && m.Origin.UID != p.Owner:
 		return fmt.Errorf("%w: only the mount's owner can scan it", layout.ErrDenied)
 	}
@@ -45,8 +45,9 @@ func (p *Projection) inventory(m *messages.Inventory) {
 	}
 	if m.Hottest == 0 {
 		p.pieceNodes(m.At, func(space string, n *node) {
-			if id := fabric.PieceID(n.step.Key); n.parent.step.Role == layout.PiecesDir && n.cached && p.cache.items[pieceKey(space, id)] == nil {
-				held.Pieces = append(held.Pieces, messages.HeldPiece{Space: space, Piece: fabric.Piece{ID: id, Name: layout.Unescape(n.name)}, NameOnly: true})
+			named := fabric.Piece{ID: fabric.PieceID(n.step.Key), Name: layout.Unescape(n.name)}
+			if it := p.cache.items[pieceKey(space, named.ID)]; n.parent.step.Role == layout.PiecesDir && !n.dropped && (it == nil || it.piece.Name != named.Name) {
+				held.Pieces = append(held.Pieces, messages.HeldPiece{Space: space, Piece: named, NameOnly: true})
 			}
 		})
 	}
@@ -89,7 +90,8 @@ func (p *Projection) outdateEvicted(at layout.Location) {
 	}
 	p.pieceNodes(at, func(space string, piece *node) {
 		for child := range piece.allChildren() {
-			if name := child.location().Cell; name != "" && p.cache.items[cellKey(fabric.CellRef{Space: space, Piece: fabric.PieceID(piece.step.Key), Name: name})] == nil {
+			// A load ahead of the feed may be newer than what the kernel was told before.
+			if it := p.cache.items[cellKey(child.location().Ref())]; it == nil || it.loadedAt > p.position(space) {
 				p.outdateAttrs(child)
 			}
 		}

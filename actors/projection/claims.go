@@ -2,8 +2,8 @@ package projection
 
 import (
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -81,7 +81,7 @@ func (opened *pin) shownAt() layout.Location {
 func (p *Projection) claim(operation cfc.Operation, n *node, shown, changed layout.Location) (cfc.Claim, error) {
 	entry, err := layout.Stat(p.cache, shown)
 	if isMissing(err) {
-		return cfc.Claim{}, layout.ErrStale
+		return cfc.Claim{}, fabric.ErrStale
 	} else if err != nil {
 		return cfc.Claim{}, err
 	}

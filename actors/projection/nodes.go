@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -33,8 +33,8 @@ type node struct {
 	retired bool
 	// cached is set while the kernel may hold the node's attributes.
 	cached bool
-	// pruned is set once the kernel has been asked to forget the node.
-	pruned bool
+	// dropped is set once the kernel has been asked to forget the name.
+	dropped bool
 }
 
 // nodeTable is the nodes, mirrored in the ledger.
@@ -128,7 +128,7 @@ func (t *nodeTable) bind(parent *node, name string, step layout.Step, kind layou
 		parent.disown(n)
 		parent.adopt(n) // to the front, for named
 	}
-	n.pruned = false
+	n.dropped = false
 	t.book.Field(n.record, lookupsField).Add(1)
 	return n
 }
@@ -155,7 +155,7 @@ func (t *nodeTable) retire(n *node) {
 func (t *nodeTable) move(n, parent *node, name string, step layout.Step) {
 	old := n.parent
 	old.disown(n)
-	n.name, n.step = name, step
+	n.name, n.step, n.dropped = name, step, false
 	parent.adopt(n)
 	t.save(n)
 	t.forget(old, 0)
@@ -178,8 +178,8 @@ func (t *nodeTable) prune(budget int) (names []messages.Name) {
 		if len(names) == wanted {
 			break
 		}
-		if n.kind != layout.Dir && !n.pruned && !n.retired {
-			n.pruned = true
+		if n.kind != layout.Dir && !n.dropped && !n.retired {
+			n.dropped = true
 			names = append(names, n.entry())
 		}
 	}

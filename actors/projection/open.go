@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -25,7 +25,7 @@ func (p *Projection) open(m *messages.Open, granted messages.HandleID) error {
 	case err != nil:
 		return messages.Weighted(err, retried(err))
 	case entry.ModTime.IsZero():
-		return messages.Weighted(layout.ErrStale, messages.Quiet) // a ghost
+		return messages.Weighted(fabric.ErrStale, messages.Quiet) // a ghost
 	case entry.Role == layout.Unsynced && m.Origin.UID != 0 && m.Origin.UID != p.Owner:
 		return fmt.Errorf("%w: only the mount's owner can sync it", layout.ErrDenied)
 	}
@@ -59,7 +59,7 @@ func (p *Projection) open(m *messages.Open, granted messages.HandleID) error {
 
 // retried keeps quiet about a stale name, which the kernel looks up again.
 func retried(err error) messages.Weight {
-	if messages.Errno(err) == messages.Errno(layout.ErrStale) {
+	if messages.Errno(err) == messages.Errno(fabric.ErrStale) {
 		return messages.Quiet
 	}
 	return messages.WeightOf(err)
@@ -145,11 +145,11 @@ func (p *Projection) release(m *messages.Release) {
 // pinned returns what a handle points at.
 func (p *Projection) pinned(m messages.Message, opened *pin) (layout.Entry, error) {
 	if opened.gone {
-		return layout.Entry{}, layout.ErrStale
+		return layout.Entry{}, fabric.ErrStale
 	}
 	entry, err := p.entryAt(m, opened.at)
 	if isMissing(err) || (err == nil && entry.Kind != opened.node.kind) {
-		return layout.Entry{}, layout.ErrStale
+		return layout.Entry{}, fabric.ErrStale
 	}
 	return entry, err
 }
@@ -157,14 +157,14 @@ func (p *Projection) pinned(m messages.Message, opened *pin) (layout.Entry, erro
 func (p *Projection) refresh(m *messages.Refresh) error {
 	opened := p.pins.byHandle[m.Target()]
 	if opened == nil {
-		return layout.ErrStale
+		return fabric.ErrStale
 	}
 	if slot := m.Token(); slot.Span != nil {
 		slot.Describe(opened.node.path())
 	}
 	reply := &messages.Refreshed{HandleRequest: m.HandleRequest, Extend: m.Extend}
 	entry, err := p.revision(m, opened, reply)
-	if m.Extend && (errors.Is(err, layout.ErrStale) || entry.Role == layout.Status || entry.Role == layout.Unsynced || entry.Role == layout.CallResult) {
+	if m.Extend && (errors.Is(err, fabric.ErrStale) || entry.Role == layout.Status || entry.Role == layout.Unsynced || entry.Role == layout.CallResult) {
 		m.Token().Answer(messages.Data{}) // it cannot have grown
 		return nil
 	} else if err != nil {
@@ -233,7 +233,7 @@ func (p *Projection) revision(m *messages.Refresh, opened *pin, reply *messages.
 func (p *Projection) noteServed(opened *pin, entry layout.Entry, offset int) error {
 	served, now := p.pins.book.Field(opened.record, servedField), uint64(entry.ModTime.UnixNano())
 	if earlier := served.Load(); offset > 0 && earlier != 0 && earlier != now {
-		return fmt.Errorf("%w: the revision being read was lost in a restart; read from the start", layout.ErrStale)
+		return fmt.Errorf("%w: the revision being read was lost in a restart; read from the start", fabric.ErrStale)
 	}
 	served.Store(now)
 	return nil

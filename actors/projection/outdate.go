@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -40,7 +40,7 @@ func (p *Projection) outdateAttrs(n *node) {
 }
 
 func (p *Projection) outdateEntry(n *node) {
-	if !n.retired {
+	if n.dropped = true; !n.retired {
 		p.stale.Entries = append(p.stale.Entries, n.entry())
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -51,7 +51,7 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 	case *messages.Truncate:
 		n := p.nodes.byID[r.Node]
 		if n == nil {
-			return nil, layout.ErrStale
+			return nil, fabric.ErrStale
 		}
 		return layout.PlanTruncate(p.cache, n.location(), r.Size)
 	case *messages.Setattr:
@@ -86,7 +86,7 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 // planSetattr has nothing to commit for a file that has no stored label.
 func (p *Projection) planSetattr(n *node) (layout.Planner, error) {
 	if n == nil {
-		return nil, layout.ErrStale
+		return nil, fabric.ErrStale
 	}
 	at := n.location()
 	if at.Role == layout.Document {
@@ -123,7 +123,7 @@ func (p *Projection) target(name messages.Name, exclusive bool) (layout.Target, 
 func (p *Projection) planSave(save *messages.Save, contended bool) (layout.Planner, error) {
 	opened := p.pins.byHandle[save.Handle]
 	if opened == nil || opened.gone {
-		return nil, layout.ErrStale
+		return nil, fabric.ErrStale
 	}
 	if save.Discard {
 		at, err := layout.Resolve(p.cache, opened.at)
@@ -132,7 +132,7 @@ func (p *Projection) planSave(save *messages.Save, contended bool) (layout.Plann
 	write := layout.Write{Text: save.Text, Append: save.Append, Replace: save.Replace, Contended: contended}
 	planner, err := layout.PlanWrite(p.cache, opened.at, write)
 	if isMissing(err) {
-		return nil, layout.ErrStale
+		return nil, fabric.ErrStale
 	}
 	return planner, err
 }
@@ -146,7 +146,7 @@ func (p *Projection) planPut(put *messages.Put, contended bool) (layout.Planner,
 	case to.Role == layout.Draft:
 		return nil, fmt.Errorf("%w: no value can have the name %q here; a piece has input and result, and an array has indices", layout.ErrDenied, put.Name.Name)
 	case err == nil && entry.Kind != layout.File:
-		return nil, fmt.Errorf("%w: set %s.json instead", layout.ErrIsDir, put.Name.Name)
+		return nil, fmt.Errorf("%w: set %s.json instead", fabric.ErrIsDir, put.Name.Name)
 	}
 	return layout.PlanWrite(p.cache, to, layout.Write{Text: put.Text, Create: true, Contended: contended})
 }
@@ -190,7 +190,7 @@ func (p *Projection) planRemove(r *messages.Remove) (layout.Planner, error) {
 	case at.Role == layout.PieceDir && parent.step.Role == layout.PiecesDir:
 		return layout.RemovePiece(p.cache, at)
 	case r.Dir && !at.Role.InCell():
-		return nil, layout.ErrNotEmpty
+		return nil, fabric.ErrNotEmpty
 	}
 	target, err := layout.Resolve(p.cache, at)
 	if err != nil {
@@ -239,7 +239,7 @@ func planPieceRename(piece layout.Location, to string, sameSpace bool, lookup er
 	case !sameSpace:
 		return nil, fmt.Errorf("%w: a piece stays in its space's pieces directory", layout.ErrDenied)
 	case lookup == nil:
-		return nil, layout.ErrNotEmpty
+		return nil, fabric.ErrNotEmpty
 	case !isMissing(lookup):
 		return nil, lookup
 	}

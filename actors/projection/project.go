@@ -4,7 +4,8 @@ import (
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -45,7 +46,7 @@ func (p *Projection) project(m *messages.Project) {
 }
 
 func (p *Projection) position(space string) fabric.Seq {
-	return p.positions[fabric.ShardOf(p.Backend, space)]
+	return p.positions[routed.ShardOf(p.Backend, space)]
 }
 
 // advance notes how far a shard's feed has come.
@@ -168,7 +169,7 @@ func (p *Projection) stageReply(c *conclusion) error {
 
 func (p *Projection) stageAttr(slot *messages.Slot, n *node) error {
 	if n == nil {
-		return layout.ErrStale
+		return fabric.ErrStale
 	}
 	entry, err := layout.Stat(p.cache, n.location())
 	if err == nil {
@@ -184,7 +185,7 @@ func (p *Projection) findNew(c *conclusion, name messages.Name, kind layout.Kind
 	n, entry, err := p.find(c, name)
 	if err == nil && n.kind != kind {
 		p.nodes.forget(n, 1)
-		err = layout.ErrStale
+		err = fabric.ErrStale
 	}
 	// The reply is sent later, and an invalidation might overtake it.
 	entry.Attr.Volatile = true

@@ -19,8 +19,9 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -73,7 +74,7 @@ type Projection struct {
 func New(cfg Config, links messages.Links) *Projection {
 	return &Projection{
 		Config: cfg, links: links, online: true, cache: newCache(cfg, time.Now()), ghosts: newGhosts(),
-		positions: make([]fabric.Seq, len(fabric.ShardsOf(cfg.Backend))),
+		positions: make([]fabric.Seq, len(routed.Shards(cfg.Backend))),
 	}
 }
 

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -43,7 +43,7 @@ func (p *Projection) entryAt(m messages.Message, at layout.Location) (layout.Ent
 func (p *Projection) current(m messages.Request, id messages.NodeID) (*node, layout.Entry, error) {
 	n := p.nodes.byID[id]
 	if n == nil {
-		return nil, layout.Entry{}, layout.ErrStale
+		return nil, layout.Entry{}, fabric.ErrStale
 	}
 	slot := m.Token()
 	if slot.Span != nil || slot.Op.Mutates() {
@@ -55,7 +55,7 @@ func (p *Projection) current(m messages.Request, id messages.NodeID) (*node, lay
 	case isMissing(err) && p.ghosts.haunts(n.entry(), slot.Origin.PID):
 		return n, layout.Entry{Location: at, Kind: n.kind}, nil
 	case isMissing(err) || (err == nil && entry.Kind != n.kind):
-		return n, entry, layout.ErrStale
+		return n, entry, fabric.ErrStale
 	}
 	return n, entry, err
 }
@@ -124,10 +124,10 @@ func (p *Projection) hasFiles(n *node) bool {
 // place returns a directory's node, and what a name in it stands for.
 func (p *Projection) place(name messages.Name) (parent *node, step layout.Step, at layout.Location, err error) {
 	if parent = p.nodes.byID[name.Parent]; parent == nil {
-		return nil, step, at, layout.ErrStale
+		return nil, step, at, fabric.ErrStale
 	}
 	if parent.kind != layout.Dir {
-		return parent, step, at, layout.ErrNotDir
+		return parent, step, at, fabric.ErrNotDir
 	}
 	at = parent.location()
 	step, err = layout.Place(p.cache, at, name.Name)
@@ -219,7 +219,7 @@ func (p *Projection) access(m *messages.Access) error {
 func (p *Projection) readlink(m *messages.Readlink) error {
 	_, entry, err := p.current(m, m.Node)
 	if err == nil && entry.Content.Size() > maxLinkTarget {
-		err = fmt.Errorf("%w: the link's target", layout.ErrNameTooLong)
+		err = fmt.Errorf("%w: the link's target", fabric.ErrNameTooLong)
 	}
 	if err == nil {
 		m.Answer(messages.Data(entry.Content.Bytes()))

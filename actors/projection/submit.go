@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -79,7 +79,7 @@ func (p *Projection) route(m *messages.Mutation) (err error) {
 
 func (p *Projection) routeNode(m *messages.Mutation, n *node) error {
 	if n == nil {
-		return layout.ErrStale
+		return fabric.ErrStale
 	}
 	m.Describe(n.path())
 	m.Cell = n.location().Ref()
@@ -106,7 +106,7 @@ func (p *Projection) routeName(m *messages.Mutation, name messages.Name) (layout
 func (p *Projection) routeSave(m *messages.Mutation, save *messages.Save) error {
 	opened := p.pins.byHandle[save.Handle]
 	if opened == nil {
-		return layout.ErrStale
+		return fabric.ErrStale
 	}
 	m.Describe(opened.path())
 	m.Cell, m.Step.Role = opened.at.Ref(), opened.at.Role

@@ -45,7 +45,7 @@ func (a *Actor) await(f *fetch, p part) {
 	}
 	if !p.read.OnReply(func(err error) {
 		if err != nil {
-			a.post(func() { a.desert(f) })
+			a.links.Resume(func() { a.desert(f) })
 		}
 	}) {
 		return

@@ -66,13 +66,6 @@ func New(cfg Config, links messages.Links) *Actor {
 	return &Actor{Config: cfg, links: links, providers: map[string]*provider{}, chunks: map[chunkcache.Key]*fetch{}}
 }
 
-// resumed is what a worker or a timer has a life of the actor do next.
-type resumed struct {
-	messages.OnCleanupLane
-	life *Actor
-	next func()
-}
-
 // Receive implements actor.Actor.
 func (a *Actor) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
@@ -91,10 +84,8 @@ func (a *Actor) Receive(ctx actor.Context) {
 			a.expiry.Stop()
 		}
 		return
-	case *resumed:
-		if m.life == a {
-			m.next()
-		}
+	case messages.Next:
+		m()
 	case messages.Request:
 		if !m.Token().Advance(messages.Validating) {
 			return
@@ -129,17 +120,14 @@ func (a *Actor) waitingReads() []*messages.Read {
 func (a *Actor) work(blocking func(context.Context) (next func())) {
 	a.links.Go(func(ctx context.Context) messages.Message {
 		if next := blocking(ctx); next != nil {
-			return &resumed{life: a, next: next}
+			return messages.Next(next)
 		}
 		return nil
 	})
 }
 
-// post has the actor run next. It is for timers and hooks.
-func (a *Actor) post(next func()) { a.links.Post(messages.Promises, &resumed{life: a, next: next}) }
-
 func (a *Actor) after(delay time.Duration, next func()) *time.Timer {
-	return time.AfterFunc(delay, func() { a.post(next) })
+	return time.AfterFunc(delay, func() { a.links.Resume(next) })
 }
 
 func (a *Actor) publish() {

@@ -112,7 +112,7 @@ func (a *Actor) hear(s *session, frame promisewire.Frame) error {
 		s.send(verdict(m.ID, 0, err))
 	case *promisewire.Destroy:
 		if p := a.live(m.Promise); p != nil {
-			a.destroy(p, func() { a.post(func() { s.send(verdict(m.ID, 0, nil)) }) })
+			a.destroy(p, func() { a.links.Resume(func() { s.send(verdict(m.ID, 0, nil)) }) })
 		} else if _, destroyed := a.place(m.Promise); destroyed {
 			s.send(verdict(m.ID, 0, nil))
 		} else {

@@ -19,8 +19,8 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
-	"github.com/fabricfs/fabricfs/fabric/pattern"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/pattern"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fabricfs/fabricfs/fabric/cfc"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 

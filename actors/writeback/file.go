@@ -10,7 +10,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/fabricfs/fabricfs/fabric/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/internal/publish"
 )
 

@@ -61,7 +61,7 @@ func (a *Actor) sweep() {
 		case <-time.After(pause):
 		case <-ctx.Done():
 		}
-	}, (*Actor).sweep)
+	}, a.sweep)
 }
 
 // reconcile asks for the generation of every file that has a prepare waiting.
@@ -98,7 +98,7 @@ func (a *Actor) surveyed(m *messages.Surveyed) {
 		if m.Node != nil {
 			generation = m.Node.Generation()
 		}
-	}, func(a *Actor) {
+	}, func() {
 		if m.Survey.Handle != 0 && !m.Open {
 			a.closed(m.Survey.Handle)
 		}

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/fabricfs/fabricfs/fabric/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -25,7 +25,7 @@ func (a *Actor) load() {
 		damage []error
 		file   = a.File
 	)
-	a.work(func(context.Context) { read, turn, damage = file.load() }, func(a *Actor) {
+	a.work(func(context.Context) { read, turn, damage = file.load() }, func() {
 		a.turn = turn
 		for _, err := range damage {
 			a.note(err.Error())
@@ -55,7 +55,7 @@ func (a *Actor) save(done func(error)) {
 	waiting, file, turn, snapshot := a.saver.waiting, a.File, a.turn, a.snapshot()
 	a.saver = saver{busy: true}
 	var err error
-	a.work(func(context.Context) { err = file.store(turn, snapshot) }, func(a *Actor) {
+	a.work(func(context.Context) { err = file.store(turn, snapshot) }, func() {
 		if err != nil {
 			// Not wrapped: the caller's payload is not at fault.
 			err = fmt.Errorf("the CFC state cannot be saved: %s", err.Error())

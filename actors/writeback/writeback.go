@@ -16,8 +16,8 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
-	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -50,12 +50,6 @@ type Actor struct {
 	requests []messages.Request
 }
 
-// resumed is a worker's or a timer's result.
-type resumed struct {
-	messages.OnCleanupLane
-	next func(*Actor)
-}
-
 // New returns a life of the actor.
 func New(cfg Config, links messages.Links) *Actor {
 	return &Actor{Config: cfg, links: links, surveys: map[*messages.Survey]struct{}{}}
@@ -68,8 +62,8 @@ func (a *Actor) Receive(ctx actor.Context) {
 		a.start()
 	case *actor.Restarting:
 		a.handOver()
-	case *resumed:
-		m.next(a)
+	case messages.Next:
+		m()
 	case *messages.Surveyed:
 		a.surveyed(m)
 	case *messages.Restarted:
@@ -102,9 +96,9 @@ func (a *Actor) serve(message messages.Message) {
 		a.declare(m)
 	case *messages.Permit:
 		a.take(m)
-		a.whenHashed(m.Need, func(a *Actor) { a.permit(m) })
+		a.whenHashed(m.Need, func() { a.permit(m) })
 	case *messages.Authorize:
-		a.whenHashed(m.Need, func(a *Actor) { a.authorize(m) })
+		a.whenHashed(m.Need, func() { a.authorize(m) })
 	case *messages.Landed:
 		a.advance(ownerOf(m.Mutation), ready, "")
 	case *messages.Finalize:
@@ -164,20 +158,15 @@ func (a *Actor) handOver() {
 }
 
 // work runs task on a worker, and then next in this life of the actor.
-func (a *Actor) work(task func(context.Context), next func(*Actor)) {
-	life := a
+func (a *Actor) work(task func(context.Context), next func()) {
 	a.links.Go(func(ctx context.Context) messages.Message {
 		task(ctx)
-		return &resumed{next: func(now *Actor) {
-			if now == life {
-				next(now)
-			}
-		}}
+		return messages.Next(next)
 	})
 }
 
 // whenHashed has a worker compute the generations that next will compare.
-func (a *Actor) whenHashed(need messages.Need, next func(*Actor)) {
+func (a *Actor) whenHashed(need messages.Need, next func()) {
 	a.work(func(context.Context) {
 		for _, claim := range need.Claims {
 			if claim.Node.Modelled() {

@@ -17,10 +17,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/fabricfs/fabricfs/fabric/commonfabric"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/internal/statedir"
+	"github.com/fabricfs/fabricfs/messages"
 )
 
 // readEnvironment gives each flag that was not passed the value of its variable.
@@ -82,7 +83,7 @@ func (p *places) settle(storeFlagGiven bool) (err error) {
 		p.apiURL = os.Getenv("CF_API_URL")
 	}
 	if p.apiURL != "" {
-		if _, err := commonfabric.ParseURL(p.apiURL); err != nil {
+		if _, err := location.ParseServer(p.apiURL); err != nil {
 			return err
 		}
 		p.store = p.apiURL
@@ -107,9 +108,9 @@ func (p *places) resolveStateDir() (string, error) {
 // withClient runs a command's work on the store.
 func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error) error {
 	// No caller's system call is waiting, so a large cell may take its time to load.
-	patient := fusegw.Deadlines{}.WithDefaults()
+	patient := fusegw.Deadlines(messages.Deadlines{}.WithDefaults())
 	patient.Lookup = patient.CellWrite
-	if _, err := fusegw.ResolveStore(p.store); err != nil {
+	if _, err := location.Resolve(p.store); err != nil {
 		return err
 	}
 	if _, err := os.Stat(p.store); p.store != "" && cmd.Name() != "new" && cmd.Name() != "import" && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {

@@ -75,7 +75,7 @@ func newDoctorCommand(p *places) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		checks := fusegw.Doctor(cmd.Context(), fusegw.Options{Store: p.store, CommonFabric: fusegw.CommonFabric{Identity: p.identity}}, stateDir)
+		checks := fusegw.Doctor(cmd.Context(), p.options(), stateDir)
 		if *asJSON {
 			err = printJSON(cmd.OutOrStdout(), checks)
 		} else {

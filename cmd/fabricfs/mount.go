@@ -13,11 +13,12 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/fabricfs/fabricfs/fabric/commonfabric"
-	"github.com/fabricfs/fabricfs/fabric/pattern"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/location"
+	"github.com/fabricfs/fabricfs/internal/model/pattern"
 	"github.com/fabricfs/fabricfs/internal/statedir"
+	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability/export"
 )
 
@@ -139,7 +140,7 @@ func (m *mountCommand) run(cmd *cobra.Command, args []string) error {
 
 func (m *mountCommand) validate() (err error) {
 	for _, assignment := range m.deadlines {
-		if err := m.opts.Deadlines.Set(assignment); err != nil {
+		if err := (*messages.Deadlines)(&m.opts.Deadlines).Set(assignment); err != nil {
 			return err
 		}
 	}
@@ -166,7 +167,7 @@ func (m *mountCommand) validate() (err error) {
 	stores := m.options()
 	m.opts.Ack, m.opts.Store, m.opts.Routes, m.opts.Scratch = fusegw.AckMode(m.ack), stores.Store, stores.Routes, stores.Scratch
 	m.opts.Spaces, m.opts.CommonFabric.Identity = m.spaces, m.identity
-	if commonfabric.IsURL(m.store) && !m.confined {
+	if location.IsServer(m.store) && !m.confined {
 		m.opts.CommonFabric.Connect, m.opts.Spaces = m.opts.Spaces, nil
 	}
 	if m.metrics != "" {
@@ -183,11 +184,11 @@ func (m *mountCommand) resolvePaths(dir string) (err error) {
 	if m.dir, err = fusemount.Resolve(dir); err != nil {
 		return err
 	}
-	if m.opts.Store, err = fusegw.ResolveStore(m.store); err != nil {
+	if m.opts.Store, err = location.Resolve(m.store); err != nil {
 		return err
 	}
 	for i, route := range m.opts.Routes {
-		if m.opts.Routes[i].Store, err = fusegw.ResolveStore(route.Store); err != nil {
+		if m.opts.Routes[i].Store, err = location.Resolve(route.Store); err != nil {
 			return err
 		}
 		m.routes[i] = route.Spaces + "=" + m.opts.Routes[i].Store

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/layout"
 	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
 func newPieceCommand(p *places) *cobra.Command {
@@ -96,7 +96,7 @@ func readValue(cmd *cobra.Command, name string) (*fabric.Value, error) {
 		return nil, err
 	}
 	defer source.Close()
-	value, err := fusegw.ReadValue(source)
+	value, err := layout.ReadValue(source)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}

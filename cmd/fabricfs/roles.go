@@ -19,6 +19,7 @@ import (
 	"go.opentelemetry.io/otel"
 
 	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/internal/statedir"
 	"github.com/fabricfs/fabricfs/observability/export"
 )
@@ -96,7 +97,7 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 	err = fusegw.Supervise(ctx, m.dir, m.opts, fusegw.Supervision{
 		Command: line, Watchdog: m.watchdog, Listen: m.metrics, Upgrade: upgrade, Hurry: secondSignal(),
 		Ready: func() {
-			m.opts.Logger.Info().Str("dir", m.dir).Str("store", fusegw.RedactStore(m.opts.Store)).Msg("mounted")
+			m.opts.Logger.Info().Str("dir", m.dir).Str("store", location.Redact(m.opts.Store)).Msg("mounted")
 			tell(readyWord)
 		},
 	})

@@ -13,9 +13,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fabricfs/fabricfs/fabric/postgres"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/internal/privatens"
 	"github.com/fabricfs/fabricfs/internal/statedir"
 	"github.com/fabricfs/fabricfs/supervisor/monitor"
@@ -121,9 +121,9 @@ func (r *runCommand) keep(cmd *cobra.Command, args []string) error {
 	}
 	// The workload's own fabricfs commands work on the same store and layer, if they need no password.
 	env := slices.DeleteFunc(os.Environ(), func(variable string) bool {
-		return strings.HasPrefix(variable, "PGPASSWORD=") && postgres.IsURL(r.store)
+		return strings.HasPrefix(variable, "PGPASSWORD=") && location.IsPostgres(r.store)
 	})
-	status, err := keeper.Run(args, slices.Concat(env, r.variables(fusegw.RedactStore), []string{"FABRICFS_SCRATCH=" + r.scratch}), ended)
+	status, err := keeper.Run(args, slices.Concat(env, r.variables(location.Redact), []string{"FABRICFS_SCRATCH=" + r.scratch}), ended)
 	if err == nil {
 		err = reportUnseen(ctx, cmd, r.dir)
 	}

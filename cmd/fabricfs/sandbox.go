@@ -131,7 +131,7 @@ has changed underneath them, apply none, keep the layer, and list those paths.`,
 	mode := cmd.Flags().String("cfc-mode", "", "refuse a layer that was written under a weaker CFC `mode`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		policy := fusegw.CFC{Mode: fusegw.CFCMode(cmp.Or(*mode, os.Getenv("CF_CFC_MODE")))}
-		if err := policy.Validate(); err != nil {
+		if err := (fusegw.Options{CFC: policy}).Validate(); err != nil {
 			return usageError{error: err}
 		}
 		return p.withLayers(cmd, func(client *fusegw.Client) error {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/location"
 )
 
 // Anyone can read a process's arguments, and only its user its environment. So a
@@ -19,10 +19,10 @@ const (
 	routeSeparator = ";"
 )
 
-func hasSecret(location string) bool { return fusegw.RedactStore(location) != location }
+func hasSecret(store string) bool { return location.Redact(store) != store }
 
 // variables returns the environment that stands for --store and --route.
-func (p *places) variables(show func(location string) string) []string {
+func (p *places) variables(show func(store string) string) []string {
 	routes := make([]string, len(p.routes))
 	for i, route := range p.routes {
 		routes[i] = show(route)
@@ -59,7 +59,7 @@ func (p *places) hideSecrets() error {
 
 // export puts the stores in the environment, for processes that may run in another directory.
 func (p *places) export() error {
-	variables := p.variables(func(location string) string { return location })
+	variables := p.variables(func(store string) string { return store })
 	for _, name := range [...]string{"PGPASSFILE", "PGSERVICEFILE", "PGSSLROOTCERT", "PGSSLCERT", "PGSSLKEY"} {
 		if path, err := filepath.Abs(os.Getenv(name)); err == nil && os.Getenv(name) != "" && os.Getenv(name) != "system" {
 			variables = append(variables, name+"="+path)

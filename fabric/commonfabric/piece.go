@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/cfc"
 	"github.com/fabricfs/fabricfs/fabric/internal/memory"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
 const (

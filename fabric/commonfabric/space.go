@@ -11,7 +11,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/internal/memory"
-	"github.com/fabricfs/fabricfs/fabric/layout"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
 // followLimit is how long the documents that a change has linked in may take to arrive.

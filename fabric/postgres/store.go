@@ -20,6 +20,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
+	"github.com/fabricfs/fabricfs/internal/location"
 )
 
 const (
@@ -32,7 +33,7 @@ const (
 )
 
 // Store is a fabric.Backend on a PostgreSQL database. It has every optional
-// ability but fabric.Sharded.
+// ability but fabric.Open.
 type Store struct {
 	*sqlstore.Store
 	db *database
@@ -57,7 +58,7 @@ var _ sqlstore.Engine = (*database)(nil)
 func Open(ctx context.Context, url string) (*Store, error) {
 	d, err := open(ctx, url)
 	if err != nil {
-		return nil, fmt.Errorf("cannot open the store %s: %w", Redact(url), err)
+		return nil, fmt.Errorf("cannot open the store %s: %w", location.Redact(url), err)
 	}
 	return &Store{Store: sqlstore.New(d, d.maintain, d.close), db: d}, nil
 }
@@ -83,10 +84,10 @@ func open(ctx context.Context, url string) (*database, error) {
 // parse keeps pgx's own message, which quotes the URL, from whoever has a password in it.
 func parse(url string) (*pgxpool.Config, error) {
 	cfg, err := pgxpool.ParseConfig(url)
-	if err == nil || Redact(url) == url {
+	if err == nil || location.Redact(url) == url {
 		return cfg, err
 	}
-	if _, err := pgxpool.ParseConfig(Redact(url)); err != nil {
+	if _, err := pgxpool.ParseConfig(location.Redact(url)); err != nil {
 		return nil, err
 	}
 	return nil, errors.New("the URL cannot be read; write special characters in its password as %XX, or put the password in ~/.pgpass")
@@ -99,7 +100,7 @@ func configure(url string) (*pgxpool.Config, error) {
 	}
 	c := cfg.ConnConfig
 	// Part of a password that is not escaped can pass for a host or a database, which errors name.
-	if plain, err := pgxpool.ParseConfig(Redact(url)); err != nil || plain.ConnConfig.Host != c.Host || plain.ConnConfig.Database != c.Database {
+	if plain, err := pgxpool.ParseConfig(location.Redact(url)); err != nil || plain.ConnConfig.Host != c.Host || plain.ConnConfig.Database != c.Database {
 		return nil, errors.New("the URL is ambiguous; write special characters in its password as %XX")
 	}
 	if !strings.Contains(url, "pool_max_conns") {

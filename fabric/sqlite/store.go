@@ -23,7 +23,7 @@ import (
 const maxReaders = 4
 
 // Store is a fabric.Backend on a SQLite file. It has every optional ability but
-// fabric.Sharded. Each process collects and compacts for itself, so the leader of
+// fabric.Open. Each process collects and compacts for itself, so the leader of
 // its fleet has nothing to do.
 type Store struct {
 	*sqlstore.Store

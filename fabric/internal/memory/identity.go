@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/didkey"
+	"github.com/fabricfs/fabricfs/internal/textenc"
 )
 
 // Identity is the key that sessions are signed with.
@@ -16,7 +18,7 @@ type Identity struct{ key ed25519.PrivateKey }
 // ParseIdentity reads a key file. Common Fabric's look like PEM, but have an M
 // before their base64. Real PEM is taken too.
 func ParseIdentity(file []byte) (Identity, error) {
-	text, _ := fabric.DecodeText(file)
+	text, _ := textenc.Decode(file)
 	_, body, _ := strings.Cut(string(text), "-----BEGIN PRIVATE KEY-----")
 	body, _, _ = strings.Cut(body, "-----END PRIVATE KEY-----")
 	body = strings.TrimRight(strings.Join(strings.Fields(body), ""), "=")
@@ -31,7 +33,7 @@ func ParseIdentity(file []byte) (Identity, error) {
 }
 
 // DID names the identity.
-func (i Identity) DID() string { return fabric.KeyDID(ed25519.PublicKey(i.key[ed25519.SeedSize:])) }
+func (i Identity) DID() string { return didkey.Of(ed25519.PublicKey(i.key[ed25519.SeedSize:])) }
 
 func (i Identity) sign(v *fabric.Value) *fabric.Value {
 	return Object("/Bytes@1", fabric.NewString(base64.RawURLEncoding.EncodeToString(ed25519.Sign(i.key, Hash(v)))))

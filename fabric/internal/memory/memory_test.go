@@ -15,6 +15,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/internal/memory"
+	"github.com/fabricfs/fabricfs/internal/didkey"
 )
 
 func parse(t *testing.T, text string) *fabric.Value {
@@ -87,7 +88,7 @@ func TestRecordedSignaturesAreOfOurHash(t *testing.T) {
 			signature, err := base64.RawURLEncoding.DecodeString(frame.At(fabric.Path{"authorization", "signature", "/Bytes@1"}).Text())
 			require.NoError(t, err)
 			require.True(t, ed25519.Verify(key[2:], memory.Hash(invocation), signature))
-			require.Equal(t, invocation.Get("iss").Text(), fabric.KeyDID(key[2:]))
+			require.Equal(t, invocation.Get("iss").Text(), didkey.Of(key[2:]))
 			signed++
 		}
 	}
@@ -140,7 +141,7 @@ func TestKeyFilesAreReadAsTheyAre(t *testing.T) {
 	for _, file := range []string{standard, theirs, strings.TrimSpace(theirs), "\ufeff" + strings.ReplaceAll(theirs, "\n", "\r\n")} {
 		identity, err := memory.ParseIdentity([]byte(file))
 		require.NoError(t, err)
-		require.Equal(t, fabric.KeyDID(ed25519.PublicKey(key[ed25519.SeedSize:])), identity.DID())
+		require.Equal(t, didkey.Of(ed25519.PublicKey(key[ed25519.SeedSize:])), identity.DID())
 	}
 	for _, file := range []string{"", "a passphrase", theirs[:60]} {
 		_, err := memory.ParseIdentity([]byte(file))

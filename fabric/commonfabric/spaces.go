@@ -1,0 +1,90 @@
+package commonfabric
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/memory"
+)
+
+// OpenSpace implements fabric.Open.
+func (b *Backend) OpenSpace(ctx context.Context, name string) error {
+	s, err := b.space(ctx, name)
+	if err == nil && s.refusal.Load() != nil {
+		return *s.refusal.Load()
+	}
+	return err
+}
+
+// space keeps one that is refused, so that it is not asked for again.
+func (b *Backend) space(ctx context.Context, name string) (*space, error) {
+	b.mu.Lock()
+	s, full := b.spaces[name], len(b.spaces) >= maxSpaces
+	b.mu.Unlock()
+	named := fabric.Space{Name: name, DID: name}
+	switch {
+	case s != nil:
+		return s, nil
+	case name == "" || name[0] == '.':
+		return nil, fabric.ErrNotFound
+	case full:
+		return nil, fmt.Errorf("%w: a mount connects at most %d spaces", fabric.ErrNotFound, maxSpaces)
+	case !strings.HasPrefix(name, "did:key:"):
+		named = fabric.NewSpace(name)
+	}
+	s = newSpace(b, named)
+	if err := s.connect(ctx); err != nil && s.refusal.Load() == nil {
+		return nil, err
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.spaces[name] != nil || b.life.Err() != nil {
+		s.unlisten()
+		s.session.Disconnect(memory.ErrNotSent)
+		return cmp.Or(b.spaces[name], s), b.life.Err()
+	}
+	b.spaces[name] = s
+	b.running.Go(func() { s.follow(b.life) })
+	b.feed.add([]fabric.Change{{Kind: fabric.SpaceCreated, Time: time.Now(), Space: name}})
+	return s, nil
+}
+
+func (b *Backend) all() []*space {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.SortedFunc(maps.Values(b.spaces), func(x, y *space) int { return cmp.Compare(x.Name, y.Name) })
+}
+
+// lost breaks the feed, on which the gateway probes, unless a new connection is there already.
+func (b *Backend) lost(s *space, cause error) {
+	_ = s.inTurn(b.life, func() error {
+		if !s.session.Connected() && s.refusal.Load() == nil {
+			b.feed.setBroken(s.Name, fmt.Errorf("the connection for %s is lost: %w", s.Name, cause))
+		}
+		return nil
+	})
+}
+
+func (b *Backend) in(ctx context.Context, name string, work func(*space) error) error {
+	s, err := b.space(ctx, name)
+	if err != nil {
+		return err
+	}
+	return s.online(ctx, func() error { return work(s) })
+}
+
+// Spaces implements fabric.Backend with those that are connected: a server lists none.
+func (b *Backend) Spaces(context.Context) (spaces []fabric.Space, _ error) {
+	for _, s := range b.all() {
+		if s.refusal.Load() == nil {
+			spaces = append(spaces, s.Space)
+		}
+	}
+	return spaces, nil
+}

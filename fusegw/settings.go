@@ -1,0 +1,36 @@
+package fusegw
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// settings are Options with their defaults, and with some in the actors' own types.
+type settings struct {
+	Options
+	Ack       messages.AckMode
+	Deadlines messages.Deadlines
+	CFC       cfc.Policy
+}
+
+func (o Options) settings() settings {
+	o.CacheBudget = cmp.Or(o.CacheBudget, DefaultCacheBudget)
+	o.BufferBudget = cmp.Or(o.BufferBudget, DefaultBufferBudget)
+	o.NodeBudget = cmp.Or(o.NodeBudget, DefaultNodeBudget)
+	o.SentinelEvery, o.AuditEvery = cmp.Or(o.SentinelEvery, DefaultSentinelEvery), cmp.Or(o.AuditEvery, DefaultAuditEvery)
+	o.Promises.Cache, o.Promises.Expiry = cmp.Or(o.Promises.Cache, CacheOff), cmp.Or(o.Promises.Expiry, DefaultPromiseExpiry)
+	o.Chaos.StuckAfter = cmp.Or(o.Chaos.StuckAfter, 3*time.Second)
+	o.Chaos.RecordLifetime, o.CFC.Mode = cmp.Or(max(o.Chaos.RecordLifetime, 0), time.Hour), cmp.Or(o.CFC.Mode, CFCDisabled)
+	if o.Logger == nil {
+		o.Logger = new(zerolog.Nop())
+	}
+	return settings{o, messages.AckMode(cmp.Or(o.Ack, AckClose)), messages.Deadlines(o.Deadlines).WithDefaults(), o.CFC.policy()}
+}
+
+// drainLimit is how long the writes in flight may take when a gateway stops.
+func (s settings) drainLimit() time.Duration { return s.Deadlines.CellWrite + s.Deadlines.Lookup }

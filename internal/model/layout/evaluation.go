@@ -1,0 +1,165 @@
+package layout
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/textenc"
+)
+
+// Live is the revisions of a piece that its pattern runs on.
+type Live struct{ Source, Input, Result fabric.Cell }
+
+// LiveAt returns those of the piece that a location lies in.
+func LiveAt(src Source, at Location) (l Live, err error) {
+	if l.Source, err = src.Cell(at.Sibling(fabric.Source)); err != nil {
+		return l, err
+	}
+	if l.Input, err = src.Cell(at.Sibling(fabric.Input)); err != nil {
+		return l, err
+	}
+	l.Result, err = src.Cell(at.Sibling(fabric.Result))
+	return l, err
+}
+
+// Evaluation is a mutation that a pattern has a say in. Its Plan is only the
+// start: package pattern completes it.
+type Evaluation struct {
+	Planner
+	// Live is empty for a commit that creates pieces.
+	Live
+}
+
+// Invoke calls a handler.
+type Invoke struct {
+	Name    string
+	Payload []byte
+}
+
+// Plan implements Planner. All that changes comes from the handler.
+func (Invoke) Plan() (fabric.Commit, error) { return fabric.Commit{}, nil }
+
+// takesBareText reports whether a callable's schema is that of a string.
+func takesBareText(schema *fabric.Value) bool { return textOf(schema.Get("type")) == "string" }
+
+// Event returns the value that a payload stands for, given its schema.
+func Event(payload []byte, schema *fabric.Value) (*fabric.Value, error) {
+	if !takesBareText(schema) {
+		return fabric.Parse(payload)
+	}
+	if v, err := fabric.Parse(payload); err == nil && v.Kind() == fabric.String {
+		return v, nil
+	}
+	return fabric.NewString(cutOnlyNewline(string(payload))), checkText(payload)
+}
+
+// guarded is a mutation of plain data, which must fail if the piece has become
+// live meanwhile: its result would be out of date.
+type guarded struct {
+	Planner
+	source fabric.Cell
+}
+
+func (g guarded) Plan() (fabric.Commit, error) {
+	commit, err := g.Planner.Plan()
+	commit.Edits = append(commit.Edits, Unchanged(g.source))
+	return commit, err
+}
+
+// Unchanged returns an edit that only fails if a cell has changed.
+func Unchanged(cell fabric.Cell) fabric.Edit {
+	return fabric.Edit{Base: cell, Reads: []fabric.Path{nil}}
+}
+
+// WithPattern returns the planner of a mutation inside a piece, as an Evaluation
+// if the piece is live or is to become so.
+func WithPattern(src Source, piece Location, planner Planner) (Planner, error) {
+	if ready, ok := planner.(Ready); ok {
+		if len(ready.Create) > 0 && ready.Create[0].Source != nil {
+			return Evaluation{Planner: ready}, nil
+		}
+		return ready, nil
+	}
+	source, err := src.Cell(piece.Sibling(fabric.Source))
+	if err != nil {
+		return nil, err
+	}
+	switch planner.(type) {
+	case rewrite, Invoke:
+	default:
+		if !PatternIn(source.Value).Live() {
+			return guarded{planner, source}, nil
+		}
+	}
+	live, err := LiveAt(src, piece)
+	return Evaluation{planner, live}, err
+}
+
+// rewrite stores the text of a source or a document.
+type rewrite struct {
+	write Write
+	file  Entry
+	live  Live
+	also  []fabric.Edit
+}
+
+func newRewrite(src Source, at Location, w Write) (r rewrite, err error) {
+	if r.file, err = Stat(src, at); err == nil {
+		r.live, err = LiveAt(src, at)
+	}
+	r.write = w
+	return r, err
+}
+
+func (r rewrite) Plan() (fabric.Commit, error) {
+	text := r.write.Text
+	if r.write.Append && !r.write.Replace {
+		text = append(r.file.Content.Bytes(), text...)
+	}
+	var (
+		edit fabric.Edit
+		err  error
+	)
+	if r.file.Role == Document {
+		edit = Unchanged(r.live.Input)
+		edit.Patches, err = PatternIn(r.live.Source.Value).document(r.file.Piece).parse(text, r.live.Input.Value)
+	} else {
+		var code string
+		code, err = SourceText(text)
+		edit = Unchanged(r.live.Source)
+		edit.Patches = []fabric.Patch{{Op: fabric.Set, Value: Uninstalled(code)}}
+	}
+	return commitOf(append([]fabric.Edit{edit}, r.also...)...), err
+}
+
+// SourceText returns the code in a source file, which may be saved as JSON may.
+func SourceText(file []byte) (string, error) {
+	if len(file) > MaxSource {
+		return "", ErrFileTooLarge()
+	}
+	text, ok := textenc.Decode(file)
+	switch {
+	case !ok || bytes.IndexByte(text, 0) >= 0:
+		return "", fmt.Errorf("%w: source is UTF-8 text, without NUL", fabric.ErrInvalid)
+	case len(bytes.TrimSpace(text)) == 0:
+		return "", fmt.Errorf("%w: the source is empty", fabric.ErrIncomplete)
+	}
+	return string(text), nil
+}
+
+// PatternError is a failure of a pattern's code, or its refusal of a payload.
+type PatternError struct {
+	Piece fabric.PieceID
+	// Source is the version of the piece's source that was live.
+	Source fabric.Seq
+	// Summary quotes no value. Detail may, and is for error.log and the caller.
+	Summary, Detail string
+	// Invalid says that what was written is at fault.
+	Invalid bool
+}
+
+func (e *PatternError) Error() string { return e.Summary }
+
+// Is matches fabric.ErrInvalid.
+func (e *PatternError) Is(target error) bool { return e.Invalid && target == fabric.ErrInvalid }

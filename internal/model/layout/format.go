@@ -1,0 +1,97 @@
+package layout
+
+import (
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/textenc"
+)
+
+// Format is what the bytes written to a file have to be.
+type Format struct {
+	// JSON is set for a view; any other file takes UTF-8 text.
+	JSON bool
+	// Depth is how deep the file lies in its cell.
+	Depth int
+	// Room is the length beyond which the bytes are sure not to fit.
+	Room int
+	// Closed is set for a view that nothing but spacing can be appended to.
+	Closed bool
+	// Payload is set for a handler: each document written is used up by one call.
+	Payload bool
+}
+
+// FormatOf returns the format of a file that is written, from what is at hand.
+func FormatOf(src Source, at Location) Format {
+	f := Format{JSON: at.Role == View, Room: fabric.MaxCellSize, Payload: at.Role == Handler}
+	if !at.Role.InCell() {
+		pattern, _ := PatternAt(src, at)
+		f.JSON = at.Role == Document && pattern.DocumentName() == jsonDocument || f.Payload && !takesBareText(pattern.Schema(Handler, at.Path[0]))
+		if at.Role == SourceFile {
+			f.Room = MaxSource
+		}
+		return f
+	}
+	cell, _ := src.Cell(at.Ref())
+	stored := cell.Value.At(at.Path)
+	if f.Depth = len(at.Path); stored == nil {
+		return f // the commit checks the rest
+	}
+	if f.JSON {
+		f.Closed = stored.Kind() != fabric.Number
+	} else {
+		// A final CRLF is not stored.
+		f.Room = min(f.Room, f.Room-cell.Value.Size()+stored.Size()+len("\r\n"))
+	}
+	return f
+}
+
+// Checker validates a file's bytes as they are written.
+type Checker struct {
+	format  Format
+	json    fabric.Checker
+	unsure  bool
+	offset  int    // text: bytes that are whole characters
+	partial []byte // text: the start of the next character
+}
+
+// NewChecker returns a checker for a file's bytes from its start or, when
+// appending, for the bytes that follow its content.
+func (f Format) NewChecker(appending bool) *Checker {
+	appending = appending && !f.Payload
+	c := &Checker{format: f, json: fabric.NewChecker(f.Depth), unsure: appending && f.JSON && !f.Closed}
+	if appending && f.Closed {
+		_ = c.json.Feed([]byte("{}")) // stands for any finished document
+	}
+	return c
+}
+
+// Feed fails once no further bytes could make the file valid.
+func (c *Checker) Feed(p []byte) error {
+	switch {
+	case c.unsure:
+		return nil
+	case c.format.JSON:
+		return c.json.Feed(p)
+	case len(c.partial) > 0:
+		p = append(c.partial, p...)
+	}
+	whole, ok := textenc.ValidPrefix(p)
+	if c.offset += whole; !ok {
+		c.partial = []byte{0xff} // never valid, so the fault stays
+		return notText(fabric.ErrInvalid, c.offset)
+	}
+	c.partial = append([]byte(nil), p[whole:]...)
+	return nil
+}
+
+// Finish fails if the bytes so far cannot be all of the file.
+func (c *Checker) Finish() error {
+	switch {
+	case c.unsure:
+		return nil
+	case c.format.JSON:
+		return c.json.Finish()
+	case len(c.partial) > 0:
+		return notText(fabric.ErrIncomplete, c.offset)
+	}
+	return nil
+}
