@@ -140,35 +140,3 @@ func (t *Tree) Stop(ctx context.Context) error {
 	}
 	return nil
 }
-
-// workers counts goroutines, and starts no more once it is waited for.
-type workers struct {
-	mu     sync.Mutex
-	closed bool
-	group  sync.WaitGroup
-}
-
-func (w *workers) start(work func()) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if !w.closed {
-		w.group.Go(work)
-	}
-}
-
-func (w *workers) wait(ctx context.Context) error {
-	w.mu.Lock()
-	w.closed = true
-	w.mu.Unlock()
-	done := make(chan struct{})
-	go func() {
-		w.group.Wait()
-		close(done)
-	}()
-	select {
-	case <-done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}

@@ -140,6 +140,9 @@ func (r *Reader) read() {
 		case errors.Is(err, syscall.EAGAIN):
 			if time.Now().After(lingerUntil) {
 				r.sleep()
+			} else {
+				// The caller may have been woken on this very core.
+				_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 			}
 		case errors.Is(err, syscall.EINTR) || errors.Is(err, syscall.ENOENT):
 		case errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNABORTED):

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
 	"time"
@@ -29,7 +30,8 @@ const (
 	readyFD   = 3
 	readyWord = "ready"
 	// flushLimit bounds the wait for a collector when the serving process ends.
-	flushLimit = 2 * time.Second
+	flushLimit      = 2 * time.Second
+	leastProcessors = 4
 )
 
 func newLogger(level zerolog.Level) zerolog.Logger {
@@ -129,6 +131,11 @@ func (m *mountCommand) serve(ctx context.Context) error {
 	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE, syscall.SIGTTOU)
 	// Run from a file that has been replaced, the process would be named by a number.
 	_ = os.WriteFile("/proc/self/comm", []byte(filepath.Base(os.Args[0])), 0)
+	// The reader's wait and the store's sync each hold a processor of the runtime. With
+	// none to spare, its monitor takes them away, and wakes every 20 µs to do so.
+	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < leastProcessors {
+		runtime.GOMAXPROCS(leastProcessors)
+	}
 	log := m.opts.Logger
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn().Err(err).Msg("telemetry was not exported") }))
 	pipeline, err := export.Start(ctx, programVersion(), m.metrics != "")
