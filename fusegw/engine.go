@@ -145,7 +145,8 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		}),
 		spec(messages.Fleet, fleet.New, fleet.Config{Backend: backend, Recorder: e.recorder, ID: e.id, Mount: dir, Timeout: o.LeaseTimeout}),
 		spec(messages.Promises, promise.New, promise.Config{
-			Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Door: e.promises.door, Cache: e.promises.cache, Expiry: o.Promises.Expiry,
+			Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Buffers: &e.slots.Buffers,
+			Door: e.promises.door, Cache: e.promises.cache, Expiry: o.Promises.Expiry,
 		}),
 		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: natives(o.Patterns), TimeLimit: o.PatternTimeLimit}),
 		spec(messages.Writeback, writeback.New, writeback.Config{

@@ -45,6 +45,7 @@ type Observer interface {
 type Slots struct {
 	Deadlines Deadlines
 	Observer  Observer
+	Buffers   Buffers
 }
 
 // Open starts a request's deadline. Respond is called exactly once, on any

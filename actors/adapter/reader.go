@@ -45,6 +45,7 @@ type ReaderConfig struct {
 type Reader struct {
 	ReaderConfig
 	conn   *fuse.Conn
+	raw    syscall.RawConn
 	device int
 	wake   int // an eventfd that ends the sleep
 
@@ -71,6 +72,9 @@ func NewReader(device *fusemount.Device, aside func(func())) (*Reader, *Invalida
 	}
 	r := &Reader{conn: conn, device: int(device.File.Fd()), ended: make(chan struct{})}
 	if err := unix.SetNonblock(r.device, true); err != nil {
+		return nil, nil, err
+	}
+	if r.raw, err = device.File.SyscallConn(); err != nil {
 		return nil, nil, err
 	}
 	if r.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {

@@ -5,6 +5,7 @@ import (
 	"syscall"
 
 	"bazil.org/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
@@ -33,6 +34,11 @@ func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 	case messages.Entry:
 		return sendRaw(request, r.entryOut(answer), !is[*fuse.CreateRequest](request))
 	case messages.Data:
+		if k, ok := request.(*fuse.ReadRequest); ok && nodeOf(k).Owner() != messages.Projection {
+			r.sendUncopied(k, answer)
+			r.Slots.Buffers.Put(answer)
+			return true
+		}
 		return encodeData(request, answer)
 	case messages.Entries:
 		return encodeData(request, dirents(answer))
@@ -70,6 +76,15 @@ func sendRaw(request fuse.Request, body wire, fits bool) bool {
 		(&fuse.ReadRequest{Header: *request.Hdr()}).Respond(&fuse.ReadResponse{Data: body})
 	}
 	return fits
+}
+
+// sendUncopied answers a read without the copy that the library would make.
+func (r *Reader) sendUncopied(k *fuse.ReadRequest, data []byte) {
+	const headerSize = 16
+	header := make(wire, 0, headerSize).narrow(uint32(headerSize+len(data)), 0).wide(uint64(k.ID))
+	// Either error says that the caller or the mount is gone.
+	_ = r.raw.Control(func(fd uintptr) { _, _ = unix.Writev(int(fd), [][]byte{header, data}) })
+	(&fuse.ForgetRequest{Header: k.Header}).Respond() // sends nothing, and frees the request's buffer
 }
 
 // openedFlags has a cell's files bypass the page cache. Pages are shared by all

@@ -163,7 +163,7 @@ func (a *Actor) read(n *node, m *messages.Read) {
 				a.Kernel.Invalidate(messages.Invalidation{Attrs: []messages.StaleNode{{Node: n.id}}}, nil)
 			}
 		}
-		data := make(messages.Data, max(0, min(int64(m.Size), size-offset)))
+		data := a.Slots.Buffers.Get(int(max(0, min(int64(m.Size), size-offset))))
 		err := v.ReadAt(n.ino, data, offset)
 		overlay(data, offset, edits)
 		return data, err

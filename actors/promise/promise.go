@@ -27,6 +27,7 @@ type Config struct {
 	Ledger   *ledger.Ledger
 	Recorder *observability.Recorder
 	Kernel   messages.KernelCache
+	Buffers  *messages.Buffers
 	// Door is nil for a gateway that takes no providers, and Cache for one without a cache.
 	Door  *Door
 	Cache *chunkcache.Cache

@@ -52,7 +52,7 @@ func (a *Actor) read(m *messages.Read) error {
 		a.sweepAt = 2*len(a.waitingReads()) + 16
 	}
 	a.reads = append(a.reads, m)
-	r := &read{Read: m, file: file, buffer: make([]byte, length)}
+	r := &read{Read: m, file: file, buffer: a.Buffers.Get(int(length))}
 	r.missing.Store(length)
 	whole, p := part{r, int64(m.Offset), r.buffer}, file.promise
 
