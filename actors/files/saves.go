@@ -63,7 +63,13 @@ func (a *Actor) saveUnasked(n *node, op messages.Op) {
 // caller gets its verdict even if this actor dies.
 func (a *Actor) save(n *node, slot *messages.Slot) {
 	s, links := &save{slot, n.id, n.last().number}, a.links
-	if !slot.OnReply(func(err error) { links.Post(messages.Files, &verdict{node: s.node, through: s.through, err: err}) }) {
+	if !slot.OnReply(func(err error) {
+		if v := (&verdict{node: s.node, through: s.through, err: err}); err == nil {
+			links.Leave(messages.Files, v) // it is news only to a life that has not projected the commit
+		} else {
+			links.Post(messages.Files, v)
+		}
+	}) {
 		a.saveUnasked(n, messages.OpLateFlush)
 		return
 	}
