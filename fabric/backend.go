@@ -59,3 +59,14 @@ type Receipt struct {
 	Committed bool
 	Seq       Seq // a feed position at or after all that the commit changed
 }
+
+// Polling is the optional ability of a Backend to say whether it hears of
+// commits as they happen. If not, Changes finds them by polling.
+type Polling interface{ Realtime() bool }
+
+// Versions is the optional ability of a Backend to say whether cells have
+// changed, without loading them.
+type Versions interface {
+	// Versions gives zero for a cell whose piece is gone.
+	Versions(ctx context.Context, refs []CellRef) ([]Seq, error)
+}

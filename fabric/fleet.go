@@ -2,7 +2,6 @@ package fabric
 
 import (
 	"context"
-	"io"
 	"time"
 )
 
@@ -40,26 +39,4 @@ type Membership struct {
 	Timeout time.Duration
 	// NewSession is set if the gateway was not listed.
 	NewSession bool
-}
-
-// Polling is the optional ability of a Backend to say whether it hears of
-// commits as they happen. If not, Changes finds them by polling.
-type Polling interface{ Realtime() bool }
-
-// Versions is the optional ability of a Backend to say whether cells have
-// changed, without loading them.
-type Versions interface {
-	// Versions gives zero for a cell whose piece is gone.
-	Versions(ctx context.Context, refs []CellRef) ([]Seq, error)
-}
-
-// Progress is told how many of a space's items are done, and how many bytes they took.
-type Progress func(done, total, bytes int64)
-
-// Archives is the optional ability of a Backend to stream a whole space. Progress may be nil.
-type Archives interface {
-	// Export writes one state of the space.
-	Export(ctx context.Context, space string, to io.Writer, progress Progress) error
-	// Import fills a space that is new or empty, in one commit with that ID.
-	Import(ctx context.Context, space string, id OpID, from io.Reader, progress Progress) error
 }

@@ -163,3 +163,40 @@ func (c *Client) event(ctx context.Context, change fabric.Change) Event {
 	}
 	return e
 }
+
+// named reports whether the names that have changed account for a change to a file.
+func named(inode fabric.Inode, names []fabric.Link) bool {
+	return slices.ContainsFunc(names, func(name fabric.Link) bool { return name.Dir == inode.Ino || slices.Contains(inode.Links, name) })
+}
+
+// changedFiles returns the paths in a space's files of the names that a change is about,
+// as far as their directories still exist.
+func (c *Client) changedFiles(ctx context.Context, change fabric.Change) (paths []string, err error) {
+	files, ok := c.store.Backend.(fabric.Files)
+	if !ok {
+		return nil, nil
+	}
+	err = files.ViewFiles(ctx, change.Space, func(v fabric.FileView) error {
+		names := slices.Clone(change.Files.Names)
+		for _, changed := range change.Files.Inodes {
+			inode, err := v.Inode(changed.Ino)
+			switch {
+			case err != nil && !errors.Is(err, fabric.ErrStale):
+				return err
+			case named(inode, change.Files.Names):
+			case inode.Ino == fabric.RootIno:
+				names = append(names, fabric.Link{Dir: fabric.RootIno})
+			default:
+				names = append(names, inode.Links...)
+			}
+		}
+		paths = nil
+		for _, name := range names {
+			if path, err := v.Path(name); err == nil && !slices.Contains(paths, path) {
+				paths = append(paths, path)
+			}
+		}
+		return nil
+	})
+	return paths, err
+}

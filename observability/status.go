@@ -295,8 +295,8 @@ func (s Status) clone() Status {
 // maxUnknown bounds the settled outcomes that .status keeps.
 const maxUnknown = 64
 
-// NoteUnknown adds or updates an unknown outcome.
-func (s *Status) NoteUnknown(id string, settled Settlement) {
+// noteUnknown adds or updates an unknown outcome.
+func (s *Status) noteUnknown(id string, settled Settlement) {
 	if i := slices.IndexFunc(s.Unknown, func(u UnknownOutcome) bool { return u.ID == id }); i >= 0 {
 		s.Unknown[i].Settled = settled
 		return

@@ -88,10 +88,8 @@ func (a *Actor) Receive(ctx actor.Context) {
 		if m.Actor == messages.Mutations && a.state == messages.Reconciling {
 			a.links.Send(messages.Mutations, &messages.Reconcile{})
 		}
-	case *progress:
-		if m.attempt == a.attempt {
-			m.next(a)
-		}
+	case messages.Next:
+		m()
 	case *looked:
 		a.looked(m)
 	case *messages.Polled:

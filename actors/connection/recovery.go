@@ -12,11 +12,14 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// progress is a worker's or a timer's step in one attempt.
-type progress struct {
-	messages.OnCleanupLane
-	attempt int
-	next    func(*Actor)
+// during returns a step that is taken only if the present attempt is not over by then.
+func (a *Actor) during(next func()) messages.Next {
+	attempt := a.attempt
+	return func() {
+		if a.attempt == attempt {
+			next()
+		}
+	}
 }
 
 func (a *Actor) trouble(t *messages.Trouble) {
@@ -24,7 +27,7 @@ func (a *Actor) trouble(t *messages.Trouble) {
 	case a.state == messages.Online && t.Doubtful:
 		if !a.probing {
 			a.probe(0)
-			a.after(benefitOfDoubt, func(a *Actor) { a.enter(messages.Suspect, t.Err) })
+			a.after(benefitOfDoubt, func() { a.enter(messages.Suspect, t.Err) })
 		}
 	case a.state == messages.Online:
 		a.enter(messages.Suspect, t.Err)
@@ -38,8 +41,8 @@ func (a *Actor) trouble(t *messages.Trouble) {
 }
 
 // after runs next once the delay is over, unless the attempt is over first.
-func (a *Actor) after(delay time.Duration, next func(*Actor)) {
-	step := &progress{attempt: a.attempt, next: next}
+func (a *Actor) after(delay time.Duration, next func()) {
+	step := a.during(next)
 	a.links.Go(func(ctx context.Context) messages.Message {
 		select {
 		case <-time.After(delay):
@@ -52,28 +55,30 @@ func (a *Actor) after(delay time.Duration, next func(*Actor)) {
 
 // ask calls the store on a worker. The attempt fails if the call does, or if it
 // is not back by the probe's deadline, whether or not it heeds its context.
-func (a *Actor) ask(call func(context.Context) error, next func(*Actor)) {
+func (a *Actor) ask(call func(context.Context) error, next func()) {
 	a.attempt++
-	attempt, limit := a.attempt, a.Probe
-	a.after(limit, func(a *Actor) { a.retry(fmt.Errorf("the store did not answer within %s", limit)) })
+	limit := a.Probe
+	a.after(limit, func() { a.retry(fmt.Errorf("the store did not answer within %s", limit)) })
+	var err error
+	step := a.during(func() {
+		if a.attempt++; err != nil {
+			a.retry(err)
+		} else {
+			next()
+		}
+	})
 	a.links.Go(func(ctx context.Context) messages.Message {
 		ctx, cancel := context.WithTimeout(ctx, limit)
 		defer cancel()
-		err := call(ctx)
-		return &progress{attempt: attempt, next: func(a *Actor) {
-			if a.attempt++; err != nil {
-				a.retry(err)
-			} else {
-				next(a)
-			}
-		}}
+		err = call(ctx)
+		return step
 	})
 }
 
 func (a *Actor) probe(delay time.Duration) {
 	a.probing = true
 	if a.attempt++; delay > 0 {
-		a.after(delay, func(a *Actor) { a.probe(0) })
+		a.after(delay, func() { a.probe(0) })
 		return
 	}
 	if a.state == messages.Reconnecting {
@@ -92,7 +97,7 @@ func (a *Actor) probe(delay time.Duration) {
 			}
 		}
 		return backend.Ping(ctx)
-	}, (*Actor).reconcile)
+	}, a.reconcile)
 }
 
 func (a *Actor) retry(cause error) {
@@ -111,7 +116,7 @@ func (a *Actor) reconcile() {
 		a.retryFeed(f, f.position)
 	}
 	a.links.Send(messages.Mutations, &messages.Reconcile{})
-	a.after(2*a.Probe, func(a *Actor) { a.retry(errors.New("unknown outcomes are not being settled")) })
+	a.after(2*a.Probe, func() { a.retry(errors.New("unknown outcomes are not being settled")) })
 }
 
 // findHead comes after settling, so that what landed late is shown too.
@@ -125,7 +130,7 @@ func (a *Actor) findHead() {
 			heads[i], err = a.feeds[i].backend.Head(ctx)
 		}
 		return err
-	}, func(a *Actor) {
+	}, func() {
 		for i, f := range a.feeds {
 			f.target = heads[i]
 		}
@@ -140,7 +145,7 @@ func (a *Actor) catchUp() {
 		return
 	}
 	if a.attempt++; slices.ContainsFunc(a.feeds, func(f *feed) bool { return f.reached() < f.target }) {
-		a.after(a.Probe, func(a *Actor) {
+		a.after(a.Probe, func() {
 			cause := errors.New("the change feed is not catching up")
 			for _, f := range a.feeds {
 				a.feedFailed(f, cause)

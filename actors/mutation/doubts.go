@@ -64,7 +64,7 @@ func (c *Coordinator) abandon(op *operation) {
 
 func (c *Coordinator) list(d *doubt) {
 	d.listed = true
-	c.Recorder.Update(func(s *observability.Status) { s.NoteUnknown(d.entry.id.String(), observability.Pending) })
+	c.Recorder.NoteUnknown(d.entry.id, observability.Pending)
 }
 
 func (c *Coordinator) noteOutcome(id fabric.OpID, committed bool) {
@@ -72,7 +72,7 @@ func (c *Coordinator) noteOutcome(id fabric.OpID, committed bool) {
 	if committed {
 		outcome = observability.Committed
 	}
-	c.Recorder.Update(func(s *observability.Status) { s.NoteUnknown(id.String(), outcome) })
+	c.Recorder.NoteUnknown(id, outcome)
 	c.Recorder.Log.Info().Stringer("id", id).Str("settled", string(outcome)).Msg("unknown outcome settled")
 }
 

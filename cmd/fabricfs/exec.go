@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"strings"
-	"unicode"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -53,12 +51,4 @@ func runScript(cmd *cobra.Command, script *fusegw.Script, args []string) error {
 		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\n", output.View())
 	}
 	return err
-}
-
-// printable keeps a workload's text from driving the terminal.
-func printable(v *fabric.Value) string {
-	if v == nil {
-		return ""
-	}
-	return strings.Join(strings.FieldsFunc(v.Text(), unicode.IsControl), " ")
 }

@@ -1,15 +1,10 @@
 package main
 
 import (
-	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"math"
 	"os"
-	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -18,10 +13,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/fabricfs/fabricfs/fusegw"
-	"github.com/fabricfs/fabricfs/internal/fusemount"
-	"github.com/fabricfs/fabricfs/internal/location"
-	"github.com/fabricfs/fabricfs/internal/statedir"
-	"github.com/fabricfs/fabricfs/messages"
 )
 
 // readEnvironment gives each flag that was not passed the value of its variable.
@@ -45,97 +36,6 @@ func readEnvironment(flags *pflag.FlagSet) (err error) {
 		}
 	})
 	return err
-}
-
-// places holds the flags that say where things are kept.
-type places struct {
-	store, stateDir, scratch string
-	routes                   []string
-	// apiURL is another name for a store that is a Common Fabric server.
-	apiURL, identity string
-}
-
-// options returns those that say which store to use.
-func (p *places) options() (opts fusegw.Options) {
-	opts.Store, opts.Scratch, opts.CommonFabric.Identity = p.store, p.scratch, p.identity
-	for _, route := range p.routes {
-		spaces, store, _ := strings.Cut(route, "=")
-		opts.Routes = append(opts.Routes, fusegw.Route{Spaces: spaces, Store: store})
-	}
-	return opts
-}
-
-func (p *places) register(flags *pflag.FlagSet) {
-	flags.StringVar(&p.store, "store", "", "`path` of a SQLite store, or the URL of PostgreSQL or of a Common Fabric server (default $XDG_DATA_HOME/fabricfs/fabric.db)")
-	flags.StringVarP(&p.apiURL, "api-url", "a", "", "`URL` of a Common Fabric server, in place of --store (default $CF_API_URL)")
-	flags.StringVarP(&p.identity, "identity", "i", "", "key `file` for that server (default $CF_IDENTITY)")
-	flags.StringArrayVar(&p.routes, "route", nil, "`SPACE=STORE` for a space, or a pattern such as team-*, that lies in another store (repeatable)")
-	flags.StringVar(&p.stateDir, "state-dir", "", "private `directory` for logs and sockets (default $XDG_STATE_HOME/fabricfs)")
-	flags.StringVar(&p.scratch, "scratch", "", "work in the scratch layer with this `name`, and leave the rest of the store alone")
-}
-
-// settle takes Common Fabric's variables for what no flag or variable of ours has said.
-func (p *places) settle(storeFlagGiven bool) (err error) {
-	switch {
-	case p.apiURL != "" && storeFlagGiven && p.apiURL != p.store:
-		return errors.New("give --api-url or --store, not both")
-	case p.apiURL == "" && p.store == "":
-		p.apiURL = os.Getenv("CF_API_URL")
-	}
-	if p.apiURL != "" {
-		if _, err := location.ParseServer(p.apiURL); err != nil {
-			return err
-		}
-		p.store = p.apiURL
-	}
-	if p.identity = cmp.Or(p.identity, os.Getenv("CF_IDENTITY")); p.identity != "" {
-		p.identity, err = filepath.Abs(p.identity)
-	}
-	return err
-}
-
-func (p *places) resolveStateDir() (string, error) {
-	if p.stateDir == "" {
-		dir, err := statedir.Default()
-		if err != nil {
-			return "", err
-		}
-		return fusemount.Resolve(dir)
-	}
-	return fusemount.Resolve(p.stateDir)
-}
-
-// withClient runs a command's work on the store.
-func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error) error {
-	// No caller's system call is waiting, so a large cell may take its time to load.
-	patient := fusegw.Deadlines(messages.Deadlines{}.WithDefaults())
-	patient.Lookup = patient.CellWrite
-	if _, err := location.Resolve(p.store); err != nil {
-		return err
-	}
-	if _, err := os.Stat(p.store); p.store != "" && cmd.Name() != "new" && cmd.Name() != "import" && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
-		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
-	}
-	opts := p.options()
-	opts.Deadlines, opts.Program = patient, ownPath(false)
-	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export"}, cmd.Name())
-	if err := opts.Validate(); err != nil {
-		return usageError{error: err}
-	}
-	client, err := fusegw.Open(cmd.Context(), opts)
-	if err != nil {
-		return err
-	}
-	return errors.Join(work(client), client.Close())
-}
-
-func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false, "print JSON") }
-
-func printJSON[Document any](w io.Writer, document Document) error {
-	encoder := json.NewEncoder(w)
-	encoder.SetEscapeHTML(false)
-	encoder.SetIndent("", "  ")
-	return encoder.Encode(document)
 }
 
 // byteSize is a flag such as 64MiB.

@@ -3,10 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"slices"
-	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
@@ -93,10 +90,27 @@ func newDoctorCommand(p *places) *cobra.Command {
 	return cmd
 }
 
-type rowFunc func(cells ...string)
-
-func printTable(w io.Writer, rows func(rowFunc)) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	rows(func(cells ...string) { _, _ = fmt.Fprintln(table, strings.Join(cells, "\t")) }) // Flush reports the error
-	return table.Flush()
+func newScanCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "scan PATH",
+		Short:   "Read a mounted subtree from the store again, now",
+		Long:    "Compare what a mount has cached at and below PATH with the store, and drop what differs.\nIt does not use the change feed, and works in any state in which the store can be read.",
+		Example: "  fabricfs scan /fabric/home/pieces/todo",
+		Args:    needs(0, "PATH"),
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		report, err := fusegw.Scan(cmd.Context(), args[0])
+		switch {
+		case errors.Is(err, fusegw.ErrNotMounted):
+			return err
+		case err != nil:
+			return fmt.Errorf("scan %s: %w", args[0], err)
+		case *asJSON:
+			return printJSON(cmd.OutOrStdout(), report)
+		}
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%d checked, %d repaired\n", report.Checked, report.Repaired)
+		return err
+	}
+	return cmd
 }

@@ -63,21 +63,6 @@ func newSandboxListCommand(p *places) *cobra.Command {
 	return cmd
 }
 
-func count(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return strconv.Itoa(n) + " " + noun
-}
-
-// safePath quotes a path that could forge lines or move the cursor.
-func safePath(path string) string {
-	if quoted := strconv.Quote(path); quoted[1:len(quoted)-1] != path {
-		return quoted
-	}
-	return path
-}
-
 func brief(v *fabric.Value) string {
 	const room = 60
 	text := []rune(strings.ToValidUTF8(fmt.Sprintf("%.*s", room+1, v.String()), "?"))

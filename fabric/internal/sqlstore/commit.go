@@ -155,65 +155,6 @@ func (t *transaction) recordPiece(kind fabric.ChangeKind, id fabric.PieceID, nam
 	return err
 }
 
-func (t *transaction) createSpace() error {
-	if err := t.conn.checkSpace(t.layer, t.commit.Space); !errors.Is(err, fabric.ErrNotFound) {
-		return err
-	}
-	space := fabric.NewSpace(t.commit.Space)
-	if err := t.conn.Run("INSERT INTO spaces VALUES (?, ?, ?)", t.layer, space.Name, space.DID); err != nil {
-		return err
-	}
-	return t.recordPiece(fabric.SpaceCreated, "", "")
-}
-
-func (t *transaction) createPiece(p fabric.NewPiece) error {
-	space := t.commit.Space
-	if err := cmp.Or(t.conn.checkSpace(t.layer, space), t.checkName(p.Name, "")); err != nil {
-		return err
-	}
-	about := fabric.Describe(p.Result)
-	created, err := t.conn.Affects(`INSERT INTO pieces SELECT CAST(?1 AS BIGINT), ?2, ?3, ?4, ?5, ?6, ?7, ?8, NULL
-		WHERE NOT EXISTS (SELECT 1 FROM pieces WHERE layer IN (0, ?1, ?9) AND id = ?2)`,
-		t.layer, string(p.ID), space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Source), t.now.UnixNano(), t.layer.origin())
-	if err != nil {
-		return err
-	} else if !created {
-		return fmt.Errorf("piece %s/%s %w", space, p.Name, fabric.ErrExists)
-	}
-	if err := t.recordPiece(fabric.PieceCreated, p.ID, p.Name); err != nil {
-		return err
-	}
-	cells := map[fabric.CellName]*fabric.Value{fabric.Input: p.Input, fabric.Result: p.Result}
-	if p.Source != nil {
-		cells[fabric.Source] = p.Source
-	}
-	if p.Labels != nil {
-		cells[fabric.Labels] = p.Labels
-	}
-	for name, value := range cells {
-		whole := []fabric.Patch{{Op: fabric.Set, Value: cmp.Or(value, fabric.NewObject())}}
-		if value, _, err = fabric.NewObject().Apply(whole, t.now); err != nil {
-			return err
-		}
-		cell := fabric.Cell{Ref: fabric.CellRef{Space: space, Piece: p.ID, Name: name}, Version: t.last, Value: value}
-		if err := t.conn.snapshot(t.layer, cell); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// checkName fails if a piece other than the one given has the name.
-func (t *transaction) checkName(name string, owner fabric.PieceID) error {
-	switch holder, err := t.conn.piece(t.layer, fabric.PieceKey{Space: t.commit.Space, Name: name}); {
-	case errors.Is(err, fabric.ErrNotFound):
-		return nil
-	case err != nil || holder.ID == owner:
-		return err
-	}
-	return fmt.Errorf("piece %s/%s %w", t.commit.Space, name, fabric.ErrExists)
-}
-
 func (t *transaction) edit(e fabric.Edit) error {
 	ref := e.Base.Ref
 	if ref.Space != t.commit.Space {
@@ -274,47 +215,4 @@ func (c conn) snapshot(layer LayerID, cell fabric.Cell) error {
 		return err
 	}
 	return c.putHead(layer, cell.Ref, cellHead{version: cell.Version, snapshotSeq: cell.Version})
-}
-
-func (t *transaction) renamePiece(to fabric.PieceName) error {
-	if err := t.checkName(to.Name, to.ID); err != nil {
-		return err
-	}
-	return t.updatePiece(to.ID, func(p *fabric.Piece) { p.Name = to.Name })
-}
-
-// ownPiece returns a piece that is about to change.
-func (t *transaction) ownPiece(id fabric.PieceID) (fabric.Piece, error) {
-	p, err := t.conn.piece(t.layer, fabric.PieceKey{Space: t.commit.Space, ID: id})
-	if err != nil {
-		return p, err
-	}
-	return p, t.copyUp(id)
-}
-
-func (t *transaction) updatePiece(id fabric.PieceID, update func(*fabric.Piece)) error {
-	p, err := t.ownPiece(id)
-	if err != nil {
-		return err
-	}
-	update(&p)
-	err = t.conn.Run("UPDATE pieces SET name = ?, title = ?, summary = ?, pattern = ?, modified = ? WHERE layer = ? AND id = ?",
-		p.Name, p.Title, p.Summary, p.Pattern, t.now.UnixNano(), t.layer, string(id))
-	if err != nil {
-		return err
-	}
-	return t.recordPiece(fabric.PieceChanged, id, p.Name)
-}
-
-func (t *transaction) deletePiece(id fabric.PieceID) error {
-	p, err := t.ownPiece(id)
-	err = applyAll(err, []string{
-		"DELETE FROM snapshots WHERE layer = ? AND piece = ?",
-		"DELETE FROM cells WHERE layer = ? AND piece = ?",
-		"DELETE FROM pieces WHERE layer = ? AND id = ?",
-	}, func(statement string) error { return t.conn.Run(statement, t.layer, string(id)) })
-	if err != nil {
-		return err
-	}
-	return t.recordPiece(fabric.PieceDeleted, id, p.Name)
 }

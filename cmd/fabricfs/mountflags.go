@@ -1,0 +1,105 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+
+	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/internal/location"
+	"github.com/fabricfs/fabricfs/internal/model/pattern"
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability/export"
+)
+
+// register adds the flags that mount and run share.
+func (m *mountCommand) register(cmd *cobra.Command) {
+	m.opts.CacheBudget, m.opts.BufferBudget = fusegw.DefaultCacheBudget, fusegw.DefaultBufferBudget
+	f := cmd.Flags()
+	m.flags = f
+	f.BoolVar(&m.opts.Demo, "demo", false, "add sample pieces, once")
+	f.StringArrayVarP(&m.spaces, "space", "s", nil, "show only the space with this `name` (repeatable)")
+	f.BoolVar(&m.opts.ReadOnly, "read-only", false, "refuse all writes")
+	f.BoolVar(&m.opts.AllowOther, "allow-other", false, "let other users in, as far as the files' modes allow")
+	f.StringVar(&m.ack, "ack", string(fusegw.AckClose), "`mode` of acknowledgement: close, write or local")
+	f.StringArrayVar(&m.deadlines, "deadline", nil,
+		"`CLASS=DURATION` for cached, lookup, readdir, cell-write, handler, source-write, fsync or probe (repeatable)")
+	f.Var(byteSize{&m.opts.CacheBudget}, "cell-memory", "memory for cached cells")
+	f.Var(byteSize{&m.opts.BufferBudget}, "buffer-memory", "memory for writes not yet committed")
+	f.DurationVar(&m.opts.PatternTimeLimit, "pattern-time", pattern.DefaultTimeLimit, "stop a pattern's code after this time")
+	f.StringVar(&m.opts.Program, "exec-path", "", "`path` at which handlers and tools find this program (default where it is now)")
+	labels := &m.opts.CFC
+	f.StringVar((*string)(&labels.Mode), "cfc-mode", string(fusegw.CFCDisabled), "`mode`: disabled, observe, enforce-explicit or enforce-strict")
+	f.BoolVar(&labels.Annotations, "cfc-annotations", false, "show labels as xattrs even in mode disabled")
+	f.StringVar((*string)(&labels.Namespace), "cfc-xattr-namespace", string(fusegw.CFCBoth), "`prefixes` of those xattrs: trusted, compat or both")
+	f.BoolVar(&labels.WritebackXattrs, "cfc-writeback-xattrs", false, "accept prepares, without which an enforcing mount cannot be written")
+	f.StringVar(&labels.StatePath, "cfc-writeback-state", "", "`file` that keeps the prepares (default in the state directory)")
+	promises := &m.opts.Promises
+	promises.CacheSize = fusegw.DefaultCacheSize
+	f.StringVar((*string)(&promises.Cache), "cache", string(fusegw.CacheOff), "`policy` for promised files: off, or read-through to keep them on disk")
+	f.Var(byteSize{&promises.CacheSize}, "cache-size", "disk space for that cache")
+	f.StringVar(&promises.CacheDir, "cache-dir", "", "`directory` for that cache (default the state directory)")
+	f.DurationVar(&promises.Expiry, "promise-expiry", fusegw.DefaultPromiseExpiry, "destroy a promise this long after its provider has gone")
+	f.DurationVar(&m.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
+	f.DurationVar(&m.opts.LeaseTimeout, "lease-timeout", 0, "stay in the fleet for this time without a beat, if the store's own is shorter")
+	f.DurationVar(&m.opts.SentinelEvery, "sentinel-interval", fusegw.DefaultSentinelEvery, "compare the hottest cells with the store this often")
+	f.DurationVar(&m.opts.AuditEvery, "audit-interval", fusegw.DefaultAuditEvery, "compare all that is cached with the store this often")
+	f.StringVar(&m.metrics, "metrics", "", "serve /metrics, /healthz and /readyz at this `address`")
+	f.BoolVar(&m.chaos, "chaos", false, "let 'fabricfs chaos kill' at this mount's actors")
+	f.StringVar(&m.logLevel, "log-level", "info", "`level`: trace, debug, info, warn or error")
+	f.BoolVar(&m.debug, "debug", false, "log at level debug (default $CF_FUSE_DEBUG)")
+	f.StringVar(&m.role, "role", "", "")
+	f.BoolVar(&m.opts.Chaos.NoResend, "no-resend", false, "")
+	f.BoolVar(&m.confined, "confined", cmd.Name() == "run", "")
+	f.Lookup("role").Hidden, f.Lookup("no-resend").Hidden, f.Lookup("confined").Hidden = true, true, true
+	completeWith(cmd, "cfc-mode", "disabled", "observe", "enforce-explicit", "enforce-strict")
+	completeWith(cmd, "cfc-xattr-namespace", "trusted", "compat", "both")
+	completeWith(cmd, "cache", "off", "read-through")
+	completeWith(cmd, "ack", "close", "write", "local")
+	completeWith(cmd, "log-level", "trace", "debug", "info", "warn", "error")
+}
+
+func (m *mountCommand) validate() (err error) {
+	for _, assignment := range m.deadlines {
+		if err := (*messages.Deadlines)(&m.opts.Deadlines).Set(assignment); err != nil {
+			return err
+		}
+	}
+	if (m.debug || os.Getenv("CF_FUSE_DEBUG") == "1") && !m.flags.Changed("log-level") {
+		m.logLevel = zerolog.DebugLevel.String()
+	}
+	if m.level, err = zerolog.ParseLevel(m.logLevel); err != nil || m.level < zerolog.TraceLevel || m.level > zerolog.ErrorLevel {
+		return fmt.Errorf("there is no log level %q; choose trace, debug, info, warn or error", m.logLevel)
+	}
+	if mode := os.Getenv("CF_CFC_MODE"); mode != "" && !m.flags.Changed("cfc-mode") {
+		if err := m.flags.Set("cfc-mode", mode); err != nil {
+			return err
+		}
+	}
+	if m.opts.CFC.Mode == "" || m.opts.CFC.Namespace == "" {
+		return errors.New("--cfc-mode and --cfc-xattr-namespace cannot be empty")
+	}
+	if (m.flags.Changed("cache-size") || m.flags.Changed("cache-dir")) && !m.flags.Changed("cache") {
+		return errors.New("--cache-size and --cache-dir need --cache read-through")
+	}
+	if m.watchdog < fusegw.MinWatchdog {
+		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
+	}
+	stores := m.options()
+	m.opts.Ack, m.opts.Store, m.opts.Routes, m.opts.Scratch = fusegw.AckMode(m.ack), stores.Store, stores.Routes, stores.Scratch
+	m.opts.Spaces, m.opts.CommonFabric.Identity = m.spaces, m.identity
+	if location.IsServer(m.store) && !m.confined {
+		m.opts.CommonFabric.Connect, m.opts.Spaces = m.opts.Spaces, nil
+	}
+	if m.metrics != "" {
+		if _, _, err := net.SplitHostPort(m.metrics); err != nil {
+			return errors.New("--metrics needs HOST:PORT, as in 127.0.0.1:9464")
+		}
+	}
+	m.opts.Logger = new(newLogger(m.level))
+	return errors.Join(m.opts.Validate(), export.CheckEnvironment())
+}

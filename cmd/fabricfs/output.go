@@ -1,0 +1,83 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"github.com/dustin/go-humanize"
+	"github.com/mattn/go-isatty"
+	"github.com/schollz/progressbar/v3"
+	"github.com/spf13/cobra"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
+
+func count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return strconv.Itoa(n) + " " + noun
+}
+
+// safePath quotes a path that could forge lines or move the cursor.
+func safePath(path string) string {
+	if quoted := strconv.Quote(path); quoted[1:len(quoted)-1] != path {
+		return quoted
+	}
+	return path
+}
+
+type rowFunc func(cells ...string)
+
+func printTable(w io.Writer, rows func(rowFunc)) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	rows(func(cells ...string) { _, _ = fmt.Fprintln(table, strings.Join(cells, "\t")) }) // Flush reports the error
+	return table.Flush()
+}
+
+func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false, "print JSON") }
+
+func printJSON[Document any](w io.Writer, document Document) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(document)
+}
+
+// printable keeps a workload's text from driving the terminal.
+func printable(v *fabric.Value) string {
+	if v == nil {
+		return ""
+	}
+	return strings.Join(strings.FieldsFunc(v.Text(), unicode.IsControl), " ")
+}
+
+// progressFlag returns what makes a bar on stderr, and what ends it. By default only a terminal gets one.
+func progressFlag(cmd *cobra.Command) (progress fabric.Progress, end func()) {
+	shown := cmd.Flags().Bool("progress", false, "show a progress bar (default if stderr is a terminal)")
+	var bar *progressbar.ProgressBar
+	progress = func(done, total, bytes int64) {
+		if !*shown && (cmd.Flags().Changed("progress") || !isatty.IsTerminal(os.Stderr.Fd())) {
+			return
+		}
+		if bar == nil {
+			*shown = true
+			bar = progressbar.NewOptions64(max(total, 1), progressbar.OptionSetWriter(cmd.ErrOrStderr()),
+				progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionSetWidth(30))
+		}
+		bar.Describe(fmt.Sprintf("%s %9s", cmd.Name(), humanize.IBytes(uint64(bytes))))
+		_ = bar.Set64(max(done, 1-total)) // a terminal that is gone must not end the work
+	}
+	return progress, func() {
+		if bar != nil {
+			cmd.PrintErrln()
+		}
+	}
+}

@@ -1,0 +1,61 @@
+package fusegw
+
+import (
+	"context"
+	"os"
+	"time"
+
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+// ask sends a request as the kernel would, and waits for its reply.
+func ask[Reply messages.Reply](ctx context.Context, e *engine, op messages.Op, request func(*messages.Slot) messages.Request) (Reply, error) {
+	return askActor[Reply](ctx, e, messages.Adapter, op, request)
+}
+
+func askActor[Reply messages.Reply](
+	ctx context.Context, e *engine, to messages.Actor, op messages.Op, request func(*messages.Slot) messages.Request,
+) (Reply, error) {
+	type answer struct {
+		reply Reply
+		err   error
+	}
+	answered := make(chan answer, 1)
+	slot := e.slots.Open(op, messages.Origin{UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}, func(reply messages.Reply, err error) {
+		typed, _ := reply.(Reply)
+		answered <- answer{typed, err}
+	})
+	e.tree.Post(to, request(slot))
+	// A mutation that has started runs to its verdict.
+	defer context.AfterFunc(ctx, slot.Interrupt)()
+	a := <-answered
+	return a.reply, a.err
+}
+
+// sync waits for the writes that are buffered or in flight.
+func (e *engine) sync(ctx context.Context) error {
+	done := make(chan error, 1)
+	slot := e.slots.Open(messages.OpSync, messages.Origin{}, func(_ messages.Reply, err error) { done <- err })
+	e.tree.Post(messages.Adapter, &messages.Sync{Slot: slot})
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		slot.Fail(ctx.Err())
+		return <-done
+	}
+}
+
+// quiet waits until no request is in flight, and reports whether that came.
+func (e *engine) quiet(ctx context.Context) bool {
+	for {
+		if _, inFlight := e.recorder.Pulse(); inFlight == 0 {
+			return true
+		}
+		select {
+		case <-ctx.Done():
+			return false
+		case <-time.After(time.Millisecond):
+		}
+	}
+}
