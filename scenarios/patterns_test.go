@@ -68,17 +68,20 @@ func TestSourceMakesAPieceLive(t *testing.T) {
 func TestBadSourceLeavesTheOldOneLive(t *testing.T) {
 	m := embedded(t, `{"n":1}`).live(counterSource)
 	for source, logged := range map[string]string{
-		"\n\nexport const = 1":                                          "main.js:3:14: SyntaxError",
-		"\nthrow new Error('early')":                                    "main.js:2:",
-		"export const result = (i) => i.no.way":                         "main.js:1:",
-		"export const result = () => [1]":                               "must return an object",
-		"await new Promise(() => {})":                                   "never comes",
-		"import 'std'":                                                  "std",
-		"export const expose = 'n'":                                     "array of keys",
-		"export const handlers = { a: {} }":                             "needs a run function",
-		"export const fs = { type: 'text/html' }":                       "fs.type",
-		"export const tools = { 'a\\nb': { run() {} } }":                "control characters",
-		"export const tools = { a: { schema: { type: 5 }, run() {} } }": "not valid",
+		"\n\nexport const = 1":                                                                "main.js:3:14: SyntaxError",
+		"\nthrow new Error('early')":                                                          "main.js:2:",
+		"export const result = (i) => i.no.way":                                               "main.js:1:",
+		"export const result = () => [1]":                                                     "must return an object",
+		"await new Promise(() => {})":                                                         "never comes",
+		"import 'std'":                                                                        "std",
+		"export const expose = 'n'":                                                           "array of keys",
+		"export const handler = { a: { run() {} } }":                                          "is it handlers?",
+		"export default { result: () => ({}) }":                                               "not as default",
+		"export const tools = { a: { shema: { type: 'string' }, run() {} } }":                 "is it schema?",
+		"export const handlers = { a: {} }":                                                   "needs a run function",
+		"export const fs = { type: 'text/html' }":                                             "fs.type",
+		"export const tools = { 'a\\nb': { run() {} } }":                                      "control characters",
+		"export const tools = { a: { schema: { type: 5 }, run() {} } }":                       "not valid",
 		"export const tools = { a: { schema: { $ref: 'file://" + m.path + "' }, run() {} } }": "cannot refer outside",
 	} {
 		require.ErrorIs(t, put(m.in("../.src/main.js"), source), syscall.EINVAL, source)
@@ -206,6 +209,40 @@ func TestWhatAHandlerDoesNotTouchKeepsItsSpellingAndOrder(t *testing.T) {
 		export const handlers = { h: { run(input, event) { input.list.unshift({ ...input.list[0] }); input.event = event; input.sum = input.b + 1; } } };`)
 	m.write(m.out("h.handler"), `{"x":2.50}`)
 	m.requireStored(`{"b":1.10,"2":1e400,"1":-0,"list":[{"p":1.5,"id":9007199254740993},{"p":1.50,"id":9007199254740993},7],"event":{"x":2.50},"sum":2.1}`)
+}
+
+func TestLongIntegersStayApartInAHandler(t *testing.T) {
+	const id = "12345678901234567"
+	m := embedded(t, fmt.Sprintf(`{"a":%[1]s89,"l":[%[1]s04,%[1]s01,%[1]s03,%[1]s02,-%[1]s02],"near":[1000000000000000001,1.00000000000000000001,0.1234567890123456789]}`, id)).live(`
+		export const handlers = {
+			h: { run(input, id) {
+				input.l.shift();
+				input.l = input.l.filter((other) => other !== id).sort((a, b) => b - a);
+				input.made = [input.a, 1e18, 1, input.near[2]];
+			} },
+			nan: { run(input) { input.a += undefined; } },
+		};`)
+	m.write(m.out("h.handler"), id+"02")
+	want := fmt.Sprintf(`{"a":%[1]s89,"l":[%[1]s03,%[1]s01,-%[1]s02],"near":[1000000000000000001,1.00000000000000000001,0.1234567890123456789],"made":[%[1]s89,1000000000000000000,1,0.1234567890123456789]}`, id)
+	m.requireStored(want)
+
+	for _, input := range []string{want, `{"a":1}`} {
+		m.write(m.in("")+".json", input)
+		require.ErrorIs(t, put(m.out("nan.handler"), "{}"), syscall.EIO)
+		require.Contains(t, m.sourceLog(), `cannot hold NaN, at the key "a"`)
+		m.requireStored(input)
+	}
+}
+
+func TestAWriteThatTheKernelSplitsIsOneSourceOrOneCall(t *testing.T) {
+	long := strings.Repeat("x", 300_000)
+	source := "// " + long + "\nexport const handlers = { say: { schema: { type: 'string' }, run(input, text) { input.said.push(text.length); } } };"
+	m := newSite(t, `{"said":[]}`).embed(fusegw.Options{Ack: fusegw.AckWrite}).live(source)
+	require.ErrorIs(t, put(m.in("../.src/main.js"), source+"("), syscall.EINVAL)
+	require.Len(t, m.read(m.in("../.src/main.js")), len(source))
+	m.write(m.out("say.handler"), long)
+	m.write(m.out("say.handler"), long[:256<<10])
+	m.requireStored(`{"said":[300000,262144]}`)
 }
 
 func TestPatternsReachNothingAndRememberNothing(t *testing.T) {

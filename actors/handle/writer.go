@@ -12,8 +12,13 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// renderLimit is the most of a file that the actor renders itself.
-const renderLimit = 256 << 10
+const (
+	// renderLimit is the most of a file that the actor renders itself.
+	renderLimit = 256 << 10
+	// splitSize is the least that the kernel sends of a write that it has to
+	// split: 128 KiB, less the part of a page before the caller's buffer.
+	splitSize = 124 << 10
+)
 
 // writer is the state of a handle that can write.
 type writer struct {
@@ -187,7 +192,7 @@ func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
 	t.change(f, func() { f.writeAt(offset, m.Data) })
 	t.edited(f)
 	t.Recorder.Update(func(s *observability.Status) { s.Writes.Written++ })
-	if confirms && f.written {
+	if continued := f.Format.Indivisible && len(m.Data) > splitSize; confirms && f.written && !continued {
 		if known, err := f.validity(f.newChecker); known && err == nil {
 			t.save(f, &messages.Save{Slot: m.Slot})
 			return

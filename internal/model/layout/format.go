@@ -17,6 +17,9 @@ type Format struct {
 	Closed bool
 	// Payload is set for a handler: each document written is used up by one call.
 	Payload bool
+	// Indivisible is set where the start of the text could pass for all of it, and
+	// the rest could not make up for that: in source, and in a payload of bare text.
+	Indivisible bool
 }
 
 // FormatOf returns the format of a file that is written, from what is at hand.
@@ -25,6 +28,7 @@ func FormatOf(src Source, at Location) Format {
 	if !at.Role.InCell() {
 		pattern, _ := PatternAt(src, at)
 		f.JSON = at.Role == Document && pattern.DocumentName() == jsonDocument || f.Payload && !takesBareText(pattern.Schema(Handler, at.Path[0]))
+		f.Indivisible = at.Role == SourceFile || f.Payload && !f.JSON
 		if at.Role == SourceFile {
 			f.Room = MaxSource
 		}

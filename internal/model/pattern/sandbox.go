@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"strconv"
+	"slices"
 	"strings"
 	"time"
 
@@ -64,20 +64,6 @@ func (s *sandbox) result(input *fabric.Value) (*fabric.Value, error) {
 	return s.step("result", "", input, nil)
 }
 
-// plainNumbers reports whether JavaScript would write each number as it stands.
-func plainNumbers(v *fabric.Value) bool {
-	if v != nil && v.Kind() == fabric.Number {
-		n, err := strconv.ParseInt(v.Text(), 10, 48)
-		return err == nil && (n != 0 || v.Text() == "0")
-	}
-	for _, child := range v.All() {
-		if !plainNumbers(child) {
-			return false
-		}
-	}
-	return true
-}
-
 func asJSON(v *fabric.Value) string {
 	if v == nil {
 		return "null"
@@ -87,8 +73,7 @@ func asJSON(v *fabric.Value) string {
 
 func (s *sandbox) step(step, name string, input, argument *fabric.Value) (*fabric.Value, error) {
 	defer s.interruptAtEnd()()
-	spelled := !plainNumbers(input) || !plainNumbers(argument)
-	_, err := s.vm.Call("fabricfs.start", step, name, asJSON(input), asJSON(argument), spelled)
+	_, err := s.vm.Call("fabricfs.start", step, name, asJSON(input), asJSON(argument), asJSON(spellings(input, argument)))
 	if err == nil {
 		_, err = s.vm.ExecutePendingJobs()
 	}
@@ -145,11 +130,8 @@ func faultOf(thrown *fabric.Value) *fault {
 	if f.message == "null" { // what the engine throws when it has no memory for an error
 		f.message, f.constant = "out of memory, or null was thrown", true
 	}
-	for line := range strings.Lines(text("stack")) {
-		if strings.Contains(line, moduleName) {
-			f.trace += line
-		}
-	}
+	frames := slices.DeleteFunc(slices.Collect(strings.Lines(text("stack"))), func(line string) bool { return !strings.Contains(line, moduleName) })
+	f.trace = strings.Join(slices.Compact(frames), "") // a recursion shows once
 	f.place = regexp.MustCompile(`main\.js:\d{1,7}(:\d{1,7})?`).FindString(f.trace)
 	return f
 }
