@@ -13,7 +13,8 @@ import (
 
 const echoSource = `export const tools = {
   echo: {
-    schema: { description: "Echoes. $(touch pwned) \n touch pwned", required: ["dueDate"], properties: {
+    schema: { description: "Echoes. $(touch pwned) \n touch pwned", required: ["dueDate"], $defs: { zip: { type: "string" } }, properties: {
+      zip: { $ref: "#/$defs/zip" }, zips: { type: "array", items: { $ref: "#/$defs/zip" } },
       dueDate: { type: "string", description: "when" }, max_count: { type: "integer" }, done: { type: "boolean" },
       tags: { type: "array", items: { type: "string" } }, extra: { type: "object" }, help: { type: "string" },
     } },
@@ -31,6 +32,7 @@ func TestFlagsComeFromTheSchema(t *testing.T) {
 	for flags, want := range map[string]string{
 		`--due-date 5 --max-count 5 --done`:                          `{"dueDate":"5","max_count":5,"done":true}`,
 		`--due-date --json --done false --tags a --tags '["b","c"]'`: `{"dueDate":"--json","done":false,"tags":["a","b","c"]}`,
+		`--due-date x --zip 5 --zips 6`:                              `{"zip":"5","zips":["6"],"dueDate":"x"}`,
 		`--due-date= --extra '{"n":1.10}'`:                           `{"dueDate":"","extra":{"n":1.10}}`,
 		`--json '{"dueDate":"x","help":"y"}'`:                        `{"dueDate":"x","help":"y"}`,
 		`--json <<< '{"dueDate":"` + long + `"}'`:                    `{"dueDate":"` + long + `"}`,
@@ -43,14 +45,14 @@ func TestFlagsComeFromTheSchema(t *testing.T) {
 		`echo.tool --due-date x --nope`:        {code: 2, stderr: "echo.tool --help"},
 		`echo.tool --due-date x --json {}`:     {code: 2, stderr: "not both"},
 		`echo.tool --json {}`:                  {code: 1, stderr: "missing property 'dueDate'"},
-		`throws.tool`:                          {code: 1, stderr: "main.js:10:"},
+		`throws.tool`:                          {code: 1, stderr: "main.js:11:"},
 	} {
 		o := m.shell("$P/result/" + line)
 		require.Equal(t, want.code, o.code, line)
 		require.Contains(t, o.stderr, want.stderr)
 	}
 	require.Regexp(t, `--due-date string +when \(required\)`, m.sh(`$P/result/echo.tool --help`))
-	require.Equal(t, "42\n42\n", m.sh(`ln -s $P/result/a%2Fb* link; ./link 21; sh link --value 21; sh $P/result/echo.tool --due-date x >/dev/null`))
+	require.Equal(t, "42\n-42\n42\n", m.sh(`ln -s $P/result/a%2Fb* link; ./link 21; ./link -21; sh link --value 21; sh $P/result/echo.tool --due-date x >/dev/null`))
 	require.NoFileExists(t, filepath.Join(s.root, "pwned"), "names and schemas stay text")
 	require.Contains(t, m.shell(`cp $P/result/echo.tool .; ./echo.tool`).stderr, "a copy of a script")
 	require.Equal(t, before, s.commits())

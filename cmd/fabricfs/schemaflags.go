@@ -27,9 +27,9 @@ type schemaFlags struct {
 
 // schemaFlag is a pflag.Value that reads text as its schema's type.
 type schemaFlag struct {
-	key, name string
-	schema    *fabric.Value
-	given     *fabric.Value
+	key, name     string
+	schema, items *fabric.Value
+	given         *fabric.Value
 }
 
 // kebab turns dueDate, due_date and DueURL into due-date and due-url.
@@ -45,23 +45,48 @@ func kebab(key string) string {
 	return strings.Join(strings.FieldsFunc(name.String(), func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) }), "-")
 }
 
+// resolved returns a schema with the keywords of what its $ref points to in root.
+func resolved(root, schema *fabric.Value) *fabric.Value {
+	const maxRefs = 16 // they may form a cycle
+	for range maxRefs {
+		ref := schema.Get("$ref")
+		if ref == nil || !strings.HasPrefix(ref.Text(), "#/") {
+			break
+		}
+		var keywords []fabric.Member
+		for key, value := range root.At(fabric.ParsePointer(ref.Text()[1:])).All() {
+			keywords = append(keywords, fabric.Member{Key: key, Value: value})
+		}
+		for key, value := range schema.All() {
+			if key != "$ref" {
+				keywords = append(keywords, fabric.Member{Key: key, Value: value})
+			}
+		}
+		schema = fabric.NewObject(keywords...)
+	}
+	return schema
+}
+
 func newSchemaFlags(schema *fabric.Value) *schemaFlags {
+	root := schema
+	schema = resolved(root, schema)
 	f := &schemaFlags{schema: schema, set: pflag.NewFlagSet("", pflag.ContinueOnError)}
 	f.set.SetOutput(io.Discard)
 	f.set.SortFlags = false
 	if types := layout.SchemaTypes(schema); len(types) > 0 && !slices.Contains(types, "object") {
-		f.whole = &schemaFlag{name: "value", schema: schema}
+		f.whole = &schemaFlag{name: "value", schema: schema, items: resolved(root, schema.Get("items"))}
 		f.add(f.whole, true)
 	}
 	for key, property := range schema.Get("properties").All() {
 		// A property that gets no name of its own is left to --json.
 		if name := kebab(key); name != "" && name != "json" && name != "help" && f.set.Lookup(name) == nil {
-			flag := &schemaFlag{key: key, name: name, schema: property}
+			property = resolved(root, property)
+			flag := &schemaFlag{key: key, name: name, schema: property, items: resolved(root, property.Get("items"))}
 			f.properties = append(f.properties, flag)
 			f.add(flag, layout.Requires(schema, key))
 		}
 	}
-	f.json = f.set.String("json", "", "the whole argument as `JSON`; without it, or with -, from standard input")
+	f.json = f.set.String("json", "", "the whole argument as `JSON`; --json alone reads it from standard input")
 	f.set.Lookup("json").NoOptDefVal = "-"
 	return f
 }
@@ -94,7 +119,9 @@ func (f *schemaFlags) help(name string) string {
 
 // parse returns the argument that a command line stands for.
 func (f *schemaFlags) parse(args []string, stdin func() (*fabric.Value, error)) (*fabric.Value, error) {
-	args = slices.Clone(args)
+	if args = slices.Clone(args); len(args) == 1 && f.whole != nil && isNumber(args[0]) {
+		return typed(args[0], f.schema) // -5 is no flag
+	}
 	for i := 0; i+1 < len(args); i++ {
 		// A flag whose value is optional takes none from the next word by itself.
 		flag := f.set.Lookup(strings.TrimPrefix(args[i], "--"))
@@ -122,6 +149,11 @@ func (f *schemaFlags) parse(args []string, stdin func() (*fabric.Value, error)) 
 		return stdin()
 	}
 	return fabric.Parse([]byte(*f.json))
+}
+
+func isNumber(text string) bool {
+	v, err := fabric.Parse([]byte(text))
+	return err == nil && v.Kind() == fabric.Number
 }
 
 func (f *schemaFlags) fromFlags() (*fabric.Value, error) {
@@ -165,7 +197,7 @@ func (f *schemaFlag) Set(text string) (err error) {
 	}
 	added, err := fabric.Parse([]byte(text))
 	if err != nil || added.Kind() != fabric.Array {
-		if added, err = typed(text, f.schema.Get("items")); err != nil {
+		if added, err = typed(text, f.items); err != nil {
 			return err
 		}
 		added = fabric.NewArray(added)
