@@ -17,7 +17,7 @@ type Pattern struct {
 	Expose []string
 	// Result returns the computed keys, as an object.
 	Result func(ctx context.Context, input *fabric.Value) (*fabric.Value, error)
-	// Handlers return the new input, and Tools what their caller gets.
+	// Handlers return the new input, or nil to leave it, and Tools what their caller gets.
 	Handlers, Tools map[string]Callable
 }
 

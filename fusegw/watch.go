@@ -25,7 +25,7 @@ const Gap fabric.ChangeKind = "gap"
 type Event struct {
 	Seq  fabric.Seq         `json:"seq"`
 	Time observability.Time `json:"time"`
-	// ID is the operation's, as in .status and .errors.
+	// ID is the operation's, as in .status and .errors. A Common Fabric server gives none.
 	ID   string            `json:"id,omitempty"`
 	Kind fabric.ChangeKind `json:"kind"`
 	// Path is the space, the piece, or the value that changed last.
@@ -46,6 +46,9 @@ type EventPatch struct {
 // a cell or files/, the path need not exist yet.
 func (c *Client) Watch(ctx context.Context, name string, each func(Event) error) error {
 	at, err := c.locate(ctx, name)
+	if err == nil {
+		err = c.subscribe(ctx, at.Space, at.Piece)
+	}
 	if err != nil {
 		return failedAt(name, err)
 	}
@@ -63,8 +66,30 @@ func (c *Client) Watch(ctx context.Context, name string, each func(Event) error)
 	return group.Wait()
 }
 
+// subscribe reads a piece, or all in a space or in the store, from a backend whose
+// feed tells only of what has been read.
+func (c *Client) subscribe(ctx context.Context, space string, piece fabric.PieceID) error {
+	if _, open := c.store.Backend.(fabric.Open); !open {
+		return nil
+	}
+	pieces := []PieceInfo{{Space: space, ID: piece}}
+	if piece == "" {
+		var err error
+		if pieces, err = c.Pieces(ctx, space); err != nil {
+			return err
+		}
+	}
+	for _, p := range pieces {
+		if _, err := c.store.Cell(ctx, fabric.CellRef{Space: p.Space, Piece: p.ID, Name: fabric.Input}); err != nil && !errors.Is(err, fabric.ErrNotFound) {
+			return err
+		}
+	}
+	return nil
+}
+
 func (c *Client) follow(ctx context.Context, shard int, name string, at layout.Location, each func(Event) error) error {
 	store := routed.Shards(c.store.Backend)[shard]
+	_, open := store.(fabric.Open)
 	for position := c.heads[shard]; ; {
 		changes, err := store.Changes(ctx, position)
 		if errors.Is(err, fabric.ErrCompacted) {
@@ -75,6 +100,11 @@ func (c *Client) follow(ctx context.Context, shard int, name string, at layout.L
 		for i := 0; i < len(changes) && err == nil; i++ {
 			switch change := changes[i]; {
 			case change.Kind == fabric.Hidden || !c.opts.reaches(change.Space) || routed.ShardOf(c.store.Backend, change.Space) != shard:
+			case change.Kind == fabric.SpaceCreated && open: // it was only connected
+			case change.Kind == fabric.PieceCreated && concerns(change, at):
+				if err = c.subscribe(ctx, change.Space, change.Piece); err == nil {
+					err = each(c.event(ctx, change))
+				}
 			case change.Kind == fabric.FilesChanged:
 				err = c.watchFiles(ctx, change, at, each)
 			case at.Role != layout.FilesDir && concerns(change, at):
@@ -140,7 +170,10 @@ func concerns(change fabric.Change, at layout.Location) bool {
 }
 
 func (c *Client) event(ctx context.Context, change fabric.Change) Event {
-	e := Event{Seq: change.Seq, Time: observability.Time{Time: change.Time}, ID: change.Op.String(), Kind: change.Kind}
+	e := Event{Seq: change.Seq, Time: observability.Time{Time: change.Time}, Kind: change.Kind}
+	if change.Op != (fabric.OpID{}) {
+		e.ID = change.Op.String()
+	}
 	if e.Path = scratch.PiecePath(change.Space, change.Name); change.Kind == fabric.SpaceCreated {
 		e.Path = layout.Escape(change.Space)
 	}

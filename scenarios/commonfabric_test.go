@@ -341,6 +341,26 @@ func TestCommonFabricsFlagsAndVariablesWork(t *testing.T) {
 	require.Equal(t, "demo\n", s.ok("run", "-s", "demo", "--", "bash", "-ec", "ls /fabric; ! test -e /fabric/another"), "a run is confined")
 }
 
+func TestListingAndWatchingNeedNoEarlierRead(t *testing.T) {
+	m, server := newSite(t, `{}`).newMount(), cftest.Start(t)
+	m.env = append(m.env, "FABRICFS_STORE=", "CF_API_URL="+server.URL, "CF_IDENTITY="+server.Key)
+	require.Contains(t, m.ok("piece", "ls", "demo"), "demo/My-Demo")
+	count := 1
+	for _, path := range []string{"demo", "demo/pieces", "demo/pieces/My-Demo"} {
+		lines, heard := m.lines("watch", path), make(chan bool, 1)
+		go func() { heard <- lines.Scan() }()
+		eventually(t, "watch tells of "+path, func() bool {
+			count++
+			server.Set(cftest.Input, "/value/count", fmt.Sprint(count))
+			return len(heard) > 0
+		})
+		require.True(t, <-heard)
+		event := parse(t, lines.Text())
+		require.Regexp(t, `^demo/pieces/My-Demo/(input|result)/count$`, event.Get("path").Text())
+		require.Nil(t, event.Get("id"))
+	}
+}
+
 // TestALiveServer needs CF_API_URL, CF_IDENTITY and, unless it is home, CF_SPACE.
 // It adds a key to the input of the first piece there, and removes it again.
 func TestALiveServer(t *testing.T) {
