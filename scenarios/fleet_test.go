@@ -9,7 +9,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -20,20 +19,10 @@ import (
 	"github.com/fabricfs/fabricfs/internal/testenv"
 )
 
-// server is started for the first test that needs it.
-var (
-	server      *pgtest.Server
-	startServer = sync.OnceValue(func() (err error) {
-		server, err = pgtest.New()
-		return err
-	})
-)
+var server testenv.Postgres
 
 func newDatabase(t testing.TB) (name, url string) {
-	testenv.NeedPostgres(t)
-	require.NoError(t, startServer())
-	name, err := server.NewDatabase()
-	require.NoError(t, err)
+	name = server.Database(t)
 	return name, server.URL(name)
 }
 

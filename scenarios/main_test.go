@@ -54,7 +54,6 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	defer os.RemoveAll(binaryDir)
-	if m.Run(); server != nil {
-		_ = server.Close()
-	}
+	defer server.Stop()
+	m.Run()
 }

@@ -35,9 +35,12 @@ const (
 // Store is a fabric.Backend on a PostgreSQL database. It has every optional
 // ability but fabric.Open.
 type Store struct {
-	*sqlstore.Store
+	*statements
 	db *database
 }
+
+// statements keeps the embedded field out of the API.
+type statements = sqlstore.Store
 
 // database is the sqlstore.Engine.
 type database struct {
@@ -60,7 +63,7 @@ func Open(ctx context.Context, url string) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the store %s: %w", location.Redact(url), err)
 	}
-	return &Store{Store: sqlstore.New(d, d.maintain, d.close), db: d}, nil
+	return &Store{statements: sqlstore.New(d, d.maintain, d.close), db: d}, nil
 }
 
 func open(ctx context.Context, url string) (*database, error) {

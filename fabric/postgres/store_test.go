@@ -20,26 +20,11 @@ import (
 	"github.com/fabricfs/fabricfs/internal/testenv"
 )
 
-var (
-	shared      *pgtest.Server
-	startShared = sync.OnceValue(func() (err error) {
-		shared, err = pgtest.New()
-		return err
-	})
-)
+var shared testenv.Postgres
 
 func TestMain(m *testing.M) {
-	if m.Run(); shared != nil {
-		_ = shared.Close()
-	}
-}
-
-func newDatabase(t *testing.T) string {
-	testenv.NeedPostgres(t)
-	require.NoError(t, startShared())
-	name, err := shared.NewDatabase()
-	require.NoError(t, err)
-	return name
+	defer shared.Stop()
+	m.Run()
 }
 
 func connect(t *testing.T, url string) *Store {
@@ -65,13 +50,13 @@ func setKey(cell fabric.Cell, key string) fabric.Commit {
 
 func TestBackend(t *testing.T) {
 	fabrictest.Run(t, func(t *testing.T) fabrictest.Connect {
-		name := newDatabase(t)
+		name := shared.Database(t)
 		return func() (fabric.Backend, error) { return Open(t.Context(), shared.URL(name)) }
 	})
 }
 
 func TestManyOpenANewDatabaseTogether(t *testing.T) {
-	name := newDatabase(t)
+	name := shared.Database(t)
 	var group errgroup.Group
 	for range 8 {
 		group.Go(func() error {
@@ -106,7 +91,7 @@ func (p pausing) Write(ctx context.Context, apply func(sqlstore.Conn) error) err
 }
 
 func TestTheFeedSkipsNoCommitThatEndsOutOfOrder(t *testing.T) {
-	name := newDatabase(t)
+	name := shared.Database(t)
 	s := connect(t, shared.URL(name))
 	slow, quick := newCell(t, s, "slow"), newCell(t, s, "quick")
 	for _, late := range []bool{false, true} {
@@ -154,7 +139,7 @@ func throughProxy(t *testing.T, name string) (*Store, *pgtest.Proxy) {
 }
 
 func TestALostReplyToCommitIsUnknownAndALostConnectionBeforeItIsNot(t *testing.T) {
-	s, proxy := throughProxy(t, newDatabase(t))
+	s, proxy := throughProxy(t, shared.Database(t))
 	cell := newCell(t, s, "p")
 	proxy.Set(pgtest.LoseCommitReply)
 	lost := setKey(cell, "a")
@@ -211,7 +196,7 @@ func TestACommitThatStopsWaitingForItsStandbyIsUnknown(t *testing.T) {
 }
 
 func TestTheFeedPollsWhileItCannotListen(t *testing.T) {
-	name := newDatabase(t)
+	name := shared.Database(t)
 	s, proxy := throughProxy(t, name)
 	writer := connect(t, shared.URL(name))
 	s.db.Bell()
@@ -228,7 +213,7 @@ func TestTheFeedPollsWhileItCannotListen(t *testing.T) {
 }
 
 func TestOnlyTheLeaderCollectsAndALapsedOneIsFenced(t *testing.T) {
-	name := newDatabase(t)
+	name := shared.Database(t)
 	s := connect(t, shared.URL(name))
 	do := func(op fabric.FileOp) fabric.Ino {
 		changes, err := s.Commit(t.Context(), fabric.Commit{ID: fabric.NewOpID(), Space: "home", File: op})
@@ -266,7 +251,7 @@ func TestOnlyTheLeaderCollectsAndALapsedOneIsFenced(t *testing.T) {
 
 func TestLibpqsConventionsHoldAndNoErrorHasThePassword(t *testing.T) {
 	const password = "s3cr/et@x"
-	name := newDatabase(t)
+	name := shared.Database(t)
 	rules := "host all guest 127.0.0.1/32 scram-sha-256\nhost all all 127.0.0.1/32 trust\n"
 	require.NoError(t, os.WriteFile(filepath.Join(shared.Dir, "pg_hba.conf"), []byte(rules), 0o600))
 	require.NoError(t, shared.Exec(name, "DROP ROLE IF EXISTS guest", "CREATE ROLE guest LOGIN PASSWORD '"+password+"'", "CREATE SCHEMA fabricfs AUTHORIZATION guest", "SELECT pg_reload_conf()"))

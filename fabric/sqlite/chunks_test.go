@@ -92,7 +92,7 @@ func TestChunksAreSharedAndCollectedOnlyWhenNothingNamesThem(t *testing.T) {
 	view, _, err := s.OpenLayer(t.Context(), "l")
 	require.NoError(t, err)
 	layered, _ := view.(*sqlstore.Store)
-	layer := fileStore{&Store{Store: layered}, t}
+	layer := fileStore{&Store{statements: layered}, t}
 	layer.writeAt(a, 0, data[:1])
 	s.do(fabric.RemoveFile{At: inRoot("a")})
 	s.do(fabric.RemoveFile{At: inRoot("b"), Open: true})

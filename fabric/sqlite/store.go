@@ -26,9 +26,12 @@ const maxReaders = 4
 // fabric.Open. Each process collects and compacts for itself, so the leader of
 // its fleet has nothing to do.
 type Store struct {
-	*sqlstore.Store
+	*statements
 	db *database
 }
+
+// statements keeps the embedded field out of the API.
+type statements = sqlstore.Store
 
 // database is the sqlstore.Engine.
 type database struct {
@@ -53,7 +56,7 @@ func Open(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the store %s: %w", path, err)
 	}
-	return &Store{Store: sqlstore.New(s, nil, s.close), db: s}, nil
+	return &Store{statements: sqlstore.New(s, nil, s.close), db: s}, nil
 }
 
 func open(ctx context.Context, path string) (*database, error) {

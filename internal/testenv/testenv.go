@@ -8,7 +8,6 @@ import (
 	"testing"
 
 	"github.com/fabricfs/fabricfs/internal/fusemount"
-	"github.com/fabricfs/fabricfs/internal/pgtest"
 )
 
 // Strict reports whether a lack is a failure.
@@ -30,14 +29,6 @@ func NeedPrograms(t testing.TB, names ...string) {
 		if _, err := exec.LookPath(name); err != nil {
 			Lacks(t, name+" is not installed")
 		}
-	}
-}
-
-// NeedPostgres asks for the server's programs.
-func NeedPostgres(t testing.TB) {
-	t.Helper()
-	if _, err := pgtest.Programs(); err != nil {
-		Lacks(t, err.Error())
 	}
 }
 
