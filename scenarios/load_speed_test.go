@@ -148,8 +148,11 @@ func BenchmarkSoak(b *testing.B) {
 		}
 	})
 	var samples []string
-	for ; b.Loop(); round++ {
-		load()
+	for b.Loop() {
+		// Turns of one length keep to -benchtime even if the load slows down.
+		for start := time.Now(); time.Since(start) < time.Second; round++ {
+			load()
+		}
 		descriptors, _ := os.ReadDir(fmt.Sprintf("/proc/%d/fd", child))
 		samples = append(samples, fmt.Sprintf("round %d: %.0f MiB resident, %d goroutines, %d descriptors, store %s", round,
 			memory(b, "status", "VmRSS", child), m.status().Process.Goroutines, len(descriptors), m.sh("du -ck fabric.db* | tail -1 | cut -f1 | tr '\n' K")))
