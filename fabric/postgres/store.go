@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -52,6 +53,18 @@ type database struct {
 	life    context.Context
 	end     context.CancelFunc
 	workers sync.WaitGroup
+	era     atomic.Pointer[era]
+}
+
+// era is the time between two resets. Its end interrupts the transactions begun in it.
+type era struct {
+	over context.Context
+	end  context.CancelFunc
+}
+
+func newEra() *era {
+	over, end := context.WithCancel(context.Background())
+	return &era{over, end}
 }
 
 var _ sqlstore.Engine = (*database)(nil)
@@ -72,6 +85,7 @@ func open(ctx context.Context, url string) (*database, error) {
 		return nil, err
 	}
 	d := &database{}
+	d.era.Store(newEra())
 	d.life, d.end = context.WithCancel(context.Background())
 	if d.pool, err = pgxpool.NewWithConfig(d.life, cfg); err != nil {
 		d.end()
@@ -128,6 +142,9 @@ func configure(url string) (*pgxpool.Config, error) {
 	cfg.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
 	c.OnNotice = noteWarning
 	cfg.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		// The pool sets no limit, and keeps a place for the connection meanwhile.
+		ctx, cancel := context.WithTimeout(ctx, c.ConnectTimeout)
+		defer cancel()
 		// Every statement goes by a key, and must keep doing so when a table that was small has grown.
 		_, err := conn.Exec(ctx, `SET search_path = fabricfs; SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
 			SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') != 'remote_apply'`)
@@ -155,8 +172,11 @@ func (d *database) Ping(ctx context.Context) error {
 	})
 }
 
+// Reset also takes the connections that are in use: calls that wait on dead ones
+// could otherwise leave the pool with none for a probe.
 func (d *database) Reset(context.Context) error {
 	d.pool.Reset()
+	d.era.Swap(newEra()).end()
 	return nil
 }
 

@@ -160,6 +160,38 @@ func TestALostReplyToCommitIsUnknownAndALostConnectionBeforeItIsNot(t *testing.T
 	require.NoError(t, err, "a connection that died while idle is replaced")
 }
 
+func TestAResetFreesThePoolFromCallsThatHangOnDeadConnections(t *testing.T) {
+	s, proxy := throughProxy(t, shared.Database(t))
+	cell := newCell(t, s, "p")
+	var inside sync.WaitGroup
+	var readers errgroup.Group
+	swallowing := make(chan struct{})
+	for range defaultConnections {
+		inside.Add(1)
+		arrive := sync.OnceFunc(inside.Done)
+		readers.Go(func() error {
+			return s.db.Read(t.Context(), func(c sqlstore.Conn) error {
+				arrive()
+				<-swallowing
+				_, err := c.Now()
+				return err
+			})
+		})
+	}
+	inside.Wait()
+	proxy.Set(pgtest.BlackHole)
+	close(swallowing)
+	require.Eventually(t, func() bool { return proxy.Struck.Load() >= defaultConnections }, time.Minute, time.Millisecond)
+	proxy.Set(pgtest.None)
+
+	require.NoError(t, s.Reset(t.Context()))
+	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+	defer cancel()
+	_, err := s.Commit(ctx, setKey(cell, "a"))
+	require.NoError(t, err)
+	require.NoError(t, readers.Wait(), "they are tried again")
+}
+
 func TestACommitThatStopsWaitingForItsStandbyIsUnknown(t *testing.T) {
 	testenv.NeedPostgres(t)
 	server, err := pgtest.New()

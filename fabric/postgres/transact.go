@@ -35,6 +35,9 @@ func (d *database) within(ctx context.Context, begin string, work func(*tx) erro
 		return &tx{failure: errNoConnection}, err
 	}
 	defer release(conn)
+	ctx, interrupt := context.WithCancel(ctx)
+	defer interrupt()
+	defer context.AfterFunc(d.era.Load().over, interrupt)()
 	t := &tx{db: d, ctx: ctx, conn: conn.Conn()}
 	t.queue(begin)
 	if err = work(t); t.conn.PgConn().TxStatus() != 'I' && !t.conn.IsClosed() {
