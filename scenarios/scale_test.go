@@ -64,14 +64,16 @@ func BenchmarkRecovery(b *testing.B) {
 	file := m.open(m.in("leaf"), os.O_RDONLY)
 	var times []float64
 	for b.Loop() {
-		eventually(b, "the kernel knows every node", func() bool {
-			m.sh(`find $M/home/pieces -size +1G`)
-			return m.status().Memory.Nodes >= 100_000
-		})
-		child, start := m.status().Process.ChildPID, time.Now()
-		require.NoError(b, syscall.Kill(child, syscall.SIGKILL))
-		require.Equal(b, "value", readFrom(b, file, 0, 10))
-		times = append(times, since(start))
+		for range 11 { // each takes seconds to prepare, so -benchtime alone would give few
+			eventually(b, "the kernel knows every node", func() bool {
+				m.sh(`find $M/home/pieces -size +1G`)
+				return m.status().Memory.Nodes >= 100_000
+			})
+			child, start := m.status().Process.ChildPID, time.Now()
+			require.NoError(b, syscall.Kill(child, syscall.SIGKILL))
+			require.Equal(b, "value", readFrom(b, file, 0, 10))
+			times = append(times, since(start))
+		}
 	}
 	reportTimes(b, times)
 }
