@@ -132,25 +132,38 @@ func configure(url string) (*pgxpool.Config, error) {
 	if c.ValidateConnect == nil { // of several hosts, only the primary is of use
 		c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	}
-	// The timeout frees the locks of a gateway that is cut off in mid-commit.
-	for name, value := range map[string]string{"application_name": "fabricfs", "idle_in_transaction_session_timeout": "5s"} {
-		if _, given := c.RuntimeParams[name]; !given {
-			c.RuntimeParams[name] = value
-		}
+	if _, given := c.RuntimeParams["application_name"]; !given {
+		c.RuntimeParams["application_name"] = "fabricfs"
 	}
 	// A dead connection is found by the first statement, which is then tried on another.
 	cfg.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
 	c.OnNotice = noteWarning
+	settings := sessionSettings(c.RuntimeParams)
 	cfg.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
 		// The pool sets no limit, and keeps a place for the connection meanwhile.
 		ctx, cancel := context.WithTimeout(ctx, c.ConnectTimeout)
 		defer cancel()
-		// Every statement goes by a key, and must keep doing so when a table that was small has grown.
-		_, err := conn.Exec(ctx, `SET search_path = fabricfs; SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
-			SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') != 'remote_apply'`)
+		_, err := conn.Exec(ctx, settings)
 		return err
 	}
 	return cfg, nil
+}
+
+// sessionSettings returns the statements for a new connection. A pooler would
+// refuse them as parameters of the connection itself.
+func sessionSettings(given map[string]string) string {
+	// Every statement goes by a key, and must keep doing so when a table that was small has grown.
+	statements := `SET search_path = fabricfs; SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
+		SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') != 'remote_apply'`
+	// These free the locks of a gateway that is cut off: between two statements, or in the middle of one.
+	for name, value := range map[string]string{
+		"idle_in_transaction_session_timeout": "5s", "tcp_keepalives_idle": "5", "tcp_keepalives_interval": "2", "tcp_keepalives_count": "5",
+	} {
+		if given[name] == "" && !strings.Contains(given["options"], name) {
+			statements += fmt.Sprintf("; SET %s = '%s'", name, value)
+		}
+	}
+	return statements
 }
 
 // Weaknesses returns the server's settings under which a commit may not survive a crash.

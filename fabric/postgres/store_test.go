@@ -160,6 +160,21 @@ func TestALostReplyToCommitIsUnknownAndALostConnectionBeforeItIsNot(t *testing.T
 	require.NoError(t, err, "a connection that died while idle is replaced")
 }
 
+func TestSessionsGetDefaultsThatAPoolerPassesOn(t *testing.T) {
+	name := shared.Database(t)
+	for parameters, want := range map[string][]string{
+		"": {"5000 session", "5 session"},
+		"&idle_in_transaction_session_timeout=9&options=-ctcp_keepalives_idle%3D7": {"9 client", "7 client"},
+	} {
+		require.NoError(t, connect(t, shared.URL(name)+parameters).db.Read(t.Context(), func(c sqlstore.Conn) error {
+			got, err := sqlstore.Column[string](c, `SELECT (setting || ' ' || source)::bytea FROM pg_settings
+				WHERE name IN ('idle_in_transaction_session_timeout', 'tcp_keepalives_idle') ORDER BY name`)
+			require.Equal(t, want, got)
+			return err
+		}))
+	}
+}
+
 func TestAResetFreesThePoolFromCallsThatHangOnDeadConnections(t *testing.T) {
 	s, proxy := throughProxy(t, shared.Database(t))
 	cell := newCell(t, s, "p")
