@@ -154,6 +154,7 @@ func TestStatusHasTheFieldsThatScriptsRead(t *testing.T) {
 func (s *site) lines(args ...string) *bufio.Scanner {
 	cmd := exec.CommandContext(s.t.Context(), command(s.t), args...)
 	cmd.Env, cmd.Cancel = s.env, func() error { return cmd.Process.Signal(syscall.SIGINT) }
+	cmd.WaitDelay = patience
 	out, err := cmd.StdoutPipe()
 	require.NoError(s.t, err)
 	require.NoError(s.t, cmd.Start())
@@ -184,6 +185,11 @@ func TestWatchPrintsEachChangeBelowItsPath(t *testing.T) {
 		`[{"op":"set","path":"home/pieces/p/input/o/k","value":1.50}]`,
 		`[{"op":"move","path":"home/pieces/p/input/out","from":"home/pieces/p/input/o/k"}]`,
 	}, got)
+
+	// It is left with a full pipe, and SIGINT must still end it.
+	m.set("/o/large", `"`+strings.Repeat("x", mebibyte)+`"`)
+	require.False(t, lines.Scan())
+	require.ErrorIs(t, lines.Err(), bufio.ErrTooLong)
 }
 
 func TestStatusWatchShowsRates(t *testing.T) {

@@ -342,22 +342,24 @@ func TestCommonFabricsFlagsAndVariablesWork(t *testing.T) {
 }
 
 func TestListingAndWatchingNeedNoEarlierRead(t *testing.T) {
-	m, server := newSite(t, `{}`).newMount(), cftest.Start(t)
-	m.env = append(m.env, "FABRICFS_STORE=", "CF_API_URL="+server.URL, "CF_IDENTITY="+server.Key)
-	require.Contains(t, m.ok("piece", "ls", "demo"), "demo/My-Demo")
-	count := 1
 	for _, path := range []string{"demo", "demo/pieces", "demo/pieces/My-Demo"} {
-		lines, heard := m.lines("watch", path), make(chan bool, 1)
-		go func() { heard <- lines.Scan() }()
-		eventually(t, "watch tells of "+path, func() bool {
-			count++
-			server.Set(cftest.Input, "/value/count", fmt.Sprint(count))
-			return len(heard) > 0
+		t.Run(path, func(t *testing.T) {
+			server := cftest.Start(t)
+			s := newSite(t, `{}`)
+			s.env = append(s.env, "FABRICFS_STORE=", "CF_API_URL="+server.URL, "CF_IDENTITY="+server.Key)
+			require.Contains(t, s.ok("piece", "ls", "demo"), "demo/My-Demo")
+			lines, heard, count := s.lines("watch", path), make(chan bool, 1), 1
+			go func() { heard <- lines.Scan() }()
+			eventually(t, "watch tells of a change", func() bool {
+				count++
+				server.Set(cftest.Input, "/value/count", fmt.Sprint(count))
+				return len(heard) > 0
+			})
+			require.True(t, <-heard)
+			event := parse(t, lines.Text())
+			require.Regexp(t, `^demo/pieces/My-Demo/(input|result)/count$`, event.Get("path").Text())
+			require.Nil(t, event.Get("id"))
 		})
-		require.True(t, <-heard)
-		event := parse(t, lines.Text())
-		require.Regexp(t, `^demo/pieces/My-Demo/(input|result)/count$`, event.Get("path").Text())
-		require.Nil(t, event.Get("id"))
 	}
 }
 

@@ -23,7 +23,7 @@ func newGetCommand(p *places) *cobra.Command {
 		Args: needs(0, "PATH"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return p.withClient(cmd, func(client *fusegw.Client) error {
-				err := client.Get(cmd.Context(), args[0], cmd.OutOrStdout())
+				err := client.Get(cmd.Context(), args[0], streamOut(cmd))
 				if err == nil && isatty.IsTerminal(os.Stdout.Fd()) {
 					_, err = fmt.Fprintln(cmd.OutOrStdout()) // keeps the prompt off the value's line
 				}
@@ -89,7 +89,7 @@ func newWatchCommand(p *places) *cobra.Command {
   fabricfs watch home | jq -r .path`,
 		Args: needs(0, "PATH"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			lines := json.NewEncoder(cmd.OutOrStdout())
+			lines := json.NewEncoder(streamOut(cmd))
 			lines.SetEscapeHTML(false)
 			return p.withClient(cmd, func(client *fusegw.Client) error {
 				err := client.Watch(cmd.Context(), args[0], func(e fusegw.Event) error { return lines.Encode(e) })

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"bytes"
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -79,5 +81,32 @@ func progressFlag(cmd *cobra.Command) (progress fabric.Progress, end func()) {
 		if bar != nil {
 			cmd.PrintErrln()
 		}
+	}
+}
+
+// streamOut returns standard output for a stream of any length. A signal ends a
+// write that waits for its reader, as it would without our handler.
+func streamOut(cmd *cobra.Command) io.Writer {
+	return interruptible{cmd.Context(), cmd.OutOrStdout()}
+}
+
+type interruptible struct {
+	ctx context.Context
+	out io.Writer
+}
+
+func (w interruptible) Write(p []byte) (int, error) {
+	var n int
+	written := make(chan error, 1)
+	go func(own []byte) {
+		var err error
+		n, err = w.out.Write(own)
+		written <- err
+	}(bytes.Clone(p))
+	select {
+	case err := <-written:
+		return n, err
+	case <-w.ctx.Done():
+		return 0, w.ctx.Err()
 	}
 }

@@ -25,7 +25,7 @@ func newExportCommand(p *places) *cobra.Command {
 		}
 		defer end()
 		return p.withClient(cmd, func(client *fusegw.Client) error {
-			return client.Export(cmd.Context(), args[0], cmd.OutOrStdout(), progress)
+			return client.Export(cmd.Context(), args[0], streamOut(cmd), progress)
 		})
 	}
 	return cmd
