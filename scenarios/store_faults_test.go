@@ -60,9 +60,10 @@ func TestAStoreThatStopsAnswering(t *testing.T) {
 
 func TestACommitThatArrivesLateIsSettledTruly(t *testing.T) {
 	m := newSite(t, `{"a":"old"}`).embed(impatient)
-	m.read(m.in("a"))
+	file := m.begin(m.in("a"), "") // the open loads all that the commit needs
 	m.backend.Set(faults.Hang)
-	require.ErrorIs(t, put(m.in("a"), "late"), syscall.ETIMEDOUT)
+	m.add(file, "late")
+	require.ErrorIs(t, file.Close(), syscall.ETIMEDOUT)
 	require.ErrorIs(t, put(m.in("a"), "next"), syscall.EROFS)
 	m.backend.Set(faults.None)
 	m.awaitState("online")
