@@ -180,7 +180,8 @@ func TestHealthChecksFollowTheStoreAndSurviveARestart(t *testing.T) {
 	require.Equal(t, "200 online\n", get(base+"/readyz"))
 	unlock := m.lockStore()
 	require.Error(t, put(m.in("a"), "1"))
-	require.Contains(t, get(base+"/readyz"), "503 ")
+	// The deadline answers the caller by itself; the actors hear of it just after.
+	eventually(t, "it is not ready", func() bool { return strings.HasPrefix(get(base+"/readyz"), "503 ") })
 	require.Equal(t, "200 ok\n", get(base+"/healthz"))
 	require.Regexp(t, `fabricfs_request_duration_seconds_count\{errno="ETIMEDOUT",mount="[^"]+",op="flush"\} 1`, get(base+"/metrics"))
 	unlock()
