@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
@@ -16,8 +17,8 @@ const (
 	// renderLimit is the most of a file that the actor renders itself.
 	renderLimit = 256 << 10
 	// splitSize is the least that the kernel sends of a write that it has to
-	// split: 128 KiB, less the part of a page before the caller's buffer.
-	splitSize = 124 << 10
+	// split: a whole request, less the part of a page before the caller's buffer.
+	splitSize = fusemount.MaxWrite - 4<<10
 )
 
 // writer is the state of a handle that can write.

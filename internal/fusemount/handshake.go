@@ -27,10 +27,10 @@ const (
 
 const (
 	oldestMinor = 23
-	// ourMinor is the newest protocol that bazil.org/fuse decodes, and maxWrite
-	// the most that fits its buffers.
+	// ourMinor is the newest protocol that bazil.org/fuse decodes.
 	ourMinor = 33
-	maxWrite = 128 << 10
+	// MaxWrite is the most that the kernel sends in one write: what fits that library's buffers.
+	MaxWrite = 128 << 10
 	// maxBackground is generous since a release holds a place until its commit.
 	maxBackground = 4096
 )
@@ -69,7 +69,7 @@ type Session struct {
 }
 
 func handshake(fd int) (Session, error) {
-	buffer := make([]byte, 2*maxWrite)
+	buffer := make([]byte, 2*MaxWrite)
 	_, err := unix.Read(fd, buffer)
 	for errors.Is(err, unix.EINTR) {
 		_, err = unix.Read(fd, buffer)
@@ -93,7 +93,7 @@ func handshake(fd int) (Session, error) {
 		// Without atomic truncate, the kernel would empty a value before its open.
 		// Kill-priv spares a question about capabilities before every write.
 		Flags:         in.Flags & (initAsyncRead | initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2),
-		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: maxWrite, TimeGranularity: 1,
+		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: MaxWrite, TimeGranularity: 1,
 	}
 	out.outHeader = outHeader{Length: uint32(binary.Size(out)), Unique: in.Unique}
 	if err := send(fd, out); err != nil {
