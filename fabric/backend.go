@@ -70,3 +70,14 @@ type Versions interface {
 	// Versions gives zero for a cell whose piece is gone.
 	Versions(ctx context.Context, refs []CellRef) ([]Seq, error)
 }
+
+// Newest is the optional ability of a Backend to say how far its feed has to
+// come before a reader has seen every commit that was acknowledged, by anyone.
+type Newest interface {
+	// Newest returns such a position. A call of Changes that waits for it returns
+	// without delay. Unlike Head, it is no position to start reading from.
+	Newest(ctx context.Context) (Seq, error)
+	// NewestAtMost never blocks. If it can, it returns a position that is enough,
+	// and that the feed may never reach.
+	NewestAtMost() (Seq, bool)
+}

@@ -25,6 +25,9 @@ type Commit struct {
 	File FileOp
 	// Invoke is for a Backend whose server runs patterns. A commit with it has nothing else.
 	Invoke *Invocation
+	// Fence, if it has a number, is for a Backend that has Locks. The commit fails
+	// with ErrSessionLost unless that session lasts.
+	Fence Session
 }
 
 // Invocation calls a handler. It is committed once the handler's effect is.

@@ -42,6 +42,9 @@ const (
 // ErrNotLeader reports work for which another gateway has the lease.
 const ErrNotLeader Error = "not the leader"
 
+// ErrSessionLost reports a lock, or a commit made under one, whose gateway has lost its session.
+const ErrSessionLost Error = "the mount has lost its session with the store, and with that its locks; open the file again"
+
 // ErrInUse reports a layer that someone has open.
 const ErrInUse Error = "is in use"
 

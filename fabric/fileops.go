@@ -54,6 +54,8 @@ type (
 	EditFile struct {
 		Ino   Ino
 		Edits []FileEdit
+		// IfContent, if set, drops the edits unless that is still the file's Content.
+		IfContent *uint64
 	}
 	// KeepFile says for how long from now an orphan is needed.
 	KeepFile struct {

@@ -29,7 +29,12 @@ func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric
 	case fabric.SetXattr:
 		err = t.update(op.Ino, func(n *fabric.Inode) error { return setXattr(n, op) })
 	case fabric.EditFile:
-		err = t.update(op.Ino, func(n *fabric.Inode) error { return t.editRegular(n, op.Edits) })
+		err = t.update(op.Ino, func(n *fabric.Inode) error {
+			if op.IfContent != nil && *op.IfContent != n.Content {
+				return nil
+			}
+			return t.editRegular(n, op.Edits)
+		})
 	case fabric.KeepFile:
 		t.keep(op)
 	default:

@@ -100,9 +100,40 @@ ALTER TABLE chunks ALTER data SET STORAGE EXTERNAL;
 CREATE INDEX garbage ON chunks (hash) WHERE refs = 0;
 `
 
-// prepareSchema takes a lock only if there is something to create. The lock is
-// the session's, so that the transaction begins after another's has ended.
+// claimsTable is added to a store that lacks it. It holds nothing that outlasts
+// a session, and a release that does not know it leaves it alone.
+const claimsTable = `
+CREATE TABLE IF NOT EXISTS claims (
+	file    bytea,
+	layer   bigint,
+	gateway bytea,
+	session bigint NOT NULL,
+	lease   bigint NOT NULL,
+	wanted  bigint NOT NULL,
+	locks   bytea NOT NULL,
+	PRIMARY KEY (file, layer, gateway)
+) WITH (fillfactor = 50);
+CREATE INDEX IF NOT EXISTS claims_of_gateways ON claims (gateway);
+`
+
 func (d *database) prepareSchema(ctx context.Context) error {
+	if err := d.createSchema(ctx); err != nil {
+		return err
+	}
+	var lacking bool
+	if err := d.pool.QueryRow(ctx, "SELECT to_regclass('fabricfs.claims') IS NULL").Scan(&lacking); err != nil || !lacking {
+		return err
+	}
+	_, err := d.pool.Exec(ctx, fmt.Sprintf("SELECT pg_advisory_xact_lock(%d);", lockKey("schema"))+claimsTable)
+	if refusal := refusalIn(err); refusal != nil && refusal.Code == noPrivilege {
+		return nil // only locks need it, and they fail until the schema's owner has opened the store
+	}
+	return err
+}
+
+// createSchema takes a lock only if there is something to create. The lock is
+// the session's, so that the transaction begins after another's has ended.
+func (d *database) createSchema(ctx context.Context) error {
 	conn, err := d.pool.Acquire(ctx)
 	if err != nil {
 		return err
@@ -120,7 +151,7 @@ func (d *database) prepareSchema(ctx context.Context) error {
 	}
 	home := fabric.NewSpace(fabric.HomeSpace)
 	// An administrator may have made the schema, for a role that could not.
-	_, err = conn.Exec(ctx, `DO $$ BEGIN IF to_regnamespace('fabricfs') IS NULL THEN CREATE SCHEMA fabricfs; END IF; END $$;`+schema+
+	_, err = conn.Exec(ctx, `DO $$ BEGIN IF to_regnamespace('fabricfs') IS NULL THEN CREATE SCHEMA fabricfs; END IF; END $$;`+schema+claimsTable+
 		fmt.Sprintf("INSERT INTO version VALUES (%d); INSERT INTO spaces VALUES (0, '%s', '%s')", schemaVersion, home.Name, home.DID))
 	if err != nil {
 		return fmt.Errorf("create the schema fabricfs: %w; the role needs CREATE on the database, or to own that schema", err)

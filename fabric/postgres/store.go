@@ -175,6 +175,8 @@ func (s *Store) Weaknesses(ctx context.Context) (settings []string, err error) {
 	return settings, err
 }
 
+func (d *database) HeadAtMost() (fabric.Seq, bool) { return 0, false }
+
 func (d *database) Concurrent() bool { return true }
 
 // Ping writes, so that it also waits for a standby that commits would wait for.

@@ -123,7 +123,7 @@ func (d *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 			d.worthRepeating(ctx, t.failure)
 			return fmt.Errorf("the commit may or may not have landed: %s", err.Error())
 		case err == nil:
-			d.bell.announce(len(t.positions) > 0)
+			d.bell.announce(len(t.positions) > 0 || t.notifies)
 			return nil
 		}
 		d.giveUp(t.positions)

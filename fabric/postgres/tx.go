@@ -32,6 +32,7 @@ type tx struct {
 	alone, locked bool
 	// positions are those taken from the sequence.
 	positions []fabric.Seq
+	notifies  bool
 	// failure is the first error from the database. All else is the caller's own.
 	failure error
 }
@@ -158,6 +159,8 @@ func (t *tx) NextSeq() (seq fabric.Seq, err error) {
 	}
 	return seq, err
 }
+
+func (t *tx) Notify() { t.notifies = true }
 
 func (t *tx) Now() (now time.Time, err error) {
 	err = t.Each(func(row sqlstore.Row) error { return row.Scan(&now) }, "SELECT clock_timestamp()")

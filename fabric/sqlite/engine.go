@@ -52,7 +52,9 @@ func (s *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 		err := apply(t)
 		if err == nil && t.seq != 0 {
 			w.unswept += t.weight
+			w.newest = t.seq
 		}
+		w.notifies = w.notifies || err == nil && t.notifies
 		if err == nil && t.touchedChunks {
 			s.collector.expectGarbage()
 		}
@@ -61,6 +63,8 @@ func (s *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 }
 
 func (s *database) Bell() (<-chan struct{}, time.Duration) { return s.wake.next() }
+
+func (s *database) HeadAtMost() (fabric.Seq, bool) { return s.head.load() }
 
 func (s *database) Concurrent() bool { return false }
 
@@ -108,6 +112,7 @@ type tx struct {
 	seq           fabric.Seq
 	weight        int
 	touchedChunks bool
+	notifies      bool
 }
 
 func (t *tx) Run(query string, args ...any) error {
@@ -143,6 +148,8 @@ func (t *tx) NextSeq() (fabric.Seq, error) {
 	t.seq++
 	return t.seq, err
 }
+
+func (t *tx) Notify() { t.notifies = true }
 
 func (*tx) Now() (time.Time, error) { return time.Now(), nil }
 

@@ -150,8 +150,30 @@ CREATE TABLE free_slots (
 ) STRICT, WITHOUT ROWID;
 `
 
+// claimsTable is added to a store that lacks it. It holds nothing that outlasts
+// a session, and a release that does not know it leaves it alone.
+const claimsTable = `
+CREATE TABLE IF NOT EXISTS claims (
+	file    TEXT NOT NULL,
+	layer   INTEGER NOT NULL,
+	gateway TEXT NOT NULL,
+	session INTEGER NOT NULL,
+	lease   INTEGER NOT NULL,
+	wanted  INTEGER NOT NULL,
+	locks   BLOB NOT NULL,
+	PRIMARY KEY (file, layer, gateway)
+) STRICT, WITHOUT ROWID;
+`
+
 // prepareSchema creates the schema in an empty file and checks it in any other.
 func prepareSchema(ctx context.Context, c *conn) error {
+	if err := createSchema(ctx, c); err != nil {
+		return err
+	}
+	return whileBusy(ctx, func() error { return c.script(claimsTable) })
+}
+
+func createSchema(ctx context.Context, c *conn) error {
 	if empty, err := checkSchema(ctx, c); err != nil || !empty {
 		return err
 	}
@@ -166,7 +188,7 @@ func prepareSchema(ctx context.Context, c *conn) error {
 		return err // another process was first
 	}
 	marks := fmt.Sprintf("PRAGMA application_id = %d; PRAGMA user_version = %d", applicationID, schemaVersion)
-	if err := c.script(schema + marks); err != nil {
+	if err := c.script(schema + claimsTable + marks); err != nil {
 		return err
 	}
 	home := fabric.NewSpace(fabric.HomeSpace)

@@ -43,6 +43,7 @@ type database struct {
 	writer  chan *writer
 	jobs    chan *job
 	wake    *doorbell
+	head    *headFile
 
 	chunks    *chunkFile
 	collector *collector
@@ -85,10 +86,15 @@ func open(ctx context.Context, path string) (*database, error) {
 			return err
 		})
 	}
+	var head *headFile
+	if err == nil {
+		head, err = openHeadFile(path+"-head", file)
+	}
 	if err != nil {
 		return nil, errors.Join(err, c.close(), db.Close())
 	}
 	s := &database{
+		head:    head,
 		chunks:  chunks,
 		path:    path,
 		file:    file,
@@ -136,7 +142,7 @@ func (s *database) close() error {
 			err = errors.Join(err, c.close())
 		}
 	}
-	return errors.Join(err, s.chunks.close(), s.db.Close())
+	return errors.Join(err, s.chunks.close(), s.head.close(), s.db.Close())
 }
 
 // Reset implements fabric.Resetter. A connection in use is dropped if it fails.

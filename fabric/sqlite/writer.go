@@ -55,6 +55,9 @@ type writer struct {
 	conn  *conn // nil after a failure, until the next transaction
 	// unswept weighs what the current transaction has logged.
 	unswept int
+	// newest is the position of its last change. Notifies is set if it rings without one.
+	newest   fabric.Seq
+	notifies bool
 }
 
 func (w *writer) lead(ctx context.Context, first *job) {
@@ -108,6 +111,7 @@ func (w *writer) disconnect() error {
 }
 
 func (w *writer) transact(group []*job) {
+	w.newest, w.notifies = 0, false
 	if len(group) == 1 {
 		// Alone, a job needs no savepoint.
 		if err := group[0].apply(w); fabric.NothingApplied(err) {
@@ -126,6 +130,9 @@ func (w *writer) transact(group []*job) {
 		w.fail(group, beforeCommit(err))
 		return
 	}
+	if w.newest != 0 {
+		w.store.head.set(w.newest)
+	}
 	if err := w.conn.commit(); resultCode(err) == codes.SQLITE_FULL {
 		w.fail(group, beforeCommit(err))
 		return
@@ -136,7 +143,7 @@ func (w *writer) transact(group []*job) {
 	for _, j := range group {
 		j.finish(j.err)
 	}
-	if w.unswept > 0 {
+	if w.unswept > 0 || w.notifies {
 		w.store.wake.ring()
 	}
 	w.compactIfDue()

@@ -77,6 +77,9 @@ func locks(c fabric.Commit) (names []string) {
 
 func (t *transaction) apply() error {
 	t.conn.Lock(locks(t.commit)...)
+	if err := t.conn.checkFence(t.commit.Fence); err != nil {
+		return err
+	}
 	if err := t.applyParts(); err != nil {
 		return err
 	}

@@ -135,8 +135,10 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 		head, stuckHead fabric.Seq
 		stuckSince      time.Time
 	)
-	if q := s.quiet.Load(); q != nil && q.head == after && time.Now().Before(q.until) {
+	demanded, raised := s.demand.next()
+	if q := s.quiet.Load(); q != nil && q.head == after && demanded <= after && time.Now().Before(q.until) {
 		select {
+		case <-raised:
 		case <-time.After(time.Until(q.until)):
 		case <-q.rung:
 		case <-ctx.Done():
@@ -145,6 +147,7 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 	}
 	for {
 		rung, poll := s.engine.Bell()
+		demanded, raised = s.demand.next()
 		err = s.read(ctx, func(c conn) (err error) {
 			changes, head, err = c.changesAfter(s.layer, after)
 			return err
@@ -166,7 +169,11 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 			}
 			stuckHead, poll = 0, 0
 		}
+		if head > after && demanded > after {
+			poll = min(poll, time.Millisecond+time.Since(stuckSince)/2) // someone waits for the commit in the gap
+		}
 		select {
+		case <-raised:
 		case <-time.After(poll):
 		case <-rung:
 		case <-ctx.Done():

@@ -27,7 +27,8 @@ func (s *Store) Beat(ctx context.Context, g fabric.Gateway, timeout time.Duratio
 		m = fabric.Membership{Timeout: max(timeout, time.Duration(least)*time.Millisecond), NewSession: joined == 0}
 		until := now.Add(m.Timeout).UnixNano()
 		if err := c.Run(`INSERT INTO gateways VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
-			ON CONFLICT (id) DO UPDATE SET pid = ?4, realtime = ?6, until = ?7`,
+			ON CONFLICT (id) DO UPDATE SET pid = ?4, realtime = ?6, until = ?7,
+				joined = CASE WHEN gateways.until > ?5 THEN gateways.joined ELSE ?5 END`,
 			g.ID, g.Host, g.Mount, g.PID, now.UnixNano(), boolean(g.Realtime), until); err != nil {
 			return err
 		}
@@ -57,6 +58,7 @@ func boolean(b bool) int64 {
 // Leave implements fabric.Fleet.
 func (s *Store) Leave(ctx context.Context, id string) error {
 	return s.write(ctx, func(c conn) error {
+		c.Notify() // of the claims that end with the session
 		return errors.Join(c.Run("DELETE FROM gateways WHERE id = ?", id), c.Run("UPDATE leader SET until = 0 WHERE holder = ?", id))
 	})
 }

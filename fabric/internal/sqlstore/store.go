@@ -29,6 +29,8 @@ type Engine interface {
 	// Bell returns a channel that is closed when the feed may have grown, and
 	// how long to wait for that before looking anyway.
 	Bell() (rung <-chan struct{}, poll time.Duration)
+	// HeadAtMost is NewestAtMost of fabric.Newest.
+	HeadAtMost() (fabric.Seq, bool)
 	// Concurrent reports whether transactions overlap, and so may commit out of
 	// the order of their changes.
 	Concurrent() bool
@@ -59,6 +61,8 @@ type Conn interface {
 	LockAll()
 	// NextSeq returns a position that no other change has, later than all so far.
 	NextSeq() (fabric.Seq, error)
+	// Notify has the commit close the channels of Bell, as one with changes does.
+	Notify()
 	// Now reads the database's clock.
 	Now() (time.Time, error)
 	Chunks() filetree.Chunks
@@ -97,7 +101,8 @@ type Store struct {
 	maintain func(c Conn) (more bool, err error)
 	close    func() error
 	// quiet is the head as of the feed's last reading.
-	quiet atomic.Pointer[quiet]
+	quiet  atomic.Pointer[quiet]
+	demand demand
 }
 
 var (
@@ -110,6 +115,8 @@ var (
 	_ fabric.Layers   = (*Store)(nil)
 	_ fabric.Archives = (*Store)(nil)
 	_ fabric.Fleet    = (*Store)(nil)
+	_ fabric.Locks    = (*Store)(nil)
+	_ fabric.Newest   = (*Store)(nil)
 )
 
 // New returns the base of a database. Maintain is nil where the leader has no work.

@@ -60,6 +60,7 @@ var (
 	_ fabric.Receipts = (*Backend)(nil)
 	_ fabric.Resetter = (*Backend)(nil)
 	_ fabric.Files    = (*Backend)(nil)
+	_ fabric.Newest   = (*Backend)(nil)
 )
 
 // Wrap returns inner, without a fault yet.
@@ -234,6 +235,22 @@ func (b *Backend) Versions(ctx context.Context, refs []fabric.CellRef) ([]fabric
 // Head implements fabric.Backend.
 func (b *Backend) Head(ctx context.Context) (fabric.Seq, error) {
 	return through(ctx, b, func() (fabric.Seq, error) { return b.inner.Head(ctx) })
+}
+
+// Newest implements fabric.Newest.
+func (b *Backend) Newest(ctx context.Context) (fabric.Seq, error) {
+	if inner, ok := b.inner.(fabric.Newest); ok {
+		return through(ctx, b, func() (fabric.Seq, error) { return inner.Newest(ctx) })
+	}
+	return b.Head(ctx)
+}
+
+// NewestAtMost implements fabric.Newest. It makes no call that a fault could meet.
+func (b *Backend) NewestAtMost() (fabric.Seq, bool) {
+	if inner, ok := b.inner.(fabric.Newest); ok {
+		return inner.NewestAtMost()
+	}
+	return 0, false
 }
 
 // Ping implements fabric.Backend.
