@@ -14,6 +14,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/files"
 	"github.com/fabricfs/fabricfs/actors/fleet"
 	"github.com/fabricfs/fabricfs/actors/handle"
+	"github.com/fabricfs/fabricfs/actors/lock"
 	"github.com/fabricfs/fabricfs/actors/mutation"
 	"github.com/fabricfs/fabricfs/actors/projection"
 	"github.com/fabricfs/fabricfs/actors/promise"
@@ -101,6 +102,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	}
 	e.recorder.Update(func(s *Status) {
 		s.APIURL, s.Ack, s.ReadOnly = e.store.location, string(o.Ack), o.ReadOnly
+		s.Arrays, s.Consistency = string(o.Arrays), string(o.Consistency)
 		s.Scratch, s.Promises = o.Scratch, e.promises.status
 		s.Promises.Cache.Policy, s.Promises.List = string(o.Promises.Cache), []observability.Promise{}
 		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
@@ -123,17 +125,17 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		spec(messages.Projection, projection.New, projection.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Deadlines: o.Deadlines,
 			Spaces: o.Spaces, ReadOnly: o.ReadOnly, Ack: o.Ack, Owner: uint32(os.Getuid()), Program: o.Program,
-			CacheBudget: o.CacheBudget, NodeBudget: o.NodeBudget, CFC: o.CFC,
+			CacheBudget: o.CacheBudget, NodeBudget: o.NodeBudget, CFC: o.CFC, StableArrays: o.Arrays == ArraysStable,
 		}),
 		spec(messages.Handles, handle.New, handle.Config{
 			Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Ack: o.Ack, BufferBudget: o.BufferBudget,
 		}),
 		spec(messages.Mutations, mutation.New, mutation.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe, OnStage: onStage,
-			ChecksLabels: o.CFC.Mode.Checks(),
+			ChecksLabels: o.CFC.Mode.Checks(), Gateway: e.id,
 		}),
 		spec(messages.Connection, connection.New, connection.Config{
-			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe,
+			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe, Eventual: o.Consistency == Eventual,
 		}),
 		spec(messages.Files, files.New, files.Config{
 			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Slots: e.slots,
@@ -152,6 +154,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		spec(messages.Writeback, writeback.New, writeback.Config{
 			Mode: o.CFC.Mode, Ledger: e.ledger, Recorder: e.recorder, File: records, Lifetime: o.Chaos.RecordLifetime,
 		}),
+		spec(messages.Locks, lock.New, lock.Config{Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Gateway: e.id}),
 	)
 	return nil
 }

@@ -57,10 +57,34 @@ func MountOf(path string) (string, error) {
 			innermost = dir
 		}
 	}
-	if err == nil && innermost == "" {
+	if innermost == "" {
+		innermost = rootByContent(resolved)
+	}
+	if innermost != "" {
+		return innermost, nil
+	} else if err == nil {
 		err = fmt.Errorf("%s is %w; `fabricfs status` lists those there are", path, ErrNotMounted)
 	}
-	return innermost, err
+	return "", err
+}
+
+// rootByContent finds a mount that reaches a sandbox as another type of
+// filesystem, as in gVisor. Only a root has a .sync that it does not list.
+func rootByContent(path string) string {
+	for dir := path; ; dir = filepath.Dir(dir) {
+		if _, err := os.Lstat(filepath.Join(dir, ".sync")); err == nil {
+			entries, _ := os.ReadDir(dir)
+			lists := func(name string) bool {
+				return slices.ContainsFunc(entries, func(e os.DirEntry) bool { return e.Name() == name })
+			}
+			if lists(".status") && !lists(".sync") {
+				return dir
+			}
+		}
+		if dir == filepath.Dir(dir) {
+			return ""
+		}
+	}
 }
 
 // within gives up waiting for a call on a mount, which no context can end.

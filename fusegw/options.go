@@ -32,6 +32,28 @@ const (
 	AckLocal = AckMode(messages.AckLocal)
 )
 
+// ArrayMode says what removing an element does to the names of the others.
+type ArrayMode string
+
+// The modes of arrays. In both, the stored array has no gaps.
+const (
+	// ArraysRenumber, the default, gives each later element the name before its own.
+	ArraysRenumber ArrayMode = "renumber"
+	// ArraysStable leaves the names alone on this mount, until the array is written whole.
+	ArraysStable ArrayMode = "stable"
+)
+
+// Consistency says what an open sees of other mounts' commits.
+type Consistency string
+
+// The kinds of consistency.
+const (
+	// CloseToOpen, the default, has an open see every commit that was acknowledged before it.
+	CloseToOpen Consistency = "close-to-open"
+	// Eventual spares an open the question to the store. Taking a lock still asks.
+	Eventual Consistency = "eventual"
+)
+
 // Deadlines bounds each class of request. A zero field takes its default.
 type Deadlines struct {
 	// Cached (50 ms) is the target for a request served from memory. One that
@@ -79,9 +101,11 @@ type Options struct {
 	// of the store. It is created if needed, unless the gateway is read-only.
 	Scratch string
 	// AllowOther lets other users in, as far as the files' modes allow.
-	AllowOther bool
-	Ack        AckMode
-	Deadlines  Deadlines
+	AllowOther  bool
+	Ack         AckMode
+	Arrays      ArrayMode
+	Consistency Consistency
+	Deadlines   Deadlines
 	// CFC is for mounts. Open refuses it, since a client cannot prepare its writes.
 	CFC CFC
 	// Promises is for mounts too.
@@ -123,6 +147,10 @@ func (o Options) Validate() error {
 		return errors.New("give a store or a backend, not both")
 	case !slices.Contains([]AckMode{"", AckClose, AckWrite, AckLocal}, o.Ack):
 		return fmt.Errorf("there is no acknowledgement mode %q; choose close, write or local", o.Ack)
+	case !slices.Contains([]ArrayMode{"", ArraysRenumber, ArraysStable}, o.Arrays):
+		return fmt.Errorf("there is no mode %q for arrays; choose renumber or stable", o.Arrays)
+	case !slices.Contains([]Consistency{"", CloseToOpen, Eventual}, o.Consistency):
+		return fmt.Errorf("there is no consistency %q; choose close-to-open or eventual", o.Consistency)
 	case min(o.CacheBudget, o.BufferBudget, o.NodeBudget) < 0:
 		return errors.New("a budget cannot be negative")
 	case min(o.PatternTimeLimit, o.LeaseTimeout, o.SentinelEvery, o.AuditEvery) < 0:

@@ -26,6 +26,7 @@ func (o Options) settings() settings {
 	o.Promises.Cache, o.Promises.Expiry = cmp.Or(o.Promises.Cache, CacheOff), cmp.Or(o.Promises.Expiry, DefaultPromiseExpiry)
 	o.Chaos.StuckAfter = cmp.Or(o.Chaos.StuckAfter, 3*time.Second)
 	o.Chaos.RecordLifetime, o.CFC.Mode = cmp.Or(max(o.Chaos.RecordLifetime, 0), time.Hour), cmp.Or(o.CFC.Mode, CFCDisabled)
+	o.Arrays, o.Consistency = cmp.Or(o.Arrays, ArraysRenumber), cmp.Or(o.Consistency, CloseToOpen)
 	if o.Logger == nil {
 		o.Logger = new(zerolog.Nop())
 	}

@@ -51,11 +51,12 @@ const (
 	Audit      Actor = "audit"
 	Fleet      Actor = "fleet"
 	Promises   Actor = "promise"
+	Locks      Actor = "lock"
 )
 
 // Actors returns all of them.
 func Actors() []Actor {
-	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files, Audit, Fleet, Promises}
+	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files, Audit, Fleet, Promises, Locks}
 }
 
 // ParseActor checks an actor's name.

@@ -29,6 +29,23 @@ type (
 		// Positions is how much of each shard's feed the projection has been sent.
 		Positions []fabric.Seq
 	}
+	// CatchUp asks that a request be passed to an actor once that has been sent
+	// every change to the space that was acknowledged before, on any mount. While
+	// the store is out of reach, it is passed at once.
+	CatchUp struct {
+		Request
+		To    Actor
+		Space string
+		// Always overrules a mount that has given this up for speed.
+		Always bool
+	}
+	// Committed says that a commit of this mount, which has all positions from
+	// First to Last, has been sent to be shown.
+	Committed struct {
+		OnCleanupLane
+		Space       string
+		First, Last fabric.Seq
+	}
 	// Reconcile asks the coordinator to settle all unknown outcomes.
 	Reconcile struct{ OnCleanupLane }
 	// Reconciled answers Reconcile.

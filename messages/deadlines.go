@@ -71,7 +71,7 @@ func (d *Deadlines) For(op Op) time.Duration {
 	switch {
 	case op == OpReaddir:
 		return d.Readdir
-	case op == OpSeek: // it commits what is buffered first
+	case op == OpSeek || op == OpLock: // they commit what is buffered first
 		return d.CellWrite
 	case op == OpFsync || op == OpSync:
 		return d.Fsync

@@ -31,6 +31,9 @@ const (
 	ErrClosing      Error = "the mount is shutting down"
 	ErrPromised     Error = "promised files cannot be changed; materialize them"
 	ErrUnsupported  Error = "not supported here"
+	ErrLocked       Error = "another process has the lock"
+	ErrDeadlock     Error = "the wait for the lock would never end"
+	ErrNoLocks      Error = "locks are not to be had"
 )
 
 // Errno returns the errno for an error, however it is wrapped. What has no
@@ -73,6 +76,9 @@ func Errno(err error) syscall.Errno {
 		{ErrUnknown, unix.ETIMEDOUT},
 		{context.DeadlineExceeded, unix.ETIMEDOUT},
 		{ErrInterrupted, unix.EINTR},
+		{ErrLocked, unix.EAGAIN},
+		{ErrDeadlock, unix.EDEADLK},
+		{ErrNoLocks, unix.ENOLCK},
 		{ErrNoBuffers, unix.ENOSPC},
 		{ErrUnsupported, unix.ENOTSUP},
 		{fabric.ErrUnsupported, unix.ENOTSUP},
@@ -83,6 +89,9 @@ func Errno(err error) syscall.Errno {
 	}
 	return unix.EIO
 }
+
+// Lost reports whether an error says that no actor has seen a request through.
+func Lost(err error) bool { return errors.Is(err, ErrCrashed) || errors.Is(err, ErrTimeout) }
 
 // ErrnoName returns the symbolic name of an error's errno.
 func ErrnoName(err error) string { return unix.ErrnoName(Errno(err)) }

@@ -18,11 +18,24 @@ const (
 // OpenFile is what the handle actor needs to know of a handle.
 type OpenFile struct {
 	Handle HandleID
+	Node   NodeID
+	// Opener is the thread that opened it.
+	Opener uint32
 	Path   string // for diagnostics; set if the handle can write
 	Flags  OpenFlags
 	Format layout.Format
-	// Created is set if this open made the file.
+	// Created is set if the file is new, and has had no commit yet.
 	Created bool
+}
+
+// Descriptor is an open handle as the projection knows it.
+type Descriptor struct {
+	Handle HandleID
+	Opener uint32
+	// Used is when it was opened, and Changed as in Refreshed.
+	Used, Changed Stamp
+	// Size is that of the revision that it would take.
+	Size int
 }
 
 // From the projection, which knows where a handle points, to the handle actor,
@@ -32,6 +45,14 @@ type (
 	Attach struct {
 		OnCleanupLane
 		File OpenFile
+		// Opened is when its truncation counts from.
+		Opened Stamp
+	}
+	// Stat is a Getattr of a node whose descriptors may not all read its newest revision.
+	Stat struct {
+		*Getattr
+		Attr        Attr
+		Descriptors []Descriptor
 	}
 	// Detach says that a handle is no more.
 	Detach struct {
@@ -54,6 +75,8 @@ type (
 		Bytes []byte
 		// Own is set if the handle's last commit made this revision.
 		Own bool
+		// Changed is when someone last changed the file, if that was since it was opened.
+		Changed Stamp
 		// For a directory.
 		Listing     layout.Listing
 		ParentInode uint64
@@ -67,16 +90,23 @@ type (
 		HandleRequest
 		// Extend is set for a read past the end of the revision in hand.
 		Extend bool
+		// CaughtUp is set once the request has been through CatchUp.
+		CaughtUp bool
 	}
-	// Save gets Done once a handle's bytes are committed.
+	// Save gets Done, or the Attr that an ftruncate needs, once a handle's bytes are committed.
 	Save struct {
 		*Slot
 		Handle HandleID
 		Text   []byte
 		Append bool
-		// Replace, with Append, empties the file first.
+		// Replace, with Append, empties the file first, as was asked at Emptied.
 		Replace bool
-		// Discard removes the file that the handle created, instead.
+		Emptied Stamp
+		// Edited is when the handle last changed the bytes. They are not committed over
+		// a value that was written later, nor is a Truncation after any later change.
+		Edited     Stamp
+		Truncation bool
+		// Discard takes back the creation of the handle's file, instead.
 		Discard bool
 		// Lost asks only what became of this request in an earlier process.
 		Lost bool

@@ -46,6 +46,8 @@ type Mutation struct {
 	Refusal error
 	// File is set by the files actor, which then stands in for the projection.
 	File fabric.FileOp
+	// Fence is the session in which its file was locked, or zero.
+	Fence int64
 }
 
 // Projector returns the actor that prepares and projects the mutation.

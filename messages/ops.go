@@ -17,6 +17,7 @@ const (
 	OpSeek
 	OpRelease
 	OpSync
+	OpLock
 	OpOpenWrite
 	OpWrite
 	OpFlush
@@ -42,7 +43,7 @@ const (
 
 func (op Op) String() string {
 	return [OpCount]string{
-		"lookup", "getattr", "access", "readlink", "xattr", "statfs", "open", "read", "readdir", "seek", "release", "sync",
+		"lookup", "getattr", "access", "readlink", "xattr", "statfs", "open", "read", "readdir", "seek", "release", "sync", "lock",
 		"open-write", "write", "flush", "fsync", "late-flush", "idle-flush", "setattr", "setxattr",
 		"create", "mkdir", "symlink", "unlink", "rmdir", "rename", "link", "mknod", "fallocate", "keep", "put",
 	}[op]

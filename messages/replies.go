@@ -40,6 +40,8 @@ type (
 		Handle HandleID
 		// PagesValid is set if what the kernel has cached of an ordinary file is current.
 		PagesValid bool
+		// Lockable is set if the file has had locks, which even a reader's close drops.
+		Lockable bool
 	}
 	// Created is a new file, open.
 	Created struct {
@@ -83,6 +85,8 @@ type Invalidation struct {
 	// Awaited asks that the entries too be gone before the work counts as
 	// done. It must not be set by a request that locks a directory.
 	Awaited bool
+	// Strict is Awaited without a limit on the wait, and covers what was asked before too.
+	Strict bool
 }
 
 // StaleNode is a node with outdated attributes, and its name.

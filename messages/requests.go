@@ -31,6 +31,10 @@ type (
 	Lookup struct {
 		*Slot
 		Name
+		// CaughtUp is set once the name has not been found, and the request has been through CatchUp.
+		CaughtUp bool
+		// Judged is set once it is known to be no part of a replacement.
+		Judged bool
 	}
 	// Getattr gets an Attr.
 	Getattr struct {
@@ -72,6 +76,8 @@ type (
 		*Slot
 		Node  NodeID
 		Flags OpenFlags
+		// CaughtUp is set once the request has been through CatchUp.
+		CaughtUp bool
 	}
 	// Setattr gets an Attr. It stands for chmod, chown and utimes.
 	Setattr struct {
@@ -117,11 +123,12 @@ type (
 		From, To Name
 		// NoReplace and Exchange are for ordinary files.
 		NoReplace, Exchange bool
-		// Writer is the open handle whose Buffer the rename carries. Asked
-		// says that the handle actor has been consulted.
-		Writer HandleID
-		Asked  bool
-		Buffer *[]byte
+		// Writers are the open handles of the file, and Writer the one whose Buffer
+		// the rename carries. Asked says that the handle actor has been consulted.
+		Writers []HandleID
+		Writer  HandleID
+		Asked   bool
+		Buffer  *[]byte
 	}
 	// Put gets Done. It creates or replaces a file in one commit, for callers
 	// that have no kernel between them and the tree.
@@ -172,8 +179,8 @@ type (
 		On
 		Offset int
 		Data   []byte
-		// Append and Demote are for ordinary files.
-		Append, Demote bool
+		// Append and Sync are the flags as of this write. Demote is for ordinary files.
+		Append, Sync, Demote bool
 	}
 	// Resize gets an Attr. It is ftruncate.
 	Resize struct {
@@ -192,6 +199,9 @@ type (
 	Flush struct {
 		*Slot
 		On
+		// A close has its node, and the owner of the locks that it drops.
+		Node  NodeID
+		Owner uint64
 	}
 )
 
@@ -200,6 +210,9 @@ type (
 type Release struct {
 	*Slot
 	On
+	// Node and Owner are as in Closed.
+	Node  NodeID
+	Owner uint64
 }
 
 // Lane implements Message.

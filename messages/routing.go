@@ -21,6 +21,8 @@ func Owner(request Request) Actor {
 		node = m.directory()
 	case *Getattr:
 		node = m.Node
+	case *Lock:
+		node = m.Node
 	case *Open:
 		node = m.Node
 	case *Access:

@@ -257,6 +257,13 @@ func (s *Slot) Interrupt() {
 	}
 }
 
+// NoteInterrupt leaves it to the actor that has the request to end it.
+func (s *Slot) NoteInterrupt() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.interrupted = true
+}
+
 // Interrupted reports whether the caller asked to be let go.
 func (s *Slot) Interrupted() bool {
 	s.mu.Lock()

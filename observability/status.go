@@ -34,6 +34,9 @@ type Status struct {
 	Actors        []ActorStatus    `json:"actors"`
 	Memory        Memory           `json:"memory"`
 	Files         Files            `json:"files"`
+	Arrays        string           `json:"arrays"`
+	Consistency   string           `json:"consistency"`
+	Locks         Locks            `json:"locks"`
 	Scratch       string           `json:"scratch,omitempty"`
 	Audit         Audit            `json:"audit"`
 	Fleet         Fleet            `json:"fleet"`
@@ -233,6 +236,16 @@ type Files struct {
 	Nodes       int `json:"nodes"`
 	Open        int `json:"open"`
 	BufferBytes int `json:"bufferBytes"`
+}
+
+// Locks is the mount's advisory locks.
+type Locks struct {
+	// Files counts those that have a lock, a request for one, or a lease.
+	Files   int `json:"files"`
+	Waiting int `json:"waiting"`
+	// Recalls counts the leases given up for another mount, and Lost the files whose locks ended with a session.
+	Recalls uint64 `json:"recalls"`
+	Lost    uint64 `json:"lost"`
 }
 
 // Fleet is this gateway's part among those on one store.

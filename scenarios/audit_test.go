@@ -82,7 +82,7 @@ func TestAuditsAreFullThenIncrementalAndAlwaysEnd(t *testing.T) {
 
 func TestScanRereadsASubtreeInAnyState(t *testing.T) {
 	s := newSite(t, `{"a":"old"}`)
-	m, other := s.embed(fusegw.Options{ReadOnly: true, SentinelEvery: time.Hour}), s.embed(noOptions)
+	m, other := s.embed(fusegw.Options{ReadOnly: true, SentinelEvery: time.Hour, Consistency: fusegw.Eventual}), s.embed(noOptions)
 	other.sh(`mkdir $P/../q; echo old > $P/../q/input/a; echo old > $F/f`)
 	const all = `cat $C/a $P/../q/input/a $F/f`
 	eventually(t, "all is cached", func() bool { return m.shell(all).stdout == "oldoldold\n" })

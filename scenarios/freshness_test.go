@@ -80,13 +80,12 @@ func TestAReaderKeepsItsRevisionUntilItStartsAgain(t *testing.T) {
 
 	m.write(m.in("tmp"), "renamed")
 	require.NoError(t, os.Rename(m.in("tmp"), m.in("v")))
-	_, err := file.Stat()
-	require.NoError(t, err)
-	require.Equal(t, "renamed", readFrom(t, file, 0, 100))
+	renamed := m.open(m.in("v"), os.O_RDONLY)
+	require.False(t, os.SameFile(m.fstat(file), m.fstat(renamed)))
 	require.NoError(t, os.Remove(m.in("v")))
-	require.Equal(t, "named", readFrom(t, file, 2, 100))
-	_, err = file.ReadAt(make([]byte, 1), 0)
-	require.ErrorIs(t, err, syscall.ESTALE)
+	m.write(m.in("v"), "a third")
+	m.requireSees(file, "NEW AND LONGER")
+	m.requireSees(renamed, "renamed")
 }
 
 // during runs the checks over and over until the work is done.

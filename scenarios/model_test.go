@@ -23,6 +23,8 @@ type plain struct {
 	list   []*plain
 	isList bool
 	scalar string // as JSON
+	// ended is set if it was written with a line break, which an append follows.
+	ended bool
 }
 
 func (p *plain) isDir() bool { return p.object != nil || p.isList }
@@ -48,6 +50,16 @@ func (p *plain) text() string {
 		return text
 	}
 	return strings.TrimPrefix(p.scalar, "null")
+}
+
+func (p *plain) line() string {
+	switch {
+	case p.ended && p.scalar == "null":
+		return "null\n"
+	case p.ended:
+		return p.text() + "\n"
+	}
+	return p.text()
 }
 
 func (p *plain) keys() []string {
@@ -149,6 +161,7 @@ func (mc *machine) actions() map[string]func(*rapid.T) {
 		"write": func(t *rapid.T) {
 			s, v := mc.spot(t), drawPlain(t, 0)
 			if expect(t, put(s.path, v.scalar+"\n"), when(s.value() != nil && s.value().isDir(), syscall.EISDIR)) {
+				v.ended = true
 				s.dir.set(s.key, v)
 			}
 		},
@@ -173,7 +186,7 @@ func (mc *machine) actions() map[string]func(*rapid.T) {
 			if old := s.value(); expect(t, err, when(old == nil, syscall.ENOENT), when(old != nil && old.isDir(), syscall.EISDIR)) {
 				mc.m.add(file, "more\n")
 				expect(t, file.Close())
-				s.dir.set(s.key, &plain{scalar: strconv.Quote(old.text() + "more\n")})
+				s.dir.set(s.key, &plain{scalar: strconv.Quote(old.line() + "more\n")})
 			}
 		},
 		"mkdir": func(t *rapid.T) {

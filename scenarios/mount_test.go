@@ -217,6 +217,20 @@ func (m *mount) stat(path string) (stat syscall.Stat_t) {
 	return stat
 }
 
+func (m *mount) fstat(file *os.File) os.FileInfo {
+	m.t.Helper()
+	info, err := file.Stat()
+	require.NoError(m.t, err)
+	return info
+}
+
+// requireSees checks what a descriptor reads from its start, and that fstat agrees.
+func (m *mount) requireSees(file *os.File, want string) {
+	m.t.Helper()
+	require.Equal(m.t, want, readFrom(m.t, file, 0, len(want)+100))
+	require.EqualValues(m.t, len(want), m.fstat(file).Size())
+}
+
 func (m *mount) status() fusegw.Status {
 	m.t.Helper()
 	status, err := fusegw.ReadStatus(context.Background(), m.dir)

@@ -13,7 +13,7 @@ import (
 func TestRename(t *testing.T) {
 	const content = `{"s":"text","j":"[1]","o":{"k":{"x":1}},"e":{},"list":[1,2,3]}`
 	m := embedded(t, content)
-	m.addPiece("home", "q", `{}`)
+	m.addPiece("other", "q", `{}`)
 	for _, c := range []struct {
 		from, to, want string
 		errno          syscall.Errno
@@ -32,8 +32,7 @@ func TestRename(t *testing.T) {
 		{"o.json", "o/k/in.json", content, syscall.EINVAL},
 		{"e", "dir.json", content, syscall.EINVAL},
 		{"e", "o", content, syscall.ENOTEMPTY},
-		{"s", "../result/s", content, syscall.EXDEV},
-		{"s", "../../q/input/s", content, syscall.EXDEV},
+		{"s", "../../../../other/pieces/q/input/s", content, syscall.EXDEV},
 		{"../input.json", "../backup", content, syscall.EACCES},
 		{"s", "../meta.json", content, syscall.EACCES},
 	} {
@@ -104,7 +103,7 @@ func TestArraysGrowAtTheEndAndRenumber(t *testing.T) {
 	require.NoError(t, os.Mkdir(m.in("list/2"), 0o755))
 	m.write(m.in("list/3.json"), "[]")
 	require.ErrorIs(t, put(m.in("list/9"), "x"), syscall.EINVAL)
-	require.ErrorIs(t, os.Mkdir(m.in("list/name"), 0o755), syscall.EINVAL)
+	require.ErrorIs(t, os.Symlink("0", m.in("list/name")), syscall.EINVAL)
 	m.requireStored(`{"list":["a","b",{},[]]}`)
 	require.NoError(t, os.Remove(m.in("list/0")))
 	require.Equal(t, "b", m.read(m.in("list/0")))

@@ -4,7 +4,8 @@
 //
 // The actor receives every request, admits it within a bound, and routes it to
 // the actor that owns the answer. It also delivers interrupts, and answers
-// statfs. Its state is the requests in flight. A restart begins with none: the
+// statfs. Its state is the requests in flight, and which nodes have locks.
+// A restart begins with none: the
 // slots that it had keep their deadlines, and only cannot be interrupted.
 package adapter
 
@@ -41,6 +42,8 @@ type Adapter struct {
 	// inFlight also holds slots that have been answered, until it reaches sweepAt.
 	inFlight []*messages.Slot
 	sweepAt  int
+	// locked has the nodes whose closes the lock actor has to see. It is nil until that has said which.
+	locked map[messages.NodeID]bool
 
 	capacity   messages.Capacity
 	measuredAt time.Time
@@ -65,6 +68,9 @@ func (a *Adapter) Receive(ctx actor.Context) {
 	case *actor.Started:
 		a.measure()
 	case *messages.Release:
+		if a.mayBeLocked(m.Node) {
+			a.links.Send(messages.Locks, &messages.Closed{Node: m.Node, Handle: m.Handle, Owner: m.Owner})
+		}
 		a.links.Send(messages.Owner(m), m)
 	case *messages.Forget:
 		a.links.Send(messages.Projection, m)
@@ -72,16 +78,35 @@ func (a *Adapter) Receive(ctx actor.Context) {
 	case *messages.Statfs:
 		m.Answer(a.capacity)
 		a.measure()
+	case *messages.Flush:
+		if m.Op == messages.OpFlush && a.mayBeLocked(m.Node) {
+			a.admit(m, messages.Locks) // a close drops locks
+		} else {
+			a.admit(m, messages.Owner(m))
+		}
 	case messages.Request:
 		a.admit(m, messages.Owner(m))
+	case *messages.LockedNodes:
+		a.locked = map[messages.NodeID]bool{}
+		for _, node := range m.Nodes {
+			a.locked[node] = true
+		}
+	case *messages.Fence:
+		if m.Locked && a.locked != nil {
+			a.locked[m.Node] = true
+		} else {
+			delete(a.locked, m.Node)
+		}
 	case *messages.Interrupt:
-		a.interrupt(m.Unique)
+		a.interrupt(m)
 	case *measured:
 		if a.measuring, a.measuredAt = false, time.Now(); m.err == nil {
 			a.capacity = m.capacity
 		}
 	}
 }
+
+func (a *Adapter) mayBeLocked(node messages.NodeID) bool { return a.locked == nil || a.locked[node] }
 
 func (a *Adapter) admit(m messages.Request, to messages.Actor) {
 	if len(a.inFlight) >= a.sweepAt {
@@ -96,9 +121,14 @@ func (a *Adapter) admit(m messages.Request, to messages.Actor) {
 	a.links.Send(to, m)
 }
 
-func (a *Adapter) interrupt(unique uint64) {
-	i := slices.IndexFunc(a.inFlight, func(s *messages.Slot) bool { return s.Origin.Unique == unique })
-	if i < 0 || a.inFlight[i].Decided() {
+func (a *Adapter) interrupt(m *messages.Interrupt) {
+	i := slices.IndexFunc(a.inFlight, func(s *messages.Slot) bool { return s.Origin.Unique == m.Unique && !s.Decided() })
+	if i < 0 || a.inFlight[i].Op == messages.OpLock {
+		// Any signal ends the wait for a lock. The kernel starts it again if the handler says so.
+		if i >= 0 {
+			a.inFlight[i].NoteInterrupt()
+		}
+		a.links.Send(messages.Locks, m)
 		return
 	}
 	slot := a.inFlight[i]

@@ -61,6 +61,9 @@ func (r *Reader) decode(request fuse.Request) messages.Message {
 	case *fuse.ReleaseRequest:
 		return r.release(k)
 	}
+	if m := r.decodeLock(request); m != nil {
+		return m
+	}
 	if nodeOf(request).InFiles() {
 		if m := r.decodeForFiles(request); m != nil {
 			return m
@@ -74,7 +77,7 @@ func (r *Reader) decodeChange(request fuse.Request) messages.Message {
 	case *fuse.WriteRequest:
 		return r.write(k)
 	case *fuse.FlushRequest:
-		return &messages.Flush{Slot: r.slot(messages.OpFlush, k), On: on(k.Handle)}
+		return &messages.Flush{Slot: r.slot(messages.OpFlush, k), On: on(k.Handle), Node: nodeOf(k), Owner: uint64(k.LockOwner)}
 	case *fuse.FsyncRequest:
 		if k.Node == fuse.RootID {
 			return &messages.Sync{Slot: r.slot(messages.OpSync, k)}
@@ -180,6 +183,7 @@ func originOf(request fuse.Request) messages.Origin {
 func (r *Reader) write(k *fuse.WriteRequest) messages.Message {
 	m := &messages.Write{On: on(k.Handle), Offset: offset(k.Offset), Data: bytes.Clone(k.Data)}
 	m.Append, m.Demote = k.FileFlags&fuse.OpenAppend != 0 && k.Flags&fuse.WriteCache == 0, k.Flags&fuse.WriteKillSUIDGID != 0
+	m.Sync = k.FileFlags&unix.O_DSYNC != 0 && k.Flags&fuse.WriteCache == 0
 	m.Slot = r.Slots.Open(messages.OpWrite, originOf(k), func(reply messages.Reply, err error) {
 		if err != nil && !m.Handle.InFiles() {
 			r.Actors.Post(messages.Handles, &messages.WriteRefused{Handle: messages.HandleID(k.Handle), Err: err})
@@ -194,7 +198,7 @@ func (r *Reader) release(k *fuse.ReleaseRequest) messages.Message {
 	const attempts = 3
 	var attempt func(left int) *messages.Release
 	attempt = func(left int) *messages.Release {
-		return &messages.Release{On: on(k.Handle), Slot: r.Slots.Open(messages.OpRelease, originOf(k), func(_ messages.Reply, err error) {
+		return &messages.Release{On: on(k.Handle), Node: nodeOf(k), Owner: uint64(k.LockOwner), Slot: r.Slots.Open(messages.OpRelease, originOf(k), func(_ messages.Reply, err error) {
 			if errors.Is(err, messages.ErrCrashed) && left > 1 {
 				r.Actors.Post(messages.Adapter, attempt(left-1))
 				return

@@ -54,7 +54,7 @@ func (v *Invalidator) Invalidate(stale messages.Invalidation, done func()) bool 
 	for _, node := range stale.Pages {
 		names = append(names, staleName{node: node, pages: true})
 	}
-	awaited := stale.Awaited && done != nil
+	awaited := done != nil && (stale.Awaited || stale.Strict && (len(names) > 0 || !v.entries.idle() || !v.attrs.idle()))
 	if !awaited && len(stale.Attrs) <= inlineLimit && v.attrs.idle() {
 		for _, node := range stale.Attrs {
 			v.dropAttr(node)
@@ -69,7 +69,9 @@ func (v *Invalidator) Invalidate(stale messages.Invalidation, done func()) bool 
 	}
 	v.attrs.add(stale.Attrs, func() {
 		once := sync.OnceFunc(done)
-		time.AfterFunc(entryPatience, once)
+		if !stale.Strict {
+			time.AfterFunc(entryPatience, once)
+		}
 		v.entries.add(names, once)
 	})
 	return false

@@ -44,11 +44,14 @@ func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 		return encodeData(request, dirents(answer))
 	case messages.Opened:
 		return send(request, func(k *fuse.OpenRequest) {
-			k.Respond(&fuse.OpenResponse{Handle: fuse.HandleID(answer.Handle), Flags: openedFlags(answer, openFlags(k.Flags).Write, k.Dir)})
+			k.Respond(&fuse.OpenResponse{Handle: fuse.HandleID(answer.Handle), Flags: openedFlags(answer, openFlags(k.Flags), k.Dir)})
 		})
 	case messages.Created:
-		flags := openedFlags(messages.Opened{Handle: answer.Handle}, true, false)
+		k, named := request.(*fuse.CreateRequest)
+		flags := openedFlags(messages.Opened{Handle: answer.Handle}, messages.OpenFlags{Write: true, Append: named && k.Flags&fuse.OpenAppend != 0}, false)
 		return sendRaw(request, r.entryOut(answer.Entry).wide(uint64(answer.Handle)).narrow(uint32(flags), 0), true)
+	case messages.Blocker:
+		return encodeBlocker(request, answer)
 	case messages.Position:
 		return sendRaw(request, wire{}.wide(uint64(answer)), true)
 	case messages.Capacity:
@@ -90,14 +93,20 @@ func (r *Reader) sendUncopied(k *fuse.ReadRequest, data []byte) {
 // openedFlags has a cell's files bypass the page cache. Pages are shared by all
 // readers, and a read served from them is unseen: it could neither keep one reader
 // on its revision nor tell that another had started again from the top.
-func openedFlags(opened messages.Opened, writes, dir bool) (flags fuse.OpenResponseFlags) {
+//
+// An appender bypasses it too. The kernel would split its write where a page ends,
+// and another mount's append could land in between.
+func openedFlags(opened messages.Opened, asked messages.OpenFlags, dir bool) (flags fuse.OpenResponseFlags) {
 	switch {
 	case opened.PagesValid:
 		flags = fuse.OpenKeepCache
 	case !dir && !opened.Handle.InFiles():
 		flags = fuse.OpenDirectIO
 	}
-	if !writes {
+	if asked.Write && asked.Append {
+		flags |= fuse.OpenDirectIO
+	}
+	if !asked.Write && !opened.Lockable {
 		flags |= noFlush
 	}
 	return flags

@@ -9,7 +9,9 @@
 //
 // A feed that fails while probes succeed is replaced by polling, and tried again.
 //
-// It receives Trouble, Reconciled, FeedSuspect, Polled and Restarted. Its state is the machine
+// It holds an open until the feed has brought every commit that came before it.
+//
+// It receives CatchUp, Committed, Trouble, Reconciled, FeedSuspect, Polled and Restarted. Its state is the machine
 // and the position in each shard's feed. A restart reads those, and whether it was
 // online, from the ledger.
 package connection
@@ -48,6 +50,8 @@ type Config struct {
 	Recorder *observability.Recorder
 	// Probe bounds each call that tests the store.
 	Probe time.Duration
+	// Eventual lets an open go ahead of the feed.
+	Eventual bool
 }
 
 // Actor is one life of the connection actor.
@@ -79,6 +83,18 @@ func (a *Actor) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
 		a.start()
+	case *actor.Restarting:
+		for _, waiting := range a.takeWaiting() {
+			a.links.Send(messages.Connection, waiting)
+		}
+	case *messages.CatchUp:
+		a.await(m)
+	case *messages.Committed:
+		a.noteCommitted(m)
+	case *headChecked:
+		a.headChecked(m)
+	case *feedOverdue:
+		a.feedOverdue(m.feed)
 	case *messages.Trouble:
 		a.trouble(m)
 	case *messages.Reconciled:
@@ -94,6 +110,7 @@ func (a *Actor) Receive(ctx actor.Context) {
 		a.looked(m)
 	case *messages.Polled:
 		a.feeds[m.Shard].polled = max(a.feeds[m.Shard].polled, m.Position)
+		a.passShown(a.feeds[m.Shard])
 		a.catchUp()
 	case *messages.FeedSuspect:
 		for _, f := range a.feeds {
@@ -136,6 +153,7 @@ func (a *Actor) enter(state messages.ConnectionState, cause error) {
 	}
 	a.book.Counter(degradedCounter).Store(ledger.Bits(state != messages.Online))
 	a.broadcast()
+	a.pass(a.takeWaiting()...)
 	details := []attribute.KeyValue{attribute.String("from", string(previous)), attribute.String("to", string(state))}
 	if cause != nil {
 		details = append(details, attribute.String("cause", cause.Error()))

@@ -32,6 +32,9 @@ type feed struct {
 	*polling
 	// polled is as far as polls have brought the projection.
 	polled fabric.Seq
+	// committed is as far as the mount's own commits have, with no other in between.
+	committed fabric.Seq
+	waiting
 }
 
 func (f *feed) reached() fabric.Seq { return max(f.position, f.polled) }
@@ -137,10 +140,11 @@ func (a *Actor) forward(b *batch) {
 		a.links.Send(messages.Files, &messages.FilesChanged{Changes: files, Gap: b.gap})
 	}
 	if f.position = b.position; b.gap {
-		f.polled = 0
+		f.polled, f.committed = 0, 0
 		a.Recorder.Update(func(s *observability.Status) { s.Fleet.Resyncs++ })
 	}
 	a.book.Field(f.record, positionField).Store(uint64(f.position))
 	a.fetch(f, applied)
+	a.passShown(f)
 	a.catchUp()
 }

@@ -31,6 +31,10 @@ type buffer struct {
 	saving, wanted uint64
 	// unsaved weighs the edits after saving.
 	unsaved int
+	// base is the file's Content before the edits, if that is known.
+	base *uint64
+	// fenced is set if the file's locks were lost. Its fence then lasts as long as the edits.
+	fenced  bool
 	waiters []waiter
 }
 
@@ -56,6 +60,9 @@ func (a *Actor) addEdits(n *node, unique uint64, edits ...fabric.FileEdit) {
 func (a *Actor) buffer(n *node, e edit) {
 	if n.buffer == nil {
 		n.buffer, a.dirty[n] = &buffer{}, struct{}{}
+		if n.inode != nil {
+			n.base = new(n.inode.Content)
+		}
 		n.measure()
 	}
 	weight := weightOf(e.FileEdit)
@@ -97,6 +104,9 @@ func (a *Actor) dropEdits(n *node, through uint64) {
 	}
 	n.edits, n.saving, n.unsaved = slices.Clone(n.edits[count:]), 0, n.weight
 	if a.book.Field(n.record, savingField).Store(0); len(n.edits) == 0 {
+		if n.fenced {
+			a.book.Field(n.record, fenceField).Store(0)
+		}
 		n.buffer = nil
 		delete(a.dirty, n)
 	}

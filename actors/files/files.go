@@ -69,7 +69,10 @@ type Actor struct {
 
 	// outdated holds the nodes to be read again. Heard counts the feed's
 	// batches, positions has each space's last change in them, and gapAt is when it last lost some.
-	outdated  map[*node]struct{}
+	outdated map[*node]struct{}
+	// behind has them until they have been, each with the count of marks when it was last outdated.
+	behind    map[*node]uint64
+	marks     uint64
 	reloading bool
 	heard     uint64
 	positions map[string]fabric.Seq
@@ -88,7 +91,7 @@ func New(cfg Config, links messages.Links) *Actor {
 		Config: cfg, links: links, online: true, positions: map[string]fabric.Seq{},
 		nodes: map[messages.NodeID]*node{}, inodes: map[address]*node{}, names: map[messages.Name]*node{},
 		handles: map[messages.HandleID]*handle{}, parked: map[messages.Request]struct{}{},
-		dirty: map[*node]struct{}{}, held: map[*node]struct{}{}, outdated: map[*node]struct{}{},
+		dirty: map[*node]struct{}{}, held: map[*node]struct{}{}, outdated: map[*node]struct{}{}, behind: map[*node]uint64{},
 	}
 }
 
@@ -123,6 +126,12 @@ func (a *Actor) Receive(ctx actor.Context) {
 		a.recheck(m)
 	case *messages.StateChanged:
 		a.online = m.State == messages.Online
+	case *messages.Fence:
+		a.fence(m)
+	case *messages.LocksLost:
+		a.locksLost(m)
+	case *messages.CheckHandle:
+		a.checkHandle(m)
 	case *messages.Release:
 		a.release(m)
 	case messages.Request:
@@ -172,7 +181,13 @@ func (a *Actor) try(request messages.Request) error {
 	case *messages.Open:
 		return a.open(m)
 	case *messages.Sync:
-		return a.sync(m)
+		return a.sync(m, func() { a.links.Send(messages.Projection, m) })
+	case *messages.SaveFiles:
+		return a.saveFiles(m)
+	case *messages.Lock:
+		return a.lock(m)
+	case *messages.Granted:
+		return a.granted(m)
 	case messages.HandleRequest:
 		return a.tryHandle(m)
 	}
@@ -184,6 +199,10 @@ func (a *Actor) tryHandle(request messages.HandleRequest) error {
 	if h == nil {
 		return fabric.ErrStale
 	}
+	if h.lockLost() {
+		return messages.Weighted(h.failure, messages.Quiet)
+	}
+	h.notePagesDropped()
 	if _, err := a.current(request, h.node.id); err != nil {
 		return err
 	}

@@ -1,6 +1,8 @@
 package files
 
 import (
+	"cmp"
+	"errors"
 	"slices"
 	"time"
 
@@ -21,31 +23,61 @@ type handle struct {
 	record  ledger.Ref
 }
 
+func (h *handle) lockLost() bool { return errors.Is(h.failure, fabric.ErrSessionLost) }
+
+// notePagesDropped is for any request on the handle, which shows that the kernel has finished its open.
+func (h *handle) notePagesDropped() {
+	if n := h.node; n.droppedBy == h.id {
+		n.pagesStale, n.droppedBy = false, 0
+	}
+}
+
+func (a *Actor) failHandle(h *handle, cause error) {
+	h.failure = cause
+	a.book.Field(h.record, failedField).Store(ledger.Bits(true, h.lockLost()))
+}
+
 func (a *Actor) open(m *messages.Open) error {
+	if n := a.nodes[m.Node]; n != nil && !m.CaughtUp {
+		again := *m
+		again.CaughtUp = true
+		return a.catchUp(&again, n.space)
+	}
 	n, err := a.current(m, m.Node)
 	if err != nil {
 		return err
-	} else if n.gone {
-		return messages.Weighted(fabric.ErrStale, messages.Quiet) // the kernel looks the name up again
 	}
-	if err = a.permit(m.Origin, n, wants(m.Flags.Read, m.Flags.Write, false)); m.Flags.Write {
+	return a.byCurrentPath(m, n, func() error { return a.openCurrent(m, n) })
+}
+
+func (a *Actor) openCurrent(m *messages.Open, n *node) error {
+	if n.gone {
+		return messages.Weighted(fabric.ErrStale, messages.Quiet) // the kernel looks the name up again
+	} else if n.inode == nil {
+		return a.open(m) // the feed has had a gap meanwhile
+	}
+	err := a.permit(m.Origin, n, wants(m.Flags.Read, m.Flags.Write, false))
+	if m.Flags.Write {
 		m.Describe(a.path(n))
-		if refusal := a.writeRefusal(); refusal != nil {
-			return refusal
-		}
+		err = cmp.Or(a.writeRefusal(), err)
 	}
 	if err != nil {
 		return err
 	}
 	h := a.addHandle(n, m.Flags.Write)
-	if !m.Stage(messages.Opened{Handle: h.id, PagesValid: !n.pagesStale}, nil) {
+	if !m.Stage(messages.Opened{Handle: h.id, PagesValid: !n.pagesStale, Lockable: n.lockable}, nil) {
 		a.dropHandle(h)
 		return nil
 	}
-	if n.pagesStale = false; m.Flags.Truncate {
+	if n.pagesStale {
+		n.droppedBy = h.id
+	}
+	if m.Flags.Truncate {
 		a.addEdits(n, m.Origin.Unique, fabric.FileEdit{Kind: fabric.Resize, Time: time.Now(), Demote: m.Flags.Demote})
 	}
-	m.Deliver()
+	if a.flushStale(m.Deliver) {
+		m.Deliver()
+	}
 	return nil
 }
 
@@ -70,6 +102,7 @@ func (a *Actor) dropHandle(h *handle) {
 
 func (a *Actor) release(m *messages.Release) {
 	if h := a.handles[m.Handle]; h != nil {
+		h.notePagesDropped()
 		if h.writes && h.node.buffer != nil {
 			a.demand(h.node)
 		}

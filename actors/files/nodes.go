@@ -39,8 +39,13 @@ type node struct {
 	gone bool
 	// names are those that the kernel may have cached.
 	names []messages.Name
-	// pagesStale is set from a change elsewhere until the next open drops the pages.
+	// pagesStale is set from a change elsewhere until an open has dropped the pages.
+	// That is the open of droppedBy, once it has been answered.
 	pagesStale bool
+	droppedBy  messages.HandleID
+	// lockable is set once the file has had a lock.
+	lockable  bool
+	displaced *displacement
 	// keeping is set while a KeepFile is under way.
 	keeping bool
 	handles []*handle
@@ -117,6 +122,7 @@ func (a *Actor) unbind(n *node, lookups uint64) {
 	delete(a.nodes, n.id)
 	delete(a.inodes, n.address)
 	delete(a.outdated, n)
+	delete(a.behind, n)
 }
 
 // prune has the kernel forget files once there are more nodes than the budget.
@@ -143,7 +149,6 @@ func (a *Actor) prune() {
 
 // path is for diagnostics, and only as good as the names that the kernel holds.
 func (a *Actor) path(n *node, below ...string) string {
-	const deepest = 2048
 	space, names := n.space, below
 	for ; n != nil && n.ino != fabric.RootIno && len(names) < deepest; n = a.nodes[n.names[0].Parent] {
 		if len(n.names) == 0 {

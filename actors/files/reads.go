@@ -2,8 +2,10 @@ package files
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -48,6 +50,9 @@ func (a *Actor) introduce(space string, name messages.Name, inode *fabric.Inode)
 	entry := n.entry()
 	if entry.Volatile = !a.hasName(n, name); !entry.Volatile {
 		a.name(name, n)
+		if n.displaced != nil && time.Since(n.displaced.since) > nameGrace {
+			n.displaced = nil
+		}
 	}
 	a.prune()
 	return n, entry
@@ -67,12 +72,23 @@ func (a *Actor) lookup(m *messages.Lookup) error {
 	if err := a.permit(m.Origin, dir, unix.X_OK); err != nil {
 		return err
 	}
+	if m.CaughtUp {
+		return a.byCurrentPath(m, dir, func() error { return fabric.ErrNotFound })
+	}
 	var found fabric.Inode
 	heard := a.heard
 	return a.fetch(m, dir.space, func(v fabric.FileView) (err error) {
 		found, err = v.Lookup(fabric.Link{Dir: dir.ino, Name: m.Name.Name})
+		if errors.Is(err, fabric.ErrNotFound) {
+			found.Ino, err = 0, nil
+		}
 		return err
 	}, func() error {
+		if found.Ino == 0 && dir.ino == fabric.RootIno {
+			return fabric.ErrNotFound
+		} else if found.Ino == 0 { // another directory may have this one's name by now
+			return a.catchUp(&messages.Lookup{Slot: m.Slot, Name: m.Name, CaughtUp: true}, dir.space)
+		}
 		n, entry := a.introduce(dir.space, m.Name, &found)
 		if a.doubt(n, heard != a.heard); !m.Answer(entry) {
 			a.unbind(n, 1)

@@ -19,6 +19,8 @@ const (
 	lookupsField = 1 + iota
 	// lastRequestField is the kernel's ID of the request that made the last edit.
 	lastRequestField
+	// fenceField is the session in which the file is locked, or zero.
+	fenceField
 	// The save under way: its last edit, its process, and the ID of its commit in two words.
 	savingField
 	processField

@@ -90,12 +90,12 @@ func (a *Actor) current(m messages.Request, id messages.NodeID) (*node, error) {
 		return nil, fabric.ErrStale
 	}
 	var found []*fabric.Inode
-	heard := a.heard
+	heard, marks := a.heard, a.marks
 	return nil, a.fetch(m, n.space, func(v fabric.FileView) (err error) {
 		found, err = readInodes(v, []fabric.Ino{n.ino})
 		return err
 	}, func() error {
-		a.adopt(n, found[0])
+		a.adoptRead(n, found[0], marks)
 		a.doubt(n, heard != a.heard)
 		return a.try(m)
 	})
@@ -104,7 +104,7 @@ func (a *Actor) current(m messages.Request, id messages.NodeID) (*node, error) {
 // doubt has a node read again if the feed may have overtaken what was just read.
 func (a *Actor) doubt(n *node, overtaken bool) {
 	if overtaken && a.nodes[n.id] == n {
-		a.outdated[n] = struct{}{}
+		a.markBehind(n)
 	}
 }
 
@@ -112,7 +112,8 @@ func (a *Actor) changed(m *messages.FilesChanged) {
 	if a.heard++; m.Gap {
 		// The store may have been put back to an earlier state, so versions say nothing.
 		for _, n := range a.nodes {
-			n.inode, n.gone, a.outdated[n] = nil, false, struct{}{}
+			n.inode, n.gone = nil, false
+			a.markBehind(n)
 		}
 		a.gapAt, a.positions = time.Now(), map[string]fabric.Seq{}
 	}
@@ -145,6 +146,7 @@ func (a *Actor) reload() {
 		}
 	}
 	a.reloading = true
+	marks := a.marks
 	a.links.Go(func(ctx context.Context) messages.Message {
 		var found []*fabric.Inode
 		err := a.view(ctx, time.Now().Add(a.Slots.Deadlines.Readdir), batch[0].space, func(v fabric.FileView) (err error) {
@@ -154,7 +156,7 @@ func (a *Actor) reload() {
 		return messages.Next(func() {
 			for i, n := range batch {
 				if a.doubt(n, err != nil); err == nil {
-					a.adopt(n, found[i])
+					a.adoptRead(n, found[i], marks)
 				}
 			}
 			if a.reloading = err != nil; a.reloading {
@@ -186,6 +188,7 @@ func (a *Actor) adopt(n *node, inode *fabric.Inode) {
 		if n.gone || !a.hasName(n, name) {
 			a.stale.Entries = append(a.stale.Entries, name)
 			a.name(name, nil)
+			n.displaced = &displacement{since: time.Now(), retried: map[uint32]struct{}{}}
 		}
 	}
 	n.measure()
@@ -202,7 +205,8 @@ func (a *Actor) outdateAttr(n *node) {
 
 // outdatePages leaves it to the next open, unless the file is open now.
 func (a *Actor) outdatePages(n *node) {
-	if n.pagesStale = true; len(n.handles) > 0 {
+	n.pagesStale, n.droppedBy = true, 0
+	if len(n.handles) > 0 {
 		a.stale.Pages = append(a.stale.Pages, n.id)
 	}
 }
@@ -210,7 +214,16 @@ func (a *Actor) outdatePages(n *node) {
 // invalidate hands the kernel what has been gathered, and reports whether that
 // is done already.
 func (a *Actor) invalidate(done func()) bool {
+	if len(a.stale.Attrs)+len(a.stale.Entries)+len(a.stale.Pages) == 0 {
+		a.stale = messages.Invalidation{}
+		return true
+	}
+	return a.flushStale(done)
+}
+
+// flushStale is invalidate that also waits for what the kernel was handed before.
+func (a *Actor) flushStale(done func()) bool {
 	stale := a.stale
 	a.stale = messages.Invalidation{}
-	return len(stale.Attrs)+len(stale.Entries)+len(stale.Pages) == 0 || a.Kernel.Invalidate(stale, done)
+	return a.Kernel.Invalidate(stale, done)
 }

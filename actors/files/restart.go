@@ -56,13 +56,17 @@ func (a *Actor) recoverNode(r stored) {
 		name := messages.Name{Parent: messages.NodeID(r.NextWord()), Name: r.NextText()}
 		a.names[name], n.names = n, append(n.names, name)
 	}
-	a.nodes[n.id], a.inodes[n.address], a.outdated[n] = n, n, struct{}{}
+	a.nodes[n.id], a.inodes[n.address] = n, n
+	a.markBehind(n)
 }
 
 func (a *Actor) recoverHandle(r stored) {
-	failed := r.NextWord() != 0
+	var failed, lockLost bool
+	ledger.Unpack(r.NextWord(), &failed, &lockLost)
 	h := &handle{record: r.ref, id: messages.HandleID(r.NextWord()), node: a.nodes[messages.NodeID(r.NextWord())], writes: r.NextWord() != 0}
-	if failed {
+	if lockLost {
+		h.failure = fabric.ErrSessionLost
+	} else if failed {
 		h.failure = messages.Error("an earlier write to this file failed; see .errors")
 	}
 	a.handles[h.id], h.node.handles = h, append(h.node.handles, h)
@@ -114,7 +118,8 @@ func (a *Actor) settle(n *node, through uint64, delay time.Duration) {
 				case err != nil:
 					a.settle(n, through, reloadRetry)
 				case receipt.Committed:
-					n.inode, a.outdated[n] = nil, struct{}{} // it may have been read before the commit landed
+					n.inode = nil // it may have been read before the commit landed
+					a.markBehind(n)
 					a.conclude(n, nil)
 				default:
 					n.saving = 0

@@ -78,7 +78,11 @@ func (a *Actor) save(n *node, slot *messages.Slot) {
 	a.recordAttempt(n, fabric.OpID{})
 	a.book.Field(n.record, processField).Store(uint64(os.Getpid()))
 	a.book.Field(n.record, savingField).Store(s.through)
-	a.send(s, n, fabric.EditFile{Ino: n.ino, Edits: n.plainEdits(len(n.edits))}, nil)
+	op := fabric.EditFile{Ino: n.ino, Edits: n.plainEdits(len(n.edits))}
+	if n.onlyTruncated() {
+		op.IfContent = n.base // a truncation does not undo what another mount has written since
+	}
+	a.send(s, n, op, nil)
 }
 
 // saved takes the inode that a save has left. The kernel's pages are right
@@ -90,6 +94,9 @@ func (a *Actor) saved(n *node, s *save, edits []fabric.FileEdit, inode *fabric.I
 	} else {
 		n.inode = new(*old)
 		n.inode.Content = inode.Content
+	}
+	if n.buffer != nil && inode != nil {
+		n.base = new(inode.Content)
 	}
 	a.adopt(n, inode)
 	if n.buffer != nil && n.saving == s.through {
@@ -116,10 +123,10 @@ func (a *Actor) verdict(v *verdict) {
 func (a *Actor) abandon(n *node, cause error) {
 	for _, h := range n.handles {
 		if h.writes && h.failure == nil {
-			h.failure = cause
-			a.book.Field(h.record, failedField).Store(1)
+			a.failHandle(h, cause)
 		}
 	}
+	n.fenced = n.fenced || errors.Is(cause, fabric.ErrSessionLost)
 	a.outdatePages(n)
 	a.outdateAttr(n)
 	a.conclude(n, cause)

@@ -19,7 +19,8 @@ import (
 // one that an earlier process has committed.
 func (a *Actor) send(request messages.Request, line *node, op fabric.FileOp, refusal error) {
 	cell := fabric.CellRef{Space: line.space, Name: fabric.CellName("files/" + strconv.FormatUint(uint64(line.ino), 10))}
-	a.links.Send(messages.Mutations, &messages.Mutation{Slot: request.Token(), Request: request, Cell: cell, File: op, Refusal: refusal})
+	fence := int64(a.book.Field(line.record, fenceField).Load())
+	a.links.Send(messages.Mutations, &messages.Mutation{Slot: request.Token(), Request: request, Cell: cell, File: op, Refusal: refusal, Fence: fence})
 }
 
 // submit makes an operation of a request, which the store checks.

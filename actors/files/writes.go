@@ -23,7 +23,7 @@ func (a *Actor) write(h *handle, m *messages.Write) error {
 	if m.Append {
 		e.Kind = fabric.AppendBytes
 	}
-	return a.edit(h, m, a.Ack == messages.AckWrite, e)
+	return a.edit(h, m, a.Ack == messages.AckWrite || m.Sync, e)
 }
 
 // edit buffers a request's edits, and answers at once unless it is to confirm them.
@@ -128,20 +128,20 @@ func (a *Actor) whenSaved(n *node, m messages.Request, next func() error) error 
 	}})
 }
 
-// sync passes the request on once every edit so far has had its verdict.
-func (a *Actor) sync(m *messages.Sync) error {
+// sync goes on with a request once every edit so far has had its verdict.
+func (a *Actor) sync(m messages.Request, next func()) error {
 	for n := range a.dirty {
 		a.demand(n)
 	}
-	return a.syncThrough(m, a.nextNumber())
+	return a.syncThrough(m, a.nextNumber(), next)
 }
 
-func (a *Actor) syncThrough(m *messages.Sync, number uint64) error {
+func (a *Actor) syncThrough(m messages.Request, number uint64, next func()) error {
 	for n := range a.dirty {
 		if n.edits[0].number < number {
-			return a.wait(n, waiter{request: m, through: n.edits[0].number, next: func(error) error { return a.syncThrough(m, number) }})
+			return a.wait(n, waiter{request: m, through: n.edits[0].number, next: func(error) error { return a.syncThrough(m, number, next) }})
 		}
 	}
-	a.links.Send(messages.Projection, m)
+	next()
 	return nil
 }

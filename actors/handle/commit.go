@@ -1,6 +1,7 @@
 package handle
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"sync/atomic"
@@ -21,9 +22,11 @@ const (
 
 // saving is a commit in flight.
 type saving struct {
-	// length is how much of an appender's buffer it covers.
+	// length is how much of a tail it covers, and edited the last change.
 	length int
-	edits  uint64
+	edited messages.Stamp
+	// covers has the requests that it is the last commit for.
+	covers []*syncPoint
 	early  bool
 	// awaited is set if something waits for the verdict.
 	awaited atomic.Bool
@@ -33,7 +36,6 @@ type saving struct {
 type verdict struct {
 	messages.OnCleanupLane
 	handle messages.HandleID
-	edits  uint64
 	save   *messages.Save
 	err    error
 }
@@ -56,12 +58,16 @@ func (w *writer) wait(m messages.HandleRequest) {
 // save commits the buffer. The coordinator answers the slot itself, so that
 // the caller gets its verdict even if this actor dies.
 func (t *Table) save(f *file, save *messages.Save) {
-	save.Handle, save.Append, save.Replace = f.Handle, f.Flags.Append, f.replaces()
+	save.Handle, save.Append, save.Replace = f.Handle, f.extent != whole, f.extent == soleTail
+	save.Edited, save.Emptied, save.Truncation = f.edited, f.emptied, f.state == truncated
+	if f.extent == tail && !f.Format.Payload {
+		t.commitEarlier(f)
+	}
 	if !save.Discard && !save.Lost {
 		save.Text = f.lend()
 	}
-	links, result := t.links, verdict{handle: f.Handle, edits: f.edits, save: save}
-	s := &saving{length: len(save.Text), edits: f.edits, early: save.Early}
+	links, result := t.links, verdict{handle: f.Handle, save: save}
+	s := &saving{length: len(save.Text), edited: f.edited, early: save.Early}
 	hooked := save.OnReply(func(err error) {
 		result.err = err
 		// After a close comes the release, which brings the verdict along.
@@ -110,22 +116,23 @@ func (t *Table) report(f *file, op messages.Op, err error) {
 	t.ownSlot(f, op, messages.Origin{}).Fail(err)
 }
 
+// pending reports whether the handle has a change to commit. Emptying a handler is none.
+func (f *file) pending() bool { return f.state == dirty || f.state == truncated && !f.Format.Payload }
+
 func (t *Table) flush(f *file, m *messages.Flush) {
 	closing := m.Op == messages.OpFlush
 	switch {
 	case f.writer == nil:
 		m.Answer(messages.Done{})
-	case f.lost:
+	case f.state == lost:
 		t.askReceipt(f, m)
-	case f.saving != nil && f.saving.early && closing && f.edits == f.saving.edits:
+	case f.saving != nil && f.saving.early && closing && f.edited == f.saving.edited:
 		m.Answer(messages.Done{})
 	case f.saving != nil:
 		f.wait(m)
-	case f.poisoned != nil:
-		m.Fail(messages.Weighted(f.poisoned, messages.Quiet))
-	case f.failure != nil && f.tried == f.edits:
-		m.Fail(messages.Weighted(f.failure, messages.Quiet))
-	case !f.written && (closing || !f.emptied):
+	case f.state == failed || f.state == rejected:
+		m.Fail(messages.Weighted(f.cause, messages.Quiet))
+	case !f.pending() || closing && f.state == truncated:
 		// A shell closes a copy of the descriptor before it writes anything.
 		m.Answer(messages.Done{})
 	default:
@@ -139,7 +146,7 @@ func (t *Table) commitFor(f *file, m *messages.Flush, closing bool) {
 		// Every child that inherits the descriptor flushes it in mid-document.
 		weight := messages.Quiet
 		if f.noted == 0 {
-			weight, f.noted = messages.Provisional, f.edits
+			weight, f.noted = messages.Provisional, f.edited
 		}
 		m.Fail(messages.Weighted(err, weight))
 	case closing && known && t.Ack == messages.AckLocal && !f.Flags.Sync && t.online && t.unconfirmed < MaxUnconfirmed:
@@ -155,39 +162,46 @@ func (t *Table) commitFor(f *file, m *messages.Flush, closing bool) {
 func (t *Table) commitUnasked(f *file, op messages.Op, origin messages.Origin) bool {
 	switch {
 	case f.saving != nil:
-	case f.lost:
+	case f.state == lost:
 		t.save(f, &messages.Save{Slot: t.ownSlot(f, op, origin), Lost: true})
 	case f.pending():
-		if _, err := f.validity(f.newChecker); err == nil {
+		// A truncation is judged by its commit, which drops it if it has been overtaken.
+		_, err := f.validity(f.newChecker)
+		if err == nil || f.state == truncated {
 			t.save(f, &messages.Save{Slot: t.ownSlot(f, op, origin)})
-		} else if f.failure, f.tried = err, f.edits; f.noted == f.edits {
-			t.report(f, op, messages.Weighted(err, messages.Unlisted))
-		} else {
-			t.report(f, op, err)
+			break
 		}
+		f.cause = err
+		t.happen(f, onReject)
+		if f.noted == f.edited {
+			err = messages.Weighted(err, messages.Unlisted)
+		}
+		t.report(f, op, err)
 	}
 	return f.saving != nil
 }
 
 func (t *Table) release(f *file, m *messages.Release) {
-	if f.writer == nil || f.closed {
+	if f.writer == nil || f.state == closed {
 		m.Answer(messages.Done{})
 		return
 	}
-	if t.commitUnasked(f, messages.OpLateFlush, m.Origin) {
-		f.wait(m)
-		return
-	}
-	if failed := f.poisoned != nil || f.failure != nil; failed && f.Created && !f.saved && !f.discarded && t.online {
-		f.discarded = true
-		t.save(f, &messages.Save{Slot: t.ownSlot(f, messages.OpLateFlush, messages.Origin{}), Discard: true})
-	}
-	if f.saving != nil {
+	if t.commitUnasked(f, messages.OpLateFlush, m.Origin) || t.discard(f) {
 		f.wait(m)
 		return
 	}
 	t.finish(f)
 	m.Answer(messages.Done{})
+}
+
+// discard takes back a new file whose content was refused, and reports whether that is under way.
+func (t *Table) discard(f *file) bool {
+	if f.Created && (f.state == failed || f.state == rejected) && f.saving == nil && t.online {
+		f.Created = false
+		t.note(f)
+		t.save(f, &messages.Save{Slot: t.ownSlot(f, messages.OpLateFlush, messages.Origin{}), Discard: true})
+	}
+	return f.saving != nil
 }
 
 // finish frees a writer's buffer. Its record stays until the projection has let
@@ -196,13 +210,11 @@ func (t *Table) finish(f *file) {
 	if f.timer != nil {
 		f.timer.Stop()
 	}
-	f.closed, f.written, f.emptied, f.lost = true, false, false, false
-	t.change(f, func() { f.buffer = buffer{} })
-	t.note(f)
+	t.happen(f, onRelease)
 }
 
 func (t *Table) watchIdle(f *file) {
-	if f.lastWrite = time.Now(); f.timer != nil {
+	if f.timer != nil {
 		f.timer.Reset(IdleFlush)
 		return
 	}
@@ -213,7 +225,8 @@ func (t *Table) watchIdle(f *file) {
 func (t *Table) idle(m *idle) {
 	f := t.writing(m.handle)
 	switch {
-	case f == nil || f.timer == nil || !f.written || !f.pending() || f.lost || time.Since(f.lastWrite) < IdleFlush:
+	case f == nil || f.timer == nil || !f.pending() || f.edited.Age() < IdleFlush:
+	case f.state == truncated && (!f.truncatable() || !t.heldByProxy(f)):
 	case f.saving != nil || !t.online:
 		f.timer.Reset(IdleFlush)
 	default:
@@ -230,42 +243,44 @@ func (t *Table) verdict(v *verdict) {
 	if f == nil {
 		return
 	}
-	covered := 0
-	if f.saving != nil {
-		covered = f.saving.length
-	}
+	ended := cmp.Or(f.saving, &saving{})
 	t.setSaving(f, nil)
-	switch {
+	switch latest := v.save.Edited == f.edited; {
 	case v.save.Discard:
 	case v.err == nil:
-		t.committed(f, v, covered)
+		t.committed(f, v, ended.length)
 	case v.save.Lost || errors.Is(v.err, messages.ErrUnknown):
-		t.poison(f, v.err) // another attempt could apply it twice
-	case !v.save.Origin.Tentative || messages.Errno(v.err) != syscall.EINVAL:
-		f.failure, f.tried = v.err, v.edits
+		t.fail(f, v.err) // another attempt could apply it twice
+	case latest && f.state.pending() && (!v.save.Origin.Tentative || messages.Errno(v.err) != syscall.EINVAL):
+		f.cause = v.err
+		t.happen(f, onReject)
 	}
-	if f.Format.Payload && f.poisoned == nil && !f.lost {
+	if f.Format.Payload && f.state != failed && f.state != lost {
 		// Whatever came of it, that document has had its one call.
-		t.change(f, func() { f.buffer, f.written = buffer{}, false })
-		f.restartCheck(f.newChecker())
+		t.setBuffer(f, nil, tail)
 	}
 	t.note(f)
 	waiting := f.waiting
 	f.waiting = nil
 	for _, m := range waiting {
-		t.serve(f, m, nil)
+		t.serve(t.files[m.Target()], m, nil)
+	}
+	if len(waiting) == 0 {
+		for _, s := range ended.covers {
+			delete(s.edited, f)
+		}
 	}
 	t.advanceSyncs()
 }
 
 func (t *Table) committed(f *file, v *verdict, covered int) {
-	f.saved, f.failure, f.tried, f.noted = true, nil, v.edits, 0
-	if f.Flags.Append && covered > 0 && f.poisoned == nil {
+	f.Created, f.noted = false, 0
+	if v.save.Append && f.extent != whole && f.state == dirty {
 		t.change(f, func() { f.consume(covered) })
-		f.emptied = false
+		f.extent = tail
 	}
-	if v.edits == f.edits {
-		f.written, f.emptied, f.lost = false, false, false
+	if v.save.Edited == f.edited {
+		t.happen(f, onCommit)
 	}
 	t.Recorder.Update(func(s *observability.Status) { s.Writes.Flushed++ })
 }

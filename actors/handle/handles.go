@@ -1,18 +1,22 @@
 // Package handle is the actor that owns open files: the revision that each
-// reader holds, and the private buffer of each writer. It decides when a buffer
-// is committed: at close, fsync or release, in a write, or when left idle.
+// reader holds, and the private buffer of each writer, which is in one of the
+// states of state.go. It decides what a write starts from, and when a buffer is
+// committed: at close, fsync or release, in a write, for a lock, or when left idle.
 //
 // It receives the requests that name a handle, and from the projection Attach,
-// Refreshed, Retarget and Detach. A restart finds the writers in the ledger.
+// Refreshed, Stat, Retarget, LockFile, LocksLost and Detach. A restart finds the writers in the ledger.
 // Their buffers are there too if the actor could hand them over, as it does
 // after a panic and before an upgrade. Where bytes were lost, close fails.
 // Readers take their revision again, if it is still the newest.
 package handle
 
 import (
+	"slices"
+
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/procfs"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -33,8 +37,11 @@ type Table struct {
 	links messages.Links
 	book  *ledger.Book
 
-	files  map[messages.HandleID]*file
-	online bool
+	files map[messages.HandleID]*file
+	// writers has those of each node.
+	writers   map[messages.NodeID][]*file
+	processes procfs.Processes
+	online    bool
 	// buffered is the capacity of all buffers; unconfirmed counts the
 	// commits whose writers were answered early.
 	buffered, unconfirmed int
@@ -47,6 +54,11 @@ type Table struct {
 // file is one handle.
 type file struct {
 	messages.OpenFile
+	// user is the thread that last read or wrote it, and used is when.
+	user uint32
+	used messages.Stamp
+	// proxied is set once a process has written it that cannot have inherited it.
+	proxied bool
 	reader
 	// writer is nil for a handle that only reads.
 	*writer
@@ -54,7 +66,7 @@ type file struct {
 
 // New returns a life of the actor.
 func New(cfg Config, links messages.Links) *Table {
-	return &Table{Config: cfg, links: links, online: true, files: map[messages.HandleID]*file{}}
+	return &Table{Config: cfg, links: links, online: true, files: map[messages.HandleID]*file{}, writers: map[messages.NodeID][]*file{}}
 }
 
 // Receive implements actor.Actor.
@@ -67,18 +79,26 @@ func (t *Table) Receive(ctx actor.Context) {
 	case *actor.Stopping:
 		t.stop()
 	case *messages.Attach:
-		t.attach(m.File)
+		t.attach(m.File, m.Opened)
+	case *messages.Stat:
+		t.stat(m)
+	case *messages.LockFile:
+		t.lock(m)
+	case *messages.LocksLost:
+		t.locksLost(m.Node)
 	case *messages.Detach:
 		t.detach(m.Handle)
 	case *messages.Retarget:
 		t.retarget(m.File)
 	case *messages.Refreshed:
-		t.serve(t.attach(m.File), m.HandleRequest, m)
+		f := t.attach(m.File, 0)
+		t.noteChanged(f.Node, m.Changed)
+		t.serve(f, m.HandleRequest, m)
 	case messages.HandleRequest:
 		t.serve(t.files[m.Target()], m, nil)
 	case *messages.WriteRefused:
 		if f := t.writing(m.Handle); f != nil {
-			t.poison(f, m.Err)
+			t.fail(f, m.Err)
 		}
 	case *messages.Rename:
 		t.lendBuffer(m)
@@ -110,6 +130,7 @@ func (t *Table) serve(f *file, request messages.HandleRequest, fresh *messages.R
 	if f.writer != nil {
 		slot.Describe(f.Path)
 	}
+	f.used = messages.Now()
 	switch m := request.(type) {
 	case *messages.Read:
 		t.read(f, m, fresh)
@@ -135,17 +156,34 @@ func (t *Table) refresh(request messages.HandleRequest) {
 }
 
 // attach returns the handle's file, which may be known already.
-func (t *Table) attach(open messages.OpenFile) *file {
-	f := t.files[open.Handle]
-	if f == nil {
-		f = &file{OpenFile: open}
-		t.files[open.Handle] = f
-		if open.Flags.Write {
-			f.writer = newWriter(open)
-			t.record(f, false)
+func (t *Table) attach(open messages.OpenFile, opened messages.Stamp) *file {
+	if f := t.files[open.Handle]; f != nil {
+		return f
+	}
+	f := &file{OpenFile: open}
+	if open.Flags.Write {
+		f.writer = &writer{edited: opened}
+		f.restartCheck(f.newChecker())
+		switch {
+		case open.Created:
+			f.state = created
+		case open.Flags.Truncate:
+			f.state = truncated
+		}
+		t.record(f, false)
+		if f.state == truncated && f.truncatable() {
+			t.watchIdle(f)
 		}
 	}
+	t.add(f)
 	return f
+}
+
+func (t *Table) add(f *file) {
+	t.files[f.Handle] = f
+	if f.writer != nil {
+		t.writers[f.Node] = append(t.writers[f.Node], f)
+	}
 }
 
 func (t *Table) writing(handle messages.HandleID) *file {
@@ -163,6 +201,10 @@ func (t *Table) detach(handle messages.HandleID) {
 		t.finish(f)
 		t.setSaving(f, nil)
 		t.book.Delete(f.record)
+		t.writers[f.Node] = slices.DeleteFunc(t.writers[f.Node], func(other *file) bool { return other == f })
+		if len(t.writers[f.Node]) == 0 {
+			delete(t.writers, f.Node)
+		}
 		t.advanceSyncs()
 	}
 	delete(t.files, handle)
@@ -181,7 +223,7 @@ func (t *Table) stop() {
 		}
 	}
 	for _, s := range t.syncs {
-		s.Fail(messages.ErrClosing)
+		s.Token().Fail(messages.ErrClosing)
 	}
 }
 

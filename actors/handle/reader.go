@@ -17,17 +17,22 @@ type reader struct {
 	content layout.Content
 	// atEnd is set once a read has found the end.
 	atEnd bool
+	// midway is set while the last read has left some of the revision.
+	midway bool
 
 	listing            layout.Listing
 	inode, parentInode uint64
 }
 
 func (t *Table) read(f *file, m *messages.Read, fresh *messages.Refreshed) {
-	if f.showsBuffer() {
-		m.Answer(window(f.data, m.Offset, m.Size))
-		return
-	}
+	f.user = m.Origin.PID
 	switch {
+	case fresh == nil && f.writer != nil && !f.state.private() && t.showsBuffer(f):
+		t.refresh(m) // the truncation may have been overtaken
+		return
+	case f.writer != nil && t.showsBuffer(f):
+		m.Answer(window(f.shown(), m.Offset, m.Size))
+		return
 	case fresh != nil && (!fresh.Extend || fresh.Content.Extends(f.content)):
 		f.holding, f.content = true, fresh.Content
 	case fresh != nil:
@@ -40,16 +45,27 @@ func (t *Table) read(f *file, m *messages.Read, fresh *messages.Refreshed) {
 		return
 	}
 	data := messages.Data(f.content.Range(m.Offset, m.Size))
-	if f.writer != nil && f.Flags.Append && !f.Format.Payload {
-		data = append(data, window(f.data, max(0, m.Offset-f.content.Size()), m.Size-len(data))...)
+	if f.writer != nil && !f.Format.Payload {
+		if f.state.private() {
+			data = append(data, window(f.data, max(0, m.Offset-f.content.Size()), m.Size-len(data))...)
+		}
+		t.happen(f, onRead)
 	}
-	f.atEnd = len(data) == 0
+	f.atEnd, f.midway = len(data) == 0, m.Offset+len(data) < f.content.Size()
 	m.Answer(data)
 }
 
-// showsBuffer reports whether the handle sees its own bytes, not the store's.
-func (f *file) showsBuffer() bool {
-	return f.writer != nil && (f.written || f.emptied) && (f.emptied || !f.Flags.Append) && !f.lost
+// showsBuffer reports whether a writer sees nothing of the store's revision.
+func (t *Table) showsBuffer(f *file) bool {
+	return !f.Format.Payload && (f.holdsFile() || t.emptiedByOther(f) && !f.state.private())
+}
+
+// shown returns the bytes that such a writer sees.
+func (f *file) shown() []byte {
+	if f.state.private() {
+		return f.data
+	}
+	return nil
 }
 
 func window(data []byte, offset, size int) messages.Data {
@@ -62,7 +78,7 @@ func (t *Table) measure(f *file, m *messages.Measure, fresh *messages.Refreshed)
 		t.refresh(m)
 		return
 	}
-	m.Answer(f.sees(fresh.Attr))
+	m.Answer(t.sees(f, fresh.Attr))
 }
 
 // seek finds no holes: a value is data to its end.
@@ -71,7 +87,7 @@ func (t *Table) seek(f *file, m *messages.Seek, fresh *messages.Refreshed) {
 		t.refresh(m)
 		return
 	}
-	switch size := int64(f.sees(fresh.Attr).Size); {
+	switch size := int64(t.sees(f, fresh.Attr).Size); {
 	case m.Offset < 0 || m.Offset >= size:
 		m.Fail(fabric.ErrPastEnd)
 	case m.Hole:
@@ -82,13 +98,9 @@ func (t *Table) seek(f *file, m *messages.Seek, fresh *messages.Refreshed) {
 }
 
 // sees returns the attributes with the size that this handle's bytes give the file.
-func (f *file) sees(attr messages.Attr) messages.Attr {
-	switch {
-	case f.writer == nil:
-	case f.showsBuffer() || f.Created && !f.saved:
-		attr.Size, attr.Volatile = len(f.data), true
-	case f.Flags.Append:
-		attr.Size, attr.Volatile = attr.Size+len(f.data), true
+func (t *Table) sees(f *file, attr messages.Attr) messages.Attr {
+	if size := t.sizeOf(f, attr.Size); size != attr.Size {
+		attr.Size, attr.Volatile = size, true
 	}
 	return attr
 }

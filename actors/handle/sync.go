@@ -6,40 +6,65 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// syncPoint is a Sync that waits for the bytes written before it.
+// syncPoint is a request that waits for the changes made before it.
 type syncPoint struct {
-	*messages.Sync
-	// edits holds the writers still to be heard from, and how far each had come.
-	edits map[*file]uint64
+	messages.Request
+	// next is the actor that it goes on to.
+	next messages.Actor
+	// edited holds the writers still to be heard from, and how far each had come.
+	edited map[*file]messages.Stamp
+	// truncations is set if a file that was only emptied waits no longer for its content.
+	truncations bool
 }
 
 func (t *Table) sync(m *messages.Sync) {
-	s := &syncPoint{Sync: m, edits: map[*file]uint64{}}
+	s := &syncPoint{Request: m, next: messages.Mutations, edited: map[*file]messages.Stamp{}}
 	for _, f := range t.files {
 		if f.writer != nil {
-			s.edits[f] = f.edits
+			s.edited[f] = f.edited
 		}
 	}
 	t.syncs = append(t.syncs, s)
 	t.advanceSyncs()
 }
 
+// lock commits the bytes of one file before its lock changes hands.
+func (t *Table) lock(m *messages.LockFile) {
+	s := &syncPoint{Request: m, next: messages.Locks, edited: map[*file]messages.Stamp{}, truncations: m.Action == messages.LockDrop}
+	for _, f := range t.writers[m.Node] {
+		t.happen(f, onRead) // what it writes under the lock starts from the newest revision
+		s.edited[f] = f.edited
+	}
+	t.syncs = append(t.syncs, s)
+	t.advanceSyncs()
+}
+
+// due reports whether the writer has a change from before the request that is to be committed.
+func (t *Table) due(s *syncPoint, f *file) bool {
+	if f.state == truncated {
+		return f.truncatable() && (s.truncations || t.heldByProxy(f))
+	}
+	return f.state == dirty || f.state == lost
+}
+
 func (t *Table) advanceSyncs() {
 	t.syncs = slices.DeleteFunc(t.syncs, func(s *syncPoint) bool {
-		for f, edits := range s.edits {
-			// A file that was only truncated is still waiting for its content.
-			if f.saving == nil && (f.lost || f.written && f.tried < edits) {
+		for f, edited := range s.edited {
+			if f.saving == nil && t.due(s, f) {
 				t.commitUnasked(f, messages.OpLateFlush, messages.Origin{})
 			}
-			if f.saving == nil || f.tried >= edits && len(f.waiting) == 0 {
-				delete(s.edits, f)
-			} else {
-				f.saving.awaited.Store(true)
+			if f.saving == nil {
+				delete(s.edited, f)
+				continue
+			}
+			f.saving.awaited.Store(true)
+			if f.saving.edited >= edited {
+				f.saving.covers = append(f.saving.covers, s)
 			}
 		}
-		if len(s.edits) == 0 {
-			t.links.Send(messages.Mutations, s.Sync)
+		if len(s.edited) == 0 {
+			t.links.Send(s.next, s.Request)
 		}
-		return len(s.edits) == 0 || s.Decided()
+		return len(s.edited) == 0 || s.Token().Decided()
 	})
 }

@@ -21,67 +21,51 @@ const (
 	splitSize = fusemount.MaxWrite - 4<<10
 )
 
-// writer is the state of a handle that can write.
+// writer is what a handle has if it can write.
 type writer struct {
+	state state
 	buffer
-	// whole is set once the buffer stands for the file, and needs no filling.
-	whole bool
-	// written and emptied are set while bytes, or a truncation to nothing, are
-	// not committed.
-	written, emptied bool
-	// saved is set once anything was committed.
-	saved bool
-	// edits counts changes to the buffer; tried is its value at the last commit.
-	edits, tried uint64
-	saving       *saving
-	waiting      []messages.HandleRequest
+	extent extent
+	// end is the offset at which its last write ended.
+	end int
+	// edited is the time of its last change, and noted that of the one last reported as invalid.
+	edited, noted messages.Stamp
+	// emptied is the time of the truncation before a soleTail.
+	emptied messages.Stamp
+	// cause is why it is rejected or failed.
+	cause error
 
-	// failure is the verdict on the buffer as it was at tried.
-	failure error
-	// noted is edits when the buffer was last reported as invalid.
-	noted uint64
-	// poisoned is why the handle commits nothing any more.
-	poisoned error
-	// lost is set if a crash took bytes that may not have been committed;
-	// forgetful, if it took any.
-	lost, forgetful bool
-	// discarded is set once the removal of a failed new file was tried.
-	discarded, closed bool
-
-	timer     *time.Timer
-	lastWrite time.Time
-	record    ledger.Ref
+	saving  *saving
+	waiting []messages.HandleRequest
+	timer   *time.Timer
+	record  ledger.Ref
 }
 
-func newWriter(open messages.OpenFile) *writer {
-	w := &writer{whole: open.Flags.Truncate || open.Created, emptied: open.Flags.Truncate}
-	if w.emptied {
-		w.edits++
+// happen takes a writer through an event, and frees its buffer if that has lost its meaning.
+func (t *Table) happen(f *file, e event) {
+	next := f.state.next(e)
+	if next == f.state {
+		return
 	}
-	w.restartCheck(open.Format.NewChecker(open.Flags.Append && !w.whole))
-	return w
+	f.state = next
+	if !next.private() && next != committed && next != observed {
+		t.setBuffer(f, nil, whole)
+	}
+	t.note(f)
 }
 
-// pending reports whether the handle holds a change that has had no verdict.
-func (w *writer) pending() bool {
-	return (w.written || w.emptied) && w.poisoned == nil && (w.failure == nil || w.tried != w.edits)
+func (t *Table) setBuffer(f *file, data []byte, e extent) {
+	t.change(f, func() { f.buffer, f.extent = buffer{data: data}, e })
+	f.restartCheck(f.newChecker())
 }
 
-// replaces reports whether an appender's bytes are to be all of the file. Those
-// of a new view are, since its null is no text to append to.
-func (f *file) replaces() bool { return f.emptied || f.Created && !f.saved && f.Format.JSON }
+func (f *file) newChecker() *layout.Checker { return f.Format.NewChecker(f.extent == tail) }
 
-func (f *file) newChecker() *layout.Checker {
-	return f.Format.NewChecker(f.Flags.Append && !f.replaces())
-}
-
-// refusal returns why the handle takes no more changes.
+// refusal returns why the handle takes no changes at all.
 func (t *Table) refusal(f *file) error {
 	switch {
 	case f.writer == nil:
 		return layout.ErrDenied
-	case f.poisoned != nil:
-		return messages.Weighted(f.poisoned, messages.Quiet)
 	case !t.online:
 		return messages.ErrDisconnected
 	}
@@ -91,16 +75,18 @@ func (t *Table) refusal(f *file) error {
 // refuse fails a change, and with it all that the handle holds.
 func (t *Table) refuse(f *file, slot *messages.Slot, err error) {
 	if f.writer != nil {
-		t.poison(f, err)
+		t.fail(f, err)
 	}
 	slot.Fail(err)
 }
 
-func (t *Table) poison(f *file, cause error) {
-	if f.poisoned == nil {
-		f.poisoned, f.lost = cause, false
-		t.change(f, func() { f.buffer = buffer{} })
-		t.note(f)
+func (t *Table) fail(f *file, cause error) {
+	if f.state != failed {
+		f.cause = cause
+		t.happen(f, onRefuse)
+	}
+	if f.proxied {
+		t.discard(f) // its release may be hours away
 	}
 }
 
@@ -124,17 +110,71 @@ func (t *Table) room(f *file, size int) error {
 	return nil
 }
 
-// fill makes the buffer the file's newest content, unless it stands for the file
-// already. It reports false if the request has been passed on, or refused.
-func (t *Table) fill(f *file, m messages.HandleRequest, fresh *messages.Refreshed) bool {
-	if fresh == nil {
-		t.refresh(m)
-		return false
+// confirms reports whether the handle's writes wait for their commit.
+func (t *Table) confirms(f *file) bool {
+	return f.Flags.Sync || f.proxied || t.Ack == messages.AckWrite
+}
+
+func (t *Table) positionOf(f *file, offset int, appends bool, fresh *messages.Refreshed) position {
+	p := position{
+		state: f.state, extent: f.extent, end: f.end, length: len(f.data),
+		emptied: t.emptiedByOther(f), proxied: f.proxied, offset: offset, append: appends,
 	}
-	if f.whole && (f.written || f.emptied || !f.saved || fresh.Own) {
+	if appends && !f.Format.JSON {
+		// A new file is empty in the store too, and others may be appending to it.
+		p.emptied = t.truncatedAt(f) > 0 && p.emptied
+		if p.state == created {
+			p.state = clean
+		}
+	}
+	if fresh != nil {
+		p.newest = &revision{size: fresh.Content.Size(), own: fresh.Own, text: !f.Format.JSON}
+	}
+	return p
+}
+
+// begin readies the buffer for a change. It reports false if the request has been passed on, or answered.
+func (t *Table) begin(f *file, m messages.HandleRequest, p position, fresh *messages.Refreshed) bool {
+	start := p.start()
+	switch {
+	case start == unknownStart:
+		t.refresh(m)
+	case start == noStart && (f.state == lost || f.state == forgotten && m.Token().Origin.Resent):
+		t.askReceipt(f, m)
+	case start == noStart && f.state == failed:
+		m.Token().Fail(messages.Weighted(f.cause, messages.Quiet))
+	case start == noStart:
+		t.refuse(f, m.Token(), messages.ErrBufferLost)
+	case start == fromBuffer:
+		if p.append && p.emptied && f.extent == tail {
+			f.extent, f.emptied = soleTail, t.truncatedAt(f)
+		}
+		return true
+	case f.saving != nil:
+		f.wait(m)
+	case start == fromNewest:
+		return t.fill(f, m, fresh)
+	case start == fromEnd:
+		t.setBuffer(f, nil, tail)
+		return true
+	case p.append:
+		f.emptied = t.truncatedAt(f)
+		t.setBuffer(f, nil, soleTail)
+		return true
+	default:
+		t.setBuffer(f, nil, whole)
 		return true
 	}
-	if err := t.room(f, fresh.Content.Size()); err != nil {
+	return false
+}
+
+// fill makes the buffer the file's newest content, followed by the tail that it held.
+func (t *Table) fill(f *file, m messages.HandleRequest, fresh *messages.Refreshed) bool {
+	var held []byte
+	if f.state.private() {
+		held = f.data
+	}
+	if err := t.room(f, fresh.Content.Size()+len(held)); err != nil {
 		t.refuse(f, m.Token(), err)
 		return false
 	}
@@ -149,41 +189,36 @@ func (t *Table) fill(f *file, m messages.HandleRequest, fresh *messages.Refreshe
 	} else if data == nil {
 		data = fresh.Content.Bytes()
 	}
-	t.change(f, func() { f.buffer, f.whole = buffer{data: data}, true })
-	f.restartCheck(f.newChecker())
+	t.setBuffer(f, append(data, held...), whole)
 	return true
 }
 
 func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
-	if f.writer != nil && f.lost {
+	if f.writer != nil && f.state == lost && m.Origin.Resent {
 		t.askReceipt(f, m)
 		return
 	}
-	err := t.refusal(f)
-	if err == nil && f.forgetful && !f.Flags.Append {
-		// Its offsets count bytes that are gone, and were stored in another form.
-		if err = messages.ErrBufferLost; m.Origin.Resent {
-			t.askReceipt(f, m)
-			return
-		}
-	}
-	if err != nil {
+	if err := t.refusal(f); err != nil {
 		t.refuse(f, m.Slot, err)
 		return
 	}
-	offset, confirms := m.Offset, f.Flags.Sync || t.Ack == messages.AckWrite
-	switch {
-	case (confirms || f.Format.Payload) && f.saving != nil:
+	t.noteWriter(f, m.Origin.PID)
+	confirms := m.Sync || t.confirms(f)
+	if f.saving != nil && (confirms || f.Format.Payload) {
 		f.wait(m)
 		return
-	case f.Flags.Append:
-		offset = len(f.data)
-	case !f.whole || f.saved && !f.written && !f.emptied && offset != len(f.data):
-		if !t.fill(f, m, fresh) {
-			return
-		}
 	}
-	if err = t.room(f, offset+len(m.Data)); err == nil {
+	if f.Format.Payload && !t.beginPayload(f, m) || !f.Format.Payload && !t.begin(f, m, t.positionOf(f, m.Offset, m.Append, fresh), fresh) {
+		return
+	}
+	offset := m.Offset
+	if m.Append || f.extent == tail {
+		offset = len(f.data)
+	} else {
+		f.extent = whole
+	}
+	err := t.room(f, offset+len(m.Data))
+	if err == nil {
 		err = f.admit(offset, m.Data)
 	}
 	if err != nil {
@@ -191,97 +226,49 @@ func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
 		return
 	}
 	t.change(f, func() { f.writeAt(offset, m.Data) })
-	t.edited(f)
+	f.end = m.Offset + len(m.Data)
+	t.edited(f, onWrite)
 	t.Recorder.Update(func(s *observability.Status) { s.Writes.Written++ })
-	if continued := f.Format.Indivisible && len(m.Data) > splitSize; confirms && f.written && !continued {
-		if known, err := f.validity(f.newChecker); known && err == nil {
-			t.save(f, &messages.Save{Slot: m.Slot})
-			return
-		}
+	if continued := f.Format.Indivisible && len(m.Data) > splitSize; confirms && !continued && f.complete() {
+		t.save(f, &messages.Save{Slot: m.Slot})
+		return
 	}
 	m.Answer(messages.Done{})
 }
 
-// holdsBytes does not count the line break behind a payload that has been used.
-func (f *file) holdsBytes() bool {
-	const fewBytes = 16
-	trailing := f.Format.Payload && f.Format.JSON && f.tried > 0 && len(f.data) < fewBytes && len(bytes.TrimSpace(f.data)) == 0
-	return len(f.data) > 0 && !trailing
+// complete reports whether the buffer is known to be fit for a commit.
+func (f *file) complete() bool {
+	known, err := f.validity(f.newChecker)
+	return known && err == nil
 }
 
-func (t *Table) edited(f *file) {
-	f.edits++
-	f.written = f.holdsBytes()
+// beginPayload is begin for a handler, whose documents follow each other whatever their offsets.
+func (t *Table) beginPayload(f *file, m *messages.Write) bool {
+	again := m.Offset == 0 && t.emptiedByOther(f)
+	switch {
+	case again && f.state == dirty && t.commitUnasked(f, messages.OpLateFlush, messages.Origin{}):
+		f.wait(m)
+	case !again && (f.state == failed || f.state == lost):
+		return t.begin(f, m, position{state: f.state, append: true}, nil)
+	case !again && f.state == dirty:
+		return true
+	case f.Format.JSON && (f.state == committed || f.state == observed || f.state == rejected) && !again && len(bytes.TrimSpace(m.Data)) == 0:
+		m.Answer(messages.Done{}) // the line break behind a document that has had its call
+	case f.proxied && t.commitTruncations(f, m):
+	default:
+		t.setBuffer(f, nil, tail)
+		return true
+	}
+	return false
+}
+
+// edited notes a change that the handle has made.
+func (t *Table) edited(f *file, e event) {
+	f.edited, f.cause = max(messages.Now(), f.edited+1), nil
+	t.happen(f, e)
 	t.note(f)
 	t.watchIdle(f)
-}
-
-func (t *Table) resize(f *file, m *messages.Resize, fresh *messages.Refreshed) {
-	if f.writer != nil && f.lost {
-		t.askReceipt(f, m)
-		return
+	if e == onWrite {
+		t.overtakeOthers(f)
 	}
-	err := t.refusal(f)
-	if err == nil {
-		err = t.room(f, m.Size)
-	}
-	switch {
-	case err != nil:
-		t.refuse(f, m.Slot, err)
-	case fresh == nil:
-		t.refresh(m)
-	case f.Format.Payload:
-		m.Answer(fresh.Attr) // a handler has no content to cut
-	case m.Size > 0 && f.Flags.Append:
-		// An appender has only the file's end: commit that, then cut the file.
-		if t.commitUnasked(f, messages.OpLateFlush, messages.Origin{}) {
-			f.wait(m)
-			return
-		}
-		t.links.Send(messages.Projection, &messages.Truncate{Slot: m.Slot, Node: m.Node, Size: m.Size})
-	case m.Size == 0:
-		if f.saving != nil {
-			f.saving.length = 0
-		}
-		t.change(f, func() { f.buffer, f.whole, f.emptied, f.forgetful = buffer{}, true, true, false })
-		f.restartCheck(f.newChecker())
-		t.resized(f, m, fresh)
-	case t.fill(f, m, fresh):
-		f.forgetful = false
-		t.change(f, func() { f.reshape(m.Size, len(f.data)) })
-		t.resized(f, m, fresh)
-	}
-}
-
-func (t *Table) resized(f *file, m *messages.Resize, fresh *messages.Refreshed) {
-	t.edited(f)
-	attr := fresh.Attr
-	attr.Size, attr.Volatile = m.Size, true
-	m.Answer(attr)
-}
-
-// lendBuffer adds what a handle has written to the rename of its file.
-func (t *Table) lendBuffer(m *messages.Rename) {
-	rename := *m
-	rename.Asked = true
-	if f := t.writing(m.Writer); f != nil && f.whole && f.poisoned == nil && !f.lost && !f.forgetful && !f.Flags.Append && !f.closed {
-		rename.Buffer = new(f.lend())
-	}
-	t.links.Send(messages.Projection, &rename)
-}
-
-func (t *Table) retarget(open messages.OpenFile) {
-	f := t.writing(open.Handle)
-	if f == nil {
-		return
-	}
-	f.OpenFile, f.checker = open, nil
-	// What was valid for the old name has not been judged for the new one.
-	if !f.Flags.Append && len(f.data) > 0 && f.poisoned == nil {
-		t.edited(f)
-	}
-	if checker := f.newChecker(); len(f.data) <= recheckLimit && checker.Feed(f.data) == nil {
-		f.checker, f.checked = checker, len(f.data)
-	}
-	t.record(f, false)
 }

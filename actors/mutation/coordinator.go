@@ -39,6 +39,8 @@ type Config struct {
 	Backend  fabric.Backend
 	Ledger   *ledger.Ledger
 	Recorder *observability.Recorder
+	// Gateway is the mount's ID in its fleet.
+	Gateway string
 	// Probe bounds a call that asks for a receipt.
 	Probe time.Duration
 	// ChecksLabels is set if the writeback actor has a say in mutations.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
@@ -83,6 +84,9 @@ func (c *Coordinator) planned(m *messages.Planned) {
 	}
 	commit, labelling := m.Commit, op.prepared.Labelling
 	commit.ID, op.asked = op.id, nil
+	if op.Fence != 0 {
+		commit.Fence = fabric.Session{Gateway: c.Gateway, Number: op.Fence}
+	}
 	entry := c.journal.begin(op.id, op.Origin.Unique, op.Cell)
 	aborted, abort := context.WithDeadline(context.Background(), op.Deadline())
 	op.entry, op.abort = entry, abort
@@ -139,9 +143,21 @@ func (c *Coordinator) project(op *operation, changes []fabric.Change, await fabr
 		c.links.Send(messages.Writeback, &messages.Landed{Mutation: op.Mutation})
 	}
 	c.ask(op, op.Projector(), &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: changes, Await: await})
+	c.announce(op, changes)
 	// The projection takes its messages in order, so the next in line is
 	// prepared against this commit.
 	c.vacate(op)
+}
+
+// announce tells the connection actor of a commit whose positions leave no room for another's.
+func (c *Coordinator) announce(op *operation, changes []fabric.Change) {
+	first := slices.IndexFunc(changes, func(change fabric.Change) bool { return change.Op == op.id })
+	if first < 0 {
+		return
+	}
+	if own := changes[first:]; int(own[len(own)-1].Seq-own[0].Seq) == len(own)-1 {
+		c.links.Send(messages.Connection, &messages.Committed{Space: op.Cell.Space, First: own[0].Seq, Last: own[len(own)-1].Seq})
+	}
 }
 
 func (c *Coordinator) projected(m *messages.Projected) {

@@ -1,6 +1,8 @@
 package projection
 
 import (
+	"slices"
+
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
@@ -12,6 +14,7 @@ func (p *Projection) changed(m *messages.Changed) {
 	if m.Gap {
 		p.cache.forgetAll()
 		p.outdateAll(true)
+		p.pins.stampAll(fabric.CellRef{})
 		p.positions[m.Shard] = 0 // the store may have been put back to an earlier state
 	}
 	p.apply(m.Changes)
@@ -29,6 +32,9 @@ func (p *Projection) apply(changes []fabric.Change) {
 		case change.Kind == fabric.CellChanged:
 			p.applyToCell(change)
 		default:
+			if change.Kind == fabric.PieceDeleted {
+				p.gaps.clear(layout.Location{Piece: change.Piece})
+			}
 			p.cache.forgetListing(change)
 			p.outdateListing(change)
 		}
@@ -37,22 +43,32 @@ func (p *Projection) apply(changes []fabric.Change) {
 }
 
 func (p *Projection) applyToCell(change fabric.Change) {
-	p.pins.follow(change)
+	p.followPins(change)
+	p.gaps.land(change.Op, change.Ref(), change.Previous)
+	p.gaps.follow(change)
+	p.noteRewrites(change)
 	value, news := p.cache.advanceCell(change)
 	if !news || change.Cell == fabric.Labels {
 		return
 	}
 	p.outdateDerived(change)
-	for _, patch := range change.Patches {
+	for i, patch := range change.Patches {
+		if i > 0 && patch.Op == fabric.Move && slices.Equal(patch.From, change.Patches[i-1].From) {
+			continue // an insertion repeats one move
+		}
 		if patch.Op != fabric.Remove {
 			p.outdateCell(change.Ref(), patch.Path, value)
 		}
-		if vacated := patch.Vacates(); patch.Renumbers {
+		if vacated := patch.Vacates(); patch.Renumbers || vacated != nil && p.hasGaps(change.Ref(), vacated.Parent()) {
 			p.outdateCell(change.Ref(), vacated.Parent(), value)
 		} else if vacated != nil {
 			p.outdateCell(change.Ref(), vacated, value)
 		}
 	}
+}
+
+func (p *Projection) hasGaps(ref fabric.CellRef, path fabric.Path) bool {
+	return len(p.gaps.of(layout.Location{Role: layout.Value, Piece: ref.Piece, Cell: ref.Name, Path: path})) > 0
 }
 
 // outdateDerived covers the files that show a cell other than as its values.

@@ -24,7 +24,7 @@ func (p *Projection) labelling(m *messages.Mutation, planner layout.Planner) (*c
 
 // need returns what a mutation has to be authorised for. It has no claims if
 // the mutation only tidies up.
-func (p *Projection) need(m *messages.Mutation, planner layout.Planner) (need messages.Need, err error) {
+func (p *Projection) need(m *plan, planner layout.Planner) (need messages.Need, err error) {
 	claims := make([]cfc.Claim, 1, 2)
 	switch r := m.Request.(type) {
 	case *messages.Save:
@@ -45,8 +45,7 @@ func (p *Projection) need(m *messages.Mutation, planner layout.Planner) (need me
 		claims[0], err = p.claimName(cfc.Mkdir, r.Name)
 	case *messages.Symlink:
 		claims[0], err = p.claimName(cfc.Symlink, r.Name)
-		created, _ := planner.(layout.CreateValue)
-		claims[0].Other, claims[0].Link = r.Target, created.Value
+		claims[0].Other, claims[0].Link = r.Target, m.link
 	case *messages.Remove:
 		operation := cfc.Unlink
 		if ready, ok := planner.(layout.Ready); ok && len(ready.Delete) == 0 {

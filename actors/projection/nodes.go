@@ -23,8 +23,13 @@ type node struct {
 	sibling  *node
 
 	// record also holds the kernel's count of lookups.
-	record  ledger.Ref
-	writers int32
+	record ledger.Ref
+	pins   []*pin
+	gaps   *gapTable
+	// variant tells its inode number from those of open files that had its name.
+	variant uint16
+	// lockable is set once the file has had a lock.
+	lockable bool
 	// maker is the thread that made the directory, until it looks its view up.
 	maker uint32
 	kind  layout.Kind
@@ -55,9 +60,9 @@ const (
 )
 
 // openNodeTable is on the path of every recovery, so it allocates in bulk.
-func openNodeTable(book *ledger.Book) *nodeTable {
+func openNodeTable(book *ledger.Book, gaps *gapTable) *nodeTable {
 	count := book.Len()
-	root := &node{id: messages.RootNode, kind: layout.Dir}
+	root := &node{id: messages.RootNode, kind: layout.Dir, gaps: gaps}
 	t := &nodeTable{book: book, root: root, byID: make(map[messages.NodeID]*node, count+1)}
 	t.byID[root.id] = root
 	nodes, parents := make([]node, 0, count), make([]messages.NodeID, 0, count)
@@ -69,7 +74,7 @@ func openNodeTable(book *ledger.Book) *nodeTable {
 			book.Delete(ref) // left by a crash in mid-rename, or not recorded in full
 			continue
 		}
-		n := node{id: id, record: ref, cached: true, kind: layout.Kind(traits >> 8), retired: traits>>16 != 0, name: r.NextText()}
+		n := node{gaps: gaps, id: id, record: ref, cached: true, kind: layout.Kind(traits >> 8), retired: traits>>16&1 != 0, variant: uint16(traits >> 24), name: r.NextText()}
 		if n.step = (layout.Step{Role: layout.Role(traits), Key: r.NextText()}); n.step.Key == n.name {
 			n.step.Key = n.name // one copy
 		}
@@ -107,7 +112,7 @@ func (t *nodeTable) save(n *node) {
 		parent, key = 0, ""
 	}
 	var room [128]byte
-	traits := uint64(n.step.Role) | uint64(n.kind)<<8 | ledger.Bits(n.retired)<<16
+	traits := uint64(n.step.Role) | uint64(n.kind)<<8 | ledger.Bits(n.retired)<<16 | uint64(n.variant)<<24
 	record := ledger.Record(room[:0]).Word(lookups).Word(uint64(n.id)).Word(uint64(parent)).Word(traits).Text(n.name).Text(key)
 	n.record = t.book.Replace(n.record, record)
 }
@@ -121,6 +126,7 @@ func (t *nodeTable) bind(parent *node, name string, step layout.Step, kind layou
 	if n == nil {
 		id := messages.NodeID(t.book.Counter(lastIDWord).Add(1)) + messages.RootNode
 		n = &node{id: id, name: name, step: step, kind: kind}
+		n.variant = parent.freeVariant(n)
 		parent.adopt(n)
 		t.byID[id] = n
 		t.save(n)
@@ -156,6 +162,7 @@ func (t *nodeTable) move(n, parent *node, name string, step layout.Step) {
 	old := n.parent
 	old.disown(n)
 	n.name, n.step, n.dropped = name, step, false
+	n.variant = parent.freeVariant(n)
 	parent.adopt(n)
 	t.save(n)
 	t.forget(old, 0)
@@ -186,11 +193,23 @@ func (t *nodeTable) prune(budget int) (names []messages.Name) {
 	return names
 }
 
+// freeVariant returns zero unless a file that had the child's name is still
+// open. A program that compares inode numbers then learns that it has another file.
+func (n *node) freeVariant(child *node) (variant uint16) {
+	for other := range n.childrenAt(child.step.Key) {
+		if other.retired && other.step.Role == child.step.Role && other.isOpen() {
+			variant = max(variant, other.variant+1)
+		}
+	}
+	return variant
+}
+
 func (n *node) adopt(child *node) {
 	if n.children == nil {
 		n.children = map[string]*node{}
 	}
 	child.parent, child.sibling = n, n.children[child.step.Key]
+	child.gaps = n.gaps
 	n.children[child.step.Key] = child
 }
 
@@ -257,7 +276,7 @@ func (n *node) location() layout.Location {
 		return layout.Location{}
 	}
 	at := n.parent.location()
-	at.Descend(n.step)
+	n.gaps.descend(&at, n.step)
 	return at
 }
 
@@ -265,7 +284,7 @@ func (n *node) inode() uint64 {
 	if n.parent == nil {
 		return layout.RootInode
 	}
-	return layout.Inode(n.parent.inode(), n.step, n.kind)
+	return layout.Inode(n.parent.inode(), n.step, n.kind) ^ uint64(n.variant)<<44
 }
 
 // names returns the names that lead to the node from the root.

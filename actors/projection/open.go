@@ -20,7 +20,15 @@ func (p *Projection) open(m *messages.Open, granted messages.HandleID) error {
 			return err
 		}
 	}
+	if n := p.nodes.byID[m.Node]; n != nil && !m.CaughtUp && !fromMount(n.step.Role) {
+		again := *m
+		again.CaughtUp = true
+		return p.catchUp(&again, n.space(), m.Flags.Truncate)
+	}
 	n, entry, err := p.current(m, m.Node)
+	if err == nil && n.misnamed() && p.firstTry(n, m.Origin.PID) {
+		err = fabric.ErrStale
+	}
 	switch {
 	case err != nil:
 		return messages.Weighted(err, retried(err))
@@ -45,16 +53,67 @@ func (p *Projection) open(m *messages.Open, granted messages.HandleID) error {
 	}
 	if entry.Role == layout.Handler && m.Flags.Write {
 		// Whatever the flags, each document follows the last.
-		m = &messages.Open{Slot: m.Slot, Flags: messages.OpenFlags{Write: true, Append: true, Sync: m.Flags.Sync}}
+		m = &messages.Open{Slot: m.Slot, Flags: messages.OpenFlags{Write: true, Append: true, Sync: m.Flags.Sync, Truncate: m.Flags.Truncate}}
 	}
-	opened, err := p.pin(&pin{handle: granted, node: n, flags: m.Flags, opener: m.Origin.PID}, entry)
-	if err != nil {
+	p.noteRenumberingSeen(n, m.Origin.PID)
+	opened := &pin{handle: granted, node: n, flags: m.Flags, opener: m.Origin.PID}
+	if creator := n.creator(entry); creator != nil && m.Flags.Write {
+		opened.created, opened.replaced = true, creator.replaced
+	}
+	if _, err := p.pin(opened, entry); err != nil {
 		return err
 	}
-	if !m.Answer(messages.Opened{Handle: opened.handle}) {
+	if m.Stage(messages.Opened{Handle: opened.handle, Lockable: n.lockable}, nil) {
+		p.deliver(m.Slot)
+	} else {
 		p.unpin(opened)
 	}
 	return nil
+}
+
+// creator returns the handle that made the file, if that only reads, and nothing
+// has been written since. A proxy creates a file so, and opens it again to write.
+func (n *node) creator(e layout.Entry) *pin {
+	for _, opened := range n.pins {
+		if opened.created && !opened.flags.Write && opened.last.ModTime.Equal(e.ModTime) && opened.saved.Equal(e.ModTime) {
+			return opened
+		}
+	}
+	return nil
+}
+
+func (n *node) space() string {
+	for ; n.parent != nil; n = n.parent {
+		if n.step.Role == layout.SpaceDir {
+			return n.step.Key
+		}
+	}
+	return ""
+}
+
+// misnamed reports whether the kernel may have come to the node by the old name of its piece.
+func (n *node) misnamed() bool {
+	for ; n != nil; n = n.parent {
+		if n.step.Role == layout.PieceDir {
+			return n.dropped
+		}
+	}
+	return false
+}
+
+// firstTry reports false for a thread that comes back after ESTALE: it is inside the piece, and used no name for it.
+func (p *Projection) firstTry(n *node, thread uint32) bool {
+	const most = 1024
+	key := visit{n.id, thread}
+	_, again := p.retried[key]
+	delete(p.retried, key)
+	if len(p.retried) >= most {
+		clear(p.retried)
+	}
+	if !again {
+		p.retried[key] = struct{}{}
+	}
+	return !again
 }
 
 // retried keeps quiet about a stale name, which the kernel looks up again.
@@ -74,13 +133,17 @@ func (p *Projection) pin(opened *pin, entry layout.Entry) (*pin, error) {
 		}
 		opened.version = cell.Version
 	}
+	opened.opened = messages.Now()
+	if entry.Kind == layout.File {
+		opened.last = entry
+	}
 	p.pins.add(opened)
 	if entry.Kind == layout.Dir {
 		p.ghosts.listing(opened, +1)
 	}
 	if opened.flags.Write {
 		opened.attached = true
-		p.links.Send(messages.Handles, &messages.Attach{File: p.describe(opened)})
+		p.links.Send(messages.Handles, &messages.Attach{File: p.describe(opened), Opened: opened.opened})
 		p.Recorder.Update(func(s *observability.Status) { s.Writes.Opened++ })
 	}
 	return opened, nil
@@ -107,7 +170,7 @@ func (p *Projection) unpin(closed *pin) {
 }
 
 func (p *Projection) describe(opened *pin) messages.OpenFile {
-	file := messages.OpenFile{Handle: opened.handle, Flags: opened.flags, Created: opened.created}
+	file := messages.OpenFile{Handle: opened.handle, Node: opened.node.id, Opener: opened.opener, Flags: opened.flags, Created: opened.created}
 	if opened.flags.Write {
 		file.Path, file.Format = opened.path(), layout.FormatOf(p.cache, opened.at)
 	}
@@ -134,6 +197,7 @@ func (p *Projection) release(m *messages.Release) {
 	case closed == nil:
 		m.Answer(messages.Done{})
 	case closed.flags.Write:
+		closed.released = true
 		p.barriers.raise(&barrier{pin: closed, slot: m.Slot, final: true, strict: p.Ack != messages.AckLocal}, p.Deadlines.Cached)
 		p.links.Send(messages.Handles, m)
 	default:
@@ -142,16 +206,21 @@ func (p *Projection) release(m *messages.Release) {
 	}
 }
 
-// pinned returns what a handle points at.
-func (p *Projection) pinned(m messages.Message, opened *pin) (layout.Entry, error) {
-	if opened.gone {
+// pinned returns what a handle points at. One that only reads keeps its last revision if that is gone.
+func (p *Projection) pinned(m messages.Message, opened *pin, reads bool) (layout.Entry, error) {
+	if !opened.gone {
+		entry, err := p.entryAt(m, opened.at)
+		if err == nil && entry.Kind == layout.File && opened.node.kind == layout.File {
+			opened.last = entry
+		}
+		if !isMissing(err) && (err != nil || entry.Kind == opened.node.kind) {
+			return entry, err
+		}
+	}
+	if !reads || opened.last.Kind != layout.File {
 		return layout.Entry{}, fabric.ErrStale
 	}
-	entry, err := p.entryAt(m, opened.at)
-	if isMissing(err) || (err == nil && entry.Kind != opened.node.kind) {
-		return layout.Entry{}, fabric.ErrStale
-	}
-	return entry, err
+	return opened.last, nil
 }
 
 func (p *Projection) refresh(m *messages.Refresh) error {
@@ -170,7 +239,7 @@ func (p *Projection) refresh(m *messages.Refresh) error {
 	} else if err != nil {
 		return err
 	}
-	opened.attached = true
+	opened.attached, reply.Changed = true, opened.changed
 	reply.File, reply.Content, reply.Own = p.describe(opened), entry.Content, entry.ModTime.Equal(opened.saved)
 	if _, reads := m.HandleRequest.(*messages.Read); reads && entry.Role == layout.CallResult {
 		return p.callTool(reply, entry.Location)
@@ -196,7 +265,14 @@ func (p *Projection) revision(m *messages.Refresh, opened *pin, reply *messages.
 		// Only the handle itself is wanted, whatever became of its file.
 		return layout.Entry{}, nil
 	}
-	entry, err := p.pinned(m, opened)
+	_, writes := m.HandleRequest.(*messages.Write)
+	_, resizes := m.HandleRequest.(*messages.Resize)
+	if resizes && !m.CaughtUp { // what came before a truncation must not be taken for later
+		return layout.Entry{}, p.catchUp(&messages.Refresh{HandleRequest: m.HandleRequest, CaughtUp: true}, opened.at.Space, true)
+	} else if opened.lockLost {
+		return layout.Entry{}, messages.Weighted(fabric.ErrSessionLost, messages.Quiet)
+	}
+	entry, err := p.pinned(m, opened, !writes && !resizes)
 	if err != nil {
 		return entry, err
 	}
@@ -213,7 +289,7 @@ func (p *Projection) revision(m *messages.Refresh, opened *pin, reply *messages.
 		err = p.noteServed(opened, entry, request.Offset)
 	case *messages.Readdir:
 		if reply.Listing, err = layout.List(p.cache, entry); err == nil && entry.Role.InCell() {
-			err = p.noteServed(opened, entry, request.Offset)
+			reply.Listing, err = reply.Listing.WithGaps(p.gaps.of(entry.Location)), p.noteServed(opened, entry, request.Offset)
 		} else if p.hasFiles(opened.node) {
 			reply.Listing = reply.Listing.With(layout.FilesDir)
 		} else if entry.Role == layout.Root {

@@ -80,7 +80,7 @@ func (p *Projection) sweep(s *sweep) {
 // outdateCell covers a path of a cell, what lies below it, and the directories
 // and views above. The cell's new value is nil if it is not known.
 func (p *Projection) outdateCell(ref fabric.CellRef, path fabric.Path, cell *fabric.Value) {
-	keys := layout.StepKeys(ref.Name, path)
+	keys := p.gaps.names(ref, path)
 	var descend func(dir *node, depth int)
 	descend = func(dir *node, depth int) {
 		for n := range dir.childrenAt(keys[depth]) {
@@ -118,8 +118,12 @@ func (p *Projection) outdateBelow(n *node, v *fabric.Value, known bool) {
 		p.outdateAttrs(n)
 		return
 	}
+	var gaps layout.Gaps
+	if len(n.children) > 0 && len(p.gaps.byPiece) > 0 {
+		gaps = p.gaps.of(n.location())
+	}
 	for child := range n.allChildren() {
-		p.outdateBelow(child, v.Get(child.step.Key), known)
+		p.outdateBelow(child, v.Get(gaps.Key(child.step.Key)), known)
 	}
 }
 

@@ -22,32 +22,35 @@ func (p *Projection) prepare(m *messages.Prepare) error {
 		p.cache.noteCaughtUp(conflict.Missed, fabric.OpID{})
 		if p.apply(conflict.Missed); len(conflict.Missed) == 0 {
 			p.cache.forgetCell(conflict.Cell)
+			p.pins.stampAll(conflict.Cell)
 			p.outdateCell(conflict.Cell, nil, nil)
 		}
 		p.serve(&messages.Prepare{Mutation: m.Mutation, Conflicts: m.Conflicts})
 		return nil
 	}
-	planner, err := p.planner(m.Mutation, m.Conflicts >= contendedAfter)
+	pl := &plan{Mutation: m.Mutation}
+	planner, err := p.planner(pl, m.Conflicts >= contendedAfter)
 	prepared := &messages.Prepared{Mutation: m.Mutation}
 	if err == nil {
 		prepared.Labelling, err = p.labelling(m.Mutation, planner)
 	}
-	if err == nil && p.CFC.Mode.Checks() {
-		prepared.Need, err = p.need(m.Mutation, planner)
+	if err == nil && p.CFC.Mode.Checks() && !pl.skipped {
+		prepared.Need, err = p.need(pl, planner)
 	}
 	if err == nil {
 		prepared.Planner, err = layout.WithPattern(p.cache, layout.Location{Space: m.Mutation.Cell.Space, Piece: m.Mutation.Cell.Piece}, planner)
 	}
 	if err == nil {
+		p.keep(pl)
 		p.links.Send(messages.Mutations, prepared)
 	}
 	return err
 }
 
-func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Planner, error) {
+func (p *Projection) planner(m *plan, contended bool) (layout.Planner, error) {
 	switch r := m.Request.(type) {
 	case *messages.Save:
-		return p.planSave(r, contended)
+		return p.planSave(m, r, contended)
 	case *messages.Truncate:
 		n := p.nodes.byID[r.Node]
 		if n == nil {
@@ -57,16 +60,16 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 	case *messages.Setattr:
 		return p.planSetattr(p.nodes.byID[r.Node])
 	case *messages.Create:
-		at, err := p.target(r.Name, r.Flags.Exclusive)
-		return layout.CreateFile{At: at, Exclusive: r.Flags.Exclusive && !p.ghosts.vacant(r.Name, r.Origin.PID)}, err
+		at, in, err := p.target(m, r.Name, r.Flags.Exclusive)
+		return in.wrap(layout.CreateFile{At: at, Exclusive: r.Flags.Exclusive && (m.fills == nil || !m.fills.standing)}), err
 	case *messages.Put:
-		return p.planPut(r, contended)
+		return p.planPut(m, r, contended)
 	case *messages.Apply:
 		return layout.Ready(r.Commit), nil
 	case *messages.Mkdir:
-		return p.planMkdir(r)
+		return p.planMkdir(m, r)
 	case *messages.Symlink:
-		at, err := p.target(r.Name, false)
+		at, in, err := p.target(m, r.Name, false)
 		if err != nil {
 			return nil, err
 		}
@@ -74,9 +77,10 @@ func (p *Projection) planner(m *messages.Mutation, contended bool) (layout.Plann
 		if errors.Is(err, fabric.ErrInvalid) && p.CFC.Mode.Checks() {
 			return nil, fmt.Errorf("%w: %s", messages.ErrUnsupported, err.Error()) // as CFC specifies
 		}
-		return layout.CreateValue{At: at, Value: link}, err
+		m.link = link
+		return in.wrap(layout.CreateValue{At: at, Value: link}), err
 	case *messages.Remove:
-		return p.planRemove(r)
+		return p.planRemove(m, r)
 	case *messages.Rename:
 		return p.planRename(m, r)
 	}
@@ -112,24 +116,46 @@ func (p *Projection) placeNew(name messages.Name, exclusive bool) (layout.Locati
 }
 
 // target resolves a name that is to be a value or a draft.
-func (p *Projection) target(name messages.Name, exclusive bool) (layout.Target, error) {
+func (p *Projection) target(pl *plan, name messages.Name, exclusive bool) (layout.Target, *insertion, error) {
 	at, err := p.placeNew(name, exclusive)
 	if err != nil {
-		return layout.Target{}, err
+		return layout.Target{}, nil, err
 	}
-	return layout.Resolve(p.cache, at)
+	in, err := p.planInsertion(pl, name, &at)
+	if err != nil {
+		return layout.Target{}, nil, err
+	}
+	target, err := layout.Resolve(p.cache, at)
+	return target, in, err
 }
 
-func (p *Projection) planSave(save *messages.Save, contended bool) (layout.Planner, error) {
+func (p *Projection) planSave(pl *plan, save *messages.Save, contended bool) (layout.Planner, error) {
 	opened := p.pins.byHandle[save.Handle]
-	if opened == nil || opened.gone {
+	if opened == nil {
 		return nil, fabric.ErrStale
 	}
-	if save.Discard {
+	pl.edited, pl.skipped = save.Edited, opened.overtakes(save)
+	switch {
+	case pl.skipped:
+		return layout.Ready{Space: opened.at.Space}, nil
+	case opened.gone:
+		return nil, fabric.ErrStale
+	case save.Discard:
 		at, err := layout.Resolve(p.cache, opened.at)
-		return layout.Discard{At: at}, err
+		return layout.Discard{At: at, Replaced: opened.replaced}, err
 	}
-	write := layout.Write{Text: save.Text, Append: save.Append, Replace: save.Replace, Contended: contended}
+	// A truncation has to learn of every change before it.
+	write := layout.Write{Text: save.Text, Append: save.Append, Replace: save.Replace, Contended: contended && !save.Truncation, Replaced: opened.replaced}
+	if save.Replace && opened.at.Role == layout.Value && opened.changed > save.Emptied {
+		write.Replace = false // the truncation before these bytes would undo a write
+	}
+	if !write.Append || write.Replace {
+		pl.rewrites = new(opened.at)
+	} else if at, err := layout.Resolve(p.cache, opened.at); err == nil {
+		if written, known := p.spellings.of(at); known {
+			write.Spelling = &written.Spelling
+		}
+	}
 	planner, err := layout.PlanWrite(p.cache, opened.at, write)
 	if isMissing(err) {
 		return nil, fabric.ErrStale
@@ -137,7 +163,18 @@ func (p *Projection) planSave(save *messages.Save, contended bool) (layout.Plann
 	return planner, err
 }
 
-func (p *Projection) planPut(put *messages.Put, contended bool) (layout.Planner, error) {
+// overtakes reports whether the value has had a write that a save would undo from before it.
+func (opened *pin) overtakes(save *messages.Save) bool {
+	switch {
+	case save.Truncation:
+		return opened.gone || opened.changed > save.Edited
+	case save.Discard || save.Append && (!save.Replace || opened.at.Role == layout.Value) || save.Op == messages.OpWrite:
+		return false
+	}
+	return opened.overwritten > save.Edited
+}
+
+func (p *Projection) planPut(pl *plan, put *messages.Put, contended bool) (layout.Planner, error) {
 	to, err := p.placeNew(put.Name, false)
 	if err != nil {
 		return nil, err
@@ -148,7 +185,12 @@ func (p *Projection) planPut(put *messages.Put, contended bool) (layout.Planner,
 	case err == nil && entry.Kind != layout.File:
 		return nil, fmt.Errorf("%w: set %s.json instead", fabric.ErrIsDir, put.Name.Name)
 	}
-	return layout.PlanWrite(p.cache, to, layout.Write{Text: put.Text, Create: true, Contended: contended})
+	in, err := p.planInsertion(pl, put.Name, &to)
+	if err != nil {
+		return nil, err
+	}
+	planner, err := layout.PlanWrite(p.cache, to, layout.Write{Text: put.Text, Create: true, Contended: contended})
+	return in.wrap(planner), err
 }
 
 // newName returns the space or piece that a directory's name is to stand for.
@@ -160,11 +202,11 @@ func newName(name string) (string, error) {
 	return name, layout.CheckName(name)
 }
 
-func (p *Projection) planMkdir(r *messages.Mkdir) (layout.Planner, error) {
+func (p *Projection) planMkdir(pl *plan, r *messages.Mkdir) (layout.Planner, error) {
 	parent := p.nodes.byID[r.Parent]
 	if parent == nil || (parent.step.Role != layout.Root && parent.step.Role != layout.PiecesDir) {
-		at, err := p.target(r.Name, false)
-		return layout.CreateValue{At: at, Value: fabric.NewObject()}, err
+		at, in, err := p.target(pl, r.Name, false)
+		return in.wrap(layout.CreateValue{At: at, Value: fabric.NewObject()}), err
 	}
 	name, err := newName(r.Name.Name)
 	switch {
@@ -182,7 +224,7 @@ func errOutOfReach() error {
 	return fmt.Errorf("%w: this gateway is limited to the spaces named with --space", layout.ErrDenied)
 }
 
-func (p *Projection) planRemove(r *messages.Remove) (layout.Planner, error) {
+func (p *Projection) planRemove(pl *plan, r *messages.Remove) (layout.Planner, error) {
 	parent, _, at, err := p.place(r.Name)
 	switch {
 	case err != nil:
@@ -199,10 +241,11 @@ func (p *Projection) planRemove(r *messages.Remove) (layout.Planner, error) {
 	if _, err := layout.Stat(p.cache, at); isMissing(err) && p.ghosts.haunts(r.Name, r.Origin.PID) {
 		return layout.Ready{Space: at.Space}, nil
 	}
-	return layout.Remove{At: target, Dir: r.Dir}, layout.CheckRemovable(p.cache, target)
+	p.planVacancy(pl, r, target)
+	return layout.Remove{At: target, Dir: r.Dir}, cmp.Or(layout.CheckRemovable(p.cache, target), p.planGap(pl, r.Name, target))
 }
 
-func (p *Projection) planRename(m *messages.Mutation, r *messages.Rename) (layout.Planner, error) {
+func (p *Projection) planRename(m *plan, r *messages.Rename) (layout.Planner, error) {
 	oldParent, _, from, err := p.place(r.From)
 	if err != nil {
 		return nil, err
@@ -224,13 +267,27 @@ func (p *Projection) planRename(m *messages.Mutation, r *messages.Rename) (layou
 	if err != nil {
 		return nil, err
 	}
-	plan := layout.Rename{Buffer: r.Buffer}
-	if n := p.source(r.From, m.From); n != nil {
-		if written, ok := p.pins.spellings[n.id]; ok && written.modTime.Equal(source.Base.Value.ModTime(from.Path)) {
-			plan.Spelling = &written.Spelling
+	var in *insertion
+	if !outsideCells {
+		if in, err = p.planInsertion(m, r.To, &to); err != nil {
+			return nil, err
 		}
 	}
-	return layout.PlanRename(p.cache, plan, from, to)
+	rename := layout.Rename{Buffer: r.Buffer, Labelled: p.CFC.Mode.Checks()}
+	if written, known := p.spellings.of(source); known {
+		m.spelling = &written.Spelling
+		if written.temporary {
+			rename.Spelling = m.spelling
+		}
+	}
+	// A value that replaces one above it, or only changes its role, leaves no place behind.
+	if target, err := layout.WriteTarget(p.cache, to); err != nil || target.Ref() != source.Ref() || !source.Path.HasPrefix(target.Path) {
+		if err := p.planGap(m, r.From, source); err != nil {
+			return nil, err
+		}
+	}
+	planner, err := layout.PlanRename(p.cache, rename, from, to)
+	return in.wrap(planner), err
 }
 
 // planPieceRename is given the error of looking the new name up.

@@ -1,7 +1,9 @@
 package projection
 
 import (
+	"cmp"
 	"slices"
+	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
@@ -13,8 +15,10 @@ import (
 type conclusion struct {
 	messages.OnCleanupLane
 	mutation *messages.Mutation
-	// changed is set if the commit changed something.
+	plan     *plan
+	// changed is set if the commit changed something, and time is when, if that is known.
 	changed bool
+	time    time.Time
 }
 
 // project shows a commit in the tree.
@@ -25,24 +29,64 @@ func (p *Projection) project(m *messages.Project) {
 	}
 	// The kernel moves or drops a name exactly if it is told of success. Nodes
 	// do the same, before the changes are checked against them.
-	var moved *node
+	var (
+		moved    *node
+		from     fabric.CellRef
+		orphaned []*pin
+	)
 	switch r := m.Mutation.Request.(type) {
 	case *messages.Remove:
 		if r.Stage(messages.Done{}, nil) {
-			p.unlinked(m.Mutation, r)
+			orphaned = p.retireAll(r.Name, m.Mutation.Step, nil)
+			p.leaveGhost(r)
 		}
 	case *messages.Rename:
 		if r.Stage(messages.Done{}, nil) {
-			moved = p.renamed(m.Mutation, r)
+			moved, from, orphaned = p.renamed(m.Mutation, r)
 		}
 	}
 	p.cache.noteCaughtUp(m.Changes, m.ID)
-	if p.apply(m.Changes); moved != nil {
-		p.outdateAttrs(moved) // inode numbers go with paths
-		p.retarget(moved, m.Changes)
+	p.apply(m.Changes)
+	for _, opened := range orphaned {
+		opened.gone = true
+		p.pins.save(opened)
 	}
-	changed := m.Await > 0 || slices.ContainsFunc(m.Changes, func(c fabric.Change) bool { return c.Op == m.ID })
-	p.serve(&conclusion{mutation: m.Mutation, changed: changed})
+	for _, a := range p.gaps.land(m.ID, fabric.CellRef{}, m.Await) { // if the feed brought them to an earlier life
+		p.outdateCell(a.at.Ref(), a.at.Path, nil)
+	}
+	c := &conclusion{mutation: m.Mutation, plan: cmp.Or(p.plans.byID[m.ID], &plan{Mutation: m.Mutation}), changed: m.Await > 0}
+	delete(p.plans.byID, m.ID)
+	for _, change := range m.Changes {
+		if change.Op == m.ID && (!c.changed || change.Ref() == m.Mutation.Cell) {
+			c.changed, c.time = true, change.Time
+		}
+	}
+	if moved != nil {
+		p.outdateAttrs(moved) // inode numbers go with paths
+		p.retarget(moved, c.plan.spelling, moved.location().Ref() != from)
+	}
+	if at := c.plan.rewrites; at != nil && !c.changed {
+		p.rewritten(*at, c.plan.edited)
+	}
+	p.noteVacancies(c.plan)
+	p.detachDisplaced()
+	p.serve(c)
+}
+
+// rewritten is for a write that has left its value as it was, and counts as one all the same.
+func (p *Projection) rewritten(at layout.Location, edited messages.Stamp) {
+	for opened := range p.pins.in(at.Piece) {
+		if opened.flags.Write && opened.at.Cell == at.Cell && opened.at.Path.HasPrefix(at.Path) {
+			p.pins.stamp(opened, edited, 0)
+			if len(opened.at.Path) == len(at.Path) {
+				p.pins.stamp(opened, edited, edited)
+			}
+		}
+	}
+	if at.Role == layout.View && p.gaps.clear(at) {
+		p.outdateCell(at.Ref(), at.Path, nil)
+		p.outdateCell(at.Sibling(fabric.Result), at.Path, nil)
+	}
 }
 
 func (p *Projection) position(space string) fabric.Seq {
@@ -64,59 +108,73 @@ func (p *Projection) advance(shard int, position fabric.Seq) {
 	}
 }
 
-func (p *Projection) retireAll(name messages.Name, step layout.Step, except *node) {
-	if parent := p.nodes.byID[name.Parent]; parent != nil {
-		for _, n := range parent.named(name.Name, step) {
-			if n != except {
-				p.nodes.retire(n)
+// retireAll returns the handles that lose their file with the name.
+func (p *Projection) retireAll(name messages.Name, step layout.Step, except *node) (orphaned []*pin) {
+	parent := p.nodes.byID[name.Parent]
+	if parent == nil {
+		return nil
+	}
+	for _, n := range parent.named(name.Name, step) {
+		if n == except {
+			continue
+		}
+		p.outdateAttr(n)
+		p.nodes.retire(n)
+		for _, opened := range n.pins {
+			if n.kind == layout.File && slices.Equal(opened.at.Path, n.location().Path) {
+				orphaned = append(orphaned, opened)
 			}
 		}
 	}
+	return orphaned
 }
 
-func (p *Projection) unlinked(m *messages.Mutation, r *messages.Remove) {
-	p.retireAll(r.Name, m.Step, nil)
+func (p *Projection) leaveGhost(r *messages.Remove) {
 	ghost := messages.Name{Parent: r.Parent}
 	if r.Dir {
 		ghost.Name = r.Name.Name + ".json"
 	}
 	p.ghosts.leave(ghost, r.Origin.PID)
-	if parent := p.nodes.byID[r.Parent]; parent != nil && parent.step.Role == layout.PieceDir && m.Step.Role != layout.Draft {
-		p.ghosts.vacate(r.Name, r.Origin.PID)
-	}
 }
 
-func (p *Projection) renamed(m *messages.Mutation, r *messages.Rename) *node {
+// renamed returns the node that it moves, and the cell that this was in.
+func (p *Projection) renamed(m *messages.Mutation, r *messages.Rename) (moved *node, from fabric.CellRef, orphaned []*pin) {
 	moved, parent := p.source(r.From, m.From), p.nodes.byID[r.To.Parent]
 	if moved == nil || parent == nil {
-		return nil // an earlier process has moved it
+		return nil, from, nil // an earlier process has moved it
 	}
 	step := m.Step
 	if moved.step.Role == layout.PieceDir {
 		step = moved.step
 	}
-	p.retireAll(r.To, step, moved)
+	from, orphaned = moved.location().Ref(), p.retireAll(r.To, step, moved)
 	p.nodes.move(moved, parent, r.To.Name, step)
-	delete(p.pins.spellings, moved.id)
-	return moved
+	return moved, from, orphaned
 }
 
-// retarget gives the handles of a renamed file its new role. Those of a draft
-// have lost their value, and are pointed at the one that it became.
-func (p *Projection) retarget(moved *node, changes []fabric.Change) {
-	at := moved.location()
-	at, _ = layout.WriteTarget(p.cache, at) // the rename has just written there
-	for opened := range p.pins.in(at.Piece) {
-		if opened.node != moved || moved.kind != layout.File {
-			continue
+// retarget gives the handles of a renamed file its new role. Those that came from
+// a draft or from another cell have lost their value, and are pointed at the one that it became.
+func (p *Projection) retarget(moved *node, written *layout.Spelling, crossed bool) {
+	for child := range moved.allChildren() {
+		if crossed && !child.retired {
+			p.retarget(child, nil, crossed)
 		}
-		if opened.at.Role = at.Role; opened.at.Cell != at.Cell {
-			opened.at, opened.gone = at, false
-			if len(changes) > 0 {
-				opened.version = changes[len(changes)-1].Seq
-			}
+	}
+	if len(moved.pins) == 0 && written == nil || moved.kind != layout.File && !crossed {
+		return
+	}
+	at, _ := layout.WriteTarget(p.cache, moved.location()) // the rename has just written there
+	cell, err := p.cache.Cell(at.Ref())
+	if written != nil && at.Role == layout.Value && err == nil && cell.Value.At(at.Path) != nil {
+		p.spellings.note(at, cell.Value.At(at.Path), spelling{Spelling: *written})
+	}
+	for _, opened := range slices.Clone(moved.pins) {
+		opened.at.Role, opened.created = at.Role, false
+		if opened.at.Ref() != at.Ref() {
+			p.pins.remove(opened)
+			opened.at, opened.gone, opened.version, opened.record = at, false, cell.Version, 0
+			p.pins.index(opened)
 		}
-		opened.created = false
 		p.pins.save(opened)
 		if opened.flags.Write {
 			p.links.Send(messages.Handles, &messages.Retarget{File: p.describe(opened)})
@@ -159,8 +217,7 @@ func (p *Projection) stageReply(c *conclusion) error {
 	case *messages.Setattr:
 		return p.stageAttr(r.Slot, p.nodes.byID[r.Node])
 	case *messages.Save:
-		p.noteSaved(r)
-		r.Stage(messages.Done{}, nil)
+		return p.stageSaved(c, r)
 	default:
 		c.mutation.Stage(messages.Done{}, nil)
 	}
@@ -211,19 +268,24 @@ func (p *Projection) stageCreated(c *conclusion, r *messages.Create) error {
 	if err != nil {
 		return err
 	}
-	opened := &pin{node: n, flags: r.Flags, created: c.changed || p.ghosts.vacant(r.Name, r.Origin.PID)}
+	opened := &pin{node: n, flags: r.Flags, opener: r.Origin.PID, created: c.changed || c.plan.fills != nil && c.plan.fills.standing}
+	stored, err := layout.Stat(p.cache, entry.Location)
 	if opened.created {
-		opened.flags.Truncate, entry.Attr.Size = false, 0
+		opened.flags.Truncate, entry.Attr.Size, opened.saved = false, 0, stored.ModTime
 	}
-	at, err := layout.WriteTarget(p.cache, entry.Location)
+	if opened.created && c.plan.fills != nil {
+		opened.replaced = c.plan.fills.Value
+	}
 	if err == nil {
-		_, err = p.pin(opened, layout.Entry{Location: at, Kind: layout.File})
+		stored.Location, err = layout.WriteTarget(p.cache, entry.Location)
+	}
+	if err == nil {
+		_, err = p.pin(opened, stored)
 	}
 	if err != nil {
 		p.nodes.forget(n, 1)
 		return err
 	}
-	delete(p.ghosts.vacancies, r.Name)
 	if !r.Stage(messages.Created{Entry: entry, Handle: opened.handle}, nil) {
 		p.unpin(opened)
 		p.nodes.forget(n, 1)
@@ -231,16 +293,25 @@ func (p *Projection) stageCreated(c *conclusion, r *messages.Create) error {
 	return nil
 }
 
-func (p *Projection) noteSaved(save *messages.Save) {
+func (p *Projection) stageSaved(c *conclusion, save *messages.Save) error {
 	opened := p.pins.byHandle[save.Handle]
-	if opened == nil || opened.gone {
-		return
+	if opened != nil && !opened.gone && !c.plan.skipped && !save.Discard {
+		p.noteSaved(c, opened, save)
 	}
+	if opened != nil && save.Op == messages.OpSetattr {
+		return p.stageAttr(save.Slot, opened.node)
+	}
+	save.Stage(messages.Done{}, nil)
+	return nil
+}
+
+func (p *Projection) noteSaved(c *conclusion, opened *pin, save *messages.Save) {
 	entry, err := layout.Stat(p.cache, opened.at)
-	if err != nil {
-		return
+	if err != nil || !c.time.IsZero() && entry.Role.InCell() && entry.ModTime.After(c.time) {
+		return // the feed has brought a later change
 	}
-	if opened.saved = entry.ModTime; opened.created && entry.Role == layout.Value && !save.Append && !save.Lost {
-		p.pins.spellings[opened.node.id] = spelling{layout.SpellingOf(save.Text, entry.Stored), entry.ModTime}
+	opened.saved, opened.last = entry.ModTime, entry
+	if entry.Role == layout.Value && entry.Kind == layout.File && !save.Append && !save.Lost {
+		p.spellings.note(opened.at, entry.Stored, spelling{layout.SpellingOf(save.Text, entry.Stored), opened.created})
 	}
 }

@@ -8,8 +8,8 @@
 // loaded.
 //
 // Its state is the cache of cells and catalogs, the nodes that the kernel
-// knows, and a pin for each open handle. A restart reads nodes and pins from
-// the ledger, begins with an empty cache, and has the kernel drop its own.
+// knows, a pin for each open handle, and the gaps in stable arrays. A restart reads
+// all but the cache from the ledger, begins with an empty cache, and has the kernel drop its own.
 package projection
 
 import (
@@ -22,6 +22,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
+	"github.com/fabricfs/fabricfs/internal/procfs"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -37,7 +38,9 @@ type Config struct {
 	Spaces   []string
 	ReadOnly bool
 	Ack      messages.AckMode
-	CFC      cfc.Policy
+	// StableArrays keeps the names of an array's elements when this mount removes one.
+	StableArrays bool
+	CFC          cfc.Policy
 	// Program is the path of the command that scripts call, if it is known.
 	Program string
 	// Owner is the user who, besides root, may read .sync.
@@ -55,6 +58,7 @@ type Projection struct {
 	cache *cache
 	nodes *nodeTable
 	pins  *pinTable
+	gaps  *gapTable
 
 	online bool
 	// positions has how far each shard's feed has come.
@@ -66,6 +70,14 @@ type Projection struct {
 	scopes     cfc.Scopes
 	barriers   barriers
 	ghosts     ghosts
+	vacancies  vacancies
+	plans      plans
+	spellings  spellings
+	// retried has the opens that were given ESTALE for the name of their piece.
+	retried   map[visit]struct{}
+	processes procfs.Processes
+	// fences has the session in which each locked node was locked.
+	fences map[messages.NodeID]int64
 	// stale gathers what the current message outdates in the kernel.
 	stale messages.Invalidation
 }
@@ -74,6 +86,7 @@ type Projection struct {
 func New(cfg Config, links messages.Links) *Projection {
 	return &Projection{
 		Config: cfg, links: links, online: true, cache: newCache(cfg, time.Now()), ghosts: newGhosts(),
+		vacancies: vacancies{byName: map[messages.Name]*vacancy{}}, plans: plans{byID: map[fabric.OpID]*plan{}}, fences: map[messages.NodeID]int64{}, retried: map[visit]struct{}{},
 		positions: make([]fabric.Seq, len(routed.Shards(cfg.Backend))),
 	}
 }
@@ -82,7 +95,8 @@ func New(cfg Config, links messages.Links) *Projection {
 func (p *Projection) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
-		p.nodes = openNodeTable(p.Ledger.Open(ledger.Nodes))
+		p.gaps = openGapTable(p.Ledger.Open(ledger.Arrays))
+		p.nodes = openNodeTable(p.Ledger.Open(ledger.Nodes), p.gaps)
 		p.pins = openPinTable(p.Ledger.Open(ledger.Pins), p.nodes)
 		p.outdateAll(false)
 		p.load(spacesKey())
@@ -91,7 +105,9 @@ func (p *Projection) Receive(ctx actor.Context) {
 		return
 	case messages.Message:
 		p.sweepBarriers()
+		p.vacancies.expire()
 		p.serve(m)
+		p.detachDisplaced()
 	default:
 		return
 	}
@@ -144,6 +160,18 @@ func (p *Projection) try(message messages.Message) error {
 		return p.refresh(m)
 	case *messages.Release:
 		p.release(m)
+	case *messages.Lock:
+		return p.lock(m)
+	case *messages.Granted:
+		if m.Stage(messages.Done{}, nil) {
+			p.deliver(m.Slot)
+		}
+	case *messages.Fence:
+		p.fence(m)
+	case *messages.LocksLost:
+		p.locksLost(m)
+	case *messages.CheckHandle:
+		p.checkHandle(m)
 	case *messages.Forget:
 		p.forget(m)
 	case *messages.Sync:

@@ -3,6 +3,7 @@ package projection
 import (
 	"fmt"
 	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -77,10 +78,13 @@ func (p *Projection) attr(n *node, e layout.Entry) messages.Attr {
 	}
 	// An open writer may commit at its release, which no call waits for: stat
 	// has to come here.
-	fromMount := e.Role == layout.Status || e.Role == layout.Errors || e.Role == layout.Unsynced || e.Role == layout.SourceLog
-	a.Volatile = fromMount || n.writers > 0 || p.cache.outdated || e.ModTime.IsZero()
+	a.Volatile = fromMount(e.Role) || n.retired || n.beingWritten() || p.diverges(n, e) || p.cache.outdated || e.ModTime.IsZero()
 	n.cached = n.cached || !a.Volatile
 	return a
+}
+
+func (n *node) beingWritten() bool {
+	return slices.ContainsFunc(n.pins, func(opened *pin) bool { return opened.flags.Write })
 }
 
 func isScript(role layout.Role) bool { return role == layout.Handler || role == layout.Tool }
@@ -94,13 +98,17 @@ func (p *Projection) lookup(m *messages.Lookup) error {
 		p.links.Send(messages.Promises, &messages.EnterPromises{Slot: m.Slot})
 		return nil
 	}
-	if p.askIntent(m) {
-		return errPutAside
-	}
-	if p.ghosts.hides(m.Name, m.Origin.PID) {
-		return fabric.ErrNotFound
+	if err := p.hideVacant(m); err != nil {
+		return err
 	}
 	n, entry, err := p.find(m, m.Name)
+	// Only inside a piece is absence answered from the cache, and a draft may be a lock.
+	if parent := p.nodes.byID[m.Parent]; !m.CaughtUp && parent != nil && (isMissing(err) || err == nil && n.step.Role == layout.Draft) {
+		if dir := parent.location(); dir.Piece != "" {
+			p.nodes.forget(n, 1)
+			return p.catchUp(&messages.Lookup{Slot: m.Slot, Name: m.Name, CaughtUp: true, Judged: true}, dir.Space, false)
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -131,7 +139,7 @@ func (p *Projection) place(name messages.Name) (parent *node, step layout.Step, 
 	}
 	at = parent.location()
 	step, err = layout.Place(p.cache, at, name.Name)
-	at.Descend(step)
+	p.gaps.descend(&at, step)
 	return parent, step, at, err
 }
 
@@ -154,25 +162,15 @@ func (p *Projection) find(m messages.Message, name messages.Name) (*node, messag
 		return nil, messages.Entry{}, err
 	}
 	n := p.nodes.bind(parent, name.Name, step, entry.Kind)
-	volatile := p.cache.outdated || entry.ModTime.IsZero()
+	volatile := p.cache.outdated || entry.ModTime.IsZero() || p.vacancies.byName[name] != nil
 	return n, messages.Entry{Node: n.id, Attr: p.attr(n, entry), Volatile: volatile, Location: at}, nil
 }
 
 func (p *Projection) forget(m *messages.Forget) {
 	for _, f := range m.Nodes {
-		if p.nodes.forget(p.nodes.byID[f.Node], f.Lookups); p.nodes.byID[f.Node] == nil {
-			delete(p.pins.spellings, f.Node)
-		}
+		p.nodes.forget(p.nodes.byID[f.Node], f.Lookups)
 	}
 	p.publishMemory()
-}
-
-func (p *Projection) getattr(m *messages.Getattr) error {
-	n, entry, err := p.current(m, m.Node)
-	if err == nil {
-		m.Answer(p.attr(n, entry))
-	}
-	return err
 }
 
 // setattr accepts chmod, chown and utimes, which cells have no place for. Under

@@ -109,10 +109,12 @@ func (p *Projection) routeSave(m *messages.Mutation, save *messages.Save) error 
 		return fabric.ErrStale
 	}
 	m.Describe(opened.path())
-	m.Cell, m.Step.Role = opened.at.Ref(), opened.at.Role
+	m.Cell, m.Step.Role, m.Fence = opened.at.Ref(), opened.at.Role, p.fences[opened.node.id]
 	switch {
 	case save.Lost || opened.tainted:
 		return messages.ErrBufferLost
+	case opened.lockLost:
+		return fabric.ErrSessionLost
 	case save.Early:
 		p.barriers.raise(&barrier{pin: opened, slot: save.Slot}, p.Deadlines.Cached)
 	}
@@ -123,9 +125,9 @@ func (p *Projection) routeRename(m *messages.Mutation, r *messages.Rename) (err 
 	if m.From, err = p.routeName(m, r.From); err != nil {
 		return err
 	}
-	if writer := p.writerOf(r.From, m.From); writer != nil && !r.Asked {
+	if writers := p.writersOf(r.From, m.From); len(writers) > 0 && !r.Asked {
 		asked := *r
-		asked.Writer = writer.handle
+		asked.Writers = writers
 		p.links.Send(messages.Handles, &asked)
 		return errPutAside
 	}
@@ -145,18 +147,16 @@ func (p *Projection) source(name messages.Name, step layout.Step) *node {
 	return nil
 }
 
-// writerOf returns the newest handle that is writing the file under a name.
-func (p *Projection) writerOf(name messages.Name, step layout.Step) (writer *pin) {
+// writersOf returns the handles that can write the file under a name.
+func (p *Projection) writersOf(name messages.Name, step layout.Step) (writers []messages.HandleID) {
 	n := p.source(name, step)
-	if n == nil || n.writers == 0 {
+	if n == nil {
 		return nil
 	}
-	at := n.location()
-	for opened := range p.pins.in(at.Piece) {
-		here := opened.node == n && !opened.gone && slices.Equal(opened.at.Path, at.Path)
-		if here && opened.flags.Write && (writer == nil || opened.handle > writer.handle) {
-			writer = opened
+	for _, opened := range n.pins {
+		if opened.flags.Write && !opened.gone && slices.Equal(opened.at.Path, n.location().Path) {
+			writers = append(writers, opened.handle)
 		}
 	}
-	return writer
+	return writers
 }

@@ -87,6 +87,8 @@ func (a *Actor) Receive(ctx actor.Context) {
 		return
 	case messages.Next:
 		m()
+	case *messages.Lock:
+		a.links.Send(messages.Locks, &messages.LockFile{Lock: m, Key: messages.LocalLockKey(m.Node)})
 	case messages.Request:
 		if !m.Token().Advance(messages.Validating) {
 			return

@@ -26,6 +26,8 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.BoolVar(&m.opts.ReadOnly, "read-only", false, "refuse all writes")
 	f.BoolVar(&m.opts.AllowOther, "allow-other", false, "let other users in, as far as the files' modes allow")
 	f.StringVar(&m.ack, "ack", string(fusegw.AckClose), "`mode` of acknowledgement: close, write or local")
+	f.StringVar((*string)(&m.opts.Arrays), "arrays", string(fusegw.ArraysRenumber), "`mode` of arrays: renumber, or stable to keep the other elements' names when one is removed")
+	f.StringVar((*string)(&m.opts.Consistency), "consistency", string(fusegw.CloseToOpen), "`kind`: close-to-open, or eventual to spare each open a check of the store")
 	f.StringArrayVar(&m.deadlines, "deadline", nil,
 		"`CLASS=DURATION` for cached, lookup, readdir, cell-write, handler, source-write, fsync or probe (repeatable)")
 	f.Var(byteSize{&m.opts.CacheBudget}, "cell-memory", "memory for cached cells")
@@ -60,6 +62,8 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	completeWith(cmd, "cfc-xattr-namespace", "trusted", "compat", "both")
 	completeWith(cmd, "cache", "off", "read-through")
 	completeWith(cmd, "ack", "close", "write", "local")
+	completeWith(cmd, "arrays", "renumber", "stable")
+	completeWith(cmd, "consistency", "close-to-open", "eventual")
 	completeWith(cmd, "log-level", "trace", "debug", "info", "warn", "error")
 }
 

@@ -137,6 +137,7 @@ func (v *statusView) summary(s fusegw.Status, row rowFunc) {
 		row("server", fmt.Sprintf("as %s, execution %s, %s refused", server.Identity, server.ServerExecution, count(len(server.Refused), "space")))
 	}
 	row("mode", fmt.Sprintf("ack %s, read-only %t", s.Ack, s.ReadOnly))
+	row("locks", fmt.Sprintf("%s, %d waiting, %d lost", count(s.Locks.Files, "file"), s.Locks.Waiting, s.Locks.Lost))
 	row("fleet", fmt.Sprintf("%s, %s, %s repaired", s.Fleet.Role, feedMode(s.Fleet.Realtime), count(int(s.Audit.Drift), "drift")))
 	row("process", fmt.Sprintf("supervisor %d, server %d since %s, %d restarts",
 		s.Process.SupervisorPID, s.Process.ChildPID, s.StartedAt.Local().Format(time.DateTime), s.Process.Restarts))

@@ -17,11 +17,15 @@ const (
 	ResentBit = 1 << 63
 
 	initAsyncRead      = 1 << 0
+	initPosixLocks     = 1 << 1
 	initAtomicTruncate = 1 << 3
 	initBigWrites      = 1 << 5
+	initFlockLocks     = 1 << 10
 	initParallelDirOps = 1 << 18
+	initMaxPages       = 1 << 22
 	initKillPrivV2     = 1 << 28
 	initExtended       = 1 << 30
+	init2DirectMmap    = 1 << (36 - 32)
 	init2HasResend     = 1 << (39 - 32)
 )
 
@@ -31,6 +35,8 @@ const (
 	ourMinor = 33
 	// MaxWrite is the most that the kernel sends in one write: what fits that library's buffers.
 	MaxWrite = 128 << 10
+	// maxPages is the kernel's usual limit. Each buffer of a writev takes a page of its own.
+	maxPages = 256
 	// maxBackground is generous since a release holds a place until its commit.
 	maxBackground = 4096
 )
@@ -57,7 +63,9 @@ type initOut struct {
 	Major, Minor, MaxReadahead, Flags  uint32
 	MaxBackground, CongestionThreshold uint16
 	MaxWrite, TimeGranularity          uint32
-	_                                  [9]uint32
+	MaxPages, _                        uint16
+	Flags2                             uint32
+	_                                  [7]uint32
 }
 
 // Session is what INIT settled. A process that takes the device over needs it.
@@ -92,7 +100,9 @@ func handshake(fd int) (Session, error) {
 		Major: 7, Minor: session.Minor, MaxReadahead: in.MaxReadahead,
 		// Without atomic truncate, the kernel would empty a value before its open.
 		// Kill-priv spares a question about capabilities before every write.
-		Flags:         in.Flags & (initAsyncRead | initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2),
+		Flags: in.Flags & (initAsyncRead | initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2 |
+			initPosixLocks | initFlockLocks | initMaxPages | initExtended),
+		Flags2: in.Flags2 & init2DirectMmap, MaxPages: maxPages,
 		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: MaxWrite, TimeGranularity: 1,
 	}
 	out.outHeader = outHeader{Length: uint32(binary.Size(out)), Unique: in.Unique}

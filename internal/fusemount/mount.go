@@ -60,11 +60,12 @@ func Adopt(fd int, session Session) (*Device, error) {
 }
 
 func (o Options) shared() []string {
+	options := []string{fmt.Sprintf("max_read=%d", MaxWrite)}
 	if o.AllowOther {
 		// Other users must not get past the modes.
-		return []string{"allow_other", "default_permissions"}
+		options = append(options, "allow_other", "default_permissions")
 	}
-	return nil
+	return options
 }
 
 func mountDirectly(dir string, opts Options) (*os.File, error) {

@@ -16,7 +16,7 @@ import (
 
 // Format names the layout of the ledger and of all records in it. A process
 // takes a mount over only from one with the same format.
-const Format = 1
+const Format = 2
 
 // Section is one writer's part of the ledger.
 type Section int
@@ -34,7 +34,9 @@ const (
 	Files
 	Fleet
 	Promises
-	sections = 12 // with room to add more
+	Locks
+	Arrays
+	sections = iota
 )
 
 // sectionSize is address space: only the pages in use take memory.

@@ -50,7 +50,8 @@ type Labelling struct {
 func (l Labelling) Complete(commit fabric.Commit) (fabric.Commit, error) {
 	labels := layout.Unchanged(l.Labels)
 	if l.Labels.Value.Len() == 0 && l.Checked == nil && l.Marks.Value.empty() && len(l.Marks.Placed) == 0 {
-		if slices.ContainsFunc(commit.Edits, reshapes) { // the first label may be on its way
+		guarded := slices.ContainsFunc(commit.Edits, func(e fabric.Edit) bool { return e.Base.Ref == l.Labels.Ref })
+		if !guarded && slices.ContainsFunc(commit.Edits, reshapes) { // the first label may be on its way
 			commit.Edits = append(commit.Edits, labels)
 		}
 		return commit, nil

@@ -71,7 +71,7 @@ func (e Error) Error() string { return string(e) }
 
 // Refusals that the data model has no name for.
 const (
-	ErrCrossCell Error = "a rename stays within one cell"
+	ErrCrossCell Error = "this cannot be renamed to there in one step; copy it"
 	ErrDenied    Error = "not permitted"
 	ErrComputed  Error = "the value is computed; change the piece's input, or a key that its source exposes"
 )

@@ -39,9 +39,9 @@ const (
 // KindOf returns the type of the file that shows a value in a role.
 func KindOf(role Role, v *fabric.Value) Kind {
 	switch {
-	case role != Value || !v.IsContainer():
+	case role == View || !v.IsContainer():
 		return File
-	case isLink(v):
+	case role == Value && isLink(v):
 		return Symlink
 	}
 	return Dir

@@ -29,6 +29,8 @@ type Evaluation struct {
 	Planner
 	// Live is empty for a commit that creates pieces.
 	Live
+	// Left is another live piece, which a rename takes a value from.
+	Left *Live
 }
 
 // Invoke calls a handler.
@@ -88,12 +90,14 @@ func WithPattern(src Source, piece Location, planner Planner) (Planner, error) {
 	switch planner.(type) {
 	case rewrite, Invoke:
 	default:
-		if !PatternIn(source.Value).Live() {
+		if left := leftPiece(planner); !PatternIn(source.Value).Live() && left != nil {
+			return Evaluation{Planner: guarded{planner, source}, Live: *left}, nil
+		} else if !PatternIn(source.Value).Live() {
 			return guarded{planner, source}, nil
 		}
 	}
 	live, err := LiveAt(src, piece)
-	return Evaluation{planner, live}, err
+	return Evaluation{planner, live, leftPiece(planner)}, err
 }
 
 // rewrite stores the text of a source or a document.

@@ -119,8 +119,12 @@ func NewLink(src Source, at Location, dir []string, target string) (*fabric.Valu
 		}
 		fields = append(fields, field("space", space.DID))
 	}
+	return linkOf(fields), nil
+}
+
+func linkOf(fields []fabric.Member) *fabric.Value {
 	tagged := fabric.NewObject(fabric.Member{Key: "link@1", Value: fabric.NewObject(fields...)})
-	return fabric.NewObject(fabric.Member{Key: "/", Value: tagged}), nil
+	return fabric.NewObject(fabric.Member{Key: "/", Value: tagged})
 }
 
 func resolveDots(dir []string, target string) ([]string, error) {

@@ -24,6 +24,7 @@ type Listing struct {
 	topmost bool
 	// pattern is set at the top of a result, where it has callables.
 	pattern Pattern
+	gaps    Gaps
 }
 
 // List returns the entries of a directory.
@@ -66,6 +67,7 @@ func List(src Source, dir Entry) (l Listing, err error) {
 		if err != nil || dir.Stored.Kind() == fabric.Object && !l.pattern.Live() {
 			return l, err
 		}
+	case Draft:
 	default:
 		return l, nil
 	}
@@ -102,9 +104,9 @@ func listPiece(src Source, dir Location) (entries []DirEntry, err error) {
 func draftsIn(src Source, dir Location) ([]DirEntry, error) {
 	cell, err := src.Cell(dir.Sibling(fabric.Drafts))
 	var drafts []DirEntry
-	for pointer := range cell.Value.All() {
+	for pointer, draft := range cell.Value.All() {
 		if keys := fabric.ParsePointer(pointer); len(keys) > 0 && slices.Equal(keys.Parent(), dir.fromPiece()) {
-			drafts = append(drafts, DirEntry{keys.Last(), Step{Draft, keys.Last()}, File})
+			drafts = append(drafts, DirEntry{keys.Last(), Step{Draft, keys.Last()}, KindOf(Draft, draft)})
 		}
 	}
 	return drafts, err
@@ -113,6 +115,12 @@ func draftsIn(src Source, dir Location) ([]DirEntry, error) {
 // With adds a directory that is not this package's to show.
 func (l Listing) With(role Role) Listing {
 	l.named = append(slices.Clip(l.named), DirEntry{role.FixedName(), Step{role, role.FixedName()}, Dir})
+	return l
+}
+
+// WithGaps names an array's elements around some gaps.
+func (l Listing) WithGaps(gaps Gaps) Listing {
+	l.gaps = gaps
 	return l
 }
 
@@ -144,6 +152,7 @@ func (l Listing) At(i int) (DirEntry, bool) {
 		position = l.members.Len() - 1 - position
 	}
 	m := l.members.Member(position)
+	m.Key = l.gaps.NameOf(m.Key)
 	if role, callable := l.pattern.roleOf(m.Key); callable {
 		return callableEntry(role, m.Key), !isView
 	}

@@ -28,14 +28,25 @@ func (c CreateFile) Plan() (fabric.Commit, error) {
 	return create(c.At, placeholder(c.At.Role))
 }
 
-// Discard removes a new file whose only write failed, unless someone has given
+// Discard takes back a new file whose only write failed, unless someone has given
 // it a value since.
-type Discard struct{ At Target }
+type Discard struct {
+	At Target
+	// Replaced is the value that had been unlinked to make way for the file, if any.
+	Replaced *fabric.Value
+}
 
 // Plan implements Planner.
 func (d Discard) Plan() (fabric.Commit, error) {
-	if len(d.At.Path) == 0 || !placeholder(d.At.Role).Equal(d.At.value()) {
+	untouched, isRoot := placeholder(d.At.Role), len(d.At.Path) == 0
+	if isRoot {
+		untouched = fabric.NewObject()
+	}
+	switch {
+	case !untouched.Equal(d.At.value()), isRoot && d.Replaced == nil:
 		return commitOf(d.At.edit()), nil
+	case d.Replaced != nil:
+		return commitOf(d.At.edit(d.At.set(d.Replaced))), nil
 	}
 	return commitOf(d.At.edit(d.At.remove())), nil
 }
@@ -54,7 +65,7 @@ type CreateValue struct {
 
 // Plan implements Planner.
 func (c CreateValue) Plan() (fabric.Commit, error) {
-	if err := onlyFilesAt(c.At); err != nil {
+	if err := onlyFilesAt(c.At); err != nil && (c.At.Role != Draft || isLink(c.Value)) {
 		return fabric.Commit{}, err
 	}
 	return create(c.At, c.Value)
@@ -65,7 +76,7 @@ func onlyFilesAt(at Target) error {
 	case View:
 		return fmt.Errorf("%w: a name ending in .json is a file; write %%2Ejson for a key that ends so", fabric.ErrInvalid)
 	case Draft:
-		return fmt.Errorf("%w: only a temporary file can have this name; an array takes its next index", fabric.ErrInvalid)
+		return fmt.Errorf("%w: only a temporary file or directory can have this name; an array takes its next index", fabric.ErrInvalid)
 	default:
 		return nil
 	}
@@ -75,7 +86,11 @@ func create(at Target, v *fabric.Value) (fabric.Commit, error) {
 	if at.value() != nil {
 		return fabric.Commit{}, fabric.ErrExists
 	}
-	return commitOf(at.edit(at.set(v))), at.checkNew()
+	edit := at.edit(at.set(v))
+	if dir, nested := at.draftDir(); nested {
+		edit.Reads = append(edit.Reads, dir)
+	}
+	return commitOf(edit), at.checkNew()
 }
 
 // Remove is unlink or rmdir.
@@ -94,6 +109,10 @@ func (r Remove) Plan() (fabric.Commit, error) {
 		return fabric.Commit{}, err
 	}
 	switch {
+	case r.At.Role == Draft && r.Dir:
+		edit := Unchanged(r.At.Base) // any key may be one inside it
+		edit.Patches = []fabric.Patch{r.At.remove()}
+		return commitOf(edit), nil
 	case len(r.At.Path) > 0:
 		return commitOf(r.At.edit(r.At.remove())), nil
 	case r.Dir:
@@ -140,9 +159,9 @@ func RemovePiece(src Source, at Location) (Planner, error) {
 	return Ready(commit), nil
 }
 
-// CheckRemovable refuses to remove an array that still lists temporary files.
+// CheckRemovable refuses to remove an array or a draft that still lists temporary files.
 func CheckRemovable(src Source, at Target) error {
-	if v := at.value(); at.Role != Value || v == nil || v.Kind() != fabric.Array {
+	if v := at.value(); v == nil || !(at.Role == Value && v.Kind() == fabric.Array || at.Role == Draft && v.IsContainer()) {
 		return nil
 	}
 	drafts, err := draftsIn(src, at.Location)

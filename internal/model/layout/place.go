@@ -30,7 +30,7 @@ func Place(src Source, dir Location, name string) (Step, error) {
 		return Step{PieceDir, string(piece.ID)}, err
 	case PieceDir:
 		return placeInPiece(src, dir, name)
-	case SourceDir:
+	case SourceDir, Draft:
 		return Step{Draft, name}, nil
 	case CallDir:
 		return placeInCall(dir, name)

@@ -23,7 +23,7 @@ func IsQuick(p Planner) bool {
 		return len(op.Text) <= quickText && !op.Append && op.To.Role == Value && (old == nil || len(old.Text()) <= quickText)
 	case guarded:
 		return IsQuick(op.Planner)
-	case Truncate, Rename:
+	case Truncate, Rename, crossing, Insert, Reset:
 		return false
 	}
 	return true
@@ -48,6 +48,9 @@ func Resolve(src Source, at Location) (Target, error) {
 	return Target{at, cell}, err
 }
 
+// Value returns what is at the target, or nil.
+func (t Target) Value() *fabric.Value { return t.value() }
+
 func (t Target) value() *fabric.Value { return t.Base.Value.At(t.Path) }
 
 // edit fails if another writer changes the target first.
@@ -60,6 +63,15 @@ func (t Target) set(v *fabric.Value) fabric.Patch {
 }
 
 func (t Target) remove() fabric.Patch { return fabric.Patch{Op: fabric.Remove, Path: t.Path} }
+
+// draftDir returns the path of the directory that a draft is in, if that is a draft too.
+func (t Target) draftDir() (fabric.Path, bool) {
+	if t.Role != Draft {
+		return nil, false
+	}
+	dir := fabric.Path{fabric.ParsePointer(t.Path[0]).Parent().Pointer()}
+	return dir, t.Base.Value.At(dir) != nil
+}
 
 // checkNew refuses a target that nothing can be created at.
 func (t Target) checkNew() error {

@@ -1,14 +1,16 @@
 package layout
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// Rename moves a value within its cell. Between files of different roles it
+// Rename moves a value within its space. Between files of different roles it
 // moves the text instead, which is how write-then-rename saves land.
 type Rename struct {
 	From, To Target
@@ -18,9 +20,11 @@ type Rename struct {
 	// Buffer is set if From is still being written. It outranks the stored
 	// value, and may be incomplete.
 	Buffer *[]byte
+	// Labelled is set if the mount checks labels, which keeps a value in its cell.
+	Labelled bool
 }
 
-// PlanRename resolves a rename, of which only Spelling and Buffer are set.
+// PlanRename resolves a rename, of which From and To are not set.
 func PlanRename(src Source, r Rename, from, to Location) (planner Planner, err error) {
 	if r.From, err = Resolve(src, from); err != nil {
 		return nil, err
@@ -31,10 +35,15 @@ func PlanRename(src Source, r Rename, from, to Location) (planner Planner, err e
 	if r.To, err = Resolve(src, to); err != nil {
 		return nil, err
 	}
-	if err := checkRename(r.From.Location, r.To.Location); err != nil {
+	if err := CheckRemovable(src, r.To); err != nil {
 		return nil, err
 	}
-	return r, CheckRemovable(src, r.To)
+	if v := r.From.value(); from.Role == Draft && to.Role != Draft && v != nil && v.IsContainer() {
+		return nil, ErrCrossCell // its files have to be typed one by one
+	} else if crosses(r.From.Location, r.To.Location) {
+		return r.cross(src)
+	}
+	return r, checkRename(r.From.Location, r.To.Location)
 }
 
 // ontoText saves a draft as a source or a document.
@@ -42,6 +51,8 @@ func (r Rename) ontoText(src Source, to Location) (Planner, error) {
 	draft := r.From.value()
 	if draft == nil {
 		return nil, fabric.ErrNotFound
+	} else if draft.IsContainer() {
+		return nil, fabric.ErrNotDir
 	}
 	text := []byte(draft.Text())
 	if r.Buffer != nil {
@@ -54,8 +65,6 @@ func (r Rename) ontoText(src Source, to Location) (Planner, error) {
 
 func checkRename(from, to Location) error {
 	switch {
-	case from.Piece != to.Piece || (from.Cell != to.Cell && from.Role != Draft && to.Role != Draft):
-		return ErrCrossCell
 	case len(from.Path) == 0:
 		return errFixedCell()
 	case to.Role == Draft && from.Role != Draft:
@@ -91,10 +100,10 @@ func (r Rename) Plan() (fabric.Commit, error) {
 	return r.commit(v), err
 }
 
-func (r Rename) sameCell() bool { return r.From.Cell == r.To.Cell }
+func (r Rename) sameCell() bool { return r.From.Ref() == r.To.Ref() }
 
 func (r Rename) check(kind Kind) error {
-	if kind != File {
+	if kind != File && r.From.Role != Draft {
 		if err := onlyFilesAt(r.To); err != nil {
 			return err
 		}
@@ -128,6 +137,9 @@ func (r Rename) text(moved *fabric.Value, replaces bool) (text []byte, asText bo
 // commit moves the source. If v is not nil, the target gets it instead.
 func (r Rename) commit(v *fabric.Value) fabric.Commit {
 	if !r.sameCell() {
+		if v = cmp.Or(v, r.From.value()); r.From.Piece != r.To.Piece {
+			v = anchored(v, r.From.Piece)
+		}
 		return commitOf(r.To.edit(r.To.set(v)), r.From.edit(r.From.remove()))
 	}
 	edit := fabric.Edit{Base: r.To.Base, Reads: []fabric.Path{r.From.Path, r.To.Path}}
@@ -139,6 +151,14 @@ func (r Rename) commit(v *fabric.Value) fabric.Commit {
 	case v != nil:
 		// Still a move, so that open handles follow it.
 		edit.Patches = []fabric.Patch{r.From.set(v), {Op: fabric.Move, From: r.From.Path, Path: r.To.Path}}
+	}
+	if r.From.Role == Draft && r.From.value().IsContainer() && len(edit.Patches) > 0 {
+		edit.Reads = []fabric.Path{nil}
+		for pointer := range r.From.Base.Value.All() {
+			if below, inside := strings.CutPrefix(pointer, r.From.Path[0]+"/"); inside {
+				edit.Patches = append(edit.Patches, fabric.Patch{Op: fabric.Move, From: fabric.Path{pointer}, Path: fabric.Path{r.To.Path[0] + "/" + below}})
+			}
+		}
 	}
 	return commitOf(edit)
 }

@@ -94,3 +94,9 @@ func (s Spelling) text(v *fabric.Value) []byte {
 	}
 	return append(text, "\r\n"[2-s.ending:]...)
 }
+
+// line returns the text that an append follows: what the file shows, and its line break.
+func (s Spelling) line(v *fabric.Value) string {
+	s.literal = s.literal && v.Kind() == fabric.Null
+	return string(s.text(v))
+}

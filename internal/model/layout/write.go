@@ -19,6 +19,11 @@ type Write struct {
 	// Contended gives up judging the text against the very latest value, so
 	// that a writer is not starved by others on the same path.
 	Contended bool
+	// Spelling is set if the value was last written through this mount. An append
+	// then follows the line break that was dropped.
+	Spelling *Spelling
+	// Replaced is the value whose type counts, if the file was made in its place.
+	Replaced *fabric.Value
 }
 
 // PlanWrite resolves a write, of which To is not set, to any file that takes one.
@@ -48,7 +53,11 @@ func (w Write) Plan() (fabric.Commit, error) {
 	if w.Append && !w.Replace {
 		return w.append(old)
 	}
-	v, err := decode(w.To.Role, w.Text, old, w.Append)
+	typed := old
+	if w.Replaced != nil && placeholder(w.To.Role).Equal(old) {
+		typed = w.Replaced
+	}
+	v, err := decode(w.To.Role, w.Text, typed, w.Append)
 	switch {
 	case err != nil:
 		return fabric.Commit{}, err
@@ -70,6 +79,9 @@ func (w Write) append(old *fabric.Value) (fabric.Commit, error) {
 	}
 	if err := checkText(w.Text); err != nil {
 		return fabric.Commit{}, err
+	}
+	if s := w.Spelling; s != nil && s.ending != 0 && w.To.Role == Value && len(w.Text) > 0 {
+		return commitOf(w.To.edit(w.To.set(fabric.NewString(s.line(old) + string(w.Text))))), nil
 	}
 	tail := string(w.Text)
 	add := w.To.edit(fabric.Patch{Op: fabric.Append, Path: w.To.Path, Value: fabric.NewString(tail)})

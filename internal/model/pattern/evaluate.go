@@ -24,7 +24,11 @@ func (e *Evaluator) Plan(ctx context.Context, ev layout.Evaluation) (fabric.Comm
 		return commit, attribute(e.blame(err, fmt.Sprintf("handler %q", call.Name), false), ev.Source)
 	}
 	if len(commit.Create) == 0 {
-		return e.planEdits(ev, commit)
+		if commit, err = e.planEdits(ev, commit); err != nil || ev.Left == nil {
+			return commit, err
+		}
+		left := &Evaluator{Natives: e.Natives, TimeLimit: e.TimeLimit, Supply: e.Supply}
+		return left.Plan(ctx, layout.Evaluation{Planner: layout.Ready(commit), Live: *ev.Left})
 	}
 	commit.Create = slices.Clone(commit.Create)
 	for i := range commit.Create {

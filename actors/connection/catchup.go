@@ -1,0 +1,181 @@
+package connection
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
+	"github.com/fabricfs/fabricfs/messages"
+)
+
+const (
+	// headPatience is how long the store may take to say how far it is before
+	// it is probed. If that fails too, requests are served from the caches.
+	headPatience = 250 * time.Millisecond
+	// feedPatience is how long requests wait for the feed before polling stands in for it.
+	feedPatience = time.Second
+)
+
+// waiting is the requests that wait for one feed.
+type waiting struct {
+	// unchecked came after the check under way began, and share the next.
+	unchecked []*messages.CatchUp
+	check     *headCheck
+	behind    []behind
+	timing    bool
+}
+
+// headCheck is one question to the store.
+type headCheck struct {
+	requests []*messages.CatchUp
+	cancel   context.CancelFunc
+}
+
+// behind is a request that waits for the feed to reach a position.
+type behind struct {
+	request  *messages.CatchUp
+	position fabric.Seq
+	since    time.Time
+}
+
+type (
+	// headChecked is a worker's result.
+	headChecked struct {
+		messages.OnCleanupLane
+		feed  *feed
+		check *headCheck
+		head  fabric.Seq
+		err   error
+	}
+	// feedOverdue is a timer's.
+	feedOverdue struct {
+		messages.OnCleanupLane
+		feed *feed
+	}
+)
+
+// shown returns the position up to which the mount shows every change.
+func (f *feed) shown() fabric.Seq { return max(f.reached(), f.committed) }
+
+// noteCommitted spares the open after a write the wait for the feed, if nobody else has written.
+func (a *Actor) noteCommitted(m *messages.Committed) {
+	f := a.feeds[routed.ShardOf(a.Backend, m.Space)]
+	if m.First <= f.shown()+1 {
+		f.committed = max(f.committed, m.Last)
+		a.passShown(f)
+	}
+}
+
+func (a *Actor) await(m *messages.CatchUp) {
+	f := a.feeds[routed.ShardOf(a.Backend, m.Space)]
+	store, tells := f.backend.(fabric.Newest)
+	if !tells || a.state != messages.Online || a.Eventual && !m.Always {
+		a.pass(m)
+		return
+	}
+	if head, known := store.NewestAtMost(); known && head <= f.shown() {
+		a.pass(m)
+		return
+	}
+	f.unchecked = append(f.unchecked, m)
+	a.checkHead(f)
+}
+
+// pass keeps the request behind the changes, which are on the cleanup lane.
+func (a *Actor) pass(requests ...*messages.CatchUp) {
+	for _, m := range requests {
+		a.links.Send(m.To, m.Request)
+	}
+}
+
+func (a *Actor) checkHead(f *feed) {
+	store, _ := f.backend.(fabric.Newest)
+	if f.check != nil || len(f.unchecked) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), a.Probe)
+	f.check, f.unchecked = &headCheck{requests: f.unchecked, cancel: cancel}, nil
+	links, result := a.links, &headChecked{feed: f, check: f.check}
+	a.links.Go(func(life context.Context) messages.Message {
+		defer cancel()
+		defer context.AfterFunc(life, cancel)()
+		slow := time.AfterFunc(headPatience, func() {
+			links.Post(messages.Connection, &messages.Trouble{Err: messages.Error("a read from the store is overdue"), Doubtful: true})
+		})
+		defer slow.Stop()
+		result.head, result.err = store.Newest(ctx)
+		return result
+	})
+}
+
+func (a *Actor) headChecked(m *headChecked) {
+	f := m.feed
+	if f.check != m.check {
+		return
+	}
+	if m.err != nil {
+		a.trouble(&messages.Trouble{Err: m.err}) // which passes them all
+		return
+	}
+	f.check = nil
+	for _, request := range m.check.requests {
+		f.behind = append(f.behind, behind{request, m.head, time.Now()})
+	}
+	a.passShown(f)
+	a.checkHead(f)
+	a.timeFeed(f)
+}
+
+func (a *Actor) passShown(f *feed) {
+	f.behind = slices.DeleteFunc(f.behind, func(b behind) bool {
+		if b.position <= f.shown() {
+			a.pass(b.request)
+			return true
+		}
+		return b.request.Token().Decided()
+	})
+}
+
+func (a *Actor) timeFeed(f *feed) {
+	if f.timing || len(f.behind) == 0 {
+		return
+	}
+	f.timing = true
+	delay := max(feedPatience-time.Since(f.behind[0].since), pollEvery)
+	a.links.Go(func(ctx context.Context) messages.Message {
+		select {
+		case <-time.After(delay):
+			return &feedOverdue{feed: f}
+		case <-ctx.Done():
+			return nil
+		}
+	})
+}
+
+func (a *Actor) feedOverdue(f *feed) {
+	f.timing = false
+	a.passShown(f)
+	if len(f.behind) > 0 && time.Since(f.behind[0].since) >= feedPatience && f.polling == nil {
+		a.feedFailed(f, errors.New("the change feed has not brought a change"))
+	}
+	a.timeFeed(f)
+}
+
+// takeWaiting returns the requests that wait, for a store that is out of reach or for the actor's next life.
+func (a *Actor) takeWaiting() (requests []*messages.CatchUp) {
+	for _, f := range a.feeds {
+		for _, b := range f.behind {
+			requests = append(requests, b.request)
+		}
+		if f.check != nil {
+			f.check.cancel()
+			requests = append(requests, f.check.requests...)
+		}
+		requests = append(requests, f.unchecked...)
+		f.behind, f.check, f.unchecked = nil, nil, nil
+	}
+	return requests
+}
