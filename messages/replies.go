@@ -33,6 +33,8 @@ type (
 		Attr Attr
 		// Volatile forbids the kernel to cache the name.
 		Volatile bool
+		// First is set if the kernel has never had the node.
+		First    bool
 		Location layout.Location
 	}
 	// Opened names a new handle.

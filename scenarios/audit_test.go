@@ -48,7 +48,7 @@ func TestAMountWithABrokenFeedGoesOnByPolling(t *testing.T) {
 }
 
 func TestTheSentinelFindsWhatASilentFeedHasNotBrought(t *testing.T) {
-	m := newSite(t, `{"a":"old"}`).embed(fusegw.Options{SentinelEvery: 20 * time.Millisecond})
+	m := newSite(t, `{"a":"old"}`).embed(fusegw.Options{SentinelEvery: 20 * time.Millisecond, Consistency: fusegw.Eventual})
 	m.set("/a", `"late"`)
 	eventually(t, "sentinels have passed", func() bool { return m.shows(m.in("a"), "late")() && m.status().Audit.Sentinels > 1 })
 	require.Zero(t, m.status().Audit.Drift)

@@ -88,6 +88,9 @@ func All() []Scenario {
 		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2),
 		fleet("lost-commit", "the server's replies to COMMIT are lost", loseReply, 4),
 		fleet("leader-kill", "the leader gets SIGKILL, and stays dead until another leads", killLeader, 1),
+		fleet("lock-kill", "the serving process of a lock's holder gets SIGKILL", strikeHolder(killHolder), 2),
+		fleet("lock-freeze", "a lock's holder gets SIGSTOP, until another gateway has the lock", strikeHolder(freezeHolder), 2),
+		fleet("lock-cut", "a lock's holder is cut off, until another gateway has the lock", strikeHolder(cutOffHolder), 2),
 		fleet("failover", "the server dies, and its synchronous standby is promoted", failOver, 1),
 	}
 }

@@ -131,7 +131,7 @@ func cutOff(fault pgtest.Fault) func(context.Context, *rig, int) error {
 // loseReply lets the gateway ask for the receipt at once or, every other time, only later.
 func loseReply(ctx context.Context, r *rig, n int) error {
 	if n%2 == 1 {
-		return cutOff(pgtest.LoseCommitReply)(ctx, r, n)
+		return cutOff(pgtest.LoseCommitReplyThenCut)(ctx, r, n)
 	}
 	proxy := r.cluster.proxies[r.random.IntN(fleetSize)][r.cluster.side]
 	before := proxy.Struck.Load()

@@ -86,7 +86,7 @@ func TestScriptsRunWhereThereIsOnlyTheMountAndTheProgram(t *testing.T) {
 		env -i $(command -v chroot) jail /fabric/home/pieces/p/result/peek.tool --json "{\"plus\":1}"'`))
 }
 
-func mustAbs(t *testing.T, path string) string {
+func mustAbs(t testing.TB, path string) string {
 	absolute, err := filepath.Abs(path)
 	require.NoError(t, err)
 	return absolute

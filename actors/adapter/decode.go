@@ -182,7 +182,8 @@ func originOf(request fuse.Request) messages.Origin {
 // nothing is committed around the gap.
 func (r *Reader) write(k *fuse.WriteRequest) messages.Message {
 	m := &messages.Write{On: on(k.Handle), Offset: offset(k.Offset), Data: bytes.Clone(k.Data)}
-	m.Append, m.Demote = k.FileFlags&fuse.OpenAppend != 0 && k.Flags&fuse.WriteCache == 0, k.Flags&fuse.WriteKillSUIDGID != 0
+	m.Append = k.FileFlags&fuse.OpenAppend != 0 && k.Flags&fuse.WriteCache == 0 && r.sizes.appends(nodeOf(k), m.Offset)
+	m.Demote = k.Flags&fuse.WriteKillSUIDGID != 0
 	m.Sync = k.FileFlags&unix.O_DSYNC != 0 && k.Flags&fuse.WriteCache == 0
 	m.Slot = r.Slots.Open(messages.OpWrite, originOf(k), func(reply messages.Reply, err error) {
 		if err != nil && !m.Handle.InFiles() {

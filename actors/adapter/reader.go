@@ -48,6 +48,7 @@ type Reader struct {
 	raw    syscall.RawConn
 	device int
 	wake   int // an eventfd that ends the sleep
+	sizes  sizes
 
 	// turn counts the steps of the reading goroutine, and is odd while that is
 	// in the actors. A goroutine that finds it changed has been relieved.
@@ -71,6 +72,7 @@ func NewReader(device *fusemount.Device, aside func(func())) (*Reader, *Invalida
 		return nil, nil, err
 	}
 	r := &Reader{conn: conn, device: int(device.File.Fd()), ended: make(chan struct{})}
+	r.sizes.least = map[messages.NodeID]int{}
 	if err := unix.SetNonblock(r.device, true); err != nil {
 		return nil, nil, err
 	}
@@ -174,6 +176,9 @@ func (r *Reader) dispatch(request fuse.Request) (answered, relieved bool) {
 	m := r.decode(request)
 	if m == nil {
 		return true, false
+	}
+	if forget, ok := m.(*messages.Forget); ok {
+		r.sizes.forget(forget.Nodes)
 	}
 	pending, isRequest := m.(messages.Request)
 	if isRequest && r.Trail != nil {

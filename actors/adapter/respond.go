@@ -21,7 +21,9 @@ const (
 func (r *Reader) respond(request fuse.Request, reply messages.Reply, err error) {
 	if err != nil {
 		request.RespondError(messages.Errno(err))
-	} else if !r.encode(request, reply) {
+		return
+	}
+	if r.sizes.note(request, reply); !r.encode(request, reply) {
 		request.RespondError(syscall.EIO)
 	}
 }

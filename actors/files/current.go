@@ -1,6 +1,8 @@
 package files
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -15,17 +17,33 @@ import (
 const (
 	// nameGrace is how long the kernel may go on using a name that it has been told to drop.
 	nameGrace = time.Second
-	// maxRetried bounds the callers that a displaced node remembers.
-	maxRetried = 1024
+	// retryLife is how long a thread may take to come back after ESTALE.
+	retryLife  = 2 * time.Second
+	maxRetries = 1024
 	deepest    = 2048
 )
 
-// displacement marks a node that has lost a name on another mount.
-type displacement struct {
+// retry is a thread that was given ESTALE, with the node that it has come to
+// last. If it comes back to that one, it has used no outdated name: it has just
+// looked the node up, has it open, or is inside it.
+type retry struct {
+	node  *node
 	since time.Time
-	// retried has the threads that were given ESTALE. One that comes back did
-	// not use the name: it has the file open, or is inside the directory.
-	retried map[uint32]struct{}
+}
+
+// askRetry has the kernel look the path up again, which it does once.
+func (a *Actor) askRetry(m messages.Request, n *node) error {
+	if len(a.retries) >= maxRetries {
+		maps.DeleteFunc(a.retries, func(_ uint32, r retry) bool { return time.Since(r.since) > retryLife })
+	}
+	a.retries[m.Token().Origin.PID] = retry{n, time.Now()}
+	return messages.Weighted(fabric.ErrStale, messages.Quiet)
+}
+
+func (a *Actor) noteLookup(thread uint32, n *node) {
+	if r, retrying := a.retries[thread]; retrying && time.Since(r.since) < retryLife {
+		a.retries[thread] = retry{n, r.since}
+	}
 }
 
 // markBehind has a node read again.
@@ -86,20 +104,10 @@ func (a *Actor) byCurrentPath(m messages.Request, n *node, next func() error) er
 	lineage := a.lineage(n)
 	return a.whenCurrent(m, lineage, func() error {
 		thread := m.Token().Origin.PID
-		for _, passed := range lineage {
-			d := passed.displaced
-			if d == nil {
-				continue
-			}
-			if _, again := d.retried[thread]; again {
-				delete(d.retried, thread)
-				break
-			}
-			if len(d.retried) >= maxRetried {
-				clear(d.retried)
-			}
-			d.retried[thread] = struct{}{}
-			return messages.Weighted(fabric.ErrStale, messages.Quiet)
+		back := a.retries[thread].node == n
+		delete(a.retries, thread)
+		if !back && slices.ContainsFunc(lineage, func(passed *node) bool { return !passed.displaced.IsZero() }) {
+			return a.askRetry(m, n)
 		}
 		return next()
 	})

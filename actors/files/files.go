@@ -78,6 +78,7 @@ type Actor struct {
 	positions map[string]fabric.Seq
 	gapAt     time.Time
 
+	retries map[uint32]retry
 	// parked holds the requests that wait for a worker or a commit.
 	parked map[messages.Request]struct{}
 	// stale gathers what the current message outdates in the kernel.
@@ -92,6 +93,7 @@ func New(cfg Config, links messages.Links) *Actor {
 		nodes: map[messages.NodeID]*node{}, inodes: map[address]*node{}, names: map[messages.Name]*node{},
 		handles: map[messages.HandleID]*handle{}, parked: map[messages.Request]struct{}{},
 		dirty: map[*node]struct{}{}, held: map[*node]struct{}{}, outdated: map[*node]struct{}{}, behind: map[*node]uint64{},
+		retries: map[uint32]retry{},
 	}
 }
 

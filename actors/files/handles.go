@@ -52,7 +52,7 @@ func (a *Actor) open(m *messages.Open) error {
 
 func (a *Actor) openCurrent(m *messages.Open, n *node) error {
 	if n.gone {
-		return messages.Weighted(fabric.ErrStale, messages.Quiet) // the kernel looks the name up again
+		return a.askRetry(m, n)
 	} else if n.inode == nil {
 		return a.open(m) // the feed has had a gap meanwhile
 	}
@@ -70,7 +70,8 @@ func (a *Actor) openCurrent(m *messages.Open, n *node) error {
 		return nil
 	}
 	if n.pagesStale {
-		n.droppedBy = h.id
+		// The kernel ignores a new size if it is told to drop the pages while it asks for that.
+		n.droppedBy, a.stale.Strict = h.id, len(n.handles) > 1
 	}
 	if m.Flags.Truncate {
 		a.addEdits(n, m.Origin.Unique, fabric.FileEdit{Kind: fabric.Resize, Time: time.Now(), Demote: m.Flags.Demote})

@@ -4,6 +4,7 @@ import (
 	"io/fs"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -44,8 +45,9 @@ type node struct {
 	pagesStale bool
 	droppedBy  messages.HandleID
 	// lockable is set once the file has had a lock.
-	lockable  bool
-	displaced *displacement
+	lockable bool
+	// displaced is when it lost a name on another mount, until the kernel is known to have dropped that.
+	displaced time.Time
 	// keeping is set while a KeepFile is under way.
 	keeping bool
 	handles []*handle

@@ -18,6 +18,7 @@ func (a *Actor) enter(m *messages.EnterFiles) error {
 	answer := func(root *fabric.Inode) *node {
 		n := a.bind(m.Space, root)
 		a.adopt(n, root)
+		a.noteLookup(m.Origin.PID, n)
 		if !m.Answer(n.entry()) {
 			a.unbind(n, 1)
 		}
@@ -45,13 +46,15 @@ func (n *node) entry() messages.Entry {
 // introduce returns the entry for a name that the store has shown. The caller
 // owes the kernel the lookup that it counts.
 func (a *Actor) introduce(space string, name messages.Name, inode *fabric.Inode) (*node, messages.Entry) {
+	first := a.inodes[address{space, inode.Ino}] == nil
 	n := a.bind(space, inode)
 	a.adopt(n, inode)
 	entry := n.entry()
+	entry.First = first
 	if entry.Volatile = !a.hasName(n, name); !entry.Volatile {
 		a.name(name, n)
-		if n.displaced != nil && time.Since(n.displaced.since) > nameGrace {
-			n.displaced = nil
+		if time.Since(n.displaced) > nameGrace {
+			n.displaced = time.Time{}
 		}
 	}
 	a.prune()
@@ -85,11 +88,13 @@ func (a *Actor) lookup(m *messages.Lookup) error {
 		return err
 	}, func() error {
 		if found.Ino == 0 && dir.ino == fabric.RootIno {
+			delete(a.retries, m.Origin.PID)
 			return fabric.ErrNotFound
 		} else if found.Ino == 0 { // another directory may have this one's name by now
 			return a.catchUp(&messages.Lookup{Slot: m.Slot, Name: m.Name, CaughtUp: true}, dir.space)
 		}
 		n, entry := a.introduce(dir.space, m.Name, &found)
+		a.noteLookup(m.Origin.PID, n)
 		if a.doubt(n, heard != a.heard); !m.Answer(entry) {
 			a.unbind(n, 1)
 		}

@@ -188,7 +188,7 @@ func (a *Actor) adopt(n *node, inode *fabric.Inode) {
 		if n.gone || !a.hasName(n, name) {
 			a.stale.Entries = append(a.stale.Entries, name)
 			a.name(name, nil)
-			n.displaced = &displacement{since: time.Now(), retried: map[uint32]struct{}{}}
+			n.displaced = time.Now()
 		}
 	}
 	n.measure()

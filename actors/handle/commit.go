@@ -60,7 +60,7 @@ func (w *writer) wait(m messages.HandleRequest) {
 func (t *Table) save(f *file, save *messages.Save) {
 	save.Handle, save.Append, save.Replace = f.Handle, f.extent != whole, f.extent == soleTail
 	save.Edited, save.Emptied, save.Truncation = f.edited, f.emptied, f.state == truncated
-	if f.extent == tail && !f.Format.Payload {
+	if !f.Format.Payload && !save.Discard && !save.Lost {
 		t.commitEarlier(f)
 	}
 	if !save.Discard && !save.Lost {

@@ -27,10 +27,11 @@ func (t *Table) truncatedAt(f *file) (at messages.Stamp) {
 	return at
 }
 
-// commitEarlier puts the content that others wrote before a tail ahead of it, where it cannot undo that.
+// commitEarlier keeps a tail and a whole value in the order of their writes. Of
+// two whole values, the projection drops the earlier if it comes second.
 func (t *Table) commitEarlier(f *file) {
 	for _, other := range t.writers[f.Node] {
-		if other.state == dirty && other.extent != tail && other.edited < f.edited && other.complete() {
+		if other.state == dirty && (other.extent == tail) != (f.extent == tail) && other.edited < f.edited && other.complete() {
 			t.commitUnasked(other, messages.OpLateFlush, messages.Origin{})
 		}
 	}
@@ -60,12 +61,12 @@ func (t *Table) noteChanged(node messages.NodeID, changed messages.Stamp) {
 
 // noteWriter looks for a writer that cannot have inherited the descriptor.
 func (t *Table) noteWriter(f *file, thread uint32) {
-	if f.proxied || thread == f.user || thread == f.Opener {
-		f.user = thread
+	f.user = thread
+	if f.proxied || thread == f.Opener {
 		return
 	}
 	opener, lineage := t.processes.Of(f.Opener), t.processes.Lineage(thread)
-	f.user, f.proxied = thread, opener != 0 && len(lineage) > 0 && !slices.Contains(lineage, opener)
+	f.proxied = opener != 0 && len(lineage) > 0 && !slices.Contains(lineage, opener)
 	if f.proxied {
 		t.note(f)
 	}

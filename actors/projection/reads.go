@@ -161,9 +161,10 @@ func (p *Projection) find(m messages.Message, name messages.Name) (*node, messag
 	if err != nil {
 		return nil, messages.Entry{}, err
 	}
+	known := len(p.nodes.byID)
 	n := p.nodes.bind(parent, name.Name, step, entry.Kind)
 	volatile := p.cache.outdated || entry.ModTime.IsZero() || p.vacancies.byName[name] != nil
-	return n, messages.Entry{Node: n.id, Attr: p.attr(n, entry), Volatile: volatile, Location: at}, nil
+	return n, messages.Entry{Node: n.id, Attr: p.attr(n, entry), Volatile: volatile, First: len(p.nodes.byID) > known, Location: at}, nil
 }
 
 func (p *Projection) forget(m *messages.Forget) {

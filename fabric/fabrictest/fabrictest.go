@@ -56,6 +56,9 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 		{"ALayerMergesWithTheBase", aLayerMergesWithTheBase},
 		{"EachViewHasItsOwnFeed", eachViewHasItsOwnFeed},
 		{"TheFirstGatewayLeadsUntilItLeaves", theFirstGatewayLeadsUntilItLeaves},
+		{"ALeaseIsRecalledAndLocksConflict", aLeaseIsRecalledAndLocksConflict},
+		{"ClaimsAndFencesEndWithTheirSession", claimsAndFencesEndWithTheirSession},
+		{"NewestCoversEveryCommit", newestCoversEveryCommit},
 		{"VersionsFollowCells", versionsFollowCells},
 		{"ASpaceMovesWholeOrNotAtAll", aSpaceMovesWholeOrNotAtAll},
 	}

@@ -22,6 +22,8 @@ const (
 	LoseCommitReply
 	// CutListeners is Cut for the connections that LISTEN.
 	CutListeners
+	// LoseCommitReplyThenCut becomes Cut once it has lost a reply.
+	LoseCommitReplyThenCut
 )
 
 // Proxy stands between clients and a server, on loopback.
@@ -111,6 +113,9 @@ func (p *Proxy) passes(l *link, data []byte) bool {
 	switch fault := Fault(p.fault.Load()); {
 	case fault == BlackHole && !l.dead.Swap(true):
 		p.Struck.Add(1)
+	case fault == LoseCommitReplyThenCut && commits:
+		p.fault.CompareAndSwap(int32(fault), int32(Cut))
+		fallthrough
 	case fault == Cut, fault == LoseCommitReply && commits, fault == CutListeners && l.listens.Load():
 		p.Struck.Add(1)
 		return false

@@ -97,7 +97,8 @@ func (c conn) claim(layer LayerID, want fabric.Claim) (result fabric.ClaimResult
 	}
 	var old claim
 	if i := slices.IndexFunc(others, func(o claim) bool { return o.gateway == want.Session.Gateway }); i >= 0 {
-		old, others = others[i], slices.Delete(others, i, i+1)
+		old = others[i]
+		others = slices.Delete(others, i, i+1)
 	}
 	next := claim{gateway: want.Session.Gateway, locks: want.Held}
 	if want.Want != nil {
