@@ -105,7 +105,10 @@ type Options struct {
 	Ack         AckMode
 	Arrays      ArrayMode
 	Consistency Consistency
-	Deadlines   Deadlines
+	// LocalLocks leaves the locks of flock and fcntl to the kernel. They then
+	// cost nothing, and hold only among the processes on this mount.
+	LocalLocks bool
+	Deadlines  Deadlines
 	// CFC is for mounts. Open refuses it, since a client cannot prepare its writes.
 	CFC CFC
 	// Promises is for mounts too.
@@ -183,5 +186,5 @@ func (o Options) reaches(space string) bool {
 }
 
 func (o Options) mountOptions() fusemount.Options {
-	return fusemount.Options{ReadOnly: o.ReadOnly, AllowOther: o.AllowOther}
+	return fusemount.Options{ReadOnly: o.ReadOnly, AllowOther: o.AllowOther, LocalLocks: o.LocalLocks}
 }

@@ -2,6 +2,7 @@ package messages
 
 import (
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -13,7 +14,8 @@ type Stamp int64
 // Now returns the present Stamp.
 func Now() Stamp {
 	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // every kernel has this clock
+	// It cannot fail or block, so the scheduler need not know.
+	_, _, _ = unix.RawSyscall(unix.SYS_CLOCK_GETTIME, unix.CLOCK_MONOTONIC, uintptr(unsafe.Pointer(&now)), 0)
 	return Stamp(now.Nano())
 }
 

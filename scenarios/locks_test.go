@@ -295,6 +295,14 @@ for i in range(40): db.execute('insert into t values (randomblob(3000))')"`, a, 
 	})
 }
 
+func TestLocalLocksHoldOnTheirOwnMountAlone(t *testing.T) {
+	s := newSite(t, `{"k":"old"}`)
+	a, b := s.serve("--local-locks"), s.serve()
+	require.NoError(t, tryFlock(a.open(a.in("k"), os.O_RDONLY), unix.LOCK_EX))
+	require.ErrorIs(t, tryFlock(a.open(a.in("k"), os.O_RDONLY), unix.LOCK_EX), syscall.EAGAIN)
+	require.NoError(t, tryFlock(b.open(b.in("k"), os.O_RDONLY), unix.LOCK_EX))
+}
+
 func TestSharedMemoryIsRefusedToASecondMount(t *testing.T) {
 	s := newSite(t, `{}`)
 	a, b := s.serve(), s.serve()

@@ -28,6 +28,7 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.StringVar(&m.ack, "ack", string(fusegw.AckClose), "`mode` of acknowledgement: close, write or local")
 	f.StringVar((*string)(&m.opts.Arrays), "arrays", string(fusegw.ArraysRenumber), "`mode` of arrays: renumber, or stable to keep the other elements' names when one is removed")
 	f.StringVar((*string)(&m.opts.Consistency), "consistency", string(fusegw.CloseToOpen), "`kind`: close-to-open, or eventual to spare each open a check of the store")
+	f.BoolVar(&m.opts.LocalLocks, "local-locks", false, "leave flock and fcntl to the kernel: faster, but unknown to other mounts")
 	f.StringArrayVar(&m.deadlines, "deadline", nil,
 		"`CLASS=DURATION` for cached, lookup, readdir, cell-write, handler, source-write, fsync or probe (repeatable)")
 	f.Var(byteSize{&m.opts.CacheBudget}, "cell-memory", "memory for cached cells")

@@ -39,7 +39,9 @@ func (d *database) within(ctx context.Context, begin string, work func(*tx) erro
 	defer interrupt()
 	defer context.AfterFunc(d.era.Load().over, interrupt)()
 	t := &tx{db: d, ctx: ctx, conn: conn.Conn()}
-	t.queue(begin)
+	if begin != "" {
+		t.queue(begin)
+	}
 	if err = work(t); t.conn.PgConn().TxStatus() != 'I' && !t.conn.IsClosed() {
 		_, _ = t.conn.Exec(ctx, "ROLLBACK") // the pool drops a connection on which that fails
 	}
@@ -88,10 +90,19 @@ func (d *database) worthRepeating(ctx context.Context, failure error) bool {
 
 const beginRead = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 
-func (d *database) Read(ctx context.Context, query func(sqlstore.Conn) error) (err error) {
+func (d *database) Read(ctx context.Context, query func(sqlstore.Conn) error) error {
+	return d.read(ctx, beginRead, query)
+}
+
+// ReadOne takes one round trip, where Read takes a second to end its transaction.
+func (d *database) ReadOne(ctx context.Context, query func(sqlstore.Conn) error) error {
+	return d.read(ctx, "", query)
+}
+
+func (d *database) read(ctx context.Context, begin string, query func(sqlstore.Conn) error) (err error) {
 	for range attempts {
 		var t *tx
-		if t, err = d.within(ctx, beginRead, func(t *tx) error { return query(t) }); !d.worthRepeating(ctx, t.failure) {
+		if t, err = d.within(ctx, begin, func(t *tx) error { return query(t) }); !d.worthRepeating(ctx, t.failure) {
 			break
 		}
 	}

@@ -31,6 +31,10 @@ func (s *database) Read(ctx context.Context, query func(sqlstore.Conn) error) (e
 	return err
 }
 
+func (s *database) ReadOne(ctx context.Context, query func(sqlstore.Conn) error) error {
+	return s.Read(ctx, query)
+}
+
 // Hold keeps slots from being used anew.
 func (s *database) Hold(ctx context.Context, query func(sqlstore.Conn) error) error {
 	var release func() error

@@ -76,7 +76,7 @@ type Session struct {
 	CanResend bool
 }
 
-func handshake(fd int) (Session, error) {
+func handshake(fd int, opts Options) (Session, error) {
 	buffer := make([]byte, 2*MaxWrite)
 	_, err := unix.Read(fd, buffer)
 	for errors.Is(err, unix.EINTR) {
@@ -104,6 +104,9 @@ func handshake(fd int) (Session, error) {
 			initPosixLocks | initFlockLocks | initMaxPages | initExtended),
 		Flags2: in.Flags2 & init2DirectMmap, MaxPages: maxPages,
 		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: MaxWrite, TimeGranularity: 1,
+	}
+	if opts.LocalLocks {
+		out.Flags &^= initPosixLocks | initFlockLocks
 	}
 	out.outHeader = outHeader{Length: uint32(binary.Size(out)), Unique: in.Unique}
 	if err := send(fd, out); err != nil {

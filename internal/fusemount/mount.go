@@ -23,6 +23,8 @@ const (
 type Options struct {
 	ReadOnly   bool
 	AllowOther bool
+	// LocalLocks leaves flock and fcntl to the kernel.
+	LocalLocks bool
 }
 
 // Device is the descriptor that a mount's requests are read from.
@@ -41,7 +43,7 @@ func Mount(dir string, opts Options) (*Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount %s: %w", dir, err)
 	}
-	session, err := handshake(int(file.Fd()))
+	session, err := handshake(int(file.Fd()), opts)
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot mount %s: %w", dir, err), file.Close(), Unmount(dir, true))
 	}

@@ -37,9 +37,8 @@ func (d *demand) next() (fabric.Seq, <-chan struct{}) {
 
 // Newest implements fabric.Newest.
 func (s *Store) Newest(ctx context.Context) (head fabric.Seq, err error) {
-	err = s.read(ctx, func(c conn) (err error) {
-		_, head, err = c.feedBounds()
-		return err
+	err = s.engine.ReadOne(ctx, func(c Conn) error {
+		return c.Each(func(row Row) error { return row.Scan(&head) }, "SELECT coalesce(max(seq), 0) FROM changes")
 	})
 	if err == nil {
 		s.demand.raise(head)

@@ -21,6 +21,8 @@ import (
 type Engine interface {
 	// Read runs query on one consistent view. It may run it again.
 	Read(ctx context.Context, query func(Conn) error) error
+	// ReadOne is Read for a single statement, which needs no transaction around it.
+	ReadOne(ctx context.Context, query func(Conn) error) error
 	// Hold is Read for a query that may take hours, and is run once.
 	Hold(ctx context.Context, query func(Conn) error) error
 	// Write runs apply in a transaction, and returns once that is durable. It
