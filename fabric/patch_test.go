@@ -123,3 +123,17 @@ func TestADiffLeadsFromOneValueToTheOther(t *testing.T) {
 	require.Equal(t, []fabric.Patch{{Op: fabric.Remove, Path: fabric.Path{"a", "1"}}},
 		fabric.Diff(nil, parse(t, `{"a":[1,2,3],"b":1}`), parse(t, `{"b":1,"a":[1,3]}`)))
 }
+
+func TestALineEndingOutlastsTheLogAndTheSnapshot(t *testing.T) {
+	for _, ending := range []fabric.LineEnding{fabric.NoEnding, fabric.LF, fabric.CRLF} {
+		set := fabric.Patch{Op: fabric.Set, Path: fabric.Path{"1"}, Value: fabric.NewString("text ").WithLineEnding(ending)}
+		patches, err := fabric.UnmarshalPatches(fabric.MarshalPatches([]fabric.Patch{set, {Op: fabric.Remove, Path: fabric.Path{"0"}}}))
+		require.NoError(t, err)
+		v, _, err := fabric.NewArray(fabric.NewNull()).Apply(patches, time.Now())
+		require.NoError(t, err)
+		v, err = fabric.UnmarshalSnapshot(v.MarshalSnapshot())
+		require.NoError(t, err)
+		require.Equal(t, `["text "]`, v.String())
+		require.Equal(t, ending, v.Get("0").LineEnding())
+	}
+}

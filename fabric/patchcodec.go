@@ -7,14 +7,15 @@ import (
 
 // MarshalPatches encodes applied patches for a store. Each is two lines: the
 // JSON array [op, path, from, renumbers], then the value or nothing. The value
-// stands apart so that it may use a cell's whole depth.
+// stands apart so that it may use a cell's whole depth. A space after it stands
+// for each byte of its LineEnding.
 func MarshalPatches(patches []Patch) []byte {
 	var out []byte
 	for _, p := range patches {
 		header := NewArray(NewString(string(p.Op)), p.Path.value(), p.From.value(), NewBool(p.Renumbers))
 		out = append(header.AppendJSON(out), '\n')
 		if p.Value != nil {
-			out = p.Value.AppendJSON(out)
+			out = append(p.Value.AppendJSON(out), "  "[:p.Value.ending]...)
 		}
 		out = append(out, '\n')
 	}
@@ -41,6 +42,9 @@ func UnmarshalPatches(data []byte) ([]Patch, error) {
 		if len(second) > 0 {
 			if p.Value, err = Parse(second); err != nil {
 				return nil, fmt.Errorf("the value of stored patch %d is damaged", len(patches))
+			}
+			if spaces := len(second) - len(bytes.TrimRight(second, " ")); spaces > 0 {
+				p.Value = p.Value.WithLineEnding(LineEnding(spaces))
 			}
 		}
 		patches = append(patches, p)

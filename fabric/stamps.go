@@ -10,7 +10,8 @@ import (
 //
 // The times are a tree of varints. Each value has its change time; a container
 // adds its floor and, for each child changed since the floor, one more than the
-// child's position followed by the child's tree, and then a zero.
+// child's position followed by the child's tree, and then a zero. A scalar
+// is listed once more for each byte of its LineEnding.
 func (v *Value) MarshalSnapshot() (text, times []byte) {
 	return v.AppendJSON(make([]byte, 0, v.Size())), v.appendTimes(nil, 0)
 }
@@ -23,7 +24,10 @@ func (v *Value) appendTimes(dst []byte, floor int64) []byte {
 	dst = binary.AppendVarint(dst, v.members.floor)
 	floor = max(floor, v.members.floor)
 	for i, m := range v.members.all() {
-		if m.value.changed > floor {
+		if m.value.changed <= floor && m.value.ending == NoEnding {
+			continue
+		}
+		for range 1 + m.value.ending {
 			dst = m.value.appendTimes(binary.AppendVarint(dst, int64(i+1)), floor)
 		}
 	}
@@ -65,11 +69,15 @@ func (r *timesReader) restore(v *Value) {
 		return
 	}
 	v.members.floor = r.next()
-	for child := r.next(); child != 0; child = r.next() {
+	for previous, child := int64(0), r.next(); child != 0; previous, child = child, r.next() {
 		if child < 0 || child > int64(v.Len()) {
 			r.damaged = true
 			return
 		}
-		r.restore(v.members.at(v.members.locate(int(child - 1))).value)
+		value := v.members.at(v.members.locate(int(child - 1))).value
+		if child == previous {
+			value.ending = min(value.ending+1, CRLF)
+		}
+		r.restore(value)
 	}
 }

@@ -32,6 +32,28 @@ type Value struct {
 	changed int64    // Unix nanoseconds of the last patch at or below this value
 	size    int32    // scalars: length as JSON
 	kind    Kind
+	ending  LineEnding
+}
+
+// LineEnding is the line break that a scalar's file was written with, and that
+// is no part of the value. An append to the file follows it.
+type LineEnding uint8
+
+// The endings, each of which is its length.
+const (
+	NoEnding LineEnding = iota
+	LF
+	CRLF
+)
+
+// LineEnding returns a scalar's. Stores keep it where they can, and Equal ignores it.
+func (v *Value) LineEnding() LineEnding { return v.ending }
+
+// WithLineEnding returns a scalar with another.
+func (v *Value) WithLineEnding(ending LineEnding) *Value {
+	ended := *v
+	ended.ending = min(ending, CRLF)
+	return &ended
 }
 
 // Member is a key of an object, with its value.

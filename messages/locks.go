@@ -109,6 +109,8 @@ type (
 	}
 	// CheckHandle asks a node's actor to send Closed if the handle is no longer open.
 	CheckHandle Closed
+	// Rejoin asks the fleet actor to beat now, since the store has no session of this mount.
+	Rejoin struct{ OnCleanupLane }
 	// SaveFiles gets Done once all edits under files/ have had their verdicts.
 	SaveFiles struct{ *Slot }
 )

@@ -31,7 +31,7 @@ type (
 	Lookup struct {
 		*Slot
 		Name
-		// CaughtUp is set once the name has not been found, and the request has been through CatchUp.
+		// CaughtUp is set once the request has been through CatchUp, as a miss has to.
 		CaughtUp bool
 		// Judged is set once it is known to be no part of a replacement.
 		Judged bool
@@ -51,6 +51,8 @@ type (
 	Readlink struct {
 		*Slot
 		Node NodeID
+		// CaughtUp is as in Open, whose path may lead through the link.
+		CaughtUp bool
 	}
 	// Getxattr gets Data.
 	Getxattr struct {

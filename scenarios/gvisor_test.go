@@ -81,3 +81,12 @@ func TestUnderGVisorAFileThatWasReplacedOutsideIsOpenedAgain(t *testing.T) {
 	require.Equal(t, outcome{stdout: "outsidec"}, <-ended)
 	m.requireStored(`{"k":"outsidemore\n","l":["B","C"],"ready":1,"go":""}`)
 }
+
+func TestUnderGVisorAnElementIsReplacedInARenumberingArrayToo(t *testing.T) {
+	needGVisor(t, "git", "tar")
+	m := newSite(t, letters).serve("--allow-other")
+	m.sh(`mkdir -p t/l; printf C > t/l/2; tar -cC t l/2 > c.tar; printf A > a; printf '{oops' > bad; printf -- '` + diffOf(1) + `' > b.diff`)
+	m.sh(underGVisor + `bash -ec "cd $C; git apply ~/b.diff; tar xf ~/c.tar; mv ~/a l/0; ! mv ~/bad ../input.json 2>/dev/null"`)
+	m.sync()
+	m.requireStored(`{"l":["A","B","C","d"],"zip":"12345"}`)
+}

@@ -81,6 +81,20 @@ func TestAnOpenSeesWhatAnotherMountHasAcknowledged(t *testing.T) {
 				b.read(b.at(dir + "d/f"))
 			}
 		}
+		for _, dir := range places("") {
+			for _, target := range []string{"same", "d/f", "same"} {
+				a.write(a.at(dir+target), target)
+				a.sh(`cd $M/` + dir + `; ln -s ` + target + ` next; mv -T next current`)
+				require.Equal(t, target, b.read(b.at(dir+"current")), "a link leads elsewhere")
+				require.NoError(t, a.open(a.at(dir+"lock"), os.O_CREATE|os.O_EXCL).Close())
+				b.read(b.at(dir + "lock"))
+				require.NoError(t, os.Remove(a.at(dir+"lock")))
+				require.NoError(t, b.open(b.at(dir+"lock"), os.O_CREATE|os.O_EXCL).Close())
+				require.NoError(t, os.Remove(b.at(dir+"lock")))
+			}
+		}
+		a.write(a.in("lines"), "one\n")
+		require.Equal(t, "one\ntwo\n", b.sh(`echo two >> $C/lines; cat $C/lines`))
 		require.Contains(t, b.names(b.at("home/pieces")), "p")
 		a.sh(`cd $M/home/pieces; mv p was; mkdir p; printf new > p/input/same`)
 		require.Equal(t, "new", b.read(b.in("same")), "another piece has the name")
@@ -152,6 +166,7 @@ func TestLocksHoldBetweenDescriptorsAndMounts(t *testing.T) {
 				a.add(mine, "written under the lock")
 				require.NoError(t, tryFlock(mine, unix.LOCK_UN))
 				require.NoError(t, tryFlock(theirs, unix.LOCK_SH))
+				require.Equal(t, "under the lock", readFrom(t, theirs, 8, 100))
 				other.requireSees(theirs, "written under the lock")
 				require.NoError(t, tryFlock(mine, unix.LOCK_SH))
 				require.ErrorIs(t, tryFlock(theirs, unix.LOCK_EX), syscall.EAGAIN)

@@ -112,10 +112,16 @@ func (a *Actor) getattr(m messages.Request, id messages.NodeID) error {
 
 func (a *Actor) readlink(m *messages.Readlink) error {
 	n, err := a.current(m, m.Node)
-	if err == nil {
-		m.Answer(messages.Data(n.inode.Target))
+	if err != nil {
+		return err
+	} else if !m.CaughtUp {
+		return a.catchUp(&messages.Readlink{Slot: m.Slot, Node: m.Node, CaughtUp: true}, n.space)
 	}
-	return err
+	target := messages.Data(n.inode.Target) // which never changes
+	return a.byCurrentPath(m, n, func() error {
+		m.Answer(target)
+		return nil
+	})
 }
 
 func (a *Actor) getxattr(m *messages.Getxattr) error {

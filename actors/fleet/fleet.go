@@ -2,7 +2,7 @@
 // takes the leader's lease when that is free, and does the leader's work while
 // it has it. Each shard of a store has a fleet of its own.
 //
-// It receives only its workers' results, and tells the audit actor of a new
+// It receives Rejoin and its workers' results, and tells the audit actor of a new
 // session or role. Its state is its role and the list of gateways. A restart
 // finds the gateway's ID in the ledger, and so keeps the lease.
 package fleet
@@ -57,7 +57,8 @@ func GatewayID(l *ledger.Ledger) string {
 // Actor is one life of the fleet actor.
 type Actor struct {
 	Config
-	links messages.Links
+	links   messages.Links
+	members []*member
 }
 
 // member is the gateway in one shard's fleet. The first shard's is the one that .status shows.
@@ -71,7 +72,7 @@ type member struct {
 }
 
 // New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Actor { return &Actor{cfg, links} }
+func New(cfg Config, links messages.Links) *Actor { return &Actor{Config: cfg, links: links} }
 
 // Receive implements actor.Actor.
 func (a *Actor) Receive(ctx actor.Context) {
@@ -81,6 +82,10 @@ func (a *Actor) Receive(ctx actor.Context) {
 			if fleet, ok := shard.(fabric.Fleet); ok && a.Mount != "" {
 				a.join(&member{Fleet: fleet, shown: i == 0, Membership: fabric.Membership{Timeout: max(a.Timeout, firstTimeout)}})
 			}
+		}
+	case *messages.Rejoin:
+		for _, joined := range a.members {
+			a.beat(joined)
 		}
 	case messages.Next:
 		m()
@@ -102,6 +107,7 @@ func (a *Actor) later(delay, limit time.Duration, call func(context.Context) (ne
 }
 
 func (a *Actor) join(m *member) {
+	a.members = append(a.members, m)
 	a.publish(m)
 	a.beat(m)
 	a.tick(m)

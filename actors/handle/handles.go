@@ -59,6 +59,8 @@ type file struct {
 	used messages.Stamp
 	// proxied is set once a process has written it that cannot have inherited it.
 	proxied bool
+	// measured is the size that stat last gave it, where a proxy appends.
+	measured int
 	reader
 	// writer is nil for a handle that only reads.
 	*writer

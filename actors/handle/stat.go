@@ -33,6 +33,7 @@ func (t *Table) stat(m *messages.Stat) {
 			t.happen(f, onReuse)
 		}
 		size := t.sizeOf(f, v.Size)
+		f.measured = size
 		v.user, v.Used, v.own, v.Size = f.user, max(v.Used, f.used), f.writer != nil && size != v.Size, size
 	}
 	attr := m.Attr

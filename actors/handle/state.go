@@ -143,6 +143,8 @@ type position struct {
 	emptied bool
 	// proxied is set for a descriptor that a proxy lends to one program after another.
 	proxied bool
+	// measured is the size that stat last gave it, or zero. Others may have appended since.
+	measured int
 
 	offset int
 	append bool
@@ -180,7 +182,7 @@ func (p position) start() start {
 
 // startInNewest comes after the newest revision has said whether a truncation still stands.
 func (p position) startInNewest(continues bool) start {
-	atEnd := p.offset == p.newest.size && p.newest.text
+	atEnd := p.newest.text && (p.offset == p.newest.size || p.proxied && p.offset > 0 && p.offset == p.measured)
 	switch {
 	case p.state.private() && p.append:
 		return fromBuffer

@@ -31,6 +31,9 @@ func (t *Table) sync(m *messages.Sync) {
 // lock commits the bytes of one file before its lock changes hands.
 func (t *Table) lock(m *messages.LockFile) {
 	s := &syncPoint{Request: m, next: messages.Locks, edited: map[*file]messages.Stamp{}, truncations: m.Action == messages.LockDrop}
+	if f := t.files[m.Handle]; f != nil && (m.Action == messages.LockTry || m.Action == messages.LockWait) {
+		f.reader = reader{}
+	}
 	for _, f := range t.writers[m.Node] {
 		t.happen(f, onRead) // what it writes under the lock starts from the newest revision
 		s.edited[f] = f.edited

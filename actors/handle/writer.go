@@ -118,7 +118,7 @@ func (t *Table) confirms(f *file) bool {
 func (t *Table) positionOf(f *file, offset int, appends bool, fresh *messages.Refreshed) position {
 	p := position{
 		state: f.state, extent: f.extent, end: f.end, length: len(f.data),
-		emptied: t.emptiedByOther(f), proxied: f.proxied, offset: offset, append: appends,
+		emptied: t.emptiedByOther(f), proxied: f.proxied, measured: f.measured, offset: offset, append: appends,
 	}
 	if appends && !f.Format.JSON {
 		// A new file is empty in the store too, and others may be appending to it.
@@ -226,7 +226,7 @@ func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
 		return
 	}
 	t.change(f, func() { f.writeAt(offset, m.Data) })
-	f.end = m.Offset + len(m.Data)
+	f.end, f.measured = m.Offset+len(m.Data), 0
 	t.edited(f, onWrite)
 	t.Recorder.Update(func(s *observability.Status) { s.Writes.Written++ })
 	if continued := f.Format.Indivisible && len(m.Data) > splitSize; confirms && !continued && f.complete() {

@@ -107,6 +107,7 @@ func (a *Actor) claimed(m *claimed) {
 		a.renew(f.shard, m.result.Session, m.sent.Add(m.result.Remaining))
 	} else if errors.Is(m.err, fabric.ErrSessionLost) {
 		a.renew(f.shard, 0, time.Time{})
+		a.links.Send(messages.Fleet, &messages.Rejoin{})
 	}
 	switch {
 	case a.files[f.key] != f:

@@ -15,6 +15,8 @@ func (p *Projection) lock(m *messages.Lock) error {
 		return fabric.ErrStale
 	} else if takes && opened.lockLost {
 		return fabric.ErrSessionLost
+	} else if takes && m.Action != messages.LockTest {
+		p.pins.book.Field(opened.record, servedField).Store(0) // the handle actor lets go of that revision
 	}
 	resolved := &messages.LockFile{Lock: m, Key: messages.LocalLockKey(m.Node)}
 	if n := p.nodes.byID[m.Node]; n != nil {
@@ -27,6 +29,12 @@ func (p *Projection) lock(m *messages.Lock) error {
 	}
 	p.links.Send(messages.Handles, resolved)
 	return nil
+}
+
+func (p *Projection) granted(m *messages.Granted) {
+	if m.Stage(messages.Done{}, nil) {
+		p.deliver(m.Slot)
+	}
 }
 
 func (p *Projection) fence(m *messages.Fence) {

@@ -267,8 +267,11 @@ func (p *Projection) revision(m *messages.Refresh, opened *pin, reply *messages.
 	}
 	_, writes := m.HandleRequest.(*messages.Write)
 	_, resizes := m.HandleRequest.(*messages.Resize)
-	if resizes && !m.CaughtUp { // what came before a truncation must not be taken for later
-		return layout.Entry{}, p.catchUp(&messages.Refresh{HandleRequest: m.HandleRequest, CaughtUp: true}, opened.at.Space, true)
+	// What came before a truncation must not be taken for later, and a proxy reads again where a program has opened.
+	read, reads := m.HandleRequest.(*messages.Read)
+	again := reads && read.Offset == 0 && opened.at.Piece != "" && p.pins.book.Field(opened.record, servedField).Load() != 0
+	if (resizes || again) && !m.CaughtUp {
+		return layout.Entry{}, p.catchUp(&messages.Refresh{HandleRequest: m.HandleRequest, CaughtUp: true}, opened.at.Space, resizes)
 	} else if opened.lockLost {
 		return layout.Entry{}, messages.Weighted(fabric.ErrSessionLost, messages.Quiet)
 	}

@@ -163,9 +163,7 @@ func (p *Projection) try(message messages.Message) error {
 	case *messages.Lock:
 		return p.lock(m)
 	case *messages.Granted:
-		if m.Stage(messages.Done{}, nil) {
-			p.deliver(m.Slot)
-		}
+		p.granted(m)
 	case *messages.Fence:
 		p.fence(m)
 	case *messages.LocksLost:

@@ -102,8 +102,9 @@ func (p *Projection) lookup(m *messages.Lookup) error {
 		return err
 	}
 	n, entry, err := p.find(m, m.Name)
-	// Only inside a piece is absence answered from the cache, and a draft may be a lock.
-	if parent := p.nodes.byID[m.Parent]; !m.CaughtUp && parent != nil && (isMissing(err) || err == nil && n.step.Role == layout.Draft) {
+	// Only inside a piece is absence answered from the cache. The kernel asks
+	// again for a name that it has if it is to create that exclusively.
+	if parent := p.nodes.byID[m.Parent]; !m.CaughtUp && parent != nil && (isMissing(err) || err == nil && !entry.First) {
 		if dir := parent.location(); dir.Piece != "" {
 			p.nodes.forget(n, 1)
 			return p.catchUp(&messages.Lookup{Slot: m.Slot, Name: m.Name, CaughtUp: true, Judged: true}, dir.Space, false)
@@ -216,6 +217,9 @@ func (p *Projection) access(m *messages.Access) error {
 }
 
 func (p *Projection) readlink(m *messages.Readlink) error {
+	if n := p.nodes.byID[m.Node]; n != nil && !m.CaughtUp {
+		return p.catchUp(&messages.Readlink{Slot: m.Slot, Node: m.Node, CaughtUp: true}, n.space(), false)
+	}
 	_, entry, err := p.current(m, m.Node)
 	if err == nil && entry.Content.Size() > maxLinkTarget {
 		err = fmt.Errorf("%w: the link's target", fabric.ErrNameTooLong)

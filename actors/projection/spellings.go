@@ -42,7 +42,7 @@ type spellings struct{ recent, older map[valueID]spelling }
 func (s *spellings) note(at layout.Location, v *fabric.Value, written spelling) {
 	id := valueIDOf(at, v)
 	delete(s.older, id)
-	if written.Spelling == (layout.Spelling{}) && !written.temporary {
+	if !written.Tells(v) && !written.temporary {
 		delete(s.recent, id)
 		return
 	}

@@ -14,7 +14,7 @@ type Intent uint8
 
 // The intents.
 const (
-	// Unknown is for a thread that this process may not trace, or a call that is not listed here.
+	// Unknown is for a thread that this process may not trace, or a call that does not tell.
 	Unknown Intent = iota
 	// Uses is any call that expects the name to be there.
 	Uses
@@ -59,6 +59,8 @@ func intentOf(call int64, args [3]uint64) Intent {
 
 func openIntent(flags uint64) Intent {
 	switch {
+	case flags&(unix.O_CREAT|unix.O_NOFOLLOW|unix.O_DIRECTORY) == unix.O_NOFOLLOW && flags&(unix.O_PATH|unix.O_NONBLOCK) != 0:
+		return Unknown // a proxy's walk, for whatever call its sandbox has made
 	case flags&unix.O_CREAT == 0:
 		return Uses
 	case flags&unix.O_EXCL == 0:

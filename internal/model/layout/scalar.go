@@ -72,15 +72,18 @@ func checkText(text []byte) error {
 // temporary file can be renamed onto its target as the text it was given.
 type Spelling struct {
 	literal bool // in quotes, or the word null
-	ending  uint8
+	ending  fabric.LineEnding
 }
+
+// Tells reports whether it says anything about a value that the value does not.
+func (s Spelling) Tells(v *fabric.Value) bool { return s.literal || s.ending != v.LineEnding() }
 
 // SpellingOf returns how text was written, given the value it became.
 func SpellingOf(text []byte, became *fabric.Value) Spelling {
 	var s Spelling
 	if n := len(text); n > 0 && text[n-1] == '\n' && (n != len(became.Text()) || !strings.HasSuffix(became.Text(), "\n")) {
-		if s.ending = 1; n > 1 && text[n-2] == '\r' {
-			s.ending = 2
+		if s.ending = fabric.LF; n > 1 && text[n-2] == '\r' {
+			s.ending = fabric.CRLF
 		}
 	}
 	s.literal = len(text)-int(s.ending) != len(became.Text())

@@ -2,6 +2,7 @@ package layout
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -19,8 +20,8 @@ type Write struct {
 	// Contended gives up judging the text against the very latest value, so
 	// that a writer is not starved by others on the same path.
 	Contended bool
-	// Spelling is set if the value was last written through this mount. An append
-	// then follows the line break that was dropped.
+	// Spelling is set if the value was last written through this mount. It outranks
+	// the value's LineEnding, which a write of the same value leaves as it is.
 	Spelling *Spelling
 	// Replaced is the value whose type counts, if the file was made in its place.
 	Replaced *fabric.Value
@@ -80,7 +81,7 @@ func (w Write) append(old *fabric.Value) (fabric.Commit, error) {
 	if err := checkText(w.Text); err != nil {
 		return fabric.Commit{}, err
 	}
-	if s := w.Spelling; s != nil && s.ending != 0 && w.To.Role == Value && len(w.Text) > 0 {
+	if s := cmp.Or(w.Spelling, &Spelling{ending: old.LineEnding()}); s.ending != fabric.NoEnding && w.To.Role == Value && len(w.Text) > 0 {
 		return commitOf(w.To.edit(w.To.set(fabric.NewString(s.line(old) + string(w.Text))))), nil
 	}
 	tail := string(w.Text)
@@ -118,7 +119,11 @@ func decode(role Role, text []byte, old *fabric.Value, appended bool) (*fabric.V
 	if old != nil && old.IsContainer() {
 		old = nil
 	}
-	return scalar(string(text), old, appended), nil
+	v := scalar(string(text), old, appended)
+	if ending := SpellingOf(text, v).ending; !appended && ending != v.LineEnding() {
+		return v.WithLineEnding(ending), nil
+	}
+	return v, nil
 }
 
 // ErrFileTooLarge returns the refusal of a file that cannot fit in its cell.
