@@ -159,7 +159,8 @@ func (t *Table) commitFor(f *file, m *messages.Flush, closing bool) {
 
 // commitUnasked commits what is pending, or records why it cannot. It reports
 // whether a commit is in flight.
-func (t *Table) commitUnasked(f *file, op messages.Op, origin messages.Origin) bool {
+func (t *Table) commitUnasked(f *file, origin messages.Origin) bool {
+	const op = messages.OpLateFlush
 	switch {
 	case f.saving != nil:
 	case f.state == lost:
@@ -186,7 +187,7 @@ func (t *Table) release(f *file, m *messages.Release) {
 		m.Answer(messages.Done{})
 		return
 	}
-	if t.commitUnasked(f, messages.OpLateFlush, m.Origin) || t.discard(f) {
+	if t.commitUnasked(f, m.Origin) || t.discard(f) {
 		f.wait(m)
 		return
 	}

@@ -32,7 +32,7 @@ func (t *Table) truncatedAt(f *file) (at messages.Stamp) {
 func (t *Table) commitEarlier(f *file) {
 	for _, other := range t.writers[f.Node] {
 		if other.state == dirty && (other.extent == tail) != (f.extent == tail) && other.edited < f.edited && other.complete() {
-			t.commitUnasked(other, messages.OpLateFlush, messages.Origin{})
+			t.commitUnasked(other, messages.Origin{})
 		}
 	}
 }
@@ -89,7 +89,7 @@ func (t *Table) commitTruncations(caller *file, m messages.HandleRequest) bool {
 		if f.writer == nil || f.state != truncated || !f.truncatable() || !t.processes.Same(f.Opener, caller.Opener) {
 			continue
 		}
-		if t.commitUnasked(f, messages.OpLateFlush, messages.Origin{}) {
+		if t.commitUnasked(f, messages.Origin{}) {
 			f.wait(m)
 			return true
 		}

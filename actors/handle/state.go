@@ -190,7 +190,7 @@ func (p position) startInNewest(continues bool) start {
 		return fromNewest
 	case p.emptied || p.state.empty():
 		return fromNothing
-	case p.state == forgotten && !(p.proxied && (atEnd || p.offset != p.end)):
+	case p.state == forgotten && (!p.proxied || !atEnd && p.offset == p.end):
 		return noStart // its offsets count bytes that are gone
 	case p.state == observed && continues && (p.newest.own || !atEnd):
 		return fromBuffer

@@ -54,7 +54,7 @@ func (t *Table) advanceSyncs() {
 	t.syncs = slices.DeleteFunc(t.syncs, func(s *syncPoint) bool {
 		for f, edited := range s.edited {
 			if f.saving == nil && t.due(s, f) {
-				t.commitUnasked(f, messages.OpLateFlush, messages.Origin{})
+				t.commitUnasked(f, messages.Origin{})
 			}
 			if f.saving == nil {
 				delete(s.edited, f)

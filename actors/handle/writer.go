@@ -246,7 +246,7 @@ func (f *file) complete() bool {
 func (t *Table) beginPayload(f *file, m *messages.Write) bool {
 	again := m.Offset == 0 && t.emptiedByOther(f)
 	switch {
-	case again && f.state == dirty && t.commitUnasked(f, messages.OpLateFlush, messages.Origin{}):
+	case again && f.state == dirty && t.commitUnasked(f, messages.Origin{}):
 		f.wait(m)
 	case !again && (f.state == failed || f.state == lost):
 		return t.begin(f, m, position{state: f.state, append: true}, nil)

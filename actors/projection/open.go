@@ -60,7 +60,7 @@ func (p *Projection) open(m *messages.Open, granted messages.HandleID) error {
 	if creator := n.creator(entry); creator != nil && m.Flags.Write {
 		opened.created, opened.replaced = true, creator.replaced
 	}
-	if _, err := p.pin(opened, entry); err != nil {
+	if err := p.pin(opened, entry); err != nil {
 		return err
 	}
 	if m.Stage(messages.Opened{Handle: opened.handle, Lockable: n.lockable}, nil) {
@@ -125,11 +125,11 @@ func retried(err error) messages.Weight {
 }
 
 // pin completes a new pin. It changes nothing if it fails.
-func (p *Projection) pin(opened *pin, entry layout.Entry) (*pin, error) {
+func (p *Projection) pin(opened *pin, entry layout.Entry) error {
 	if opened.at = entry.Location; entry.Cell != "" {
 		cell, err := p.cache.Cell(entry.Ref())
 		if err != nil {
-			return nil, err
+			return err
 		}
 		opened.version = cell.Version
 	}
@@ -146,7 +146,7 @@ func (p *Projection) pin(opened *pin, entry layout.Entry) (*pin, error) {
 		p.links.Send(messages.Handles, &messages.Attach{File: p.describe(opened), Opened: opened.opened})
 		p.Recorder.Update(func(s *observability.Status) { s.Writes.Opened++ })
 	}
-	return opened, nil
+	return nil
 }
 
 func (p *Projection) unpin(closed *pin) {

@@ -280,7 +280,7 @@ func (p *Projection) stageCreated(c *conclusion, r *messages.Create) error {
 		stored.Location, err = layout.WriteTarget(p.cache, entry.Location)
 	}
 	if err == nil {
-		_, err = p.pin(opened, stored)
+		err = p.pin(opened, stored)
 	}
 	if err != nil {
 		p.nodes.forget(n, 1)

@@ -161,7 +161,9 @@ func RemovePiece(src Source, at Location) (Planner, error) {
 
 // CheckRemovable refuses to remove an array or a draft that still lists temporary files.
 func CheckRemovable(src Source, at Target) error {
-	if v := at.value(); v == nil || !(at.Role == Value && v.Kind() == fabric.Array || at.Role == Draft && v.IsContainer()) {
+	v := at.value()
+	holdsDrafts := v != nil && (at.Role == Value && v.Kind() == fabric.Array || at.Role == Draft && v.IsContainer())
+	if !holdsDrafts {
 		return nil
 	}
 	drafts, err := draftsIn(src, at.Location)
