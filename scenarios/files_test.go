@@ -94,6 +94,17 @@ func TestDescriptorsShareWritesAndOtherMountsSeeThemAfterClose(t *testing.T) {
 	eventually(t, "a name goes", func() bool { return syscall.Access(other.inFiles("d/g"), 0) != nil })
 }
 
+func TestACommitOfBufferedBytesChangesNoTime(t *testing.T) {
+	m := embedded(t, `{}`)
+	file := m.begin(m.inFiles("f"), "bytes")
+	before := m.stat(m.inFiles("f"))
+	require.NoError(t, file.Sync())
+	for _, seen := range []*mount{m, m.site.embed(noOptions)} {
+		after := seen.stat(seen.inFiles("f"))
+		require.Equal(t, [2]syscall.Timespec{before.Mtim, before.Ctim}, [2]syscall.Timespec{after.Mtim, after.Ctim})
+	}
+}
+
 func TestTwoMountsAppendToOneFile(t *testing.T) {
 	m := embedded(t, `{}`)
 	other := m.embed(noOptions)

@@ -29,12 +29,7 @@ func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric
 	case fabric.SetXattr:
 		err = t.update(op.Ino, func(n *fabric.Inode) error { return setXattr(n, op) })
 	case fabric.EditFile:
-		err = t.update(op.Ino, func(n *fabric.Inode) error {
-			if op.IfContent != nil && *op.IfContent != n.Content {
-				return nil
-			}
-			return t.editRegular(n, op.Edits)
-		})
+		err = t.update(op.Ino, func(n *fabric.Inode) error { return t.edit(n, op) })
 	case fabric.KeepFile:
 		t.keep(op)
 	default:
@@ -56,12 +51,27 @@ func (t *Tree) update(ino fabric.Ino, change func(*fabric.Inode) error) error {
 		return fabric.ErrStale
 	}
 	t.copyUp(n)
+	before := n.Changed
 	if err := change(n); err != nil {
 		return err
 	}
-	n.Changed = t.now
+	if !n.Changed.After(before) {
+		n.Changed = t.now
+	}
 	t.save(n)
 	return nil
+}
+
+// edit dates the change at the last write, as stat has shown it since. If the
+// commit moved that time, git would see a file change that nobody has touched.
+func (t *Tree) edit(n *fabric.Inode, op fabric.EditFile) error {
+	if op.IfContent != nil && *op.IfContent != n.Content {
+		return nil
+	}
+	if len(op.Edits) > 0 {
+		n.Changed = op.Edits[len(op.Edits)-1].Time
+	}
+	return t.editRegular(n, op.Edits)
 }
 
 func (t *Tree) editRegular(n *fabric.Inode, edits []fabric.FileEdit) error {
