@@ -125,7 +125,7 @@ func (c *Client) Set(ctx context.Context, name string, r io.Reader) error {
 	case err != nil:
 	case len(t.missing) > 1:
 		err = t.notFound()
-	case t.last().Node.InFiles():
+	case t.last().Node.Tree().Info().Posix:
 		return failedAt(name, c.setFile(ctx, t, r))
 	case len(t.missing) == 1:
 		target = messages.Name{Parent: t.last().Node, Name: t.missing[0]}

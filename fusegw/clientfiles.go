@@ -72,7 +72,7 @@ func (t *trip) openFile(ctx context.Context) (messages.On, error) {
 
 func (c *Client) open(ctx context.Context, node messages.NodeID, flags messages.OpenFlags) (messages.On, error) {
 	opened, err := ask[messages.Opened](ctx, c.engine, messages.OpOpen, func(s *messages.Slot) messages.Request {
-		return &messages.Open{Slot: s, Node: node, Flags: flags}
+		return &messages.Open{Slot: s, At: messages.At{Node: node}, Flags: flags}
 	})
 	return messages.On{Handle: opened.Handle}, err
 }

@@ -6,19 +6,18 @@ import (
 	"os"
 	"time"
 
-	"github.com/asynkron/protoactor-go/actor"
-
+	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/actors/adapter"
 	"github.com/fabricfs/fabricfs/actors/audit"
 	"github.com/fabricfs/fabricfs/actors/connection"
 	"github.com/fabricfs/fabricfs/actors/files"
 	"github.com/fabricfs/fabricfs/actors/fleet"
 	"github.com/fabricfs/fabricfs/actors/handle"
-	"github.com/fabricfs/fabricfs/actors/lock"
 	"github.com/fabricfs/fabricfs/actors/mutation"
 	"github.com/fabricfs/fabricfs/actors/projection"
 	"github.com/fabricfs/fabricfs/actors/promise"
 	"github.com/fabricfs/fabricfs/actors/runtime"
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
@@ -27,8 +26,6 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 	"github.com/fabricfs/fabricfs/supervisor"
 )
-
-const mailboxCapacity = 1024
 
 // engine is a store with its actors: all of a gateway but the kernel's side.
 type engine struct {
@@ -113,54 +110,38 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	}
 	e.slots = &messages.Slots{Deadlines: o.Deadlines, Observer: e.recorder}
 
-	backend := e.store.Backend
 	e.id = fleet.GatewayID(e.ledger)
+	env := actors.Env{
+		Backend: e.store.Backend, Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Kernel: kernel,
+		Proc: os.DirFS("/proc"), Gateway: e.id, Process: os.Getpid(),
+	}
+	e.tree = supervisor.Start(e.recorder, o.Chaos.StuckAfter, supervisor.Specs(env, e.actorConfig(dir, records))...)
+	return nil
+}
+
+func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Config {
+	o := e.opts
 	groups, _ := os.Getgroups() // without them, the user's own group still counts
 	var onStage func(messages.Stage)
 	if o.Chaos.OnStage != nil {
 		onStage = func(stage messages.Stage) { o.Chaos.OnStage(string(stage)) }
 	}
-	e.tree = supervisor.Start(e.recorder, o.Chaos.StuckAfter,
-		spec(messages.Adapter, adapter.New, adapter.Config{Capacity: e.store.capacity()}),
-		spec(messages.Projection, projection.New, projection.Config{
-			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Deadlines: o.Deadlines,
-			Spaces: o.Spaces, ReadOnly: o.ReadOnly, Ack: o.Ack, Owner: uint32(os.Getuid()), Program: o.Program,
-			CacheBudget: o.CacheBudget, NodeBudget: o.NodeBudget, CFC: o.CFC, StableArrays: o.Arrays == ArraysStable,
-		}),
-		spec(messages.Handles, handle.New, handle.Config{
-			Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Ack: o.Ack, BufferBudget: o.BufferBudget,
-		}),
-		spec(messages.Mutations, mutation.New, mutation.Config{
-			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe, OnStage: onStage,
-			ChecksLabels: o.CFC.Mode.Checks(), Gateway: e.id,
-		}),
-		spec(messages.Connection, connection.New, connection.Config{
-			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Probe: o.Deadlines.Probe, Eventual: o.Consistency == Eventual,
-		}),
-		spec(messages.Files, files.New, files.Config{
-			Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Slots: e.slots,
-			ReadOnly: o.ReadOnly, Ack: o.Ack, CFC: o.CFC.Mode, KernelChecks: o.AllowOther, Groups: groups, Owner: uint32(os.Getuid()),
-			BufferBudget: o.BufferBudget, NodeBudget: o.NodeBudget,
-		}),
-		spec(messages.Audit, audit.New, audit.Config{
-			Backend: backend, Recorder: e.recorder, Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery, Probe: o.Deadlines.Probe,
-		}),
-		spec(messages.Fleet, fleet.New, fleet.Config{Backend: backend, Recorder: e.recorder, ID: e.id, Mount: dir, Timeout: o.LeaseTimeout}),
-		spec(messages.Promises, promise.New, promise.Config{
-			Ledger: e.ledger, Recorder: e.recorder, Kernel: kernel, Buffers: &e.slots.Buffers,
-			Door: e.promises.door, Cache: e.promises.cache, Expiry: o.Promises.Expiry,
-		}),
-		spec(messages.Runtime, runtime.New, runtime.Config{Recorder: e.recorder, Natives: natives(o.Patterns), TimeLimit: o.PatternTimeLimit}),
-		spec(messages.Writeback, writeback.New, writeback.Config{
-			Mode: o.CFC.Mode, Ledger: e.ledger, Recorder: e.recorder, File: records, Lifetime: o.Chaos.RecordLifetime,
-		}),
-		spec(messages.Locks, lock.New, lock.Config{Backend: backend, Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Gateway: e.id}),
-	)
-	return nil
-}
-
-func spec[Config any, Actor actor.Actor](name messages.Actor, create func(Config, messages.Links) Actor, cfg Config) supervisor.Spec {
-	return supervisor.Spec{Name: name, Capacity: mailboxCapacity, New: func(links messages.Links) actor.Actor { return create(cfg, links) }}
+	return supervisor.Config{
+		Trees:   vfs.Config{ReadOnly: o.ReadOnly, Owner: uint32(os.Getuid()), NodeBudget: o.NodeBudget},
+		Adapter: adapter.Config{Capacity: e.store.capacity()},
+		Projection: projection.Config{
+			Spaces: o.Spaces, Ack: o.Ack, Program: o.Program, CacheBudget: o.CacheBudget, CFC: o.CFC, StableArrays: o.Arrays == ArraysStable,
+		},
+		Handle:     handle.Config{Ack: o.Ack, BufferBudget: o.BufferBudget},
+		Mutation:   mutation.Config{OnStage: onStage, ChecksLabels: o.CFC.Mode.Checks()},
+		Connection: connection.Config{Eventual: o.Consistency == Eventual},
+		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, KernelChecks: o.AllowOther, Groups: groups, BufferBudget: o.BufferBudget},
+		Audit:      audit.Config{Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery},
+		Fleet:      fleet.Config{Mount: dir, Timeout: o.LeaseTimeout},
+		Promise:    promise.Config{Listener: e.promises.listener, Cache: e.promises.cache, Expiry: o.Promises.Expiry},
+		Runtime:    runtime.Config{Natives: natives(o.Patterns), TimeLimit: o.PatternTimeLimit},
+		Writeback:  writeback.Config{Mode: o.CFC.Mode, File: records, Lifetime: o.Chaos.RecordLifetime},
+	}
 }
 
 // leaveFleet lets another gateway lead at once. If it fails, the lease lapses by itself.

@@ -115,7 +115,7 @@ func prepareDir(dir string, opts Options, cover bool) (string, error) {
 }
 
 // serveDevice starts the actors and the reader.
-func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, trail *fusemount.Trail, aside func(func())) (*Gateway, error) {
+func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, requests *fusemount.RequestLog, aside func(func())) (*Gateway, error) {
 	g := &Gateway{engine: e, mount: mount, unlock: func() {}, done: make(chan struct{})}
 	g.closeOnce = sync.OnceValue(g.close)
 	var err error
@@ -130,7 +130,7 @@ func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, tra
 	}
 	// Until then, .status would lack what an earlier process has left, such as its promises.
 	e.tree.AwaitStart(time.Second)
-	g.reader.Start(adapter.ReaderConfig{Actors: e.tree, Slots: e.slots, UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Trail: trail})
+	g.reader.Start(adapter.ReaderConfig{Actors: e.tree, Slots: e.slots, UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), RequestLog: requests})
 	e.promises.setReady(true)
 	return g, nil
 }

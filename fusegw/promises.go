@@ -8,9 +8,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/fabricfs/fabricfs/actors/promise"
 	"github.com/fabricfs/fabricfs/internal/chunkcache"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/promisewire"
 	"github.com/fabricfs/fabricfs/internal/statedir"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -59,9 +59,9 @@ func (p Promises) validate() error {
 
 // promiseHost is what the promise actor has outside the ledger. Its zero value takes no providers.
 type promiseHost struct {
-	door   *promise.Door
-	cache  *chunkcache.Cache
-	status observability.Promises
+	listener *promisewire.Listener
+	cache    *chunkcache.Cache
+	status   observability.Promises
 	// temporary is a directory to remove at the end.
 	temporary string
 }
@@ -77,7 +77,7 @@ func hostPromises(p Promises, mount string) (h promiseHost, err error) {
 		dir, err = privateDir(dir)
 	}
 	if socket := filepath.Join(dir, "promise.sock"); err == nil {
-		if h.door, err = promise.OpenDoor(socket); err == nil {
+		if h.listener, err = promisewire.Listen(socket); err == nil {
 			h.status.Socket = socket
 		}
 	}
@@ -135,15 +135,15 @@ func (h *promiseHost) openCache(p Promises, dir, mount string) (err error) {
 }
 
 func (h *promiseHost) setReady(ready bool) {
-	if h.door != nil {
-		h.door.SetReady(ready)
+	if h.listener != nil {
+		h.listener.SetReady(ready)
 	}
 }
 
 // close removes the cache too: promises end with their mount.
 func (h *promiseHost) close() (err error) {
-	if h.door != nil {
-		h.door.Close()
+	if h.listener != nil {
+		h.listener.Close()
 	}
 	if h.cache != nil {
 		err = h.cache.Remove()

@@ -80,7 +80,7 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 	if err := child.StandBy(); err != nil {
 		return nil, err
 	}
-	trail, err := takeOver(child, opts)
+	requests, err := takeOver(child, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -91,7 +91,7 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 			status.LogFile = &s.LogFile
 		}
 	}
-	g, err := serveDevice(e, child.Mount, child.Device, trail, child.Aside)
+	g, err := serveDevice(e, child.Mount, child.Device, requests, child.Aside)
 	if err == nil && child.Restarts > 0 {
 		g.recorder.Event("process.restart", attribute.String("cause", child.Cause), attribute.Int("restarts", child.Restarts))
 	}
@@ -99,7 +99,7 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 }
 
 // takeOver deals with what an earlier process left unanswered.
-func takeOver(child *watchdog.Child, opts Options) (*fusemount.Trail, error) {
+func takeOver(child *watchdog.Child, opts Options) (*fusemount.RequestLog, error) {
 	device := child.Device
 	if device.CanResend = device.CanResend && !opts.Chaos.NoResend; !device.CanResend && !child.HandedOver {
 		projection.TaintWriters(child.Ledger)

@@ -71,7 +71,7 @@ func (t *trip) step(ctx context.Context, name string) (target string, err error)
 		return "", nil
 	}
 	text, err := ask[messages.Data](ctx, t.client.engine, messages.OpReadlink, func(s *messages.Slot) messages.Request {
-		return &messages.Readlink{Slot: s, Node: entry.Node}
+		return &messages.Readlink{Slot: s, At: messages.At{Node: entry.Node}}
 	})
 	return string(text), err
 }

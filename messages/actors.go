@@ -3,10 +3,14 @@ package messages
 import (
 	"context"
 	"fmt"
+	"math/bits"
+	"slices"
+	"time"
 )
 
-// Message is anything that an actor receives. The types are in this package,
-// except for those that an actor's own workers and timers send it.
+// Message is anything that an actor receives. It is data, and belongs to its
+// receiver once it is sent. The types are in this package, except for those that
+// an actor's own workers and timers send it.
 type Message interface {
 	// Lane returns the queue of the mailbox that the message joins.
 	Lane() Lane
@@ -35,10 +39,24 @@ type Request interface {
 	Token() *Slot
 }
 
+// IsAnswered reports whether a message is a request whose answer is fixed.
+func IsAnswered(m Message) bool {
+	request, ok := m.(Request)
+	return ok && request.Token().Decided()
+}
+
+// AppendWaiter adds a message to a list of those that wait, and now and then clears out the requests that have been answered.
+func AppendWaiter(waiters []Message, m Message) []Message {
+	if bits.OnesCount(uint(len(waiters))) == 1 {
+		waiters = slices.DeleteFunc(waiters, IsAnswered)
+	}
+	return append(waiters, m)
+}
+
 // Actor names an actor.
 type Actor string
 
-// The actors.
+// The actors. CFC writeback goes by "cfc" in .status and metrics.
 const (
 	Adapter    Actor = "adapter"
 	Projection Actor = "projection"
@@ -56,43 +74,51 @@ const (
 
 // Actors returns all of them.
 func Actors() []Actor {
-	return []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files, Audit, Fleet, Promises, Locks}
+	all := []Actor{Adapter, Projection, Handles, Mutations, Connection, Runtime, Writeback, Files, Audit, Fleet, Promises, Locks}
+	for tree := range TreeCount {
+		if actor := tree.Info().Actor; !slices.Contains(all, actor) {
+			all = append(all, actor)
+		}
+	}
+	return all
 }
 
-// ParseActor checks an actor's name.
+// ParseActor checks an actor's name. It takes "writeback" for "cfc".
 func ParseActor(name string) (Actor, error) {
-	for _, actor := range Actors() {
-		if string(actor) == name {
-			return actor, nil
-		}
+	if name == "writeback" {
+		return Writeback, nil
+	} else if slices.Contains(Actors(), Actor(name)) {
+		return Actor(name), nil
 	}
 	return "", fmt.Errorf("there is no actor %q; choose from %v", name, Actors())
 }
 
-// Links is an actor's connection to the others, for one life of that actor.
+// Links is all that an actor can do to the others, and to time. It is for one
+// incarnation: the actor from its start or restart until its next crash.
 type Links interface {
 	// Send is for the actor itself, while it handles a message. The message
 	// is queued at once, and its receiver runs when the sender is done.
 	Send(to Actor, m Message)
-	// Post is for timers and reply hooks. The receiver runs elsewhere.
+	// Post is for workers and reply hooks. The receiver runs on another goroutine.
 	Post(to Actor, m Message)
-	// Leave is Post for a message that can wait until the receiver has another,
+	// Enqueue is Post for a message that can wait until the receiver has another,
 	// or until the supervisor's next round. It wakes no thread.
-	Leave(to Actor, m Message)
-	// Go runs blocking work on a worker, and gives the actor the result
-	// unless that is nil. The context ends with this life of the actor.
+	Enqueue(to Actor, m Message)
+	// Publish sends an event to all other actors.
+	Publish(event Message)
+	// Go runs blocking work on a worker, and gives this incarnation the result
+	// unless that is nil. The context ends with the incarnation.
 	Go(work func(context.Context) Message)
-	// Resume is Post to this life of the actor, and to no later one.
-	Resume(next Next)
+	// After gives this incarnation a message once a delay is over. Any goroutine may call it.
+	After(delay time.Duration, m Message) Timer
+	// Now returns the present Stamp.
+	Now() Stamp
 }
 
-// Next is what a worker or a timer has its actor do next, in turn with the other messages.
-type Next func()
+// Timer is a message that is yet to come. One that is stopped too late still comes.
+type Timer interface{ Stop() bool }
 
-// Lane implements Message.
-func (Next) Lane() Lane { return Cleanup }
-
-// Restarted tells every actor that another has lost its state.
+// Restarted is the event of an actor that has lost its state.
 type Restarted struct {
 	OnCleanupLane
 	Actor Actor

@@ -25,8 +25,8 @@ type (
 		*Slot
 		At layout.Location
 	}
-	// NewStanding says that the gateway has a new session or role.
-	NewStanding struct{ OnCleanupLane }
+	// RoleChanged says that the gateway has a new session or role.
+	RoleChanged struct{ OnCleanupLane }
 	// Poll asks for a pass in place of a broken feed, whose head is at Position.
 	Poll struct {
 		OnCleanupLane
@@ -79,12 +79,12 @@ type (
 		Evicted *layout.Location
 	}
 	// RecheckFiles has the files actor compare its nodes in a space, or in all,
-	// with the store. If Patient, it gives the feed time to bring a difference.
+	// with the store. If WaitForFeed, it gives the feed time to bring a difference.
 	RecheckFiles struct {
 		OnCleanupLane
-		Pass    PassID
-		Space   string
-		Patient bool
+		Pass        PassID
+		Space       string
+		WaitForFeed bool
 	}
 	// Polled tells the connection actor and the projection that a Poll is done.
 	Polled Poll

@@ -22,7 +22,7 @@ type (
 		// Doubtful is set if the call may have been at fault, not the store.
 		Doubtful bool
 	}
-	// StateChanged announces the connection's state.
+	// StateChanged is the event of a new state of the connection.
 	StateChanged struct {
 		OnCleanupLane
 		State ConnectionState
@@ -36,7 +36,7 @@ type (
 		Request
 		To    Actor
 		Space string
-		// Always overrules a mount that has given this up for speed.
+		// Always overrules --consistency eventual.
 		Always bool
 	}
 	// Committed says that a commit of this mount, which has all positions from
@@ -50,8 +50,7 @@ type (
 	Reconcile struct{ OnCleanupLane }
 	// Reconciled answers Reconcile.
 	Reconciled struct{ OnCleanupLane }
-	// Changed gives the projection the next part of the change feed. The feed
-	// goes on when Applied is closed.
+	// Changed gives the projection the next part of the change feed.
 	Changed struct {
 		OnCleanupLane
 		Changes []fabric.Change
@@ -59,7 +58,12 @@ type (
 		Shard    int
 		Position fabric.Seq
 		// Gap says that changes were missed, and nothing cached can be trusted.
-		Gap     bool
-		Applied chan<- struct{}
+		Gap bool
+	}
+	// Applied answers Changed, and lets the feed go on.
+	Applied struct {
+		OnCleanupLane
+		Shard    int
+		Position fabric.Seq
 	}
 )

@@ -21,14 +21,14 @@ type Deadlines struct {
 	Probe       time.Duration
 }
 
-type deadlineClass struct {
+type deadlineFlag struct {
 	name     string
 	value    *time.Duration
 	standard time.Duration
 }
 
-func (d *Deadlines) classes() []deadlineClass {
-	return []deadlineClass{
+func (d *Deadlines) flags() []deadlineFlag {
+	return []deadlineFlag{
 		{"cached", &d.Cached, 50 * time.Millisecond},
 		{"lookup", &d.Lookup, 2 * time.Second},
 		{"readdir", &d.Readdir, 5 * time.Second},
@@ -42,7 +42,7 @@ func (d *Deadlines) classes() []deadlineClass {
 
 // WithDefaults fills in the zero fields.
 func (d Deadlines) WithDefaults() Deadlines {
-	for _, class := range d.classes() {
+	for _, class := range d.flags() {
 		*class.value = cmp.Or(max(*class.value, 0), class.standard)
 	}
 	return d
@@ -52,8 +52,9 @@ func (d Deadlines) WithDefaults() Deadlines {
 func (d *Deadlines) Set(assignment string) error {
 	name, text, _ := strings.Cut(assignment, "=")
 	var names []string
-	for _, class := range d.classes() {
-		if names = append(names, class.name); class.name != name {
+	for _, class := range d.flags() {
+		names = append(names, class.name)
+		if class.name != name {
 			continue
 		}
 		duration, err := time.ParseDuration(text)
@@ -66,20 +67,32 @@ func (d *Deadlines) Set(assignment string) error {
 	return fmt.Errorf("there is no deadline class %q; choose from %s", name, strings.Join(names, ", "))
 }
 
+// deadlineClass says which deadline an operation starts with. A write to a handler
+// or to source gets its own once the file is known.
+type deadlineClass uint8
+
+const (
+	cachedClass deadlineClass = iota
+	lookupClass
+	readdirClass
+	writeClass
+	fsyncClass
+	releaseClass
+)
+
 // For returns the deadline of an operation.
 func (d *Deadlines) For(op Op) time.Duration {
-	switch {
-	case op == OpReaddir:
+	switch op.info().deadline {
+	case readdirClass:
 		return d.Readdir
-	case op == OpSeek || op == OpLock: // they commit what is buffered first
+	case writeClass:
 		return d.CellWrite
-	case op == OpFsync || op == OpSync:
+	case fsyncClass:
 		return d.Fsync
-	case op == OpRelease:
+	case releaseClass:
 		// No caller waits. It covers a commit under way, and the release's own.
 		return 2*max(d.CellWrite, d.Handler, d.SourceWrite) + d.Lookup
-	case op.Mutates() && op != OpOpenWrite:
-		return d.CellWrite
+	default:
+		return max(d.Cached, d.Lookup)
 	}
-	return max(d.Cached, d.Lookup)
 }

@@ -30,6 +30,7 @@ const (
 	ErrNoBuffers    Error = "the mount's memory for unsaved writes is used up"
 	ErrClosing      Error = "the mount is shutting down"
 	ErrPromised     Error = "promised files cannot be changed; materialize them"
+	ErrImmutable    Error = "these files cannot be changed"
 	ErrUnsupported  Error = "not supported here"
 	ErrLocked       Error = "another process has the lock"
 	ErrDeadlock     Error = "the wait for the lock would never end"
@@ -70,6 +71,7 @@ func Errno(err error) syscall.Errno {
 		{layout.ErrComputed, unix.EROFS},
 		{ErrReadOnly, unix.EROFS},
 		{ErrPromised, unix.EROFS},
+		{ErrImmutable, unix.EROFS},
 		{ErrDisconnected, unix.EROFS},
 		{ErrClosing, unix.EROFS},
 		{ErrTimeout, unix.ETIMEDOUT},

@@ -90,8 +90,6 @@ type (
 		HandleRequest
 		// Extend is set for a read past the end of the revision in hand.
 		Extend bool
-		// CaughtUp is set once the request has been through CatchUp.
-		CaughtUp bool
 	}
 	// Save gets Done, or the Attr that an ftruncate needs, once a handle's bytes are committed.
 	Save struct {

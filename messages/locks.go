@@ -27,15 +27,26 @@ const (
 // actor, which commits the file's bytes and passes it on as a LockFile.
 type Lock struct {
 	*Slot
+	At
 	Action LockAction
-	Node   NodeID
 	Handle HandleID
 	// Owner is the kernel's name for the process or the open file that has the lock.
 	Owner uint64
 	PID   int32
 	Range fabric.Lock
-	// Verdict is the failure of the close that drops the lock. It becomes the answer.
-	Verdict error
+	// CloseErr is the failure of the close that drops the lock. It becomes the answer.
+	CloseErr error
+}
+
+// Unlocks reports whether the request gives locks up.
+func (m *Lock) Unlocks() bool { return m.Action == LockDrop || m.Action == LockRelease }
+
+// Lane implements Message. A mailbox that is full of waits for a lock must still take its release.
+func (m *Lock) Lane() Lane {
+	if m.Unlocks() {
+		return Cleanup
+	}
+	return Regular
 }
 
 // Blocker is the lock that is in the way, if Found. Its PID is zero on another mount.
@@ -81,13 +92,11 @@ type (
 		OnCleanupLane
 		Node   NodeID
 		Handle HandleID
-		// Owner is that of its flock, if it had one.
-		Owner uint64
 	}
 	// Granted gets Done once the kernel has dropped what is outdated of a file that is now locked.
 	Granted struct {
 		*Slot
-		Node NodeID
+		At
 	}
 	// Fence says that a node has locks, or no longer.
 	Fence struct {
@@ -111,6 +120,6 @@ type (
 	CheckHandle Closed
 	// Rejoin asks the fleet actor to beat now, since the store has no session of this mount.
 	Rejoin struct{ OnCleanupLane }
-	// SaveFiles gets Done once all edits under files/ have had their verdicts.
+	// SaveFiles gets Done once all edits under files/ have been committed, or have failed.
 	SaveFiles struct{ *Slot }
 )

@@ -30,8 +30,8 @@ const (
 	DisconnectedReadOnly Stage = "disconnected-readonly"
 )
 
-// Mutation is a request that changes the store. The projection sends it to the
-// coordinator, which answers its slot.
+// Mutation is a request that changes the store. A tree's actor sends it to the
+// coordinator, which answers its slot. Nobody changes it once it is sent.
 type Mutation struct {
 	*Slot
 	Request Request
@@ -44,21 +44,17 @@ type Mutation struct {
 	Once bool
 	// Refusal is set if the mutation is sure to fail.
 	Refusal error
-	// File is set by the files actor, which then stands in for the projection.
+	// Tree is the one whose actor prepares and projects it. File is the operation of a Posix tree.
+	Tree Tree
 	File fabric.FileOp
 	// Fence is the session in which its file was locked, or zero.
 	Fence int64
 }
 
 // Projector returns the actor that prepares and projects the mutation.
-func (m *Mutation) Projector() Actor {
-	if m.File != nil {
-		return Files
-	}
-	return Projection
-}
+func (m *Mutation) Projector() Actor { return m.Tree.Info().Actor }
 
-// Between the coordinator and the projection.
+// Between the coordinator and a tree's actor.
 type (
 	// Prepare asks for a mutation whose turn has come to be resolved against
 	// the newest revisions.

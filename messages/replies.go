@@ -52,9 +52,19 @@ type (
 	}
 	// Entries is a page of a listing.
 	Entries []DirEntry
+	// Position is an offset in a file.
+	Position int64
 	// Capacity is the size of the disk behind the store, in bytes.
 	Capacity struct{ Total, Free uint64 }
 )
+
+// Posix is the attributes that only ordinary files have.
+type Posix struct {
+	// Mode is as in stat(2). It replaces that of the Attr.
+	Mode, Links, UID, GID, Device uint32
+	Stored                        int64
+	Accessed, Changed             time.Time
+}
 
 // DirEntry is one name of a listing.
 type DirEntry struct {
@@ -76,6 +86,7 @@ func (Entry) reply()    {}
 func (Opened) reply()   {}
 func (Created) reply()  {}
 func (Entries) reply()  {}
+func (Position) reply() {}
 func (Capacity) reply() {}
 
 // Invalidation names what the kernel has cached and must drop.

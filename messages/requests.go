@@ -2,20 +2,40 @@ package messages
 
 import "github.com/fabricfs/fabricfs/fabric"
 
-// NodeID is the kernel's name for a file. It is never used for another.
-type NodeID uint64
+// Each request holds copies of its arguments, and its comment names the type of its reply.
 
-// RootNode is the root of the mount.
-const RootNode NodeID = 1
+// NodeRequest is a request about a node, or about a name in one.
+type NodeRequest interface {
+	Request
+	Target() NodeID
+}
 
-// HandleID is the kernel's name for an open file. It is never used for another.
-type HandleID uint64
+// At is embedded in a request about a node.
+type At struct{ Node NodeID }
 
-// Name is an entry of a directory.
+// Target implements NodeRequest.
+func (a At) Target() NodeID { return a.Node }
+
+// Name is an entry of a directory, and is embedded in a request about one.
 type Name struct {
 	Parent NodeID
 	Name   string
 }
+
+// Target implements NodeRequest.
+func (n Name) Target() NodeID { return n.Parent }
+
+// HandleRequest is a request about an open file.
+type HandleRequest interface {
+	Request
+	Through() HandleID
+}
+
+// On is embedded in every HandleRequest.
+type On struct{ Handle HandleID }
+
+// Through implements HandleRequest.
+func (o On) Through() HandleID { return o.Handle }
 
 // OpenFlags are the flags of open(2) that matter here.
 type OpenFlags struct {
@@ -24,67 +44,71 @@ type OpenFlags struct {
 	Read, Demote bool
 }
 
-// Requests for the projection, each with the type of its reply. They hold
-// copies of their arguments.
+// Requests that read a tree.
 type (
+	// Enter gets the Entry of a tree's top directory. The projection makes it of a Lookup.
+	Enter struct {
+		*Slot
+		Space string
+	}
 	// Lookup gets an Entry.
 	Lookup struct {
 		*Slot
 		Name
-		// CaughtUp is set once the request has been through CatchUp, as a miss has to.
-		CaughtUp bool
-		// Judged is set once it is known to be no part of a replacement.
-		Judged bool
+		// IntentKnown is set once it is known to be no part of an unlink and create.
+		IntentKnown bool
 	}
 	// Getattr gets an Attr.
 	Getattr struct {
 		*Slot
-		Node NodeID
+		At
 	}
 	// Access gets Done.
 	Access struct {
 		*Slot
-		Node                 NodeID
+		At
 		Read, Write, Execute bool
 	}
 	// Readlink gets Data.
 	Readlink struct {
 		*Slot
-		Node NodeID
-		// CaughtUp is as in Open, whose path may lead through the link.
-		CaughtUp bool
+		At
 	}
 	// Getxattr gets Data.
 	Getxattr struct {
 		*Slot
-		Node NodeID
+		At
 		Name string
 	}
 	// Listxattr gets Data: names, each ending in NUL.
 	Listxattr struct {
 		*Slot
-		Node NodeID
-	}
-	// Setxattr gets Done. In a cell, the name is under a CFC prefix.
-	Setxattr struct {
-		*Slot
-		Node                          NodeID
-		Name                          string
-		Value                         []byte
-		Remove, OnlyNew, OnlyExisting bool
+		At
 	}
 	// Open gets an Opened, for a file or a directory.
 	Open struct {
 		*Slot
-		Node  NodeID
+		At
 		Flags OpenFlags
-		// CaughtUp is set once the request has been through CatchUp.
-		CaughtUp bool
+	}
+	// Statfs gets a Capacity from the adapter.
+	Statfs struct{ *Slot }
+)
+
+// Requests that change a tree. One that is Posix gets those of files.go instead of Setattr, Truncate, Create, Mkdir and Symlink.
+type (
+	// Setxattr gets Done. In a cell, the name is under a CFC prefix.
+	Setxattr struct {
+		*Slot
+		At
+		Name                          string
+		Value                         []byte
+		Remove, OnlyNew, OnlyExisting bool
 	}
 	// Setattr gets an Attr. It stands for chmod, chown and utimes.
 	Setattr struct {
 		*Slot
-		Node NodeID
+		At
 		// Fields are what it changes, as metadata labels name them. Unknown is
 		// set if it changes something else too.
 		Fields  []string
@@ -93,7 +117,7 @@ type (
 	// Truncate gets an Attr. It is for a file that is not open.
 	Truncate struct {
 		*Slot
-		Node NodeID
+		At
 		Size int
 	}
 	// Create gets a Created.
@@ -111,7 +135,7 @@ type (
 	Symlink struct {
 		*Slot
 		Name
-		Target string
+		Text string
 	}
 	// Remove gets Done.
 	Remove struct {
@@ -144,24 +168,15 @@ type (
 		*Slot
 		Commit fabric.Commit
 	}
-	// Sync gets Done once the writes buffered or in flight have their
-	// verdicts. It passes the files, the projection, the handles and the coordinator.
+	// Sync gets Done once the writes buffered or in flight have their results.
+	// It passes the files actor, the projection, the handle actor and the coordinator.
 	Sync struct{ *Slot }
 )
 
-// HandleRequest is a request about an open file.
-type HandleRequest interface {
-	Request
-	Target() HandleID
-}
+// Target implements NodeRequest.
+func (r *Rename) Target() NodeID { return r.From.Parent }
 
-// On is embedded in every HandleRequest.
-type On struct{ Handle HandleID }
-
-// Target implements HandleRequest.
-func (o On) Target() HandleID { return o.Handle }
-
-// Requests for the handle actor.
+// Requests about an open file.
 type (
 	// Read gets Data.
 	Read struct {
@@ -174,6 +189,18 @@ type (
 		*Slot
 		On
 		Offset, Size int
+	}
+	// Seek gets a Position. It is lseek for data or a hole.
+	Seek struct {
+		*Slot
+		On
+		Offset int64
+		Hole   bool
+	}
+	// Fstat gets an Attr with the size as this handle sees it.
+	Fstat struct {
+		*Slot
+		On
 	}
 	// Write gets Done.
 	Write struct {
@@ -188,16 +215,9 @@ type (
 	Resize struct {
 		*Slot
 		On
-		Node NodeID
 		Size int
 	}
-	// Measure gets an Attr with the size as this handle sees it.
-	Measure struct {
-		*Slot
-		On
-		Node NodeID
-	}
-	// Flush gets Done. Its slot tells close from fsync.
+	// Flush gets Done. Its slot's Op tells close from fsync.
 	Flush struct {
 		*Slot
 		On
@@ -205,23 +225,27 @@ type (
 		Node  NodeID
 		Owner uint64
 	}
+	// Release gets Done once the handle has nothing more to commit.
+	Release struct {
+		*Slot
+		On
+		Node NodeID
+	}
 )
-
-// Release gets Done once the handle has nothing more to commit. It passes the
-// projection on its way, so that the requests behind it can wait for that.
-type Release struct {
-	*Slot
-	On
-	// Node and Owner are as in Closed.
-	Node  NodeID
-	Owner uint64
-}
 
 // Lane implements Message.
 func (*Release) Lane() Lane { return Cleanup }
 
-// Statfs gets a Capacity from the adapter.
-type Statfs struct{ *Slot }
+// InDense answers for a file of some size that has no holes.
+func (m *Seek) InDense(size int64) (Reply, error) {
+	switch {
+	case m.Offset < 0 || m.Offset >= size:
+		return nil, fabric.ErrPastEnd
+	case m.Hole:
+		return Position(size), nil
+	}
+	return Position(m.Offset), nil
+}
 
 // Notices from the kernel, which get no reply.
 type (

@@ -1,7 +1,9 @@
 package messages
 
 import (
+	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.opentelemetry.io/otel/trace"
@@ -71,6 +73,9 @@ type Slot struct {
 
 	observer Observer
 	respond  func(Reply, error)
+	// hops counts the mailboxes that the request has entered, and is negative once it is answered.
+	hops     atomic.Int64
+	caughtUp atomic.Bool
 
 	mu          sync.Mutex // guards the rest
 	deadline    time.Time
@@ -91,6 +96,18 @@ func (s *Slot) Token() *Slot { return s }
 // Lane implements Message for the messages that embed a slot.
 func (s *Slot) Lane() Lane { return Regular }
 
+// Hop notes that the request enters a mailbox, and returns the number of that hop.
+func (s *Slot) Hop() int64 { return s.hops.Add(1) }
+
+// StillAt reports whether the request has neither been sent on since a hop, nor been answered.
+func (s *Slot) StillAt(hop int64) bool { return hop > 0 && s.hops.Load() == hop }
+
+// MarkCaughtUp notes that the request has been through CatchUp.
+func (s *Slot) MarkCaughtUp() { s.caughtUp.Store(true) }
+
+// CaughtUp reports whether it has.
+func (s *Slot) CaughtUp() bool { return s.caughtUp.Load() }
+
 // Deadline returns when the request is answered at the latest.
 func (s *Slot) Deadline() time.Time {
 	s.mu.Lock()
@@ -98,9 +115,9 @@ func (s *Slot) Deadline() time.Time {
 	return s.deadline
 }
 
-// Reclass gives the request another time from its start, once it is known what
+// SetLimit gives the request another time from its start, once it is known what
 // kind of file it is for.
-func (s *Slot) Reclass(limit time.Duration) {
+func (s *Slot) SetLimit(limit time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.state <= Running {
@@ -187,6 +204,18 @@ func (s *Slot) OnReply(hook func(error)) bool {
 	return true
 }
 
+// OnFailure is OnReply for an answer that is an error. If that is fixed already, hook runs at once.
+func (s *Slot) OnFailure(hook func(error)) {
+	ifFailed := func(err error) {
+		if err != nil {
+			hook(err)
+		}
+	}
+	if !s.OnReply(ifFailed) {
+		ifFailed(s.Err())
+	}
+}
+
 // Stage fixes the answer without sending it. Deliver sends it, or else the
 // deadline does. It reports false if another answer was first.
 func (s *Slot) Stage(reply Reply, err error) bool {
@@ -214,6 +243,7 @@ func (s *Slot) Deliver() {
 		return
 	}
 	s.state = Replied
+	s.hops.Store(math.MinInt64)
 	s.timer.Stop()
 	reply, err, hooks, respond := s.reply, s.err, s.hooks, s.respond
 	s.reply, s.hooks, s.respond = nil, nil, nil // the stopped timer keeps the slot for a while
@@ -229,12 +259,13 @@ func (s *Slot) Deliver() {
 }
 
 // Answer replies with success, and reports whether it was the first answer.
-func (s *Slot) Answer(reply Reply) bool { return s.finish(reply, nil) }
+func (s *Slot) Answer(reply Reply) bool { return s.Finish(reply, nil) }
 
 // Fail replies with an error, and reports whether it was the first answer.
-func (s *Slot) Fail(err error) bool { return s.finish(nil, err) }
+func (s *Slot) Fail(err error) bool { return s.Finish(nil, err) }
 
-func (s *Slot) finish(reply Reply, err error) bool {
+// Finish is Fail if there is an error, and else Answer.
+func (s *Slot) Finish(reply Reply, err error) bool {
 	first := s.Stage(reply, err)
 	if first {
 		s.Deliver()
@@ -243,7 +274,7 @@ func (s *Slot) finish(reply Reply, err error) bool {
 }
 
 // Interrupt answers EINTR if the request is still queued. One that has started
-// runs to its verdict or its deadline.
+// runs to its result or its deadline.
 func (s *Slot) Interrupt() {
 	s.mu.Lock()
 	s.interrupted = true
@@ -274,7 +305,8 @@ func (s *Slot) Interrupted() bool {
 func (s *Slot) expire() {
 	s.mu.Lock()
 	if s.state <= Running {
-		if s.state, s.err = TimedOut, ErrTimeout; s.committing {
+		s.state, s.err = TimedOut, ErrTimeout
+		if s.committing {
 			s.err = ErrUnknown
 		}
 	}

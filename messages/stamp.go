@@ -1,7 +1,6 @@
 package messages
 
 import (
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -18,6 +17,3 @@ func Now() Stamp {
 	_, _, _ = unix.RawSyscall(unix.SYS_CLOCK_GETTIME, unix.CLOCK_MONOTONIC, uintptr(unsafe.Pointer(&now)), 0)
 	return Stamp(now.Nano())
 }
-
-// Age returns the time since the stamp.
-func (s Stamp) Age() time.Duration { return time.Duration(Now() - s) }

@@ -49,23 +49,23 @@ type (
 		*Open
 		Handle HandleID
 	}
-	// Survey asks what is at a place now or, if Handle is set, whether that is open.
-	Survey struct {
+	// Inspect asks what is at a place now or, if Handle is set, whether that is open.
+	Inspect struct {
 		OnCleanupLane
 		Place  Place
 		Handle HandleID
 	}
-	// Surveyed answers Survey.
-	Surveyed struct {
+	// Inspected answers Inspect.
+	Inspected struct {
 		OnCleanupLane
-		Survey *Survey
-		Node   *cfc.Node
-		Open   bool
-		Err    error
+		Inspect *Inspect
+		Node    *cfc.Node
+		Open    bool
+		Err     error
 	}
 )
 
-// Lane implements Message. It keeps the open ahead of a later Survey.
+// Lane implements Message. It keeps the open ahead of a later Inspect.
 func (*Permitted) Lane() Lane { return Cleanup }
 
 // Between the coordinator and the writeback actor.

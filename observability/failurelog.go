@@ -2,7 +2,6 @@ package observability
 
 import (
 	"cmp"
-	"encoding/json"
 	"slices"
 	"time"
 
@@ -15,52 +14,44 @@ const (
 )
 
 type failureEntry struct {
+	ledger.Row
+	list    int
 	number  uint64 // from one, within its list
 	line    string
-	record  ledger.Ref
 	atClose bool
-}
-
-func newFailureEntry(number uint64, line string, record ledger.Ref) failureEntry {
-	var f Failure
-	_ = json.Unmarshal([]byte(line), &f) // we encoded it
-	return failureEntry{number, line, record, f.AtClose()}
 }
 
 // failureLog is the two bounded lists, mirrored in the ledger.
 type failureLog struct {
-	book    *ledger.Book // nil once the recorder is closed
-	lists   [2][]failureEntry
+	table   *ledger.Table[*failureEntry] // nil once the recorder is closed
+	lists   [2][]*failureEntry
 	changed time.Time
 }
 
-func openFailureLog(book *ledger.Book) failureLog {
-	l := failureLog{book: book}
-	for ref, data := range book.All() {
-		record := ledger.Record(data)
-		list, number := record.NextWord(), record.NextWord()
-		l.lists[list] = append(l.lists[list], newFailureEntry(number, record.NextText(), ref))
+func openFailureLog(section *ledger.Section) failureLog {
+	l := failureLog{table: new(ledger.OpenTable[*failureEntry](section))}
+	for _, entry := range l.table.Load() {
+		l.lists[entry.list] = append(l.lists[entry.list], entry)
 	}
 	for _, list := range l.lists {
-		slices.SortFunc(list, func(a, b failureEntry) int { return cmp.Compare(a.number, b.number) })
+		slices.SortFunc(list, func(a, b *failureEntry) int { return cmp.Compare(a.number, b.number) })
 	}
 	return l
 }
 
-func (l *failureLog) add(list int, line string) {
-	entries := l.lists[list]
-	entry := newFailureEntry(1, line, 0)
+func (l *failureLog) add(list int, line string, atClose bool) {
+	entries, entry := l.lists[list], &failureEntry{list: list, number: 1, line: line, atClose: atClose}
 	if len(entries) > 0 {
 		entry.number = entries[len(entries)-1].number + 1
 	}
-	if l.book != nil {
-		entry.record = l.book.Put(ledger.Record{}.Word(uint64(list)).Word(entry.number).Text(line))
+	if l.table != nil {
+		l.table.Save(entry)
 	}
 	if len(entries) >= maxFailures {
 		// Sync must not lose a failure that nobody has seen to those that their callers have.
 		oldest := 0
 		if list == unsyncedList {
-			oldest = max(0, slices.IndexFunc(entries, func(e failureEntry) bool { return !e.atClose }))
+			oldest = max(0, slices.IndexFunc(entries, func(e *failureEntry) bool { return !e.atClose }))
 		}
 		l.forget(entries[oldest : oldest+1])
 		entries = slices.Delete(entries, oldest, oldest+1)
@@ -68,15 +59,15 @@ func (l *failureLog) add(list int, line string) {
 	l.lists[list], l.changed = append(entries, entry), time.Now()
 }
 
-func (l *failureLog) take(list int) []failureEntry {
+func (l *failureLog) take(list int) []*failureEntry {
 	entries := l.lists[list]
 	l.lists[list] = nil
 	l.forget(entries)
 	return entries
 }
 
-func (l *failureLog) forget(entries []failureEntry) {
-	for i := 0; i < len(entries) && l.book != nil; i++ {
-		l.book.Delete(entries[i].record)
+func (l *failureLog) forget(entries []*failureEntry) {
+	for i := 0; i < len(entries) && l.table != nil; i++ {
+		l.table.Delete(entries[i])
 	}
 }

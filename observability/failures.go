@@ -61,10 +61,10 @@ func (r *Recorder) mutationFailed(s *messages.Slot, err error) {
 	line, outcome := string(encode(f, "")), OutcomeOf(err)
 	r.Update(func(status *Status) {
 		if weight != messages.Provisional {
-			r.failures.add(unsyncedList, line)
+			r.failures.add(unsyncedList, line, f.AtClose())
 		}
 		if weight != messages.Unlisted {
-			r.failures.add(errorsList, line)
+			r.failures.add(errorsList, line, f.AtClose())
 			status.noteFailure(f, s.Op, outcome)
 		}
 	})

@@ -12,7 +12,6 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"golang.org/x/sys/unix"
 
-	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -54,7 +53,7 @@ func readings() []reading {
 		{"fabricfs.mutations.queued", "{mutation}", "Mutations that wait for their turn.", false,
 			one(func(s *Status) int { return s.Mutations.Queued })},
 		{"fabricfs.mutations.unsettled", "{mutation}", "Unknown outcomes that no receipt has settled.", false, one(unsettled)},
-		{"fabricfs.mailbox.depth", "{message}", "Messages in or waiting for a mailbox.", false,
+		{"fabricfs.mailbox.depth", "{message}", "Messages in a mailbox, and requests that wait in its actor.", false,
 			perActor(func(a ActorStatus) int { return a.Queued + a.Waiting })},
 		{"fabricfs.mailbox.capacity", "{message}", "Size of a mailbox.", false,
 			perActor(func(a ActorStatus) int { return a.Capacity })},
@@ -65,9 +64,9 @@ func readings() []reading {
 		{"fabricfs.audit.drift", "{repair}", "Cells, lists and files that were found to differ from the store.", true,
 			one(func(s *Status) int { return int(s.Audit.Drift) })},
 		{"fabricfs.fleet.leader", "{gateway}", "One while this gateway leads its fleet.", false,
-			one(func(s *Status) int { return int(ledger.Bits(s.Fleet.Role == Leader)) })},
+			one(func(s *Status) int { return oneIf(s.Fleet.Role == Leader) })},
 		{"fabricfs.fleet.realtime", "{gateway}", "One while this gateway follows the feed, and zero while it polls.", false,
-			one(func(s *Status) int { return int(ledger.Bits(s.Fleet.Realtime)) })},
+			one(func(s *Status) int { return oneIf(s.Fleet.Realtime) })},
 		{"fabricfs.promises.fetched", "By", "Bytes that providers have sent.", true,
 			one(func(s *Status) int { return int(s.Promises.FetchedBytes) })},
 		{"fabricfs.promises.fetch_errors", "{fetch}", "Fetches from providers that failed.", true,
@@ -162,4 +161,11 @@ func (r *Recorder) countOutcome(outcome messages.Stage) {
 	if r.metrics != nil {
 		r.metrics.addOutcome(outcome, 1)
 	}
+}
+
+func oneIf(holds bool) int {
+	if holds {
+		return 1
+	}
+	return 0
 }

@@ -30,7 +30,7 @@ type Config struct {
 	Metrics   metric.MeterProvider
 	Deadlines messages.Deadlines
 	// Failures keeps .errors across a restart of the process.
-	Failures *ledger.Book
+	Failures *ledger.Section
 	// Mount tells gateways apart that share the providers.
 	Mount string
 	// Realtime, if set, reports whether the store hears of commits as they happen. It must not block.
@@ -99,7 +99,7 @@ func New(cfg Config) (*Recorder, error) {
 func (r *Recorder) Close() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.failures.book = nil
+	r.failures.table = nil
 }
 
 // Unregister stops reporting the status to the metrics provider.
@@ -117,6 +117,9 @@ func (r *Recorder) Update(change func(*Status)) {
 	defer r.mu.Unlock()
 	change(&r.status)
 }
+
+// Traces reports whether requests have spans.
+func (r *Recorder) Traces() bool { return r.tracer != nil }
 
 // WatchActors sets the source of the actors section.
 func (r *Recorder) WatchActors(actors func() []ActorStatus) {
@@ -179,7 +182,7 @@ func (r *Recorder) Opened(s *messages.Slot) {
 // outcome is counted, logged and traced.
 func (r *Recorder) Replied(s *messages.Slot, err error) {
 	took, errno := time.Since(s.Started), messages.Errno(err)
-	if took > r.cached && s.Op <= messages.OpRead {
+	if took > r.cached && s.Op.Cached() {
 		r.slow.Add(1)
 	}
 	if errno == syscall.ETIMEDOUT && messages.WeightOf(err) != messages.Quiet {

@@ -15,20 +15,15 @@ import (
 	"testing"
 	"time"
 
-	protoactor "github.com/asynkron/protoactor-go/actor"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	actor "github.com/fabricfs/fabricfs/actors/promise"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/fusegw/promise"
-	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/promisewire"
 	"github.com/fabricfs/fabricfs/internal/testenv"
 	"github.com/fabricfs/fabricfs/internal/unixsock"
-	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
-	"github.com/fabricfs/fabricfs/supervisor"
 )
 
 const mebibyte = 1 << 20
@@ -295,38 +290,16 @@ func TestTheMountItselfRefusesBadTreesAndBadFrames(t *testing.T) {
 
 	p := dialPromises(t, m.status().Promises.Socket)
 	for _, e := range []promisewire.Entry{{Path: "../up", Mode: unix.S_IFREG}, {Path: "a", Mode: unix.S_IFREG, Size: 1 << 62}} {
-		v, _ := p.ask(&promisewire.Declare{Entries: []promisewire.Entry{e}}, &promisewire.Commit{ID: 1}).(*promisewire.Verdict)
+		v, _ := p.ask(&promisewire.Declare{Entries: []promisewire.Entry{e}}, &promisewire.Commit{ID: 1}).(*promisewire.Result)
 		require.Equal(t, promisewire.ErrInvalid, v.Refusal)
 	}
 	for range 2 {
-		require.Equal(t, &promisewire.Verdict{ID: 2, Promise: 1}, p.ask(&promisewire.Commit{ID: 2}), "a commit that is sent again is the same promise")
+		require.Equal(t, &promisewire.Result{ID: 2, Promise: 1}, p.ask(&promisewire.Commit{ID: 2}), "a commit that is sent again is the same promise")
 	}
 	_, err = p.Write([]byte("\xff\xff\xff\xff"))
 	require.NoError(t, err)
 	m.awaitPromise(0, observability.ProviderGone)
 	require.Equal(t, "fine", m.read(m.offer(map[string]string{"f": "fine"}).at("f")))
-}
-
-func TestCommitsAreRefusedUntilTheMountIsReady(t *testing.T) {
-	socket := filepath.Join(t.TempDir(), "socket")
-	door, err := actor.OpenDoor(socket)
-	require.NoError(t, err)
-	defer door.Close()
-	book, err := ledger.NewPrivate()
-	require.NoError(t, err)
-	defer book.Close()
-	recorder, err := observability.New(observability.Config{Failures: book.Open(ledger.Failures)})
-	require.NoError(t, err)
-	defer recorder.Close()
-	tree := supervisor.Start(recorder, patience, supervisor.Spec{Name: messages.Promises, Capacity: 8, New: func(links messages.Links) protoactor.Actor {
-		return actor.New(actor.Config{Ledger: book, Recorder: recorder, Door: door, Expiry: time.Hour}, links)
-	}})
-	defer func() { require.NoError(t, tree.Stop(t.Context())) }()
-
-	p := dialPromises(t, socket)
-	require.Equal(t, &promisewire.Verdict{ID: 1, Refusal: promisewire.ErrNotReady}, p.ask(&promisewire.Commit{ID: 1}))
-	door.SetReady(true)
-	require.Equal(t, &promisewire.Verdict{ID: 1, Promise: 1}, p.ask(&promisewire.Commit{ID: 1}))
 }
 
 func TestAnotherUserCanReadPromisesButNotProvideThem(t *testing.T) {

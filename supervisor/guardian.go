@@ -1,63 +1,56 @@
 package supervisor
 
 import (
-	"fmt"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
-	"go.opentelemetry.io/otel/attribute"
 
-	"github.com/fabricfs/fabricfs/actors/mailbox"
+	"github.com/fabricfs/fabricfs/messages"
 )
 
 const (
-	// checksPerLimit is how many looks in a row must find an actor on the same
-	// message. Counting looks, not time, spares actors when the whole process
+	// checksPerLimit is how many checks in a row must find an actor on the same
+	// message. Counting checks, not time, spares actors when the whole process
 	// was paused.
 	checksPerLimit = 6
 	// startAllowance is how much longer an actor may take to rebuild its state.
 	startAllowance = 10
 
-	// An actor restarts at once, until it has crashed freeRestarts times within
-	// restartWindow; then it waits longer each time, up to maxRestartDelay.
-	freeRestarts    = 8
-	restartWindow   = 2 * time.Second
-	maxRestartDelay = 500 * time.Millisecond
+	// Each crash of an actor adds backoffStep to the pause before its restart,
+	// until it has gone backoffWindow without one. So the window also bounds the pause.
+	backoffStep   = 500 * time.Microsecond
+	backoffWindow = 250 * time.Millisecond
 )
 
-// guardian is the parent of the actors, and their strategy.
-type guardian struct {
-	tree  *Tree
-	wards []*ward
-}
+// guardian is the parent of the actors. Protoactor's strategy restarts one that
+// panics. The guardian itself replaces one that is stuck, which protoactor cannot see.
+type guardian struct{ tree *Tree }
 
-type ward struct {
-	*child
-	pid     *actor.PID
-	handled uint64
-	stalled int // looks in a row without progress
+func (t *Tree) guardianProps() *actor.Props {
+	return actor.PropsFromProducer(
+		func() actor.Actor { return guardian{t} },
+		actor.WithSupervisor(actor.NewExponentialBackoffStrategy(backoffWindow, backoffStep)),
+	)
 }
 
 // check is the guardian's timer.
 type check struct{}
 
-var _ actor.SupervisorStrategy = (*guardian)(nil)
-
 // Receive implements actor.Actor.
-func (g *guardian) Receive(ctx actor.Context) {
+func (g guardian) Receive(ctx actor.Context) {
 	switch ctx.Message().(type) {
 	case *actor.Started:
 		for _, c := range g.tree.children {
-			w := &ward{child: c}
-			g.wards = append(g.wards, w)
-			g.spawn(ctx, w)
+			g.spawn(ctx, c)
 		}
 		self := ctx.Self()
 		g.tree.workers.start(func() { g.tree.tick(self) })
 	case check:
 		g.tree.Nudge()
-		for _, w := range g.wards {
-			g.check(ctx, w)
+		for _, c := range g.tree.children {
+			if c.isStuck() {
+				g.replace(ctx, c)
+			}
 		}
 	}
 }
@@ -75,74 +68,49 @@ func (t *Tree) tick(guardian *actor.PID) {
 	}
 }
 
-func (g *guardian) spawn(ctx actor.Context, w *ward) {
-	tenant := w.box.NewTenant()
-	props := actor.PropsFromProducer(
-		func() actor.Actor { return g.tree.newLife(w.child, tenant) },
-		actor.WithMailbox(func() actor.Mailbox { return tenant }),
-	)
-	w.pid = ctx.SpawnPrefix(props, string(w.Name))
+func (g guardian) spawn(ctx actor.Context, c *child) {
+	binding := c.box.Bind()
+	options := []actor.PropsOption{actor.WithMailbox(func() actor.Mailbox { return binding })}
+	if g.tree.recorder.Traces() {
+		options = append(options, actor.WithReceiverMiddleware(traceHops(c.Name)))
+	}
+	props := actor.PropsFromProducer(func() actor.Actor { return g.tree.incarnate(c, binding) }, options...)
+	c.pid.Store(ctx.SpawnPrefix(props, string(c.Name)))
 }
 
-func (g *guardian) check(ctx actor.Context, w *ward) {
-	stats, limit := w.box.Stats(), checksPerLimit
-	if w.life.Load().starting.Load() {
+// traceHops adds an event to the span of each request that an actor receives.
+func traceHops(name messages.Actor) actor.ReceiverMiddleware {
+	event := "actor " + string(name)
+	return func(next actor.ReceiverFunc) actor.ReceiverFunc {
+		return func(ctx actor.ReceiverContext, envelope *actor.MessageEnvelope) {
+			if request, ok := envelope.Message.(messages.Request); ok {
+				request.Token().Event(event)
+			}
+			next(ctx, envelope)
+		}
+	}
+}
+
+// isStuck counts one more check.
+func (c *child) isStuck() bool {
+	stats, limit := c.box.Stats(), checksPerLimit
+	if c.current.Load().starting.Load() {
 		limit *= startAllowance
 	}
-	if w.stalled++; !stats.Busy || stats.Handled != w.handled {
-		w.stalled, w.handled = 0, stats.Handled
+	c.stalledChecks++
+	if !stats.Busy || stats.Handled != c.handled {
+		c.stalledChecks, c.handled = 0, stats.Handled
 	}
-	if w.stalled < limit {
-		return
-	}
-	w.stalled = 0
-	g.noteRestart(w, "stuck on one message")
-	// A goroutine cannot be killed. Write the actor off, as if it had stopped.
+	return c.stalledChecks >= limit
+}
+
+// replace writes an actor off as if it had stopped, since a goroutine cannot be killed.
+func (g guardian) replace(ctx actor.Context, c *child) {
+	c.stalledChecks = 0
+	g.tree.noteRestart(c, "stuck on one message")
 	if process, ok := g.tree.system.ProcessRegistry.Get(ctx.Self()); ok {
-		process.SendSystemMessage(ctx.Self(), &actor.Terminated{Who: w.pid})
+		process.SendSystemMessage(ctx.Self(), &actor.Terminated{Who: c.pid.Load()})
 	}
-	g.tree.system.ProcessRegistry.Remove(w.pid)
-	g.spawn(ctx, w)
-}
-
-// HandleFailure implements actor.SupervisorStrategy: one for one, always.
-func (g *guardian) HandleFailure(_ *actor.ActorSystem, supervisor actor.Supervisor, pid *actor.PID, history *actor.RestartStatistics, reason, _ any) {
-	for _, w := range g.wards {
-		if !w.pid.Equal(pid) {
-			continue
-		}
-		g.noteRestart(w, fmt.Sprint(reason))
-		if crash, ok := reason.(*mailbox.Crash); ok && crash.Cause != killed {
-			g.tree.recorder.Log.Error().Str("actor", string(w.Name)).Str("stack", crash.Stack).Msg("actor panicked")
-		}
-		history.Fail()
-		recent := history.NumberOfFailures(restartWindow)
-		if recent == 1 {
-			history.Reset() // it keeps every failure otherwise
-			history.Fail()
-		}
-		g.tree.after(restartDelay(recent), func() { supervisor.RestartChildren(pid) })
-	}
-}
-
-func restartDelay(recentCrashes int) time.Duration {
-	if recentCrashes <= freeRestarts {
-		return 0
-	}
-	return min(time.Millisecond<<min(recentCrashes-freeRestarts, 16), maxRestartDelay)
-}
-
-func (t *Tree) after(delay time.Duration, then func()) {
-	t.workers.start(func() {
-		select {
-		case <-time.After(delay):
-			then()
-		case <-t.stopping:
-		}
-	})
-}
-
-func (g *guardian) noteRestart(w *ward, cause string) {
-	w.restarts.Add(1)
-	g.tree.recorder.Event("actor.restart", attribute.String("actor", string(w.Name)), attribute.String("cause", cause))
+	g.tree.system.ProcessRegistry.Remove(c.pid.Load())
+	g.spawn(ctx, c)
 }

@@ -2,8 +2,8 @@
 //
 // The tree is one guardian with the actors as its children. An actor that
 // panics is restarted alone, without limit; one that is stuck on a message is
-// abandoned and spawned anew. Either way its mailbox stays, and the others are
-// told. Each actor's package says how it gets its state back.
+// abandoned and spawned anew. Either way its mailbox stays, the requests that
+// waited in it are delivered again, and the others get the event Restarted. Each actor's package says how it gets its state back.
 package supervisor
 
 import (
@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,7 +28,7 @@ import (
 type Spec struct {
 	Name     messages.Actor
 	Capacity int
-	// New is called for each life of the actor. It must not block: the
+	// New is called for each incarnation. It must not block: the
 	// actor gets its state back when it receives *actor.Started.
 	New func(links messages.Links) actor.Actor
 }
@@ -44,31 +45,39 @@ type Tree struct {
 	stopping   chan struct{}
 }
 
-// child is what outlasts an actor's lives.
+// child is what outlasts an actor's incarnations.
 type child struct {
 	Spec
 	box      *mailbox.Mailbox
 	restarts atomic.Int64
-	life     atomic.Pointer[life]
-	// begun is closed once a life has its state.
-	begun     chan struct{}
-	noteBegun func()
+	current  atomic.Pointer[incarnation]
+	pid      atomic.Pointer[actor.PID]
+	// started is closed once an incarnation has its state.
+	started     chan struct{}
+	noteStarted func()
+
+	// The guardian's: the mailbox's count of messages, and the checks since that last moved.
+	handled       uint64
+	stalledChecks int
 }
 
 // Start spawns the actors.
 func Start(recorder *observability.Recorder, stuckAfter time.Duration, specs ...Spec) *Tree {
 	t := &Tree{recorder: recorder, stuckAfter: stuckAfter, stopping: make(chan struct{})}
-	for _, spec := range specs {
-		c := &child{Spec: spec, box: mailbox.New(spec.Name, spec.Capacity), begun: make(chan struct{})}
-		c.noteBegun = sync.OnceFunc(func() { close(c.begun) })
-		t.children = append(t.children, c)
-	}
 	// protoactor's routine messages are of no use to an operator.
 	quiet := recorder.Log.Level(max(recorder.Log.GetLevel(), zerolog.WarnLevel))
 	t.system = actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger {
 		return slog.New(zerolog.NewSlogHandler(quiet))
 	}))
-	t.guardian = t.system.Root.Spawn(actor.PropsFromProducer(func() actor.Actor { return &guardian{tree: t} }))
+	for _, spec := range specs {
+		c := &child{Spec: spec, box: mailbox.New(spec.Capacity), started: make(chan struct{})}
+		c.noteStarted = sync.OnceFunc(func() { close(c.started) })
+		t.children = append(t.children, c)
+	}
+	for _, c := range slices.Backward(t.children) {
+		t.subscribe(c)
+	}
+	t.guardian = t.system.Root.Spawn(t.guardianProps())
 	recorder.WatchActors(t.status)
 	return t
 }
@@ -78,7 +87,7 @@ func (t *Tree) AwaitStart(limit time.Duration) {
 	overdue := time.After(limit)
 	for _, c := range t.children {
 		select {
-		case <-c.begun:
+		case <-c.started:
 		case <-overdue:
 			return
 		}
@@ -116,7 +125,7 @@ func (t *Tree) status() []observability.ActorStatus {
 	for i, c := range t.children {
 		stats := c.box.Stats()
 		actors[i] = observability.ActorStatus{
-			Name: string(c.Name), Queued: stats.Queued, Waiting: stats.Waiting, Capacity: stats.Capacity,
+			Name: string(c.Name), Queued: stats.Queued, Waiting: stats.Parked, Capacity: stats.Capacity,
 			Restarts: int(c.restarts.Load()),
 		}
 	}
@@ -130,8 +139,8 @@ func (t *Tree) Stop(ctx context.Context) error {
 	err := t.system.Root.StopFuture(t.guardian).Wait()
 	for _, c := range t.children {
 		c.box.Close()
-		if l := c.life.Load(); l != nil {
-			l.end()
+		if i := c.current.Load(); i != nil {
+			i.cancel()
 		}
 	}
 	t.system.Shutdown()

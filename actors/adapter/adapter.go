@@ -1,12 +1,17 @@
 // Package adapter is the actor that faces the kernel, with the two workers
-// beside it: the Reader, which turns kernel requests into messages with slots,
-// and the Invalidator, which makes the kernel drop what it has cached.
+// beside it: the Reader, which turns kernel requests into messages with slots by
+// the table in operations.go, and the Invalidator, which makes the kernel drop
+// what it has cached.
 //
-// The actor receives every request, admits it within a bound, and routes it to
-// the actor that owns the answer. It also delivers interrupts, and answers
-// statfs. Its state is the requests in flight, and which nodes have locks.
-// A restart begins with none: the
-// slots that it had keep their deadlines, and only cannot be interrupted.
+// Owns: the requests in flight, and which nodes have locks.
+//
+// Receives: every request from outside, Forget and Interrupt; and from the lock actor Fence and LockedNodes.
+//
+// Sends: each request to the actor that messages.Receiver names, and the closes of
+// a locked file by way of the lock actor. It answers Statfs itself.
+//
+// A restart begins with no request. The slots that it had keep their deadlines,
+// and only cannot be interrupted.
 package adapter
 
 import (
@@ -16,28 +21,27 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
 const (
-	// MaxInFlight bounds the requests that wait for an answer.
-	MaxInFlight = 16384
-	// capacityLife is how long statfs is answered from the last measurement.
-	capacityLife = time.Second
+	// capacityTTL is how long statfs is answered from the last measurement.
+	capacityTTL = time.Second
 	// unknownCapacity is shown for a store whose disk cannot be measured.
 	unknownCapacity = 1 << 40
 )
 
-// Config is what every life of the actor is given.
+// Config is what every incarnation is given.
 type Config struct {
 	// Capacity, if set, measures the store's disk. It may block.
 	Capacity func() (messages.Capacity, error)
 }
 
-// Adapter is one life of the actor.
+// Adapter is one incarnation of the actor.
 type Adapter struct {
+	actors.Env
 	Config
-	links messages.Links
 
 	// inFlight also holds slots that have been answered, until it reaches sweepAt.
 	inFlight []*messages.Slot
@@ -57,9 +61,9 @@ type measured struct {
 	err      error
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Adapter {
-	return &Adapter{Config: cfg, links: links, capacity: messages.Capacity{Total: unknownCapacity, Free: unknownCapacity}}
+// New returns an incarnation of the actor.
+func New(env actors.Env, cfg Config) *Adapter {
+	return &Adapter{Env: env, Config: cfg, capacity: messages.Capacity{Total: unknownCapacity, Free: unknownCapacity}}
 }
 
 // Receive implements actor.Actor.
@@ -69,12 +73,15 @@ func (a *Adapter) Receive(ctx actor.Context) {
 		a.measure()
 	case *messages.Release:
 		if a.mayBeLocked(m.Node) {
-			a.links.Send(messages.Locks, &messages.Closed{Node: m.Node, Handle: m.Handle, Owner: m.Owner})
+			a.Send(messages.Locks, &messages.Closed{Node: m.Node, Handle: m.Handle})
 		}
-		a.links.Send(messages.Owner(m), m)
+		a.Send(messages.Receiver(m), m)
 	case *messages.Forget:
-		a.links.Send(messages.Projection, m)
-		a.links.Send(messages.Files, m)
+		for tree := range messages.TreeCount {
+			if slices.ContainsFunc(m.Nodes, func(f messages.Forgotten) bool { return f.Node.Tree() == tree }) {
+				a.Send(tree.Info().Actor, m)
+			}
+		}
 	case *messages.Statfs:
 		m.Answer(a.capacity)
 		a.measure()
@@ -82,10 +89,10 @@ func (a *Adapter) Receive(ctx actor.Context) {
 		if m.Op == messages.OpFlush && a.mayBeLocked(m.Node) {
 			a.admit(m, messages.Locks) // a close drops locks
 		} else {
-			a.admit(m, messages.Owner(m))
+			a.admit(m, messages.Receiver(m))
 		}
 	case messages.Request:
-		a.admit(m, messages.Owner(m))
+		a.admit(m, messages.Receiver(m))
 	case *messages.LockedNodes:
 		a.locked = map[messages.NodeID]bool{}
 		for _, node := range m.Nodes {
@@ -100,7 +107,8 @@ func (a *Adapter) Receive(ctx actor.Context) {
 	case *messages.Interrupt:
 		a.interrupt(m)
 	case *measured:
-		if a.measuring, a.measuredAt = false, time.Now(); m.err == nil {
+		a.measuring, a.measuredAt = false, time.Now()
+		if m.err == nil {
 			a.capacity = m.capacity
 		}
 	}
@@ -111,14 +119,10 @@ func (a *Adapter) mayBeLocked(node messages.NodeID) bool { return a.locked == ni
 func (a *Adapter) admit(m messages.Request, to messages.Actor) {
 	if len(a.inFlight) >= a.sweepAt {
 		a.inFlight = slices.DeleteFunc(a.inFlight, (*messages.Slot).Decided)
-		a.sweepAt = min(2*len(a.inFlight)+16, MaxInFlight)
-	}
-	if len(a.inFlight) >= MaxInFlight {
-		m.Token().Fail(messages.ErrOverloaded)
-		return
+		a.sweepAt = 2*len(a.inFlight) + 16
 	}
 	a.inFlight = append(a.inFlight, m.Token())
-	a.links.Send(to, m)
+	a.Send(to, m)
 }
 
 func (a *Adapter) interrupt(m *messages.Interrupt) {
@@ -128,12 +132,12 @@ func (a *Adapter) interrupt(m *messages.Interrupt) {
 		if i >= 0 {
 			a.inFlight[i].NoteInterrupt()
 		}
-		a.links.Send(messages.Locks, m)
+		a.Send(messages.Locks, m)
 		return
 	}
 	slot := a.inFlight[i]
-	a.links.Go(func(ctx context.Context) messages.Message {
-		if wantsOut(ctx, slot) {
+	a.Go(func(ctx context.Context) messages.Message {
+		if awaitStopSignal(ctx, a.Proc, slot) {
 			slot.Interrupt()
 		}
 		return nil
@@ -141,13 +145,12 @@ func (a *Adapter) interrupt(m *messages.Interrupt) {
 }
 
 func (a *Adapter) measure() {
-	if a.Capacity == nil || a.measuring || time.Since(a.measuredAt) < capacityLife {
+	if a.Capacity == nil || a.measuring || time.Since(a.measuredAt) < capacityTTL {
 		return
 	}
 	a.measuring = true
-	measure := a.Capacity
-	a.links.Go(func(context.Context) messages.Message {
-		capacity, err := measure()
+	a.Go(func(context.Context) messages.Message {
+		capacity, err := a.Capacity()
 		return &measured{capacity: capacity, err: err}
 	})
 }

@@ -1,6 +1,7 @@
 package adapter
 
 import (
+	"encoding/binary"
 	"fmt"
 	"os"
 	"reflect"
@@ -19,12 +20,21 @@ func adopt(device *os.File, minor uint32) (*fuse.Conn, error) {
 	return conn, setPrivate(conn, "proto", fuse.Protocol{Major: 7, Minor: minor})
 }
 
-// bodyOf returns the arguments of a request that the library does not decode.
-// They are valid until it is answered.
-func bodyOf(request *fuse.UnrecognizedRequest) []byte {
-	const headerSize = 40
-	return reflect.ValueOf(request.Header).FieldByName("msg").Elem().FieldByName("buf").Bytes()[headerSize:]
+// The places of the library's private Header.msg, and of its buf.
+const (
+	messageField = 6
+	bufferField  = 1
+)
+
+// bytesOf returns a request as the kernel sent it, which is valid until it is answered.
+func bytesOf(request fuse.Request) []byte {
+	return reflect.ValueOf(request.Hdr()).Elem().Field(messageField).Elem().Field(bufferField).Bytes()
 }
+
+// opcodeOf reads from the struct fuse_in_header, and bodyOf returns what follows that.
+func opcodeOf(request fuse.Request) uint32 { return binary.NativeEndian.Uint32(bytesOf(request)[4:]) }
+
+func bodyOf(request fuse.Request) []byte { return bytesOf(request)[40:] }
 
 func setPrivate[T any](conn *fuse.Conn, name string, value T) error {
 	field := reflect.ValueOf(conn).Elem().FieldByName(name)

@@ -17,6 +17,9 @@ func TestTheLibrarysConnIsAsAdoptExpects(t *testing.T) {
 	}
 	require.Equal(t, []string{"dev *os.File", "wio sync.RWMutex", "rio sync.RWMutex", "proto fuse.Protocol", "flags fuse.InitFlags"}, fields)
 
+	message := reflect.TypeFor[fuse.Header]().Field(messageField)
+	require.Equal(t, "msg.buf", message.Name+"."+message.Type.Elem().Field(bufferField).Name)
+
 	device, err := os.Open(os.DevNull)
 	require.NoError(t, err)
 	conn, err := adopt(device, 33)

@@ -15,9 +15,9 @@ import (
 // times outside 1970 to 2262.
 
 const (
-	// cacheLife is how many seconds the kernel keeps a name or attributes unless
+	// cacheSeconds is how many seconds the kernel keeps a name or attributes unless
 	// told to drop them.
-	cacheLife = 3600
+	cacheSeconds = 3600
 	// The sizes of read and write that programs are advised to use.
 	cellIOSize = 64 << 10
 	fileIOSize = 128 << 10
@@ -44,7 +44,7 @@ func lifetime(volatile bool) uint64 {
 	if volatile {
 		return 0
 	}
-	return cacheLife
+	return cacheSeconds
 }
 
 const replyRoom = 144

@@ -13,8 +13,8 @@ import (
 const (
 	// inlineLimit is how many attributes are dropped by the caller itself.
 	inlineLimit = 64
-	// entryPatience bounds how long a reply waits for names to be dropped.
-	entryPatience = 50 * time.Millisecond
+	// entryTimeout bounds how long a reply waits for names to be dropped.
+	entryTimeout = 50 * time.Millisecond
 )
 
 // Invalidator makes the kernel drop what it has cached.
@@ -70,7 +70,7 @@ func (v *Invalidator) Invalidate(stale messages.Invalidation, done func()) bool 
 	v.attrs.add(stale.Attrs, func() {
 		once := sync.OnceFunc(done)
 		if !stale.Strict {
-			time.AfterFunc(entryPatience, once)
+			time.AfterFunc(entryTimeout, once)
 		}
 		v.entries.add(names, once)
 	})

@@ -10,39 +10,38 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// decodeLock returns nil for a request that is about no lock.
-func (r *Reader) decodeLock(request fuse.Request) messages.Message {
+func decodeLock(c call, request fuse.Request) messages.Message {
 	switch k := request.(type) {
 	case *fuse.LockRequest:
-		return r.lock(k, messages.LockTry, *k)
+		return c.lock(messages.LockTry, *k)
 	case *fuse.LockWaitRequest:
-		return r.lock(k, messages.LockWait, fuse.LockRequest(*k))
+		return c.lock(messages.LockWait, fuse.LockRequest(*k))
 	case *fuse.UnlockRequest:
-		return r.lock(k, messages.LockDrop, fuse.LockRequest(*k))
+		return c.lock(messages.LockDrop, fuse.LockRequest(*k))
 	case *fuse.QueryLockRequest:
-		return r.lock(k, messages.LockTest, fuse.LockRequest(*k))
+		return c.lock(messages.LockTest, fuse.LockRequest(*k))
 	}
-	return nil
+	return c.refuse(syscall.ENOSYS)
 }
 
 // lock asks again for a wait that an actor has lost, since a wait has no deadline.
-func (r *Reader) lock(request fuse.Request, action messages.LockAction, k fuse.LockRequest) *messages.Lock {
+func (c call) lock(action messages.LockAction, k fuse.LockRequest) *messages.Lock {
 	m := &messages.Lock{
-		Action: action, Node: nodeOf(request), Handle: messages.HandleID(k.Handle), Owner: uint64(k.LockOwner), PID: k.Lock.PID,
+		Action: action, At: c.at(), Handle: messages.HandleID(k.Handle), Owner: uint64(k.LockOwner), PID: k.Lock.PID,
 		Range: fabric.Lock{
 			Flock: k.LockFlags&fuse.LockFlock != 0, Exclusive: k.Lock.Type == fuse.LockWrite,
 			Start: int64(k.Lock.Start), End: int64(min(k.Lock.End, math.MaxInt64)),
 		},
 	}
 	slot := make(chan *messages.Slot, 1)
-	m.Slot = r.Slots.Open(messages.OpLock, originOf(request), func(reply messages.Reply, err error) {
+	m.Slot = c.Slots.Open(c.op, c.origin(), func(reply messages.Reply, err error) {
 		switch {
 		case action != messages.LockWait || !messages.Lost(err):
-			r.respond(request, reply, err)
+			c.respond(c.request, reply, err)
 		case (<-slot).Interrupted():
-			request.RespondError(syscall.EINTR)
+			c.refuse(syscall.EINTR)
 		default:
-			r.Actors.Post(messages.Adapter, r.lock(request, action, k))
+			c.Actors.Post(messages.Adapter, c.lock(action, k))
 		}
 	})
 	slot <- m.Slot

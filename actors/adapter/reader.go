@@ -35,8 +35,8 @@ type ReaderConfig struct {
 	Slots  *messages.Slots
 	// UID and GID own every file.
 	UID, GID uint32
-	// Trail, if set, lets a successor answer what this process leaves open.
-	Trail *fusemount.Trail
+	// RequestLog, if set, lets a successor answer what this process leaves open.
+	RequestLog *fusemount.RequestLog
 }
 
 // Reader takes requests from the kernel, one at a time so that their order is
@@ -49,6 +49,8 @@ type Reader struct {
 	device int
 	wake   int // an eventfd that ends the sleep
 	sizes  sizes
+	// operations is the table of decoders.
+	operations []operation
 
 	// turn counts the steps of the reading goroutine, and is odd while that is
 	// in the actors. A goroutine that finds it changed has been relieved.
@@ -71,15 +73,17 @@ func NewReader(device *fusemount.Device, aside func(func())) (*Reader, *Invalida
 	if err != nil {
 		return nil, nil, err
 	}
-	r := &Reader{conn: conn, device: int(device.File.Fd()), ended: make(chan struct{})}
+	r := &Reader{conn: conn, device: int(device.File.Fd()), operations: operations(), ended: make(chan struct{})}
 	r.sizes.least = map[messages.NodeID]int{}
 	if err := unix.SetNonblock(r.device, true); err != nil {
 		return nil, nil, err
 	}
-	if r.raw, err = device.File.SyscallConn(); err != nil {
+	r.raw, err = device.File.SyscallConn()
+	if err != nil {
 		return nil, nil, err
 	}
-	if r.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
+	r.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err != nil {
 		return nil, nil, err
 	}
 	return r, newInvalidator(conn, aside), nil
@@ -140,7 +144,8 @@ func (r *Reader) read() {
 			if relieved {
 				return
 			}
-			if lingerUntil = (time.Time{}); answered && mayLinger {
+			lingerUntil = time.Time{}
+			if answered && mayLinger {
 				lingerUntil = time.Now().Add(linger)
 			}
 		case errors.Is(err, syscall.EAGAIN):
@@ -172,17 +177,14 @@ func (r *Reader) sleep() {
 
 func (r *Reader) dispatch(request fuse.Request) (answered, relieved bool) {
 	unique := uint64(request.Hdr().ID)
-	r.Trail.Saw(unique)
+	r.RequestLog.Saw(unique)
 	m := r.decode(request)
 	if m == nil {
 		return true, false
 	}
-	if forget, ok := m.(*messages.Forget); ok {
-		r.sizes.forget(forget.Nodes)
-	}
 	pending, isRequest := m.(messages.Request)
-	if isRequest && r.Trail != nil {
-		r.Trail.Opened(unique, func() bool { return pending.Token().State() == messages.Replied })
+	if isRequest && r.RequestLog != nil {
+		r.RequestLog.Opened(unique, func() bool { return pending.Token().State() == messages.Replied })
 	}
 	turn := r.turn.Add(1)
 	if !r.watching.Swap(true) {
@@ -198,7 +200,8 @@ func (r *Reader) watch() {
 	switch moved := r.lastSeen.Swap(turn) != turn; {
 	case moved:
 	case turn%2 == 0:
-		if r.watching.Store(false); r.turn.Load() == turn || r.watching.Swap(true) {
+		r.watching.Store(false)
+		if r.turn.Load() == turn || r.watching.Swap(true) {
 			return
 		}
 	case r.turn.CompareAndSwap(turn, turn+1):

@@ -23,7 +23,8 @@ func (r *Reader) respond(request fuse.Request, reply messages.Reply, err error) 
 		request.RespondError(messages.Errno(err))
 		return
 	}
-	if r.sizes.note(request, reply); !r.encode(request, reply) {
+	r.sizes.note(request, reply)
+	if !r.encode(request, reply) {
 		request.RespondError(syscall.EIO)
 	}
 }
@@ -36,7 +37,7 @@ func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 	case messages.Entry:
 		return sendRaw(request, r.entryOut(answer), !is[*fuse.CreateRequest](request))
 	case messages.Data:
-		if k, ok := request.(*fuse.ReadRequest); ok && nodeOf(k).Owner() != messages.Projection {
+		if k, ok := request.(*fuse.ReadRequest); ok && nodeOf(k).Tree() != messages.CellTree {
 			r.sendUncopied(k, answer)
 			r.Slots.Buffers.Put(answer)
 			return true
@@ -102,7 +103,7 @@ func openedFlags(opened messages.Opened, asked messages.OpenFlags, dir bool) (fl
 	switch {
 	case opened.PagesValid:
 		flags = fuse.OpenKeepCache
-	case !dir && !opened.Handle.InFiles():
+	case !dir && !opened.Handle.Tree().Info().Posix:
 		flags = fuse.OpenDirectIO
 	}
 	if asked.Write && asked.Append {

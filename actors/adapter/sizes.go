@@ -54,7 +54,7 @@ func (s *sizes) note(request fuse.Request, reply messages.Reply) {
 }
 
 func (s *sizes) noteEntry(e messages.Entry) {
-	if !e.Attr.Mode.IsRegular() || e.Node.InPromises() {
+	if tree := e.Node.Tree(); !e.Attr.Mode.IsRegular() || tree != messages.CellTree && !tree.Info().Posix { // no other can be written
 		return
 	}
 	s.mu.Lock()

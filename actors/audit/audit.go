@@ -7,10 +7,14 @@
 //	poll         in place of a broken feed: all versions, lists and files
 //	scan         when asked: all at and below a path
 //
-// It receives Scan, Poll, NewStanding and StateChanged, and the answers of the
-// projection and the files actor. Its state is the passes under way, and what the
-// last audit found right. A restart ends those passes as failed, and its next
-// audit is full.
+// Owns: the passes under way, and the versions that the last audit found right.
+//
+// Receives: Scan, Poll, RoleChanged, and the answers to what it sends.
+//
+// Sends: Inventory and Repair to the projection, RecheckFiles to the files actor,
+// and Polled and FeedSuspect to the connection actor.
+//
+// A restart ends the passes as failed, and its next audit is full.
 package audit
 
 import (
@@ -22,6 +26,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 	"go.opentelemetry.io/otel/attribute"
 
+	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
@@ -35,14 +40,12 @@ const (
 	passLimit = 10 * time.Minute
 )
 
-// Config is what every life of the actor is given.
+// Config is what every incarnation is given.
 type Config struct {
-	Backend  fabric.Backend
-	Recorder *observability.Recorder
 	// Reaches reports whether a space is shown.
 	Reaches func(space string) bool
-	// The pauses between sentinels and between audits, and how long a sentinel or a poll may take.
-	SentinelEvery, AuditEvery, Probe time.Duration
+	// The pauses between sentinels and between audits.
+	SentinelEvery, AuditEvery time.Duration
 }
 
 type kind string
@@ -57,8 +60,8 @@ const (
 
 func (k kind) audits() bool { return k == full || k == incremental }
 
-// patient passes count drift, and so must not take the feed's delay for it.
-func (k kind) patient() bool { return k == sentinel || k.audits() }
+// countsDrift is true of the passes that must not take the feed's delay for it.
+func (k kind) countsDrift() bool { return k == sentinel || k.audits() }
 
 // pass is one comparison.
 type pass struct {
@@ -70,27 +73,43 @@ type pass struct {
 	poll    messages.Poll
 	done    context.Context
 	finish  context.CancelFunc
-	// suspects is nil until a patient pass has found differences once.
+	limit   messages.Timer
+	// suspects is nil until a pass that counts drift has found differences once.
 	suspects map[string]bool
 	// awaited counts the answers to come.
 	awaited int
 	messages.ScanReport
 }
 
-// Actor is one life of the audit actor.
+// Actor is one incarnation of the audit actor.
 type Actor struct {
+	actors.Env
 	Config
-	links  messages.Links
 	passes map[messages.PassID]*pass
 	online bool
-	// fullDue is set from a new standing until a full audit has begun; verified is nil until one has ended well.
+	// fullDue is set from a new session, role or connection until a full audit has begun; verified is nil until one has ended well.
 	fullDue  bool
 	verified map[fabric.CellRef]fabric.Seq
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Actor {
-	return &Actor{Config: cfg, links: links, passes: map[messages.PassID]*pass{}, online: true}
+// The messages of timers.
+type (
+	// passDue asks for a pass. Those for a sentinel and an incremental audit repeat.
+	passDue struct {
+		messages.OnCleanupLane
+		kind kind
+	}
+	// graceOver says that the feed has had its time to bring a pass's suspects.
+	graceOver struct {
+		messages.OnCleanupLane
+		pass *pass
+	}
+	passOverdue graceOver
+)
+
+// New returns an incarnation of the actor.
+func New(env actors.Env, cfg Config) *Actor {
+	return &Actor{Env: env, Config: cfg, passes: map[messages.PassID]*pass{}, online: true}
 }
 
 // Receive implements actor.Actor.
@@ -98,24 +117,33 @@ func (a *Actor) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
 		a.Recorder.Update(func(s *observability.Status) { s.Audit.Running = false })
-		a.every(a.SentinelEvery, sentinel)
-		a.every(a.AuditEvery, incremental)
+		a.After(a.SentinelEvery, &passDue{kind: sentinel})
+		a.After(a.AuditEvery, &passDue{kind: incremental})
 	case *actor.Restarting:
 		a.endAll(messages.ErrCrashed)
 	case *actor.Stopping:
 		a.endAll(messages.ErrClosing)
-	case messages.Next:
-		m()
+	case *passDue:
+		a.due(m)
+	case *graceOver:
+		if a.passes[m.pass.id] == m.pass {
+			a.takeInventory(m.pass)
+		}
+	case *passOverdue:
+		a.end(m.pass, messages.ErrTimeout)
+	case *compared:
+		a.compared(m)
 	case *messages.Restarted:
 		if m.Actor == messages.Projection || m.Actor == messages.Files {
 			a.endAll(messages.ErrCrashed)
 		}
 	case *messages.StateChanged:
 		back := !a.online && m.State == messages.Online
-		if a.online = m.State == messages.Online; back {
+		a.online = m.State == messages.Online
+		if back {
 			a.auditInFull()
 		}
-	case *messages.NewStanding:
+	case *messages.RoleChanged:
 		a.auditInFull()
 	case *messages.Scan:
 		a.begin(&pass{kind: scan, at: m.At, slot: m.Slot}, time.Until(m.Deadline()))
@@ -134,21 +162,6 @@ func (a *Actor) Receive(ctx actor.Context) {
 	}
 }
 
-// after runs next once a delay is over, unless the context ends first.
-func (a *Actor) after(until context.Context, delay time.Duration, next func()) {
-	a.links.Go(func(life context.Context) messages.Message {
-		timer := time.NewTimer(delay)
-		defer timer.Stop()
-		select {
-		case <-timer.C:
-			return messages.Next(next)
-		case <-until.Done():
-		case <-life.Done():
-		}
-		return nil
-	})
-}
-
 func (a *Actor) running(matches func(*pass) bool) bool {
 	for _, p := range a.passes {
 		if matches(p) {
@@ -158,14 +171,19 @@ func (a *Actor) running(matches func(*pass) bool) bool {
 	return false
 }
 
-func (a *Actor) every(pause time.Duration, k kind) {
-	a.after(context.Background(), pause, func() {
-		if a.every(pause, k); k.audits() {
-			a.audit()
-		} else if a.online && !a.running(func(p *pass) bool { return p.kind == sentinel }) {
-			a.begin(&pass{kind: sentinel}, a.Probe+feedGrace)
+func (a *Actor) due(m *passDue) {
+	switch m.kind {
+	case sentinel:
+		a.After(a.SentinelEvery, m)
+		if a.online && !a.running(func(p *pass) bool { return p.kind == sentinel }) {
+			a.begin(&pass{kind: sentinel}, a.Slots.Deadlines.Probe+feedGrace)
 		}
-	})
+	case incremental:
+		a.After(a.AuditEvery, m)
+		a.audit()
+	default:
+		a.audit()
+	}
 }
 
 func (a *Actor) auditInFull() {
@@ -186,18 +204,19 @@ func (a *Actor) audit() {
 }
 
 func (a *Actor) begin(p *pass, limit time.Duration) {
-	// An answer to an earlier life of the actor must fit no pass of this one.
+	// An answer to an earlier incarnation must fit no pass of this one.
 	p.started = time.Now()
-	for p.id = messages.PassID(p.started.UnixNano()); a.passes[p.id] != nil; {
+	p.id = messages.PassID(a.Now())
+	for a.passes[p.id] != nil {
 		p.id++
 	}
 	a.passes[p.id], p.awaited = p, 1
 	p.done, p.finish = context.WithCancel(context.Background())
-	a.after(p.done, limit, func() { a.end(p, messages.ErrTimeout) })
+	p.limit = a.After(limit, &passOverdue{pass: p})
 	a.takeInventory(p)
 	if role := p.at.Role; p.kind != sentinel && (role == layout.Root || role == layout.SpaceDir || role == layout.FilesDir) {
 		p.awaited++
-		a.links.Send(messages.Files, &messages.RecheckFiles{Pass: p.id, Space: p.at.Space, Patient: p.kind.patient()})
+		a.Send(messages.Files, &messages.RecheckFiles{Pass: p.id, Space: p.at.Space, WaitForFeed: p.kind.countsDrift()})
 	}
 }
 
@@ -206,7 +225,7 @@ func (a *Actor) takeInventory(p *pass) {
 	if p.kind == sentinel {
 		inventory.Hottest = hottest
 	}
-	a.links.Send(messages.Projection, inventory)
+	a.Send(messages.Projection, inventory)
 }
 
 func (a *Actor) repaired(p *pass, m *messages.Repaired) {
@@ -214,7 +233,8 @@ func (a *Actor) repaired(p *pass, m *messages.Repaired) {
 	if m.Repaired > 0 && p.kind != poll {
 		a.Recorder.Update(func(s *observability.Status) { s.Audit.Drift += uint64(m.Repaired) })
 	}
-	if p.awaited--; p.awaited == 0 || m.Err != nil {
+	p.awaited--
+	if p.awaited == 0 || m.Err != nil {
 		a.end(p, m.Err)
 	}
 }
@@ -232,9 +252,11 @@ func (a *Actor) end(p *pass, failure error) {
 		return
 	}
 	delete(a.passes, p.id)
-	if p.finish(); p.Repaired > 0 && p.kind.patient() {
+	p.finish()
+	p.limit.Stop()
+	if p.Repaired > 0 && p.kind.countsDrift() {
 		a.Recorder.Event("audit.drift", attribute.String("kind", string(p.kind)), attribute.Int("repaired", p.Repaired))
-		a.links.Send(messages.Connection, &messages.FeedSuspect{})
+		a.Send(messages.Connection, &messages.FeedSuspect{})
 	}
 	switch {
 	case p.kind.audits():
@@ -246,8 +268,8 @@ func (a *Actor) end(p *pass, failure error) {
 		text, _ := json.Marshal(p.ScanReport) // two numbers
 		p.slot.Answer(messages.Data(text))
 	case p.kind == poll:
-		a.links.Send(messages.Projection, new(messages.Polled(p.poll)))
-		a.links.Send(messages.Connection, new(messages.Polled(p.poll)))
+		a.Send(messages.Projection, new(messages.Polled(p.poll)))
+		a.Send(messages.Connection, new(messages.Polled(p.poll)))
 	default:
 		a.Recorder.Update(func(s *observability.Status) { s.Audit.Sentinels++ })
 	}
@@ -265,6 +287,6 @@ func (a *Actor) report(p *pass, failure error) {
 	})
 	a.Recorder.Log.Debug().Str("kind", last.Kind).Int("checked", last.Checked).Int("repaired", last.Repaired).AnErr("cause", failure).Msg("audit.end")
 	if a.fullDue {
-		a.after(context.Background(), 0, a.audit)
+		a.After(0, &passDue{kind: full})
 	}
 }

@@ -2,7 +2,6 @@ package connection
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -12,11 +11,11 @@ import (
 )
 
 const (
-	// headPatience is how long the store may take to say how far it is before
+	// headTimeout is how long the store may take to say how far it is before
 	// it is probed. If that fails too, requests are served from the caches.
-	headPatience = 250 * time.Millisecond
-	// feedPatience is how long requests wait for the feed before polling stands in for it.
-	feedPatience = time.Second
+	headTimeout = 250 * time.Millisecond
+	// feedTimeout is how long requests wait for the feed before polling stands in for it.
+	feedTimeout = time.Second
 )
 
 // waiting is the requests that wait for one feed.
@@ -72,7 +71,7 @@ func (a *Actor) noteCommitted(m *messages.Committed) {
 func (a *Actor) await(m *messages.CatchUp) {
 	f := a.feeds[routed.ShardOf(a.Backend, m.Space)]
 	store, tells := f.backend.(fabric.Newest)
-	if !tells || a.state != messages.Online || a.Eventual && !m.Always {
+	if !tells || !a.online() || a.Eventual && !m.Always {
 		a.pass(m)
 		return
 	}
@@ -87,7 +86,8 @@ func (a *Actor) await(m *messages.CatchUp) {
 // pass keeps the request behind the changes, which are on the cleanup lane.
 func (a *Actor) pass(requests ...*messages.CatchUp) {
 	for _, m := range requests {
-		a.links.Send(m.To, m.Request)
+		m.Token().MarkCaughtUp()
+		a.Send(m.To, m.Request)
 	}
 }
 
@@ -96,17 +96,14 @@ func (a *Actor) checkHead(f *feed) {
 	if f.check != nil || len(f.unchecked) == 0 {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), a.Probe)
+	cancelled, cancel := context.WithTimeout(context.Background(), a.Slots.Deadlines.Probe)
 	f.check, f.unchecked = &headCheck{requests: f.unchecked, cancel: cancel}, nil
-	links, result := a.links, &headChecked{feed: f, check: f.check}
-	a.links.Go(func(life context.Context) messages.Message {
+	result := &headChecked{feed: f, check: f.check}
+	a.Go(func(ctx context.Context) messages.Message {
 		defer cancel()
-		defer context.AfterFunc(life, cancel)()
-		slow := time.AfterFunc(headPatience, func() {
-			links.Post(messages.Connection, &messages.Trouble{Err: messages.Error("a read from the store is overdue"), Doubtful: true})
-		})
-		defer slow.Stop()
-		result.head, result.err = store.Newest(ctx)
+		defer context.AfterFunc(ctx, cancel)()
+		defer a.ProbeIfSlow(headTimeout).Stop()
+		result.head, result.err = store.Newest(cancelled)
 		return result
 	})
 }
@@ -117,7 +114,7 @@ func (a *Actor) headChecked(m *headChecked) {
 		return
 	}
 	if m.err != nil {
-		a.trouble(&messages.Trouble{Err: m.err}) // which passes them all
+		a.machine.Trouble(m.err, false) // which passes them all
 		return
 	}
 	f.check = nil
@@ -144,38 +141,29 @@ func (a *Actor) timeFeed(f *feed) {
 		return
 	}
 	f.timing = true
-	delay := max(feedPatience-time.Since(f.behind[0].since), pollEvery)
-	a.links.Go(func(ctx context.Context) messages.Message {
-		select {
-		case <-time.After(delay):
-			return &feedOverdue{feed: f}
-		case <-ctx.Done():
-			return nil
-		}
-	})
+	a.After(max(feedTimeout-time.Since(f.behind[0].since), pollEvery), &feedOverdue{feed: f})
 }
 
 func (a *Actor) feedOverdue(f *feed) {
 	f.timing = false
 	a.passShown(f)
-	if len(f.behind) > 0 && time.Since(f.behind[0].since) >= feedPatience && f.polling == nil {
-		a.feedFailed(f, errors.New("the change feed has not brought a change"))
+	if len(f.behind) > 0 && time.Since(f.behind[0].since) >= feedTimeout && f.polling == nil {
+		a.feedFailed(f, errMissedChange)
 	}
 	a.timeFeed(f)
 }
 
-// takeWaiting returns the requests that wait, for a store that is out of reach or for the actor's next life.
-func (a *Actor) takeWaiting() (requests []*messages.CatchUp) {
+// passAll is for a store that is out of reach.
+func (a *Actor) passAll() {
 	for _, f := range a.feeds {
 		for _, b := range f.behind {
-			requests = append(requests, b.request)
+			a.pass(b.request)
 		}
 		if f.check != nil {
 			f.check.cancel()
-			requests = append(requests, f.check.requests...)
+			a.pass(f.check.requests...)
 		}
-		requests = append(requests, f.unchecked...)
+		a.pass(f.unchecked...)
 		f.behind, f.check, f.unchecked = nil, nil, nil
 	}
-	return requests
 }

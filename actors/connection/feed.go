@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
@@ -14,20 +13,26 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// applyPatience is how long the feed waits for the projection to take a batch.
-// One that never does has crashed, and has no cache left to update.
-const applyPatience = time.Second
+// position is how much of a shard's feed the projection has applied. After a
+// crash the rest is sent again, since open files have to follow every change.
+type position struct {
+	ledger.Row
+	shard int
+	seq   fabric.Seq
+}
 
 // feed is that of one shard of the store.
 type feed struct {
-	shard    int
-	backend  fabric.Backend
+	saved   *position
+	shard   int
+	backend fabric.Backend
+	// position is how much the other actors have been sent.
 	position fabric.Seq
-	record   ledger.Ref
-	// target is the position to catch up with, once the actor is settled.
+	// target is the position to catch up with while reconciling.
 	target fabric.Seq
-	worker int // numbers its workers
-	stop   context.CancelFunc
+	// call is the one under way. It is nil while the projection applies the last batch.
+	call *batch
+	stop context.CancelFunc
 	// polling is set while the feed is broken.
 	*polling
 	// polled is as far as polls have brought the projection.
@@ -39,84 +44,65 @@ type feed struct {
 
 func (f *feed) reached() fabric.Seq { return max(f.position, f.polled) }
 
-// A feed's record is its position, and then its shard.
-const positionField = 0
-
 // StartAt sets the positions of the shards' feeds for a new mount, before any actor runs.
 func StartAt(l *ledger.Ledger, heads []fabric.Seq) {
-	book := l.Open(ledger.Connection)
+	table := ledger.OpenTable[*position](l.Open(ledger.Connection))
 	for shard, head := range heads {
-		book.Put(ledger.Record{}.Word(uint64(head)).Word(uint64(shard)))
+		table.Save(&position{shard: shard, seq: head})
 	}
 }
 
 func (a *Actor) openFeeds() {
-	for shard, backend := range routed.Shards(a.Backend) {
-		a.feeds = append(a.feeds, &feed{shard: shard, backend: backend, stop: func() {}})
-	}
-	for ref, data := range a.book.All() {
-		r := ledger.Record(data)
-		position, f := fabric.Seq(r.NextWord()), a.feeds[r.NextWord()]
-		f.position, f.record = position, ref
+	shards := routed.Shards(a.Backend)
+	a.positions, a.feeds = ledger.OpenTable[*position](a.section), make([]*feed, len(shards))
+	for _, p := range a.positions.Load() {
+		a.feeds[p.shard] = &feed{saved: p, shard: p.shard, backend: shards[p.shard], position: p.seq, stop: func() {}}
 	}
 }
 
-func (a *Actor) positions() (positions []fabric.Seq) {
-	for _, f := range a.feeds {
-		positions = append(positions, f.reached())
-	}
-	return positions
+func (a *Actor) feedsAtTarget() bool {
+	return !slices.ContainsFunc(a.feeds, func(f *feed) bool { return f.reached() < f.target })
 }
 
 // batch is what one call to the feed brought.
 type batch struct {
 	messages.OnCleanupLane
 	feed     *feed
-	worker   int
 	changes  []fabric.Change
 	position fabric.Seq
 	gap      bool
 	err      error
 }
 
-func (a *Actor) startFeeds() {
-	for _, f := range a.feeds {
-		a.startFeed(f)
-	}
-}
-
-// startFeed replaces the feed's worker, which may hang on a dead connection.
+// startFeed replaces the call under way, which may hang on a dead connection.
 func (a *Actor) startFeed(f *feed) {
 	f.stop()
-	f.worker++
-	a.fetch(f, nil)
-}
-
-// fetch gets the next batch once the projection has applied the last.
-func (a *Actor) fetch(f *feed, applied <-chan struct{}) {
 	stopped, stop := context.WithCancel(context.Background())
-	f.stop = stop
-	b := &batch{feed: f, worker: f.worker, position: f.position}
-	a.links.Go(func(ctx context.Context) messages.Message {
+	b := &batch{feed: f, position: f.position}
+	f.call, f.stop = b, stop
+	a.Go(func(ctx context.Context) messages.Message {
 		defer stop()
 		defer context.AfterFunc(ctx, stop)()
-		if applied != nil {
-			select {
-			case <-applied:
-			case <-stopped.Done():
-			case <-time.After(applyPatience):
-			}
-		}
-		if b.fill(stopped, f.backend); stopped.Err() != nil {
+		b.fill(stopped, f.backend)
+		if stopped.Err() != nil {
 			return nil
 		}
 		return b
 	})
 }
 
+func (a *Actor) applied(f *feed, position fabric.Seq) {
+	if f.call == nil && position == f.position {
+		f.saved.seq = position
+		a.positions.Save(f.saved)
+		a.startFeed(f)
+	}
+}
+
 func (b *batch) fill(ctx context.Context, backend fabric.Backend) {
 	b.changes, b.err = backend.Changes(ctx, b.position)
-	if b.gap = errors.Is(b.err, fabric.ErrCompacted); b.gap {
+	b.gap = errors.Is(b.err, fabric.ErrCompacted)
+	if b.gap {
 		b.position, b.err = backend.Head(ctx)
 	} else if len(b.changes) > 0 {
 		b.position = b.changes[len(b.changes)-1].Seq
@@ -125,7 +111,7 @@ func (b *batch) fill(ctx context.Context, backend fabric.Backend) {
 
 func (a *Actor) forward(b *batch) {
 	f := b.feed
-	if b.worker != f.worker {
+	if f.call != b {
 		return
 	}
 	if b.err != nil {
@@ -133,18 +119,20 @@ func (a *Actor) forward(b *batch) {
 		return
 	}
 	changes := slices.DeleteFunc(b.changes, func(c fabric.Change) bool { return routed.ShardOf(a.Backend, c.Space) != f.shard })
-	applied := make(chan struct{})
-	a.links.Send(messages.Projection, &messages.Changed{Changes: changes, Shard: f.shard, Position: b.position, Gap: b.gap, Applied: applied})
 	files := slices.DeleteFunc(slices.Clone(changes), func(c fabric.Change) bool { return c.Kind != fabric.FilesChanged })
+	a.Send(messages.Projection, &messages.Changed{Changes: changes, Shard: f.shard, Position: b.position, Gap: b.gap})
 	if len(files) > 0 || b.gap {
-		a.links.Send(messages.Files, &messages.FilesChanged{Changes: files, Gap: b.gap})
+		a.Send(messages.Files, &messages.FilesChanged{Changes: files, Gap: b.gap})
 	}
-	if f.position = b.position; b.gap {
+	if b.gap {
 		f.polled, f.committed = 0, 0
 		a.Recorder.Update(func(s *observability.Status) { s.Fleet.Resyncs++ })
 	}
-	a.book.Field(f.record, positionField).Store(uint64(f.position))
-	a.fetch(f, applied)
+	f.call, f.position = nil, b.position
+	a.feedMoved(f)
+}
+
+func (a *Actor) feedMoved(f *feed) {
 	a.passShown(f)
-	a.catchUp()
+	a.machine.FeedsMoved(a.feedsAtTarget())
 }

@@ -15,6 +15,8 @@ import (
 const (
 	pollEvery      = 100 * time.Millisecond
 	retryFeedEvery = time.Second
+
+	errMissedChange messages.Error = "the change feed has not brought a change"
 )
 
 // polling stands in for a feed that is broken while the store answers: whenever
@@ -26,13 +28,24 @@ type polling struct {
 	failed   bool
 }
 
-// looked is a worker's result.
-type looked struct {
-	messages.OnCleanupLane
-	feed    *feed
-	polling *polling
-	head    fabric.Seq
-	err     error
+type (
+	// pollDue is a timer's message, and headPolled a worker's result.
+	pollDue struct {
+		messages.OnCleanupLane
+		feed    *feed
+		polling *polling
+	}
+	headPolled struct {
+		*pollDue
+		head fabric.Seq
+		err  error
+	}
+)
+
+func (a *Actor) feedsFailed(cause error) {
+	for _, f := range a.feeds {
+		a.feedFailed(f, cause)
+	}
 }
 
 // feedFailed has a probe say whether more than the feed is broken.
@@ -41,36 +54,28 @@ func (a *Actor) feedFailed(f *feed, cause error) {
 		f.polling = &polling{triedAt: time.Now()}
 		a.Recorder.Event("feed.broken", attribute.String("cause", cause.Error()))
 		a.publishRealtime()
-		a.poll(f, 0)
-		if a.state == messages.Online {
-			a.trouble(&messages.Trouble{Err: cause, Doubtful: true})
+		a.poll(&pollDue{feed: f, polling: f.polling})
+		if a.online() {
+			a.machine.Trouble(cause, true)
 		}
 	}
 	f.failed = true
 }
 
-func (a *Actor) poll(f *feed, delay time.Duration) {
-	result := &looked{feed: f, polling: f.polling}
-	a.links.Go(func(ctx context.Context) messages.Message {
-		select {
-		case <-time.After(delay):
-		case <-ctx.Done():
-			return nil
-		}
-		ctx, cancel := context.WithTimeout(ctx, a.Probe)
-		defer cancel()
-		result.head, result.err = f.backend.Head(ctx)
-		return result
+func (a *Actor) poll(due *pollDue) {
+	a.CallStore(a.Slots.Deadlines.Probe, func(ctx context.Context) messages.Message {
+		head, err := due.feed.backend.Head(ctx)
+		return &headPolled{due, head, err}
 	})
 }
 
-func (a *Actor) looked(m *looked) {
+func (a *Actor) headPolled(m *headPolled) {
 	f := m.feed
 	switch due := time.Since(m.polling.triedAt) >= retryFeedEvery; {
 	case f.polling != m.polling:
 		return
-	case m.err != nil && a.state == messages.Online:
-		a.trouble(&messages.Trouble{Err: m.err, Doubtful: true})
+	case m.err != nil && a.online():
+		a.machine.Trouble(m.err, true)
 	case m.err != nil:
 	case !f.failed && f.position >= f.triedFor && (due || f.position == m.head && time.Since(f.triedAt) >= pollEvery):
 		f.polling = nil
@@ -81,9 +86,9 @@ func (a *Actor) looked(m *looked) {
 		a.retryFeed(f, m.head)
 	}
 	if m.err == nil && m.head > f.reached() {
-		a.links.Send(messages.Audit, &messages.Poll{Shard: f.shard, Position: m.head})
+		a.Send(messages.Audit, &messages.Poll{Shard: f.shard, Position: m.head})
 	}
-	a.poll(f, pollEvery)
+	a.After(pollEvery, m.pollDue)
 }
 
 func (a *Actor) retryFeed(f *feed, head fabric.Seq) {
@@ -94,6 +99,6 @@ func (a *Actor) retryFeed(f *feed, head fabric.Seq) {
 }
 
 func (a *Actor) publishRealtime() {
-	realtime := a.state == messages.Online && !slices.ContainsFunc(a.feeds, func(f *feed) bool { return f.polling != nil })
+	realtime := a.online() && !slices.ContainsFunc(a.feeds, func(f *feed) bool { return f.polling != nil })
 	a.Recorder.Update(func(s *observability.Status) { s.Fleet.Realtime = realtime })
 }

@@ -14,25 +14,20 @@ import (
 
 // writeRefusal returns why no file can be changed now, or nil.
 func (a *Actor) writeRefusal() error {
-	switch {
-	case a.ReadOnly:
-		return messages.ErrReadOnly
-	case a.CFC.Enforces():
+	if !a.ReadOnly && a.cfg.CFC.Enforces() {
 		return fmt.Errorf("%w: files/ has no labels, so an enforcing mount cannot change it", cfc.ErrNoIntent)
-	case !a.online:
-		return messages.ErrDisconnected
 	}
-	return nil
+	return a.WriteRefusal()
 }
 
-func (a *Actor) exempt(caller messages.Origin) bool { return a.KernelChecks || caller.UID == 0 }
+func (a *Actor) exempt(caller messages.Origin) bool { return a.cfg.KernelChecks || caller.UID == 0 }
 
 func owns(caller messages.Origin, n *node) bool {
 	return n.inode.UID == caller.UID || n.inode.UID == fabric.NoOwner
 }
 
 func (a *Actor) inGroup(caller messages.Origin, gid uint32) bool {
-	return gid == caller.GID || slices.Contains(a.Groups, int(gid))
+	return gid == caller.GID || slices.Contains(a.cfg.Groups, int(gid))
 }
 
 // permit checks a mode's bits. A refusal is the program's own business, so it
@@ -72,19 +67,12 @@ func wants(read, write, execute bool) (bits uint32) {
 	return bits
 }
 
-func (a *Actor) access(m *messages.Access) error {
-	n, err := a.current(m, m.Node)
+func (a *Actor) access(m *messages.Access, n *node) error {
 	switch {
-	case err != nil:
 	case m.Write && a.writeRefusal() != nil:
-		err = a.writeRefusal()
+		return a.writeRefusal()
 	case m.Execute && !n.inode.IsDir() && n.inode.Mode&0o111 == 0:
-		err = layout.ErrDenied
-	default:
-		err = a.permit(m.Origin, n, wants(m.Read, m.Write, m.Execute))
+		return layout.ErrDenied
 	}
-	if err == nil {
-		m.Answer(messages.Done{})
-	}
-	return err
+	return a.permit(m.Origin, n, wants(m.Read, m.Write, m.Execute))
 }

@@ -7,70 +7,55 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
 // feedGrace is how long the feed has to bring a difference before that counts as drift.
 const feedGrace = time.Second
 
-func (a *Actor) scan(m *messages.Getxattr) error {
-	n := a.nodes[m.Node]
-	switch {
-	case n == nil:
-		return fabric.ErrStale
-	case m.Origin.UID != 0 && m.Origin.UID != a.Owner:
-		return layout.ErrDenied
-	}
-	m.Reclass(a.Slots.Deadlines.Fsync)
-	a.links.Send(messages.Audit, &messages.Scan{Slot: m.Slot, At: layout.Location{Role: layout.FilesDir, Space: n.space}})
-	return nil
-}
-
-// holding is a node with the inode that it had when the comparison began, and the store's.
-type holding struct {
+// difference is a node with the inode that it had when the comparison began, and the store's.
+type difference struct {
 	node         *node
 	held, stored *fabric.Inode
 }
 
+// rechecked is a worker's result.
+type rechecked struct {
+	messages.OnCleanupLane
+	differences []difference
+	answer      *messages.Repaired
+}
+
 func (a *Actor) recheck(m *messages.RecheckFiles) {
-	bySpace, answer := map[string][]holding{}, &messages.Repaired{Pass: m.Pass}
-	for _, n := range a.nodes {
+	bySpace, held := map[string][]*node{}, map[*node]*fabric.Inode{}
+	for _, n := range a.Nodes {
 		if (m.Space == "" || m.Space == n.space) && n.inode != nil && !n.gone {
-			bySpace[n.space] = append(bySpace[n.space], holding{node: n, held: n.inode})
-			answer.Checked++
+			bySpace[n.space], held[n] = append(bySpace[n.space], n), n.inode
 		}
 	}
-	a.links.Go(func(ctx context.Context) messages.Message {
-		var differing []holding
-		differing, answer.Err = a.differing(ctx, bySpace)
-		var grace time.Duration
-		if m.Patient && len(differing) > 0 {
-			grace = feedGrace
+	a.Go(func(ctx context.Context) messages.Message {
+		result := &rechecked{answer: &messages.Repaired{Pass: m.Pass, ScanReport: messages.ScanReport{Checked: len(held)}}}
+		result.differences, result.answer.Err = a.compare(ctx, bySpace, held)
+		if m.WaitForFeed && len(result.differences) > 0 {
+			a.After(feedGrace, result)
+			return nil
 		}
-		return messages.Next(func() { a.after(grace, func() { a.repair(differing, answer) }) })
+		return result
 	})
 }
 
-// differing is for a worker.
-func (a *Actor) differing(ctx context.Context, bySpace map[string][]holding) (found []holding, err error) {
-	for space, all := range bySpace {
-		for batch := range slices.Chunk(all, reloadBatch) {
-			inos := make([]fabric.Ino, len(batch))
-			for i, h := range batch {
-				inos[i] = h.held.Ino
-			}
-			var stored []*fabric.Inode
-			if err := a.view(ctx, time.Now().Add(a.Slots.Deadlines.Readdir), space, func(v fabric.FileView) (err error) {
-				stored, err = readInodes(v, inos)
-				return err
-			}); err != nil {
+// compare is for a worker.
+func (a *Actor) compare(ctx context.Context, bySpace map[string][]*node, held map[*node]*fabric.Inode) (found []difference, err error) {
+	for _, nodes := range bySpace {
+		for batch := range slices.Chunk(nodes, reloadBatch) {
+			stored, err := a.readInodes(ctx, time.Now().Add(a.Slots.Deadlines.Readdir), batch)
+			if err != nil {
 				return nil, err
 			}
-			for i, h := range batch {
+			for i, n := range batch {
 				// The collection of an orphan is not in the feed.
-				if h.stored = stored[i]; !sameInode(h.held, h.stored) && (h.stored != nil || !h.held.Orphaned()) {
-					found = append(found, h)
+				if !sameInode(held[n], stored[i]) && (stored[i] != nil || !held[n].Orphaned()) {
+					found = append(found, difference{n, held[n], stored[i]})
 				}
 			}
 		}
@@ -89,17 +74,16 @@ func sameInode(held, stored *fabric.Inode) bool {
 }
 
 // repair leaves a node that has changed since: that is the feed at work, or a commit of its own.
-func (a *Actor) repair(differing []holding, answer *messages.Repaired) {
-	for _, h := range differing {
-		if n := h.node; n.inode == h.held && a.nodes[n.id] == n {
-			if answer.Repaired++; h.stored != nil && h.stored.Version <= h.held.Version {
+func (a *Actor) repair(m *rechecked) {
+	for _, d := range m.differences {
+		if n := d.node; n.inode == d.held && a.Has(n) {
+			m.answer.Repaired++
+			if d.stored != nil && d.stored.Version <= d.held.Version {
 				n.inode = nil // the store has been put back to an earlier state
 			}
-			a.adopt(n, h.stored)
+			a.update(n, d.stored)
 		}
 	}
-	a.stale.Awaited = len(a.stale.Entries)+len(a.stale.Pages) > 0
-	if a.invalidate(func() { a.links.Post(messages.Audit, answer) }) {
-		a.links.Send(messages.Audit, answer)
-	}
+	a.Stale.Awaited = len(a.Stale.Entries)+len(a.Stale.Pages) > 0
+	a.InvalidateThenSend(messages.Audit, m.answer)
 }

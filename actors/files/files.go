@@ -1,23 +1,24 @@
 // Package files is the actor for the ordinary files under each space's files/.
-// To the coordinator it is what the projection is for cells.
+// Their content is cached by the kernel alone.
 //
-// It receives the kernel's requests about those files, Prepare and Project for
-// its own mutations, FilesChanged and RecheckFiles. Its state is the nodes that the kernel
-// knows, their open handles, and the edits that are not committed yet, which all
-// handles of a file share. Content is cached by the kernel alone.
+// Owns: the nodes and handles of that tree, and each file's uncommitted edits.
 //
-// All of that state is in the ledger, the edits too, so neither a restart nor
-// the death of the process loses a write. A restart reads each node from the
-// store again, and asks for the receipt of a commit that was under way.
+// Receives: the kernel's requests about them; Prepare and Project for its own
+// mutations; FilesChanged; RecheckFiles; and Sync and SaveFiles.
+//
+// Sends: Mutation, Prepared and Projected to the coordinator, LockFile to the lock
+// actor, and Repaired to the audit actor. It passes a Sync to the projection.
+//
+// All that it owns is in the ledger, so neither a restart nor the death of the
+// process loses a write. A restart reads each node from the store again, and asks
+// for the receipt of a commit that was under way.
 package files
 
 import (
-	"context"
-	"errors"
-	"time"
-
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/fabricfs/fabricfs/actors"
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/model/cfc"
@@ -25,223 +26,189 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// Config is what every life of the actor is given.
+// Config is what every incarnation is given.
 type Config struct {
-	Backend  fabric.Backend
-	Ledger   *ledger.Ledger
-	Recorder *observability.Recorder
-	Kernel   messages.KernelCache
-	Slots    *messages.Slots
-	ReadOnly bool
-	Ack      messages.AckMode
-	CFC      cfc.Mode
+	Ack messages.AckMode
+	CFC cfc.Mode
 	// KernelChecks is set if the kernel enforces the files' modes. If not, only
 	// the mount's user gets in, who is also in Groups.
 	KernelChecks bool
 	Groups       []int
-	// Owner is the user who, besides root, may scan.
-	Owner uint32
-	// BufferBudget is the memory for edits, in bytes. NodeBudget is the number
-	// of nodes past which the kernel is made to forget files.
-	BufferBudget, NodeBudget int
+	// BufferBudget is the memory for edits, in bytes.
+	BufferBudget int
 }
 
-// Actor is one life of the files actor.
+// Actor is one incarnation of the files actor.
 type Actor struct {
-	Config
-	links  messages.Links
-	book   *ledger.Book
-	online bool
+	*vfs.Core[*node, *handle]
+	cfg    Config
+	inodes map[address]*node
+	names  map[messages.Name]*node
 
-	nodes   map[messages.NodeID]*node
-	inodes  map[address]*node
-	names   map[messages.Name]*node
-	handles map[messages.HandleID]*handle
-	// nextPrune is the number of nodes below which pruning is not tried again.
-	nextPrune int
-
+	editTable ledger.Table[*editRecord]
+	edits     map[uint64]*editRecord
 	// dirty holds the nodes that have edits, and buffered weighs those.
 	dirty    map[*node]struct{}
 	buffered int
-	// held holds the orphans that are open.
-	held    map[*node]struct{}
+	// orphans holds the files that are open and have no name.
+	orphans map[*node]struct{}
 	ticking bool
 
-	// outdated holds the nodes to be read again. Heard counts the feed's
-	// batches, positions has each space's last change in them, and gapAt is when it last lost some.
-	outdated map[*node]struct{}
-	// behind has them until they have been, each with the count of marks when it was last outdated.
-	behind    map[*node]uint64
-	marks     uint64
-	reloading bool
-	heard     uint64
-	positions map[string]fabric.Seq
-	gapAt     time.Time
-
-	retries map[uint32]retry
-	// parked holds the requests that wait for a worker or a commit.
-	parked map[messages.Request]struct{}
-	// stale gathers what the current message outdates in the kernel.
-	stale     messages.Invalidation
+	feed
+	// waited is what the request in hand has waited for, if it is being served again.
+	waited    horizon
 	published observability.Files
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Actor {
-	return &Actor{
-		Config: cfg, links: links, online: true, positions: map[string]fabric.Seq{},
-		nodes: map[messages.NodeID]*node{}, inodes: map[address]*node{}, names: map[messages.Name]*node{},
-		handles: map[messages.HandleID]*handle{}, parked: map[messages.Request]struct{}{},
-		dirty: map[*node]struct{}{}, held: map[*node]struct{}{}, outdated: map[*node]struct{}{}, behind: map[*node]uint64{},
-		retries: map[uint32]retry{},
+// horizon keeps a request from waiting for what came after it: for edits past a
+// number, or for nodes that were marked as behind after a count.
+type horizon struct{ edit, mark uint64 }
+
+var _ vfs.Tree[*node, *handle] = (*Actor)(nil)
+
+// New returns an incarnation of the actor.
+func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
+	a := &Actor{
+		cfg: cfg, inodes: map[address]*node{}, names: map[messages.Name]*node{},
+		edits: map[uint64]*editRecord{}, dirty: map[*node]struct{}{}, orphans: map[*node]struct{}{},
+		feed: feed{positions: map[string]fabric.Seq{}, toReload: map[*node]struct{}{}, behind: map[*node]uint64{}},
 	}
+	a.Core = vfs.New[*node, *handle](env, shared, messages.FileTree, a)
+	return a
 }
 
 // Receive implements actor.Actor.
 func (a *Actor) Receive(ctx actor.Context) {
-	switch m := ctx.Message().(type) {
-	case *actor.Started:
-		a.recover()
-	case *actor.Restarting:
-		for request := range a.parked {
-			a.links.Send(messages.Files, request)
-		}
+	switch ctx.Message().(type) {
+	case *actor.Restarting, *actor.Stopping, *actor.Stopped:
 		return
-	case *actor.Stopping:
-		for request := range a.parked {
-			request.Token().Fail(messages.ErrClosing)
+	}
+	a.Core.Receive(ctx)
+	a.reload()
+	if now := (observability.Files{Nodes: len(a.Nodes), Open: len(a.Handles), BufferBytes: a.buffered}); now != a.published {
+		a.published = now
+		a.Recorder.Update(func(s *observability.Status) { s.Files = now })
+	}
+}
+
+// resume serves a request again.
+func (a *Actor) resume(m messages.Request, waited horizon) {
+	outer := a.waited
+	a.waited = waited
+	a.Retry(m)
+	a.waited = outer
+}
+
+// ServeNode implements vfs.Tree.
+func (a *Actor) ServeNode(request messages.NodeRequest, n *node) (messages.Reply, error) {
+	// These work whatever is wrong with the store.
+	switch m := request.(type) {
+	case *messages.LockFile:
+		return nil, a.lock(m, n)
+	case *messages.Granted:
+		return messages.Done{}, a.granted(m, n)
+	case *messages.Getxattr:
+		if m.Name == messages.ScanAttribute {
+			return nil, a.Scan(m, n.location())
 		}
-		return
-	case messages.Next:
-		m()
-	case *verdict:
-		a.verdict(m)
-	case *messages.Forget:
-		a.forget(m)
+	}
+	if err := a.needInode(request, n); err != nil {
+		return nil, err
+	}
+	switch m := request.(type) {
+	case *messages.Lookup:
+		return nil, a.lookup(m, n)
+	case *lookedUp:
+		return a.lookedUp(m, n)
+	case *messages.Getattr:
+		return n.attr(), nil
+	case *messages.Access:
+		return messages.Done{}, a.access(m, n)
+	case *messages.Readlink:
+		return messages.Data(n.inode.Target), a.checkPath(m, n)
+	case *messages.Getxattr:
+		return a.getxattr(m, n)
+	case *messages.Listxattr:
+		return listxattr(n), nil
+	case *messages.Open:
+		return a.open(m, n)
+	}
+	return nil, a.submit(request, n)
+}
+
+// ServeHandle implements vfs.Tree.
+func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages.Reply, error) {
+	h.notePagesDropped()
+	if _, releases := request.(*messages.Release); releases {
+		a.Close(h)
+		return messages.Done{}, nil
+	} else if h.LockLost {
+		return nil, messages.Weighted(fabric.ErrSessionLost, messages.Quiet)
+	} else if err := a.needInode(request, h.Node); err != nil {
+		return nil, err
+	}
+	switch m := request.(type) {
+	case *messages.Fstat:
+		return h.Node.attr(), nil
+	case *messages.Read:
+		return nil, a.read(m, h.Node)
+	case *messages.Readdir:
+		return nil, a.readdir(m, h.Node)
+	case *messages.Seek:
+		return nil, a.seek(m, h.Node)
+	case *messages.Write:
+		return messages.Done{}, a.write(m, h)
+	case *messages.Allocate:
+		return messages.Done{}, a.edit(m, h, true, m.Edits...)
+	case *messages.Flush:
+		return messages.Done{}, a.flush(m, h)
+	}
+	return nil, messages.ErrUnsupported
+}
+
+// Serve implements vfs.Tree.
+func (a *Actor) Serve(message messages.Message) (messages.Reply, error) {
+	switch m := message.(type) {
+	case *messages.Enter:
+		return a.enter(m)
+	case *entered:
+		return a.entered(m), nil
+	case *messages.Sync:
+		if err := a.awaitAllCommits(m); err != nil {
+			return nil, err
+		}
+		return nil, a.Pass(messages.Projection, m)
+	case *messages.SaveFiles:
+		if !a.Online && len(a.dirty) > 0 {
+			return nil, messages.ErrDisconnected // a commit would lose the edits
+		}
+		return messages.Done{}, a.awaitAllCommits(m)
+	case *messages.LocksLost:
+		a.locksLost(a.Nodes[m.Node])
 	case *messages.Prepare:
 		a.prepare(m.Mutation)
 	case *messages.Project:
 		a.project(m)
+	case *outcomeRead:
+		a.outcomeRead(m)
+	case *commitResult:
+		a.commitResult(m)
+	case *settleDue:
+		a.settle(m)
+	case *settled:
+		a.settled(m)
+	case *tick:
+		a.tick()
 	case *messages.FilesChanged:
 		a.changed(m)
+	case *inodesRead:
+		a.inodesRead(m)
+	case *reloadDue:
+		a.reloading = false
 	case *messages.RecheckFiles:
 		a.recheck(m)
-	case *messages.StateChanged:
-		a.online = m.State == messages.Online
-	case *messages.Fence:
-		a.fence(m)
-	case *messages.LocksLost:
-		a.locksLost(m)
-	case *messages.CheckHandle:
-		a.checkHandle(m)
-	case *messages.Release:
-		a.release(m)
-	case messages.Request:
-		a.serve(m)
-	default:
-		return
+	case *rechecked:
+		a.repair(m)
 	}
-	a.reload()
-	a.invalidate(nil)
-	a.publish()
-}
-
-// errParked is the outcome of a request that waits, and is seen to later.
-const errParked messages.Error = "parked"
-
-func (a *Actor) serve(m messages.Request) { a.attempt(m, func() error { return a.try(m) }) }
-
-func (a *Actor) attempt(m messages.Request, step func() error) {
-	if delete(a.parked, m); !m.Token().Advance(messages.Validating) {
-		return
-	}
-	if err := step(); errors.Is(err, errParked) {
-		a.parked[m] = struct{}{}
-	} else if err != nil {
-		m.Token().Fail(err)
-	}
-}
-
-func (a *Actor) try(request messages.Request) error {
-	switch m := request.(type) {
-	case *messages.EnterFiles:
-		return a.enter(m)
-	case *messages.Lookup:
-		return a.lookup(m)
-	case *messages.Getattr:
-		return a.getattr(m, m.Node)
-	case *messages.Measure:
-		return a.getattr(m, m.Node)
-	case *messages.Access:
-		return a.access(m)
-	case *messages.Readlink:
-		return a.readlink(m)
-	case *messages.Getxattr:
-		return a.getxattr(m)
-	case *messages.Listxattr:
-		return a.listxattr(m)
-	case *messages.Open:
-		return a.open(m)
-	case *messages.Sync:
-		return a.sync(m, func() { a.links.Send(messages.Projection, m) })
-	case *messages.SaveFiles:
-		return a.saveFiles(m)
-	case *messages.Lock:
-		return a.lock(m)
-	case *messages.Granted:
-		return a.granted(m)
-	case messages.HandleRequest:
-		return a.tryHandle(m)
-	}
-	return a.submit(request)
-}
-
-func (a *Actor) tryHandle(request messages.HandleRequest) error {
-	h := a.handles[request.Target()]
-	if h == nil {
-		return fabric.ErrStale
-	}
-	if h.lockLost() {
-		return messages.Weighted(h.failure, messages.Quiet)
-	}
-	h.notePagesDropped()
-	if _, err := a.current(request, h.node.id); err != nil {
-		return err
-	}
-	switch m := request.(type) {
-	case *messages.Read:
-		a.read(h.node, m)
-	case *messages.Readdir:
-		a.readdir(h.node, m)
-	case *messages.Seek:
-		return a.seek(h.node, m)
-	case *messages.Write:
-		return a.write(h, m)
-	case *messages.Allocate:
-		return a.edit(h, m, true, m.Edits...)
-	case *messages.Flush:
-		return a.flush(h, m)
-	default:
-		return messages.ErrUnsupported
-	}
-	return nil
-}
-
-// after runs next in this life of the actor, once a delay is over.
-func (a *Actor) after(delay time.Duration, next func()) {
-	a.links.Go(func(ctx context.Context) messages.Message {
-		select {
-		case <-time.After(delay):
-			return messages.Next(next)
-		case <-ctx.Done():
-			return nil
-		}
-	})
-}
-
-func (a *Actor) publish() {
-	if now := (observability.Files{Nodes: len(a.nodes), Open: len(a.handles), BufferBytes: a.buffered}); now != a.published {
-		a.published = now
-		a.Recorder.Update(func(s *observability.Status) { s.Files = now })
-	}
+	return nil, messages.ErrUnsupported
 }

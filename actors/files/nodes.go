@@ -8,12 +8,16 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/machine/editlog"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/internal/model/scratch"
 	"github.com/fabricfs/fabricfs/messages"
 )
+
+// maxDepth bounds a walk up through names, which another mount's renames may have made a cycle.
+const maxDepth = 2048
 
 type address struct {
 	space string
@@ -22,145 +26,130 @@ type address struct {
 
 // number is what stat shows. Each space counts its inodes from one, so they start from a place of its own.
 func (at address) number() uint64 {
-	space := layout.Inode(layout.RootInode, layout.Step{Role: layout.SpaceDir, Key: at.space}, layout.Dir)
-	root := layout.Inode(space, layout.Step{Role: layout.FilesDir, Key: layout.FilesDir.FixedName()}, layout.Dir)
+	top := messages.FileTree.TopInode(at.space)
 	if at.ino == fabric.RootIno {
-		return root
+		return top
 	}
-	return root%(1<<61) + uint64(at.ino)
+	return top%(1<<61) + uint64(at.ino)
+}
+
+func (at address) location() layout.Location {
+	return layout.Location{Role: layout.FilesDir, Space: at.space}
 }
 
 // node is a file that the kernel holds.
 type node struct {
-	id messages.NodeID
+	vfs.Node[*handle]
 	address
+	// names are those that the kernel may have cached.
+	names []messages.Name
+	// lastRequest is the kernel's ID of the request that made the last edit.
+	lastRequest uint64
+	attempt     attempt
+	transient   `ledger:"-"`
+}
+
+// transient is the part of a node that a restart works out again.
+type transient struct {
 	// inode is the confirmed state, and nil until that is read after a restart.
 	inode *fabric.Inode
 	// gone is set once the store no longer has the file.
 	gone bool
-	// names are those that the kernel may have cached.
-	names []messages.Name
+	// log is nil while there are no edits.
+	log *editlog.Log
+	// fenceExpired is set if the file's locks were lost. Its fence then lasts as long as the edits.
+	fenceExpired bool
 	// pagesStale is set from a change elsewhere until an open has dropped the pages.
 	// That is the open of droppedBy, once it has been answered.
 	pagesStale bool
 	droppedBy  messages.HandleID
-	// lockable is set once the file has had a lock.
-	lockable bool
 	// displaced is when it lost a name on another mount, until the kernel is known to have dropped that.
 	displaced time.Time
-	// keeping is set while a KeepFile is under way.
-	keeping bool
-	handles []*handle
-	// buffer is nil while there are no edits.
-	*buffer
-	// record also holds the kernel's count of lookups.
-	record ledger.Ref
+	// kept is when its lease as an orphan was last asked for.
+	kept time.Time
 }
 
-// bind returns a file's node, with one more lookup counted.
-func (a *Actor) bind(space string, inode *fabric.Inode) *node {
+// nodeOf returns a file's node, which may be new, and gives it a state that was just read or committed.
+func (a *Actor) nodeOf(space string, inode *fabric.Inode) *node {
 	at := address{space, inode.Ino}
 	n := a.inodes[at]
 	if n == nil {
-		n = &node{id: messages.FileNode(a.nextNumber()), address: at, inode: inode}
-		a.nodes[n.id], a.inodes[at] = n, n
-		a.recordNode(n)
+		n = &node{address: at, transient: transient{inode: inode}}
+		a.AddNode(n)
+		a.inodes[at] = n
 	}
-	a.book.Field(n.record, lookupsField).Add(1)
+	a.update(n, inode)
 	return n
 }
 
-// name notes that the kernel has a name for a node or, given none, no longer.
-func (a *Actor) name(name messages.Name, n *node) {
+// setName notes that the kernel has a name for a node or, given none, no longer.
+func (a *Actor) setName(name messages.Name, n *node) {
 	old := a.names[name]
 	if old == n {
 		return
 	}
-	if delete(a.names, name); old != nil {
+	delete(a.names, name)
+	if old != nil {
 		old.names = slices.DeleteFunc(old.names, func(other messages.Name) bool { return other == name })
-		a.recordNode(old)
+		a.SaveNode(old)
 	}
 	if n != nil {
 		a.names[name], n.names = n, append(n.names, name)
-		a.recordNode(n)
+		a.SaveNode(n)
 	}
-}
-
-// link returns a name as the store knows it, and false if its directory is forgotten.
-func (a *Actor) link(name messages.Name) (fabric.Link, bool) {
-	dir := a.nodes[name.Parent]
-	if dir == nil {
-		return fabric.Link{}, false
-	}
-	return fabric.Link{Dir: dir.ino, Name: name.Name}, true
 }
 
 func (a *Actor) hasName(n *node, name messages.Name) bool {
-	link, known := a.link(name)
-	return known && slices.Contains(n.inode.Links, link)
+	dir := a.Nodes[name.Parent]
+	return dir != nil && slices.Contains(n.inode.Links, fabric.Link{Dir: dir.ino, Name: name.Name})
 }
 
-func (a *Actor) forget(m *messages.Forget) {
-	for _, f := range m.Nodes {
-		if n := a.nodes[f.Node]; n != nil {
-			a.unbind(n, f.Lookups)
+// lineage returns a node and the directories above it, as far as the kernel holds their names.
+func (a *Actor) lineage(n *node) (nodes []*node) {
+	for ; n != nil && len(nodes) < maxDepth; n = a.Nodes[n.names[0].Parent] {
+		if nodes = append(nodes, n); len(n.names) == 0 {
+			break
 		}
 	}
+	return nodes
 }
 
-// unbind takes lookups back, and drops a node that nothing needs any more.
-func (a *Actor) unbind(n *node, lookups uint64) {
-	if a.nodes[n.id] != n {
-		return
+// Path implements vfs.Tree.
+func (a *Actor) Path(n *node) string {
+	var names []string
+	for _, passed := range slices.Backward(a.lineage(n)) {
+		if len(passed.names) > 0 {
+			names = append(names, passed.names[0].Name)
+		} else if passed.ino != fabric.RootIno {
+			names = append(names, "(removed)")
+		}
 	}
-	count := a.book.Field(n.record, lookupsField)
-	if count.Store(count.Load() - min(lookups, count.Load())); count.Load() > 0 || len(n.handles) > 0 || n.buffer != nil {
-		return
+	return scratch.FilePath(n.space, strings.Join(names, "/"))
+}
+
+// Space implements vfs.Tree.
+func (*Actor) Space(n *node) (string, bool) { return n.space, true }
+
+// Evict implements vfs.Tree. Directories stay: one may be a working directory or a mount point.
+func (*Actor) Evict(n *node) []messages.Name {
+	if n.inode == nil || n.inode.IsDir() {
+		return nil
+	}
+	return n.names
+}
+
+// Drop implements vfs.Tree.
+func (a *Actor) Drop(n *node) bool {
+	if n.log != nil {
+		return false
 	}
 	for _, name := range n.names {
 		delete(a.names, name)
 	}
-	a.book.Delete(n.record)
-	delete(a.nodes, n.id)
 	delete(a.inodes, n.address)
-	delete(a.outdated, n)
+	delete(a.toReload, n)
 	delete(a.behind, n)
-}
-
-// prune has the kernel forget files once there are more nodes than the budget.
-// Directories stay: one may be a working directory or a mount point.
-func (a *Actor) prune() {
-	if len(a.nodes) <= a.NodeBudget {
-		a.nextPrune = 0
-		return
-	} else if len(a.nodes) < a.nextPrune {
-		return
-	}
-	batch := a.NodeBudget/16 + 1
-	a.nextPrune = len(a.nodes) + batch
-	wanted := len(a.nodes) - a.NodeBudget + batch
-	for _, n := range a.nodes {
-		if n.inode != nil && !n.inode.IsDir() && len(n.handles) == 0 {
-			a.stale.Entries = append(a.stale.Entries, n.names...)
-			if wanted--; wanted == 0 {
-				return
-			}
-		}
-	}
-}
-
-// path is for diagnostics, and only as good as the names that the kernel holds.
-func (a *Actor) path(n *node, below ...string) string {
-	space, names := n.space, below
-	for ; n != nil && n.ino != fabric.RootIno && len(names) < deepest; n = a.nodes[n.names[0].Parent] {
-		if len(n.names) == 0 {
-			names = append(names, "(removed)")
-			break
-		}
-		names = append(names, n.names[0].Name)
-	}
-	slices.Reverse(names)
-	return scratch.FilePath(space, strings.Join(names, "/"))
+	return true
 }
 
 // attr returns the attributes as the edits will leave them.
@@ -173,7 +162,8 @@ func (n *node) attr() messages.Attr {
 	attr := messages.Attr{Inode: n.number(), Size: int(inode.Size), ModTime: inode.Modified, Posix: posix}
 	switch inode.Mode & unix.S_IFMT {
 	case unix.S_IFDIR:
-		if attr.Mode, attr.Size = fs.ModeDir, 4096; !inode.Orphaned() {
+		attr.Mode, attr.Size = fs.ModeDir, 4096
+		if !inode.Orphaned() {
 			posix.Links = uint32(2 + inode.Subdirs)
 		}
 	case unix.S_IFLNK:
@@ -182,12 +172,8 @@ func (n *node) attr() messages.Attr {
 	default:
 		attr.Mode = fs.ModeIrregular
 	}
-	if b := n.buffer; b != nil {
-		attr.Size, attr.ModTime, posix.Changed = int(b.size), b.last().Time, b.last().Time
-		// tar takes a file with no blocks for one hole.
-		if posix.Stored = min(b.size, posix.Stored+int64(b.weight)); b.demotes {
-			posix.Mode = fabric.Demoted(posix.Mode)
-		}
+	if n.log != nil {
+		n.log.Describe(&attr)
 	}
 	return attr
 }

@@ -20,7 +20,7 @@ type outcome struct {
 // project shows a commit, and stages its reply.
 func (a *Actor) project(m *messages.Project) {
 	if m.Await > 0 {
-		a.reconstruct(m.Mutation)
+		a.readOutcome(m)
 		return
 	}
 	var result outcome
@@ -30,30 +30,39 @@ func (a *Actor) project(m *messages.Project) {
 	a.show(m.Mutation, result)
 }
 
-// reconstruct reads the outcome of a commit of which only the receipt is known.
-// The feed tells of the other files.
-func (a *Actor) reconstruct(m *messages.Mutation) {
-	a.links.Go(func(ctx context.Context) messages.Message {
-		var own fabric.Inode
-		err := a.view(ctx, m.Deadline(), m.Cell.Space, func(v fabric.FileView) (err error) {
+// outcomeRead is a worker's result. Its inode has no number if the file is gone.
+type outcomeRead struct {
+	messages.OnCleanupLane
+	project *messages.Project
+	own     fabric.Inode
+	err     error
+}
+
+// readOutcome is for a commit of which only the receipt is known. The feed tells of the other files.
+func (a *Actor) readOutcome(p *messages.Project) {
+	a.Go(func(ctx context.Context) messages.Message {
+		m, result := p.Mutation, &outcomeRead{project: p}
+		result.err = a.view(ctx, m.Deadline(), m.Cell.Space, func(v fabric.FileView) (err error) {
 			if name, ino := subject(m.File); ino != 0 {
-				own, err = v.Inode(ino)
+				result.own, err = v.Inode(ino)
 			} else if name.Name != "" {
-				own, err = v.Lookup(name)
+				result.own, err = v.Lookup(name)
 			}
 			return err
 		})
-		return messages.Next(func() {
-			switch {
-			case err == nil && own.Ino != 0:
-				a.show(m, outcome{own: &own, overtaken: true})
-			case err == nil || errors.Is(err, fabric.ErrNotFound) || errors.Is(err, fabric.ErrStale):
-				a.show(m, outcome{})
-			case !m.Decided():
-				a.after(reloadRetry, func() { a.reconstruct(m) })
-			}
-		})
+		return result
 	})
+}
+
+func (a *Actor) outcomeRead(r *outcomeRead) {
+	switch m := r.project.Mutation; {
+	case r.err == nil && r.own.Ino != 0:
+		a.show(m, outcome{own: &r.own, overtaken: true})
+	case r.err == nil || errors.Is(r.err, fabric.ErrNotFound) || errors.Is(r.err, fabric.ErrStale):
+		a.show(m, outcome{})
+	case !m.Decided():
+		a.After(reloadRetry, r.project)
+	}
 }
 
 // subject returns the number or else the name of an operation's own file.
@@ -80,21 +89,18 @@ func (a *Actor) show(m *messages.Mutation, result outcome) {
 		a.stage(m, result)
 	}
 	for i := range result.others {
-		a.adoptIfKnown(m.Cell.Space, &result.others[i], result.overtaken)
+		a.updateIfKnown(m.Cell.Space, &result.others[i], result.overtaken)
 	}
 	if result.own != nil {
-		a.adoptIfKnown(m.Cell.Space, result.own, result.overtaken)
+		a.updateIfKnown(m.Cell.Space, result.own, result.overtaken)
 	}
-	projected := &messages.Projected{Mutation: m}
-	if a.invalidate(func() { a.links.Post(messages.Mutations, projected) }) {
-		a.links.Send(messages.Mutations, projected)
-	}
+	a.InvalidateThenSend(messages.Mutations, &messages.Projected{Mutation: m})
 }
 
-func (a *Actor) adoptIfKnown(space string, inode *fabric.Inode, overtaken bool) {
+func (a *Actor) updateIfKnown(space string, inode *fabric.Inode, overtaken bool) {
 	if n := a.inodes[address{space, inode.Ino}]; n != nil {
-		a.adopt(n, inode)
-		a.doubt(n, overtaken)
+		a.update(n, inode)
+		a.markBehindIf(n, overtaken)
 	}
 }
 
@@ -108,22 +114,22 @@ func (a *Actor) stage(m *messages.Mutation, result outcome) {
 	case *messages.Link:
 		a.stageEntry(m, r.Name, result.own, nil)
 	case *messages.ChangeFile:
-		if n := a.nodes[r.Node]; n != nil && result.own != nil {
-			a.adopt(n, result.own)
+		if n := a.Nodes[r.Node]; n != nil && result.own != nil {
+			a.update(n, result.own)
 			attr := n.attr()
 			attr.Volatile = true // the reply is sent later, and an invalidation might overtake it
 			m.Stage(attr, nil)
 		}
 	case *messages.Remove:
 		if m.Stage(messages.Done{}, nil) {
-			a.name(r.Name, nil)
+			a.setName(r.Name, nil)
 		}
 	case *messages.Rename:
 		if m.Stage(messages.Done{}, nil) {
 			a.renamed(space, r, result)
 		}
 	case *save:
-		if n := a.nodes[r.node]; n != nil {
+		if n := a.Nodes[r.node]; n != nil {
 			op, _ := m.File.(fabric.EditFile)
 			a.saved(n, r, op.Edits, result.own)
 		}
@@ -139,19 +145,15 @@ func (a *Actor) stageEntry(m *messages.Mutation, name messages.Name, inode *fabr
 	if inode == nil {
 		return
 	}
-	n, entry := a.introduce(m.Cell.Space, name, inode)
-	if entry.Attr.Volatile = true; name.Name == "" {
+	n, entry := a.entry(m.Cell.Space, name, inode)
+	entry.Attr.Volatile = true
+	if name.Name == "" {
 		entry.Attr.Posix.Links = 1 // the kernel takes one off for O_TMPFILE
 	}
 	if open == nil {
-		if !m.Stage(entry, nil) {
-			a.unbind(n, 1)
-		}
-		return
-	}
-	if h := a.addHandle(n, open.Write); !m.Stage(messages.Created{Entry: entry, Handle: h.id}, nil) {
-		a.dropHandle(h)
-		a.unbind(n, 1)
+		a.Stage(m.Slot, entry)
+	} else {
+		a.Stage(m.Slot, messages.Created{Entry: entry, Handle: a.addHandle(n, *open).Handle})
 	}
 }
 
@@ -165,9 +167,9 @@ func (a *Actor) renamed(space string, r *messages.Rename, result outcome) {
 	if !r.Exchange {
 		replaced = nil
 	}
-	a.name(r.From, replaced)
-	a.name(r.To, moved)
+	a.setName(r.From, replaced)
+	a.setName(r.To, moved)
 	if moved != nil && (result.own == nil || result.own.Ino != moved.ino) || r.Exchange && result.overtaken {
-		a.stale.Entries = append(a.stale.Entries, r.From, r.To)
+		a.Stale.Entries = append(a.Stale.Entries, r.From, r.To)
 	}
 }

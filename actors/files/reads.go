@@ -1,184 +1,161 @@
 package files
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/machine/editlog"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-func (a *Actor) enter(m *messages.EnterFiles) error {
-	answer := func(root *fabric.Inode) *node {
-		n := a.bind(m.Space, root)
-		a.adopt(n, root)
-		a.noteLookup(m.Origin.PID, n)
-		if !m.Answer(n.entry()) {
-			a.unbind(n, 1)
+// nameGrace is how long the kernel may go on using a name that it has been told to drop.
+const nameGrace = time.Second
+
+// The results of workers. Batches is the feed's count of them when the read began.
+type (
+	entered struct {
+		*messages.Enter
+		inode   *fabric.Inode
+		batches uint64
+	}
+	// lookedUp has no inode if the name is absent.
+	lookedUp struct {
+		*messages.Lookup
+		inode   *fabric.Inode
+		batches uint64
+	}
+)
+
+// readFor has a worker read for a request, which fails if the read does. The read returns a message for the actor, or nil.
+func (a *Actor) readFor(m messages.Request, space string, read func(fabric.FileView) (messages.Message, error)) error {
+	a.Go(func(ctx context.Context) (result messages.Message) {
+		err := a.view(ctx, m.Token().Deadline(), space, func(v fabric.FileView) (err error) {
+			result, err = read(v)
+			return err
+		})
+		if err == nil {
+			return result
+		} else if ctx.Err() == nil { // else the actor has crashed, and gets the request again
+			m.Token().Fail(err)
 		}
-		return n
-	}
+		return nil
+	})
+	return vfs.ErrParked
+}
+
+// answerFrom has the worker answer too.
+func (a *Actor) answerFrom(m messages.Request, space string, read func(fabric.FileView) (messages.Reply, error)) error {
+	a.Go(func(ctx context.Context) messages.Message {
+		var reply messages.Reply
+		err := a.view(ctx, m.Token().Deadline(), space, func(v fabric.FileView) (err error) {
+			reply, err = read(v)
+			return err
+		})
+		if ctx.Err() == nil {
+			m.Token().Finish(reply, err)
+		}
+		return nil
+	})
+	return vfs.ErrParked
+}
+
+func (a *Actor) enter(m *messages.Enter) (messages.Reply, error) {
+	result := &entered{Enter: m, batches: a.batches}
 	if n := a.inodes[address{m.Space, fabric.RootIno}]; n != nil && n.inode != nil {
-		answer(n.inode)
-		return nil
+		result.inode = n.inode
+		return a.entered(result), nil
 	}
-	var root fabric.Inode
-	heard := a.heard
-	return a.fetch(m, m.Space, func(v fabric.FileView) (err error) {
-		root, err = v.Inode(fabric.RootIno)
-		return err
-	}, func() error {
-		a.doubt(answer(&root), heard != a.heard)
-		return nil
+	return nil, a.readFor(m, m.Space, func(v fabric.FileView) (messages.Message, error) {
+		root, err := v.Inode(fabric.RootIno)
+		result.inode = &root
+		return result, err
 	})
 }
 
-func (n *node) entry() messages.Entry {
-	return messages.Entry{Node: n.id, Attr: n.attr(), Location: layout.Location{Role: layout.FilesDir, Space: n.space}}
-}
-
-// introduce returns the entry for a name that the store has shown. The caller
-// owes the kernel the lookup that it counts.
-func (a *Actor) introduce(space string, name messages.Name, inode *fabric.Inode) (*node, messages.Entry) {
-	first := a.inodes[address{space, inode.Ino}] == nil
-	n := a.bind(space, inode)
-	a.adopt(n, inode)
-	entry := n.entry()
-	entry.First = first
-	if entry.Volatile = !a.hasName(n, name); !entry.Volatile {
-		a.name(name, n)
-		if time.Since(n.displaced) > nameGrace {
-			n.displaced = time.Time{}
-		}
-	}
-	a.prune()
-	return n, entry
+func (a *Actor) entered(m *entered) messages.Entry {
+	n := a.nodeOf(m.Space, m.inode)
+	a.markBehindIf(n, m.batches != a.batches)
+	return n.Entry(n.attr(), n.location())
 }
 
 // lookup always asks the store: the kernel has cached what was found before.
-func (a *Actor) lookup(m *messages.Lookup) error {
-	dir, err := a.current(m, m.Parent)
-	switch {
-	case err != nil:
-		return err
+func (a *Actor) lookup(m *messages.Lookup, dir *node) error {
+	switch err := a.permit(m.Origin, dir, unix.X_OK); {
 	case len(m.Name.Name) > fabric.MaxFileName:
 		return fabric.ErrNameTooLong
 	case !dir.inode.IsDir():
 		return fabric.ErrNotDir
-	}
-	if err := a.permit(m.Origin, dir, unix.X_OK); err != nil {
+	case err != nil:
 		return err
+	case m.CaughtUp(): // after a miss
+		return cmp.Or(a.checkPath(m, dir), error(fabric.ErrNotFound))
 	}
-	if m.CaughtUp {
-		return a.byCurrentPath(m, dir, func() error { return fabric.ErrNotFound })
-	}
-	var found fabric.Inode
-	heard := a.heard
-	return a.fetch(m, dir.space, func(v fabric.FileView) (err error) {
-		found, err = v.Lookup(fabric.Link{Dir: dir.ino, Name: m.Name.Name})
+	result := &lookedUp{Lookup: m, batches: a.batches}
+	return a.readFor(m, dir.space, func(v fabric.FileView) (messages.Message, error) {
+		inode, err := v.Lookup(fabric.Link{Dir: dir.ino, Name: m.Name.Name})
 		if errors.Is(err, fabric.ErrNotFound) {
-			found.Ino, err = 0, nil
+			return result, nil
 		}
-		return err
-	}, func() error {
-		if found.Ino == 0 && dir.ino == fabric.RootIno {
-			delete(a.retries, m.Origin.PID)
-			return fabric.ErrNotFound
-		} else if found.Ino == 0 { // another directory may have this one's name by now
-			return a.catchUp(&messages.Lookup{Slot: m.Slot, Name: m.Name, CaughtUp: true}, dir.space)
-		}
-		n, entry := a.introduce(dir.space, m.Name, &found)
-		a.noteLookup(m.Origin.PID, n)
-		if a.doubt(n, heard != a.heard); !m.Answer(entry) {
-			a.unbind(n, 1)
-		}
-		return nil
+		result.inode = &inode
+		return result, err
 	})
 }
 
-func (a *Actor) getattr(m messages.Request, id messages.NodeID) error {
-	n, err := a.current(m, id)
-	if err == nil {
-		m.Token().Answer(n.attr())
+func (a *Actor) lookedUp(m *lookedUp, dir *node) (messages.Reply, error) {
+	switch {
+	case m.inode == nil && dir.ino == fabric.RootIno:
+		return nil, cmp.Or(a.CheckPath(m, dir, false), error(fabric.ErrNotFound))
+	case m.inode == nil: // another directory may have this one's name by now
+		return nil, cmp.Or(a.CatchUp(m.Lookup, dir, false), error(fabric.ErrNotFound))
 	}
-	return err
+	n, entry := a.entry(dir.space, m.Name, m.inode)
+	a.markBehindIf(n, m.batches != a.batches)
+	return entry, nil
 }
 
-func (a *Actor) readlink(m *messages.Readlink) error {
-	n, err := a.current(m, m.Node)
-	if err != nil {
-		return err
-	} else if !m.CaughtUp {
-		return a.catchUp(&messages.Readlink{Slot: m.Slot, Node: m.Node, CaughtUp: true}, n.space)
+// entry returns the one for a name that the store has shown.
+func (a *Actor) entry(space string, name messages.Name, inode *fabric.Inode) (*node, messages.Entry) {
+	n := a.nodeOf(space, inode)
+	entry := n.Entry(n.attr(), n.location())
+	entry.Volatile = !a.hasName(n, name)
+	if !entry.Volatile {
+		a.setName(name, n)
+		if time.Since(n.displaced) > nameGrace {
+			n.displaced = time.Time{}
+		}
 	}
-	target := messages.Data(n.inode.Target) // which never changes
-	return a.byCurrentPath(m, n, func() error {
-		m.Answer(target)
-		return nil
-	})
+	return n, entry
 }
 
-func (a *Actor) getxattr(m *messages.Getxattr) error {
-	if m.Name == messages.ScanAttribute {
-		return a.scan(m)
-	}
-	n, err := a.current(m, m.Node)
-	if err != nil {
-		return err
-	}
+func (a *Actor) getxattr(m *messages.Getxattr, n *node) (messages.Reply, error) {
 	i := slices.IndexFunc(n.inode.Xattrs, func(x fabric.Xattr) bool { return x.Name == m.Name })
 	if i < 0 {
-		return fabric.ErrNoAttribute
+		return nil, fabric.ErrNoAttribute
 	}
-	if err = a.permit(m.Origin, n, unix.R_OK); err == nil {
-		m.Answer(messages.Data(n.inode.Xattrs[i].Value))
-	}
-	return err
+	return messages.Data(n.inode.Xattrs[i].Value), a.permit(m.Origin, n, unix.R_OK)
 }
 
-func (a *Actor) listxattr(m *messages.Listxattr) error {
-	n, err := a.current(m, m.Node)
-	if err != nil {
-		return err
-	}
-	var names strings.Builder
+func listxattr(n *node) (names messages.Data) {
 	for _, x := range n.inode.Xattrs {
-		names.WriteString(x.Name + "\x00")
+		names = append(append(names, x.Name...), 0)
 	}
-	m.Answer(messages.Data(names.String()))
-	return nil
+	return names
 }
 
-// answerFrom has a worker read and answer. The actor is not needed again.
-func (a *Actor) answerFrom(m messages.Request, space string, read func(fabric.FileView) (messages.Reply, error)) {
-	slot := m.Token()
-	a.links.Go(func(ctx context.Context) messages.Message {
-		var reply messages.Reply
-		// A restart of the actor does not end the read.
-		if err := a.view(context.WithoutCancel(ctx), slot.Deadline(), space, func(v fabric.FileView) (err error) {
-			reply, err = read(v)
-			return err
-		}); err != nil {
-			slot.Fail(err)
-		} else {
-			slot.Answer(reply)
-		}
-		return nil
-	})
-}
-
-// read lays the edits that it finds now over the store's bytes, which is right
-// whether or not they are committed by the time that those are read.
-func (a *Actor) read(n *node, m *messages.Read) {
-	offset, known, buffered := int64(m.Offset), int64(n.attr().Size), n.buffer != nil
-	edits := n.editsIn(offset, min(offset+int64(m.Size), known))
-	a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
+func (a *Actor) read(m *messages.Read, n *node) error {
+	var overlay editlog.Overlay
+	offset, known, buffered := int64(m.Offset), int64(n.attr().Size), n.log != nil
+	if buffered {
+		overlay = n.log.Overlay(offset, min(offset+int64(m.Size), known))
+	}
+	return a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
 		size := known
 		if !buffered {
 			// Another mount's commit may be ahead of the feed, and its bytes must come with its size.
@@ -187,46 +164,41 @@ func (a *Actor) read(n *node, m *messages.Read) {
 			if size = stored.Size; err != nil {
 				return nil, err
 			} else if size > known {
-				a.Kernel.Invalidate(messages.Invalidation{Attrs: []messages.StaleNode{{Node: n.id}}}, nil)
+				a.Kernel.Invalidate(messages.Invalidation{Attrs: []messages.StaleNode{{Node: n.ID}}}, nil)
 			}
 		}
 		data := a.Slots.Buffers.Get(int(max(0, min(int64(m.Size), size-offset))))
 		err := v.ReadAt(n.ino, data, offset)
-		overlay(data, offset, edits)
+		overlay.Apply(data, offset)
 		return data, err
 	})
 }
 
-func (a *Actor) seek(n *node, m *messages.Seek) error {
-	return a.whenSaved(n, m, func() error {
-		a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
-			position, err := v.Seek(n.ino, m.Offset, m.Hole)
-			return messages.Position(position), err
-		})
-		return nil
+func (a *Actor) seek(m *messages.Seek, n *node) error {
+	if err := a.awaitCommit(m, n, editlog.RetryIfCommitted); err != nil {
+		return err
+	}
+	return a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
+		position, err := v.Seek(n.ino, m.Offset, m.Hole)
+		return messages.Position(position), err
 	})
 }
 
 // readdir keeps no state: its offsets are the entries' cookies.
-func (a *Actor) readdir(n *node, m *messages.Readdir) {
+func (a *Actor) readdir(m *messages.Readdir, n *node) error {
 	const smallestEntry = 32
-	dots := messages.Entries{{Name: ".", Inode: n.number(), Next: 1}, {Name: "..", Inode: n.number(), Next: 2}}
+	parent := n.address
 	if len(n.inode.Links) > 0 {
-		dots[1].Inode = address{n.space, n.inode.Links[0].Dir}.number()
+		parent.ino = n.inode.Links[0].Dir
 	}
-	dots[0].Type, dots[1].Type = unix.S_IFDIR, unix.S_IFDIR
-	a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
-		page := slices.Clone(dots[min(m.Offset, len(dots)):])
+	return a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
+		page := messages.NewPage(m, n.number(), parent.number())
 		entries, err := v.List(n.ino, uint64(m.Offset), m.Size/smallestEntry+1)
 		for _, e := range entries {
-			page = append(page, messages.DirEntry{Name: e.Name, Inode: address{n.space, e.Ino}.number(), Type: e.Type, Next: int(e.Cookie)})
-		}
-		room := m.Size
-		for i, e := range page {
-			if room -= e.WireSize(); room < 0 {
-				return page[:i], err
+			if !page.Add(messages.DirEntry{Name: e.Name, Inode: address{n.space, e.Ino}.number(), Type: e.Type, Next: int(e.Cookie)}) {
+				break
 			}
 		}
-		return page, err
+		return page.Entries, err
 	})
 }

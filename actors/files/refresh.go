@@ -1,12 +1,13 @@
 package files
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -20,6 +21,37 @@ const (
 	reloadRetry = 250 * time.Millisecond
 )
 
+// feed is what the actor knows of the change feed.
+type feed struct {
+	// batches counts those that it has brought, positions has each space's last
+	// change in them, and gapAt is when it last lost some.
+	batches   uint64
+	positions map[string]fabric.Seq
+	gapAt     time.Time
+	// behind has the nodes that have changed, each with the count of marks at its last change.
+	behind map[*node]uint64
+	marks  uint64
+	// toReload has those of them that no worker is reading.
+	toReload  map[*node]struct{}
+	reloading bool
+}
+
+type (
+	// inodesRead is a worker's result. An inode is nil if its file is no more.
+	inodesRead struct {
+		messages.OnCleanupLane
+		nodes  []*node
+		inodes []*fabric.Inode
+		err    error
+		// marks is the count when the read began.
+		marks uint64
+		// request, if set, is served again.
+		request messages.Request
+		waited  horizon
+	}
+	reloadDue struct{ messages.OnCleanupLane }
+)
+
 // view reads from the store. It is for workers.
 func (a *Actor) view(ctx context.Context, deadline time.Time, space string, read func(fabric.FileView) error) error {
 	files, ok := a.Backend.(fabric.Files)
@@ -28,92 +60,112 @@ func (a *Actor) view(ctx context.Context, deadline time.Time, space string, read
 	}
 	ctx, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
-	// Reported ahead of the deadline, so that a dead store is known as such by then.
-	slow := time.AfterFunc(a.Slots.Deadlines.Lookup*4/5, func() {
-		a.links.Post(messages.Connection, &messages.Trouble{Err: messages.Error("a read from the store is overdue"), Doubtful: true})
-	})
-	defer slow.Stop()
+	// Ahead of the deadline, so that a dead store is known as such by then.
+	defer a.ProbeIfSlow(a.Slots.Deadlines.Lookup * 4 / 5).Stop()
 	switch err := files.ViewFiles(ctx, space, read); {
 	case err == nil, errors.Is(err, fabric.ErrNotFound), errors.Is(err, fabric.ErrStale), errors.Is(err, fabric.ErrPastEnd):
 		return err
 	case ctx.Err() != nil:
 		return messages.ErrTimeout
 	default:
-		// Not wrapped: whatever the store said, the caller's input is not at fault.
-		err = fmt.Errorf("read from the store: %s", err.Error())
-		a.links.Post(messages.Connection, &messages.Trouble{Err: err, Doubtful: true})
-		return err
+		return a.ReadFailed(err)
 	}
 }
 
-// fetch parks a request while a worker reads for it, and then goes on with next.
-func (a *Actor) fetch(m messages.Request, space string, read func(fabric.FileView) error, next func() error) error {
-	a.links.Go(func(ctx context.Context) messages.Message {
-		err := a.view(ctx, m.Token().Deadline(), space, read)
-		return messages.Next(func() {
-			a.attempt(m, func() error {
-				if err != nil {
-					return err
-				}
-				return next()
-			})
-		})
+// readInodes is for a worker, and for nodes of one space.
+func (a *Actor) readInodes(ctx context.Context, deadline time.Time, nodes []*node) ([]*fabric.Inode, error) {
+	inodes := make([]*fabric.Inode, len(nodes))
+	return inodes, a.view(ctx, deadline, nodes[0].space, func(v fabric.FileView) error {
+		clear(inodes)
+		for i, n := range nodes {
+			if inode, err := v.Inode(n.ino); err == nil {
+				inodes[i] = &inode
+			} else if !errors.Is(err, fabric.ErrStale) {
+				return err
+			}
+		}
+		return nil
 	})
-	return errParked
 }
 
-// readInodes leaves nil the files that are no more.
-func readInodes(v fabric.FileView, inos []fabric.Ino) ([]*fabric.Inode, error) {
-	inodes := make([]*fabric.Inode, len(inos))
-	for i, ino := range inos {
-		if inode, err := v.Inode(ino); err == nil {
-			inodes[i] = &inode
-		} else if !errors.Is(err, fabric.ErrStale) {
-			return nil, err
+// refresh reads nodes again, for a request or for none.
+func (a *Actor) refresh(m messages.Request, deadline time.Time, nodes []*node) {
+	result := &inodesRead{nodes: nodes, marks: a.marks, request: m, waited: horizon{a.waited.edit, cmp.Or(a.waited.mark, a.marks)}}
+	a.Go(func(ctx context.Context) messages.Message {
+		result.inodes, result.err = a.readInodes(ctx, deadline, nodes)
+		return result
+	})
+}
+
+func (a *Actor) inodesRead(m *inodesRead) {
+	for i, n := range m.nodes {
+		if m.err != nil {
+			a.markBehindIf(n, m.request == nil)
+			continue
+		}
+		a.update(n, m.inodes[i])
+		if a.behind[n] <= m.marks {
+			delete(a.behind, n)
 		}
 	}
-	return inodes, nil
+	switch {
+	case m.request == nil && m.err != nil:
+		a.After(reloadRetry, &reloadDue{})
+	case m.request == nil:
+		a.reloading = false
+	case m.err != nil:
+		m.request.Token().Fail(m.err)
+	default:
+		a.resume(m.request, m.waited)
+	}
 }
 
-// current returns a node whose inode is known, or has the request served again once it is.
-func (a *Actor) current(m messages.Request, id messages.NodeID) (*node, error) {
-	n := a.nodes[id]
-	if n == nil {
-		return nil, fabric.ErrStale
-	}
-	if slot := m.Token(); slot.Span != nil {
-		slot.Describe(a.path(n))
-	}
+// needInode returns nil if a node's inode is known, and else has the request served again once it is.
+func (a *Actor) needInode(m messages.Request, n *node) error {
 	if n.inode != nil {
-		return n, nil
+		return nil
 	} else if n.gone {
-		return nil, fabric.ErrStale
+		return fabric.ErrStale
 	}
-	var found []*fabric.Inode
-	heard, marks := a.heard, a.marks
-	return nil, a.fetch(m, n.space, func(v fabric.FileView) (err error) {
-		found, err = readInodes(v, []fabric.Ino{n.ino})
-		return err
-	}, func() error {
-		a.adoptRead(n, found[0], marks)
-		a.doubt(n, heard != a.heard)
-		return a.try(m)
-	})
+	a.refresh(m, m.Token().Deadline(), []*node{n})
+	return vfs.ErrParked
 }
 
-// doubt has a node read again if the feed may have overtaken what was just read.
-func (a *Actor) doubt(n *node, overtaken bool) {
-	if overtaken && a.nodes[n.id] == n {
-		a.markBehind(n)
+// needCurrent is likewise for the nodes that had changed before the request came.
+func (a *Actor) needCurrent(m messages.Request, nodes []*node) error {
+	limit := cmp.Or(a.waited.mark, a.marks)
+	due := slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return a.behind[n] == 0 || a.behind[n] > limit })
+	if len(due) == 0 || !a.Online {
+		return nil
+	}
+	a.refresh(m, m.Token().Deadline(), due)
+	return vfs.ErrParked
+}
+
+// checkPath returns nil unless the kernel may have come to a node by a name that another mount has taken away.
+func (a *Actor) checkPath(m messages.Request, n *node) error {
+	lineage := a.lineage(n)
+	if err := a.needCurrent(m, lineage); err != nil {
+		return err
+	}
+	return a.CheckPath(m, n, slices.ContainsFunc(lineage, func(passed *node) bool { return !passed.displaced.IsZero() }))
+}
+
+// markBehindIf has a node read again.
+func (a *Actor) markBehindIf(n *node, mayHaveChanged bool) {
+	if mayHaveChanged && a.Has(n) {
+		a.marks++
+		a.toReload[n], a.behind[n] = struct{}{}, a.marks
 	}
 }
 
 func (a *Actor) changed(m *messages.FilesChanged) {
-	if a.heard++; m.Gap {
+	a.batches++
+	if m.Gap {
 		// The store may have been put back to an earlier state, so versions say nothing.
-		for _, n := range a.nodes {
+		for _, n := range a.Nodes {
 			n.inode, n.gone = nil, false
-			a.markBehind(n)
+			a.markBehindIf(n, true)
 		}
 		a.gapAt, a.positions = time.Now(), map[string]fabric.Seq{}
 	}
@@ -121,57 +173,36 @@ func (a *Actor) changed(m *messages.FilesChanged) {
 		a.positions[change.Space] = change.Seq
 		for _, inode := range change.Files.Inodes {
 			if n := a.inodes[address{change.Space, inode.Ino}]; n != nil {
-				a.doubt(n, n.inode == nil || n.inode.Version < inode.Version)
+				a.markBehindIf(n, n.inode == nil || n.inode.Version < inode.Version)
 			}
 		}
 	}
 }
 
-// reload reads the next of the outdated nodes, unless that is under way.
+// reload reads the next of the nodes that are behind, unless that is under way.
 func (a *Actor) reload() {
-	if a.reloading || len(a.outdated) == 0 {
+	if a.reloading || len(a.toReload) == 0 {
 		return
 	}
-	var (
-		batch []*node
-		inos  []fabric.Ino
-	)
-	for n := range a.outdated {
+	var batch []*node
+	for n := range a.toReload {
 		if len(batch) > 0 && n.space != batch[0].space {
 			continue
 		}
-		delete(a.outdated, n)
-		if batch, inos = append(batch, n), append(inos, n.ino); len(batch) == reloadBatch {
+		delete(a.toReload, n)
+		if batch = append(batch, n); len(batch) == reloadBatch {
 			break
 		}
 	}
 	a.reloading = true
-	marks := a.marks
-	a.links.Go(func(ctx context.Context) messages.Message {
-		var found []*fabric.Inode
-		err := a.view(ctx, time.Now().Add(a.Slots.Deadlines.Readdir), batch[0].space, func(v fabric.FileView) (err error) {
-			found, err = readInodes(v, inos)
-			return err
-		})
-		return messages.Next(func() {
-			for i, n := range batch {
-				if a.doubt(n, err != nil); err == nil {
-					a.adoptRead(n, found[i], marks)
-				}
-			}
-			if a.reloading = err != nil; a.reloading {
-				a.after(reloadRetry, func() { a.reloading = false })
-			}
-		})
-	})
+	a.refresh(nil, time.Now().Add(a.Slots.Deadlines.Readdir), batch)
 }
 
-// adopt takes a state of a file, nil if it is gone, and outdates what the kernel
-// has of an older one.
-func (a *Actor) adopt(n *node, inode *fabric.Inode) {
+// update takes a state of a file, nil if it is gone, and invalidates what the kernel has of an older one.
+func (a *Actor) update(n *node, inode *fabric.Inode) {
 	old := n.inode
 	switch {
-	case a.nodes[n.id] != n, inode == nil && n.gone, inode != nil && old != nil && inode.Version <= old.Version:
+	case !a.Has(n), inode == nil && n.gone, inode != nil && old != nil && inode.Version <= old.Version:
 		return
 	case inode != nil:
 		n.inode = inode
@@ -180,50 +211,40 @@ func (a *Actor) adopt(n *node, inode *fabric.Inode) {
 		n.inode = new(*old)
 		n.inode.Links = nil
 	}
-	if n.gone = inode == nil; !n.gone && (old == nil || old.Content != inode.Content) {
-		a.outdatePages(n)
+	n.gone = inode == nil
+	if !n.gone && (old == nil || old.Content != inode.Content) {
+		a.invalidatePages(n)
 	}
-	a.outdateAttr(n)
+	a.invalidateAttr(n)
 	for _, name := range slices.Clone(n.names) {
 		if n.gone || !a.hasName(n, name) {
-			a.stale.Entries = append(a.stale.Entries, name)
-			a.name(name, nil)
+			a.Stale.Entries = append(a.Stale.Entries, name)
+			a.setName(name, nil)
 			n.displaced = time.Now()
 		}
 	}
-	n.measure()
-	a.hold(n)
+	n.updateSize()
+	a.keepIfOrphaned(n)
 }
 
-func (a *Actor) outdateAttr(n *node) {
-	stale := messages.StaleNode{Node: n.id}
+func (n *node) updateSize() {
+	if n.log != nil && n.inode != nil {
+		n.log.SetStoredSize(n.inode.Size)
+	}
+}
+
+func (a *Actor) invalidateAttr(n *node) {
+	stale := messages.StaleNode{Node: n.ID}
 	if len(n.names) > 0 {
 		stale.Name = n.names[0]
 	}
-	a.stale.Attrs = append(a.stale.Attrs, stale)
+	a.Stale.Attrs = append(a.Stale.Attrs, stale)
 }
 
-// outdatePages leaves it to the next open, unless the file is open now.
-func (a *Actor) outdatePages(n *node) {
+// invalidatePages leaves it to the next open, unless the file is open now.
+func (a *Actor) invalidatePages(n *node) {
 	n.pagesStale, n.droppedBy = true, 0
-	if len(n.handles) > 0 {
-		a.stale.Pages = append(a.stale.Pages, n.id)
+	if len(n.Handles) > 0 {
+		a.Stale.Pages = append(a.Stale.Pages, n.ID)
 	}
-}
-
-// invalidate hands the kernel what has been gathered, and reports whether that
-// is done already.
-func (a *Actor) invalidate(done func()) bool {
-	if len(a.stale.Attrs)+len(a.stale.Entries)+len(a.stale.Pages) == 0 {
-		a.stale = messages.Invalidation{}
-		return true
-	}
-	return a.flushStale(done)
-}
-
-// flushStale is invalidate that also waits for what the kernel was handed before.
-func (a *Actor) flushStale(done func()) bool {
-	stale := a.stale
-	a.stale = messages.Invalidation{}
-	return a.Kernel.Invalidate(stale, done)
 }

@@ -5,54 +5,61 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/machine/editlog"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
 
 const (
-	// batchSize is the weight of edits from which a file is committed while
-	// it is still being written. The writer may be one more batch ahead.
-	batchSize = 8 << 20
 	// maxBuffered bounds all edits, however large the budget.
 	maxBuffered = 48 << 20
+	editCounter = vfs.FirstCounter
 )
 
-func (a *Actor) write(h *handle, m *messages.Write) error {
+// editRecord is an edit in the ledger.
+type editRecord struct {
+	ledger.Row
+	node messages.NodeID
+	// request is the kernel's ID of the one that it came with, on the last of its edits.
+	request uint64
+	editlog.Edit
+}
+
+func (a *Actor) write(m *messages.Write, h *handle) error {
 	e := fabric.FileEdit{Offset: int64(m.Offset), Data: m.Data, Time: time.Now(), Demote: m.Demote}
 	if m.Append {
 		e.Kind = fabric.AppendBytes
 	}
-	return a.edit(h, m, a.Ack == messages.AckWrite || m.Sync, e)
+	return a.edit(m, h, a.cfg.Ack == messages.AckWrite || m.Sync, e)
 }
 
-// edit buffers a request's edits, and answers at once unless it is to confirm them.
-func (a *Actor) edit(h *handle, m messages.Request, confirm bool, edits ...fabric.FileEdit) error {
-	n, slot := h.node, m.Token()
-	if h.failure != nil {
-		return messages.Weighted(h.failure, messages.Quiet)
+// edit logs a request's edits, unless it has done so before a crash. It returns nil at once unless it is to confirm them.
+func (a *Actor) edit(m messages.Request, h *handle, confirm bool, edits ...fabric.FileEdit) error {
+	n, unique := h.Node, m.Token().Origin.Unique
+	if h.failed {
+		return h.failure()
 	}
-	if unique := slot.Origin.Unique; unique == 0 || unique != a.book.Field(n.record, lastRequestField).Load() {
+	if unique == 0 || unique != n.lastRequest {
 		if err := a.editRefusal(n, edits); err != nil {
-			slot.Describe(a.path(n))
-			if n.buffer != nil && n.onlyTruncated() && n.saving == 0 {
-				a.abandon(n, err) // a failed write leaves the old content whole
+			m.Token().Describe(a.Path(n))
+			if n.log != nil && n.log.OnlyTruncates() && n.log.Committing() == 0 {
+				a.failEdits(n, err) // a failed write leaves the old content whole
 			}
 			return err
 		}
 		if full := a.fullest(n); full != nil {
-			a.demand(full)
-			return a.wait(full, waiter{request: m, through: cmp.Or(full.saving, full.last().number), next: func(error) error { return a.try(m) }})
+			return a.wait(full, editlog.Waiter{Request: m, Through: full.log.First(), Then: editlog.Retry})
 		}
 		a.addEdits(n, unique, edits...)
 		a.Recorder.Update(func(s *observability.Status) { s.Writes.Written++ })
 	}
 	if confirm {
-		return a.confirm(n, m)
+		return a.confirm(m, n)
 	}
-	if slot.Answer(messages.Done{}); n.buffer != nil && n.unsaved >= batchSize {
-		a.demand(n)
-	}
+	a.commitIfDue(n)
 	return nil
 }
 
@@ -60,7 +67,7 @@ func (a *Actor) editRefusal(n *node, edits []fabric.FileEdit) error {
 	switch {
 	case n.gone:
 		return fabric.ErrStale
-	case sizeAfter(0, edits) > fabric.MaxFileSize:
+	case editlog.SizeAfter(0, edits) > fabric.MaxFileSize:
 		return fmt.Errorf("%w: a file holds at most 8 PiB", fabric.ErrTooLarge)
 	}
 	return a.writeRefusal()
@@ -68,12 +75,13 @@ func (a *Actor) editRefusal(n *node, edits []fabric.FileEdit) error {
 
 // fullest returns the file whose commit a write to n has to wait for, if any.
 func (a *Actor) fullest(n *node) (full *node) {
-	if n.buffer != nil && n.unsaved >= batchSize {
+	if n.log != nil && n.log.IsFull() {
 		return n
 	}
-	if a.buffered >= min(a.BufferBudget, maxBuffered) {
+	if a.buffered >= min(a.cfg.BufferBudget, maxBuffered) {
 		for other := range a.dirty {
-			if a.demand(other); full == nil || other.weight > full.weight {
+			a.requestCommit(other)
+			if full == nil || other.log.Weight() > full.log.Weight() {
 				full = other
 			}
 		}
@@ -81,67 +89,89 @@ func (a *Actor) fullest(n *node) (full *node) {
 	return full
 }
 
-func (a *Actor) flush(h *handle, m *messages.Flush) error {
-	switch n, closing := h.node, m.Op == messages.OpFlush; {
-	case h.failure != nil:
-		return messages.Weighted(h.failure, messages.Quiet)
-	case n.buffer == nil, closing && !h.writes:
-	case closing && n.onlyTruncated():
+func (a *Actor) addEdits(n *node, unique uint64, edits ...fabric.FileEdit) {
+	for i, e := range edits {
+		record := &editRecord{node: n.ID, Edit: editlog.Edit{FileEdit: e, Number: a.Section.Counter(editCounter).Add(1)}}
+		if i == len(edits)-1 {
+			record.request = unique
+		}
+		a.editTable.Save(record)
+		a.logEdit(n, record)
+		if e.Demote && fabric.Demoted(n.inode.Mode) != n.inode.Mode {
+			a.invalidateAttr(n)
+		}
+	}
+	a.tickSoon()
+}
+
+func (a *Actor) logEdit(n *node, record *editRecord) {
+	if n.log == nil {
+		n.log, a.dirty[n] = editlog.New(n.inode), struct{}{}
+	}
+	n.log.Add(record.Edit)
+	n.lastRequest, a.edits[record.Number] = record.request, record
+	a.buffered += record.Weight()
+}
+
+func (a *Actor) flush(m *messages.Flush, h *handle) error {
+	switch n, closing := h.Node, m.Op == messages.OpFlush; {
+	case h.failed:
+		return h.failure()
+	case n.log == nil, closing && !h.Flags.Write:
+	case closing && n.log.OnlyTruncates():
 		// A shell closes a copy of the descriptor before it writes anything.
-	case closing && a.Ack == messages.AckLocal && a.online:
-		a.demand(n)
+	case closing && a.cfg.Ack == messages.AckLocal && a.Online:
+		a.requestCommit(n)
 	default:
-		return a.confirm(n, m)
+		return a.confirm(m, n)
 	}
-	m.Answer(messages.Done{})
 	return nil
 }
 
-// confirm answers a request once the file's edits so far are committed.
-func (a *Actor) confirm(n *node, m messages.Request) error {
+// confirm has a request answered once the file's edits so far are committed.
+func (a *Actor) confirm(m messages.Request, n *node) error {
 	slot := m.Token()
+	switch {
+	case n.log == nil:
+		return nil
 	// The coordinator takes a resent request for one that it has seen, whatever it carries.
-	if n.buffer != nil && n.saving == 0 && !slot.Origin.Resent && slot.State() < messages.Running {
-		a.save(n, slot)
+	case n.log.Committing() == 0 && !slot.Origin.Resent && slot.State() < messages.Running:
+		a.commit(n, slot)
+		return vfs.ErrParked
+	}
+	slot.BeginCommit()
+	return a.awaitCommit(m, n, editlog.Answer)
+}
+
+// awaitCommit returns nil if the file, which may be nil, has no edits left from before a request. Otherwise that waits.
+func (a *Actor) awaitCommit(m messages.Request, n *node, then editlog.Then) error {
+	through := a.Section.Counter(editCounter).Load()
+	if then != editlog.Answer { // a write that has waited for room has made an edit since
+		through = cmp.Or(a.waited.edit, through)
+	}
+	if n == nil || n.log == nil || n.log.First() > through {
 		return nil
 	}
-	if n.buffer != nil {
-		slot.BeginCommit()
-	}
-	return a.whenSaved(n, m, func() error {
-		slot.Answer(messages.Done{})
-		return nil
-	})
+	return a.wait(n, editlog.Waiter{Request: m, Through: through, Then: then})
 }
 
-// whenSaved goes on with a request once the file's edits so far are committed.
-func (a *Actor) whenSaved(n *node, m messages.Request, next func() error) error {
-	if n == nil || n.buffer == nil {
-		return next()
-	}
-	a.demand(n)
-	return a.wait(n, waiter{request: m, through: n.wanted, next: func(failure error) error {
-		if failure != nil {
-			return messages.Weighted(failure, messages.Quiet)
-		}
-		return next()
-	}})
-}
-
-// sync goes on with a request once every edit so far has had its verdict.
-func (a *Actor) sync(m messages.Request, next func()) error {
-	for n := range a.dirty {
-		a.demand(n)
-	}
-	return a.syncThrough(m, a.nextNumber(), next)
-}
-
-func (a *Actor) syncThrough(m messages.Request, number uint64, next func()) error {
-	for n := range a.dirty {
-		if n.edits[0].number < number {
-			return a.wait(n, waiter{request: m, through: n.edits[0].number, next: func(error) error { return a.syncThrough(m, number, next) }})
+// awaitAllCommits is likewise for all files, whether or not their commits succeed.
+func (a *Actor) awaitAllCommits(m messages.Request) error {
+	if a.waited.edit == 0 {
+		for n := range a.dirty {
+			a.requestCommit(n)
 		}
 	}
-	next()
+	for n := range a.dirty {
+		if err := a.awaitCommit(m, n, editlog.Retry); err != nil {
+			return err
+		}
+	}
 	return nil
+}
+
+func (a *Actor) wait(n *node, w editlog.Waiter) error {
+	n.log.Wait(w)
+	a.commitIfDue(n)
+	return vfs.ErrParked
 }

@@ -1,10 +1,14 @@
-// Package fleet is the actor that keeps the gateway in its store's fleet. It beats,
-// takes the leader's lease when that is free, and does the leader's work while
-// it has it. Each shard of a store has a fleet of its own.
+// Package fleet is the actor that keeps the gateway in its store's fleet. It sends
+// heartbeats, takes the leader's lease when that is free, and does the leader's
+// work while it has it. Each shard of a store has a fleet of its own.
 //
-// It receives Rejoin and its workers' results, and tells the audit actor of a new
-// session or role. Its state is its role and the list of gateways. A restart
-// finds the gateway's ID in the ledger, and so keeps the lease.
+// Owns: the gateway's role, and the list of gateways.
+//
+// Receives: Rejoin.
+//
+// Sends: RoleChanged to the audit actor.
+//
+// A restart has the same gateway ID, and so keeps the session and the lease.
 package fleet
 
 import (
@@ -18,6 +22,7 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
@@ -31,18 +36,16 @@ const (
 	// together read a number of rows that grows only as the fleet does.
 	listEvery      = time.Second
 	listPerGateway = 100 * time.Millisecond
-	busyRest       = 10 * time.Millisecond
+	busyPause      = 10 * time.Millisecond
 	// firstTimeout stands in for the store's until that is known.
 	firstTimeout = 3 * time.Second
 	maintainFor  = time.Minute
 )
 
-// Config is what every life of the actor is given.
+// Config is what every incarnation is given.
 type Config struct {
-	Backend  fabric.Backend
-	Recorder *observability.Recorder
-	// ID is the gateway's, and Mount its directory. Without one it joins no fleet.
-	ID, Mount string
+	// Mount is the gateway's directory. Without one it joins no fleet.
+	Mount string
 	// Timeout is the least that its sessions and leases last.
 	Timeout time.Duration
 }
@@ -54,79 +57,101 @@ func GatewayID(l *ledger.Ledger) string {
 	return strconv.FormatUint(id.Load(), 16)
 }
 
-// Actor is one life of the fleet actor.
+// Actor is one incarnation of the fleet actor.
 type Actor struct {
+	actors.Env
 	Config
-	links   messages.Links
 	members []*member
 }
 
 // member is the gateway in one shard's fleet. The first shard's is the one that .status shows.
 type member struct {
-	fabric.Fleet
+	messages.OnCleanupLane
+	store fabric.Fleet
 	shown bool
 	fabric.Membership
-	// lapses is by when the store may have given the lease to another.
-	lapses               time.Time
+	// expires is by when the store may have given the lease to another.
+	expires              time.Time
 	beating, maintaining bool
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Actor { return &Actor{Config: cfg, links: links} }
+// The messages of timers, and the results of workers.
+type (
+	beatDue struct{ *member }
+	beaten  struct {
+		*member
+		sent time.Time
+		got  fabric.Membership
+		err  error
+	}
+	maintainDue struct {
+		*member
+		term uint64
+	}
+	maintained struct {
+		*maintainDue
+		more bool
+		err  error
+	}
+	listDue struct{ *member }
+	listed  struct {
+		*member
+		periodic bool
+		gateways []fabric.Gateway
+		err      error
+	}
+)
+
+// New returns an incarnation of the actor.
+func New(env actors.Env, cfg Config) *Actor { return &Actor{Env: env, Config: cfg} }
 
 // Receive implements actor.Actor.
 func (a *Actor) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
 		for i, shard := range routed.Shards(a.Backend) {
-			if fleet, ok := shard.(fabric.Fleet); ok && a.Mount != "" {
-				a.join(&member{Fleet: fleet, shown: i == 0, Membership: fabric.Membership{Timeout: max(a.Timeout, firstTimeout)}})
+			if store, ok := shard.(fabric.Fleet); ok && a.Mount != "" {
+				a.join(&member{store: store, shown: i == 0, Membership: fabric.Membership{Timeout: max(a.Timeout, firstTimeout)}})
 			}
 		}
 	case *messages.Rejoin:
 		for _, joined := range a.members {
 			a.beat(joined)
 		}
-	case messages.Next:
-		m()
+	case *beatDue:
+		a.tick(m.member)
+	case *beaten:
+		a.beaten(m)
+	case *maintainDue:
+		a.CallStore(maintainFor, func(ctx context.Context) messages.Message {
+			more, err := m.store.Maintain(ctx, m.term)
+			return &maintained{m, more, err}
+		})
+	case *maintained:
+		a.maintained(m)
+	case *listDue:
+		a.list(m.member, true)
+	case *listed:
+		a.listed(m)
 	}
-}
-
-// later calls the store on a worker after a delay, and goes on with what that returns.
-func (a *Actor) later(delay, limit time.Duration, call func(context.Context) (next func())) {
-	a.links.Go(func(ctx context.Context) messages.Message {
-		select {
-		case <-time.After(delay):
-		case <-ctx.Done():
-			return nil
-		}
-		ctx, cancel := context.WithTimeout(ctx, limit)
-		defer cancel()
-		return messages.Next(call(ctx))
-	})
 }
 
 func (a *Actor) join(m *member) {
 	a.members = append(a.members, m)
 	a.publish(m)
-	a.beat(m)
 	a.tick(m)
 	if m.shown {
-		a.list(m, listEvery)
+		a.After(listEvery, &listDue{m})
 	}
 }
 
 // tick goes on whatever the store does, so that a leader that is cut off steps down.
 func (a *Actor) tick(m *member) {
-	a.later(m.Timeout/beatsPerTimeout, m.Timeout, func(context.Context) func() {
-		return func() {
-			if m.Term != 0 && time.Until(m.lapses) < m.Timeout/beatsPerTimeout {
-				a.stand(m, fabric.Membership{Timeout: m.Timeout})
-			}
-			a.beat(m)
-			a.tick(m)
-		}
-	})
+	if m.Term != 0 && time.Until(m.expires) < m.Timeout/beatsPerTimeout {
+		a.setMembership(m, fabric.Membership{Timeout: m.Timeout})
+	}
+	a.beat(m)
+	a.After(m.Timeout/beatsPerTimeout, &beatDue{m})
 }
 
 func (a *Actor) beat(m *member) {
@@ -134,30 +159,37 @@ func (a *Actor) beat(m *member) {
 		return
 	}
 	m.beating = true
-	a.later(0, m.Timeout/beatsPerTimeout, func(ctx context.Context) func() {
+	a.CallStore(m.Timeout/beatsPerTimeout, func(ctx context.Context) messages.Message {
 		host, _ := os.Hostname()
-		sent, self := time.Now(), fabric.Gateway{ID: a.ID, Host: host, Mount: a.Mount, PID: os.Getpid(), Realtime: a.Recorder.Status().Fleet.Realtime}
-		got, err := m.Beat(ctx, self, a.Timeout)
-		return func() {
-			if m.beating = false; err != nil {
-				a.Recorder.Log.Debug().Err(err).Msg("the fleet did not get a beat")
-				return
-			}
-			m.lapses = sent.Add(got.Timeout)
-			a.stand(m, got)
-		}
+		self := fabric.Gateway{ID: a.Gateway, Host: host, Mount: a.Mount, PID: a.Process, Realtime: a.Recorder.Status().Fleet.Realtime}
+		result := &beaten{member: m, sent: time.Now()}
+		result.got, result.err = m.store.Beat(ctx, self, a.Timeout)
+		return result
 	})
 }
 
-func (a *Actor) stand(m *member, got fabric.Membership) {
-	changed := got.NewSession || got.Term != m.Term
-	if m.Membership = got; changed {
-		a.links.Send(messages.Audit, &messages.NewStanding{})
-		a.Recorder.Log.Info().Str("role", m.role()).Uint64("term", m.Term).Bool("newSession", m.NewSession).Msg("fleet.role")
-		a.listOnce(m, 0, func() {})
+func (a *Actor) beaten(m *beaten) {
+	m.beating = false
+	if m.err != nil {
+		a.Recorder.Log.Debug().Err(m.err).Msg("the fleet did not get a beat")
+		return
 	}
-	if a.publish(m); m.Term != 0 && !m.maintaining {
-		a.maintain(m, m.Timeout/2)
+	m.expires = m.sent.Add(m.got.Timeout)
+	a.setMembership(m.member, m.got)
+}
+
+func (a *Actor) setMembership(m *member, got fabric.Membership) {
+	changed := got.NewSession || got.Term != m.Term
+	m.Membership = got
+	if changed {
+		a.Send(messages.Audit, &messages.RoleChanged{})
+		a.Recorder.Log.Info().Str("role", m.role()).Uint64("term", m.Term).Bool("newSession", m.NewSession).Msg("fleet.role")
+		a.list(m, false)
+	}
+	a.publish(m)
+	if m.Term != 0 && !m.maintaining {
+		m.maintaining = true
+		a.After(m.Timeout/2, &maintainDue{m, m.Term})
 	}
 }
 
@@ -171,45 +203,38 @@ func (m *member) role() string {
 func (a *Actor) publish(m *member) {
 	if m.shown {
 		a.Recorder.Update(func(s *observability.Status) {
-			s.Fleet.ID, s.Fleet.Role, s.Fleet.Term, s.Fleet.TimeoutMs = a.ID, m.role(), m.Term, m.Timeout.Milliseconds()
+			s.Fleet.ID, s.Fleet.Role, s.Fleet.Term, s.Fleet.TimeoutMs = a.Gateway, m.role(), m.Term, m.Timeout.Milliseconds()
 		})
 	}
 }
 
-func (a *Actor) maintain(m *member, delay time.Duration) {
-	term := m.Term
-	m.maintaining = true
-	a.later(delay, maintainFor, func(ctx context.Context) func() {
-		more, err := m.Maintain(ctx, term)
-		return func() {
-			if err != nil && !errors.Is(err, fabric.ErrNotLeader) {
-				a.Recorder.Log.Debug().Err(err).Msg("a round of the leader's work failed")
-			}
-			if m.maintaining = false; more && err == nil && m.Term == term {
-				a.maintain(m, busyRest)
-			}
-		}
+func (a *Actor) maintained(m *maintained) {
+	if m.err != nil && !errors.Is(m.err, fabric.ErrNotLeader) {
+		a.Recorder.Log.Debug().Err(m.err).Msg("a round of the leader's work failed")
+	}
+	m.maintaining = m.more && m.err == nil && m.Term == m.term
+	if m.maintaining {
+		a.After(busyPause, m.maintainDue)
+	}
+}
+
+func (a *Actor) list(m *member, periodic bool) {
+	a.CallStore(m.Timeout, func(ctx context.Context) messages.Message {
+		gateways, err := m.store.Gateways(ctx)
+		return &listed{m, periodic, gateways, err}
 	})
 }
 
-func (a *Actor) list(m *member, delay time.Duration) {
-	a.listOnce(m, delay, func() {
-		a.list(m, max(listEvery, time.Duration(len(a.Recorder.Status().Fleet.Gateways))*listPerGateway))
-	})
-}
-
-// listOnce does not wait for its next beat if nobody leads.
-func (a *Actor) listOnce(m *member, delay time.Duration, then func()) {
-	a.later(delay, m.Timeout, func(ctx context.Context) func() {
-		gateways, err := m.Gateways(ctx)
-		return func() {
-			if then(); err != nil || !m.shown {
-				return
-			}
-			a.Recorder.Update(func(s *observability.Status) { s.Fleet.Gateways = append([]fabric.Gateway{}, gateways...) })
-			if !slices.ContainsFunc(gateways, func(g fabric.Gateway) bool { return g.Leader }) && delay > 0 {
-				a.beat(m)
-			}
-		}
-	})
+// listed does not wait for the next heartbeat if nobody leads.
+func (a *Actor) listed(m *listed) {
+	if m.periodic {
+		a.After(max(listEvery, time.Duration(len(m.gateways))*listPerGateway), &listDue{m.member})
+	}
+	if m.err != nil || !m.shown {
+		return
+	}
+	a.Recorder.Update(func(s *observability.Status) { s.Fleet.Gateways = append([]fabric.Gateway{}, m.gateways...) })
+	if m.periodic && !slices.ContainsFunc(m.gateways, func(g fabric.Gateway) bool { return g.Leader }) {
+		a.beat(m.member)
+	}
 }

@@ -1,67 +1,81 @@
-// Package lock is the actor for the advisory locks of flock(2) and fcntl(2).
+// Package lock is the actor for the advisory locks of flock(2) and fcntl(2). It is
+// a shell around the state machine of package locks.
 //
-// It grants a lock once no other owner on this mount is in the way, and the
-// store has the mount's claim to it. The first claim on a file is a lease, under
-// which locks cost no call to the store until another mount asks for one.
+// Owns: the mount's locks, the requests that wait for one, and its claims in the store.
 //
-// It receives LockFile from the actor that has the file, after that has committed
-// the file's bytes. The close of a locked file passes it too, since
-// closing drops locks. It
-// sends Granted, Fence and LocksLost back, and SaveFiles before another mount
-// may have what this one held.
+// Receives: LockFile from the actor that has the file, once that has committed the
+// file's bytes; and from the adapter Interrupt, and the Flush and Closed of a locked
+// file, since closing drops locks.
 //
-// Its state is the locks, which are in the ledger, and the requests that wait.
-// A restart gives up the leases, lists the locks to the store again, and asks
-// whether their handles are still open. The adapter repeats a wait that is lost.
+// Sends: Granted, Fence, LocksLost and CheckHandle to the file's actor, and SaveFiles
+// to the files actor before another mount may have what this one held.
+//
+// A restart reads the locks from the ledger, gives up the leases, lists the locks to
+// the store again, and asks whether their handles are still open.
 package lock
 
 import (
+	"cmp"
+	"context"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
+	"go.opentelemetry.io/otel/attribute"
 
+	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/machine"
+	"github.com/fabricfs/fabricfs/internal/machine/locks"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// Config is what every life of the actor is given.
-type Config struct {
-	Backend  fabric.Backend
-	Ledger   *ledger.Ledger
-	Recorder *observability.Recorder
-	Slots    *messages.Slots
-	// Gateway is the mount's ID in its fleet.
-	Gateway string
-}
+const (
+	// pollEvery finds a session that has ended, and stands in for a missed notification.
+	pollEvery = 250 * time.Millisecond
+	// usedCounter is the ledger's word that is not zero once the mount has had a lock.
+	usedCounter = 0
+)
 
-// Actor is one life of the lock actor.
+// Actor is one incarnation of the lock actor.
 type Actor struct {
-	Config
-	links messages.Links
-	book  *ledger.Book
+	actors.Env
+	locks *locks.Machine
+	// stores has nil for a shard without locks.
+	stores []fabric.Locks
+	// changed has each store's notification, taken before it was last polled.
+	changed []<-chan struct{}
 
-	shards []*shard
-	files  map[messages.LockKey]*file
-	// locked has the nodes through which locks are held. A node keeps its file through a rename.
-	locked  map[messages.NodeID]*file
-	ticking bool
-
-	status, published observability.Locks
+	section   *ledger.Section
+	table     ledger.Table[*record]
+	records   map[messages.LockKey]*record
+	published observability.Locks
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Actor {
-	a := &Actor{Config: cfg, links: links, files: map[messages.LockKey]*file{}, locked: map[messages.NodeID]*file{}}
-	for _, backend := range routed.Shards(cfg.Backend) {
-		var s *shard
-		if store, ok := backend.(fabric.Locks); ok {
-			s = &shard{store: store, round: 1}
-		}
-		a.shards = append(a.shards, s)
+type record struct {
+	ledger.Row
+	locks.Record
+}
+
+// polled is a worker's result.
+type polled struct {
+	*locks.Polled
+	changed <-chan struct{}
+}
+
+// New returns an incarnation of the actor.
+func New(env actors.Env) *Actor {
+	a := &Actor{Env: env, records: map[messages.LockKey]*record{}}
+	for _, shard := range routed.Shards(env.Backend) {
+		store, _ := shard.(fabric.Locks)
+		a.stores, a.changed = append(a.stores, store), append(a.changed, nil)
 	}
+	a.locks = locks.New(locks.Config{Gateway: env.Gateway, Deadlines: env.Slots.Deadlines, Shards: len(a.stores), ShardOf: func(space string) (int, bool) {
+		shard := routed.ShardOf(env.Backend, space)
+		return shard, a.stores[shard] != nil
+	}})
 	return a
 }
 
@@ -70,72 +84,145 @@ func (a *Actor) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
 		a.recover()
-	case *actor.Restarting:
-		a.failAll(messages.ErrCrashed)
-		return
-	case *actor.Stopping:
-		a.failAll(messages.ErrNoLocks)
-		return
 	case *messages.Flush:
 		a.flush(m)
-	case *messages.Closed:
-		a.closed(m)
 	case *messages.LockFile:
-		a.request(m)
-	case *messages.Interrupt:
-		a.interrupt(m.Unique)
-	case *messages.Restarted:
-		a.restarted(m.Actor)
-	case *revoked:
-		a.revoke(m)
-	case *saved:
-		a.saved(m)
-	case *claimed:
-		a.claimed(m)
-	case *surveyed:
-		a.surveyed(m)
-	case *resumed:
-		a.advance(m.file)
-	case *tick:
-		a.tick()
+		if m.Unlocks() {
+			m.Advance(messages.Running) // no signal ends it now
+		} else {
+			m.Advance(messages.Queued)
+		}
+		a.locks.Step(time.Now(), m)
+	case *polled:
+		a.changed[m.Shard] = m.changed
+		a.locks.Step(time.Now(), m.Polled)
+	case messages.Message:
+		a.locks.Step(time.Now(), m)
 	default:
 		return
 	}
-	a.publish()
-}
-
-// fileOf returns the file that a request is about, which may be new.
-func (a *Actor) fileOf(node messages.NodeID, key messages.LockKey) *file {
-	if f := a.locked[node]; f != nil {
-		return f
-	}
-	f := a.files[key]
-	if f == nil {
-		f = &file{key: key, used: time.Now()}
-		if key.Space != "" {
-			f.shard = a.shards[routed.ShardOf(a.Backend, key.Space)]
-		}
-		a.files[key] = f
-		a.tickSoon()
-		a.watch(f.shard)
-	}
-	return f
-}
-
-func (a *Actor) failAll(cause error) {
-	for _, f := range a.files {
-		for _, r := range f.queue {
-			r.Fail(cause)
-		}
-		answerAll(f.dropped)
-		answerAll(f.publishing)
-	}
-}
-
-func (a *Actor) publish() {
-	a.status.Files = len(a.files)
-	if status := a.status; status != a.published {
+	if status := a.locks.Status(); status != a.published {
 		a.published = status
 		a.Recorder.Update(func(s *observability.Status) { s.Locks = status })
 	}
+	for _, effect := range a.locks.Take() {
+		a.do(effect)
+	}
+}
+
+func (a *Actor) recover() {
+	a.section = a.Ledger.Open(ledger.Locks)
+	a.table, a.published = ledger.OpenTable[*record](a.section), a.Recorder.Status().Locks
+	var held []locks.Record
+	for _, r := range a.table.Load() {
+		a.records[r.Key], held = r, append(held, r.Record)
+	}
+	a.locks.Restore(time.Now(), held, a.published)
+	for shard, store := range a.stores {
+		if store != nil && a.section.Counter(usedCounter).Load() != 0 {
+			a.locks.Watch(shard) // for the leases on files without locks
+		}
+	}
+}
+
+func (a *Actor) do(effect machine.Effect) {
+	switch e := effect.(type) {
+	case locks.Record:
+		a.save(e)
+	case locks.UndoOnFailure:
+		e.Slot.Advance(messages.Running)
+		e.Slot.OnFailure(func(error) { a.Post(messages.Locks, e.Revoke) }) // to whichever incarnation there is by then
+	case locks.Grant:
+		a.grant(e)
+	case locks.Prolong:
+		e.Slot.SetLimit(e.Limit)
+	case locks.Claim:
+		a.section.Counter(usedCounter).Store(1)
+		a.CallStore(a.Slots.Deadlines.Probe, func(ctx context.Context) messages.Message {
+			e.Answer.Result, e.Answer.Err = a.stores[e.Shard].Claim(ctx, e.Claim)
+			return e.Answer
+		})
+	case locks.Poll:
+		a.poll(e)
+	case locks.SaveFiles:
+		a.Send(messages.Files, &messages.SaveFiles{Slot: a.Slots.Open(messages.OpLock, messages.Origin{}, func(_ messages.Reply, err error) {
+			e.Answer.Err = err
+			a.After(0, e.Answer)
+		})})
+	case locks.Release:
+		a.Send(e.Node.Owner(), a.release(e))
+	case locks.Lost:
+		a.Recorder.Event("lock.lost", attribute.String("file", e.File))
+	default:
+		a.Do(effect)
+	}
+}
+
+func (a *Actor) save(content locks.Record) {
+	r := cmp.Or(a.records[content.Key], &record{})
+	r.Record = content
+	if len(content.Held) == 0 {
+		a.table.Delete(r)
+		delete(a.records, content.Key)
+	} else {
+		a.table.Save(r)
+		a.records[content.Key] = r
+	}
+}
+
+// grant has the file's actor answer, once the mount has caught up with the store.
+func (a *Actor) grant(g locks.Grant) {
+	if m := g.Request; g.Space == "" {
+		m.Answer(messages.Done{})
+	} else {
+		a.Send(messages.Connection, &messages.CatchUp{Request: &messages.Granted{Slot: m.Slot, At: m.At}, To: m.Node.Owner(), Space: g.Space, Always: true})
+	}
+}
+
+func (a *Actor) poll(p locks.Poll) {
+	store, changed := a.stores[p.Answer.Shard], a.changed[p.Answer.Shard]
+	if p.First {
+		changed = store.ClaimsChanged()
+	}
+	a.Go(func(ctx context.Context) messages.Message {
+		select {
+		case <-changed:
+		case <-time.After(pollEvery):
+		case <-ctx.Done():
+			return nil
+		}
+		ctx, cancel := context.WithTimeout(ctx, a.Slots.Deadlines.Probe)
+		defer cancel()
+		result := &polled{Polled: p.Answer, changed: store.ClaimsChanged()}
+		result.Sent = time.Now()
+		result.Claims, result.Err = store.Claims(ctx, a.Gateway)
+		return result
+	})
+}
+
+// flush passes a close on. If the process has locks of fcntl on the file, it
+// loses them once that has its result.
+func (a *Actor) flush(m *messages.Flush) {
+	unlock := a.locks.UnlockAtClose(m)
+	if unlock == nil {
+		a.Send(messages.Receiver(m), m)
+		return
+	}
+	inner := *m
+	inner.Slot = a.Slots.Open(m.Op, m.Origin, func(_ messages.Reply, err error) {
+		unlock.CloseErr = err
+		a.Post(m.Node.Owner(), unlock)
+	})
+	m.Advance(messages.Running)
+	a.Send(messages.Receiver(m), &inner)
+}
+
+// release is sent again if it does not get through, since nobody else would.
+func (a *Actor) release(r locks.Release) *messages.Lock {
+	slot := a.Slots.Open(messages.OpLock, messages.Origin{}, func(_ messages.Reply, err error) {
+		if messages.Lost(err) {
+			a.Post(r.Node.Owner(), a.release(r))
+		}
+	})
+	return &messages.Lock{Slot: slot, At: messages.At{Node: r.Node}, Action: messages.LockRelease, Handle: r.Handle}
 }

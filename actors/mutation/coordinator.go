@@ -1,69 +1,60 @@
 // Package mutation is the coordinator: the actor that orders mutations, limits
-// how many run, and gives each its verdict.
+// how many run, takes each through the stages of package mutationstate, and
+// answers it. One cell, file or directory runs one mutation at a time, in order of
+// arrival. A commit whose outcome is unknown blocks that queue until its receipt
+// settles it, and is never replayed.
 //
-//	queued → validating → cfc-prepared → applying → syncing → projecting → finalizing → succeeded
+// Owns: the queues, the journal of commits, and those that are unsettled.
 //
-// From any stage a mutation may end as failed-known, timed-out-unknown or
-// disconnected-readonly. One cell runs one mutation at a time, in order of
-// arrival. A commit whose outcome is unknown holds its cell until its receipt
-// is settled, and is never replayed.
+// Receives: Mutation, Sync, Reconcile, and the answers to what it sends.
 //
-// It receives Mutation, Prepared, Authorized, Planned, Projected, Finalized, Sync,
-// Reconcile, StateChanged and Restarted. Its state is the queues and the commits
-// in doubt. Every commit is in the ledger before it begins, so a restart settles
-// those that were under way, and answers their callers from the receipts.
+// Sends: Prepare and Project to the mutation's tree, Evaluate to the runtime,
+// Authorize, Landed and Finalize to CFC writeback, and Committed, Trouble and
+// Reconciled to the connection actor.
+//
+// A restart settles the commits in the journal, and answers their callers from the receipts.
 package mutation
 
 import (
-	"container/list"
-	"time"
+	"cmp"
+	"maps"
+	"slices"
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/machine/keyqueue"
+	"github.com/fabricfs/fabricfs/internal/machine/mutationstate"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// Limits on mutations. Past the first two they wait, within their deadlines;
-// past the last they fail.
+// Limits on the mutations that run. The others wait, as far as the mailbox has room.
 const (
 	MaxActive         = 32
 	MaxActivePerSpace = 16
-	MaxWaiting        = 8192
 )
 
-// Config is what every life of the actor is given.
+// Config is what every incarnation is given.
 type Config struct {
-	Backend  fabric.Backend
-	Ledger   *ledger.Ledger
-	Recorder *observability.Recorder
-	// Gateway is the mount's ID in its fleet.
-	Gateway string
-	// Probe bounds a call that asks for a receipt.
-	Probe time.Duration
-	// ChecksLabels is set if the writeback actor has a say in mutations.
+	// ChecksLabels is set if CFC writeback has a say in mutations.
 	ChecksLabels bool
 	// OnStage, if set, is told of every stage entered. It must not block.
 	OnStage func(messages.Stage)
 }
 
-// Coordinator is one life of the actor.
+// Coordinator is one incarnation of the actor.
 type Coordinator struct {
+	actors.Env
 	Config
-	links   messages.Links
 	journal *journal
 	state   messages.ConnectionState
 
-	operations map[*messages.Mutation]*operation
-	arrivals   uint64
-	lines      map[fabric.CellRef]*line
-	// ready holds the lines that wait only for a global or per-space place.
-	ready       list.List
-	active      int
-	activeIn    map[string]int
-	doubts      map[fabric.OpID]*doubt
+	operations  map[*messages.Mutation]*operation
+	arrivals    uint64
+	queues      *keyqueue.Queues[fabric.CellRef, *operation]
+	unsettled   map[fabric.OpID]*unsettled
 	reconciling bool
 	syncs       []*syncPoint
 }
@@ -73,29 +64,31 @@ type operation struct {
 	*messages.Mutation
 	arrival uint64
 	stage   messages.Stage
-	line    *line
-	place   *list.Element // in line.waiting, while queued
-	timer   *time.Timer
-	holds   bool // one of the active places
+	timer   messages.Timer
 
+	// What its stages have left for the next.
 	id        fabric.OpID
-	entry     *entry // in the journal, once a commit has begun
 	prepared  *messages.Prepared
+	commit    fabric.Commit
+	entry     *entry
 	abort     func()
+	conflict  *fabric.ConflictError
 	conflicts int
-	// asked is the question to another actor that is not answered yet.
-	asked messages.Message
-	askee messages.Actor
+	changes   []fabric.Change
+	// position is set instead of changes if only the receipt is known.
+	position fabric.Seq
+
+	// question is the message to another actor that is not answered yet.
+	question messages.Message
+	asked    messages.Actor
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Coordinator {
+// New returns an incarnation of the actor.
+func New(env actors.Env, cfg Config) *Coordinator {
+	limits := keyqueue.Limits[fabric.CellRef]{Active: MaxActive, PerGroup: MaxActivePerSpace, Group: func(cell fabric.CellRef) string { return cell.Space }}
 	return &Coordinator{
-		Config: cfg, links: links, state: messages.Online,
-		operations: map[*messages.Mutation]*operation{},
-		lines:      map[fabric.CellRef]*line{},
-		activeIn:   map[string]int{},
-		doubts:     map[fabric.OpID]*doubt{},
+		Env: env, Config: cfg, state: messages.Online, queues: keyqueue.New[fabric.CellRef, *operation](limits),
+		operations: map[*messages.Mutation]*operation{}, unsettled: map[fabric.OpID]*unsettled{},
 	}
 }
 
@@ -104,32 +97,29 @@ func (c *Coordinator) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
 		c.recover()
-	case *actor.Restarting:
-		c.handOver()
-		return
 	case *actor.Stopping:
-		c.stop()
+		for _, op := range c.inOrder() {
+			c.giveUp(op, mutationstate.Stopping)
+		}
 		return
 	case *messages.Mutation:
 		c.admit(m)
-	case *inherited:
-		c.admit(m.mutation)
 	case *messages.Prepared:
 		c.prepared(m)
 	case *messages.Authorized:
 		c.authorized(m)
-	case *messages.Finalized:
-		c.finalized(m)
 	case *messages.Planned:
 		c.planned(m)
-	case *applied:
-		c.applied(m)
-	case *messages.Projected:
-		c.projected(m)
-	case *overdue:
-		c.overdue(m)
+	case *committed:
+		c.committed(m)
 	case *settled:
 		c.settled(m)
+	case *messages.Projected:
+		c.step(c.operations[m.Mutation], mutationstate.Projected, nil)
+	case *messages.Finalized:
+		c.step(c.operations[m.Mutation], mutationstate.Finalized, nil)
+	case *overdue:
+		c.giveUp(c.operations[m.mutation], mutationstate.Overdue)
 	case *messages.Sync:
 		c.sync(m)
 	case *messages.Reconcile:
@@ -137,7 +127,7 @@ func (c *Coordinator) Receive(ctx actor.Context) {
 	case *messages.StateChanged:
 		c.stateChanged(m.State)
 	case *messages.Restarted:
-		c.restarted(m.Actor)
+		c.askAgain(m.Actor)
 	default:
 		return
 	}
@@ -147,35 +137,46 @@ func (c *Coordinator) Receive(ctx actor.Context) {
 
 func (c *Coordinator) publish() {
 	c.Recorder.Update(func(s *observability.Status) {
-		s.Mutations.InFlight, s.Mutations.Queued = c.active, len(c.operations)-c.active
+		s.Mutations.InFlight, s.Mutations.Queued = c.queues.Active(), len(c.operations)-c.queues.Active()
 		s.Mutations.Committing = c.journal.open
 	})
 }
 
-func (c *Coordinator) enter(op *operation, stage messages.Stage) {
-	op.stage = stage
-	op.Event(string(stage))
-	if c.OnStage != nil {
-		c.OnStage(stage)
-	}
+func (c *Coordinator) inOrder() []*operation {
+	return slices.SortedFunc(maps.Values(c.operations), func(a, b *operation) int { return cmp.Compare(a.arrival, b.arrival) })
 }
 
 func (c *Coordinator) stateChanged(state messages.ConnectionState) {
-	if c.state = state; state != messages.Reconnecting {
+	c.state = state
+	if state != messages.Reconnecting {
 		return
 	}
-	for _, op := range c.operations {
-		if op.stage == messages.StageQueued {
-			c.fail(op, messages.ErrDisconnected)
-		}
+	for _, op := range c.inOrder() {
+		c.step(op, mutationstate.Turn, messages.ErrDisconnected) // which only those that are queued take
 	}
 }
 
-// distrust closes the gate without waiting for the connection actor, so that
+// markSuspect stops admitting without waiting for the connection actor, so that
 // the write after a timeout fails at once.
-func (c *Coordinator) distrust(cause error) {
+func (c *Coordinator) markSuspect(cause error) {
 	if c.state == messages.Online {
 		c.state = messages.Suspect
 	}
-	c.links.Send(messages.Connection, &messages.Trouble{Err: cause})
+	c.Send(messages.Connection, &messages.Trouble{Err: cause})
+}
+
+// askAgain repeats the questions that a crashed actor has not answered.
+func (c *Coordinator) askAgain(who messages.Actor) {
+	for _, op := range c.inOrder() {
+		switch {
+		case op.question == nil || op.asked != who:
+		case op.Once && who == messages.Runtime:
+			c.fail(op, messages.ErrCrashed)
+		default:
+			c.Send(who, op.question)
+		}
+	}
+	if who == messages.Connection && len(c.unsettled) > 0 {
+		c.reconcile()
+	}
 }

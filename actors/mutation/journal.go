@@ -1,6 +1,9 @@
 package mutation
 
 import (
+	"bytes"
+	"slices"
+
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/messages"
@@ -8,51 +11,47 @@ import (
 
 // keepEnded is how many commits stay in the journal after their outcome is
 // known, for requests that are resent because their answer never went out.
-const keepEnded = MaxWaiting
+const keepEnded = 8192
 
 // entry is one commit that has begun.
 type entry struct {
+	ledger.Row
 	id     fabric.OpID
 	unique uint64
-	cell   fabric.CellRef
 	open   bool // its outcome is not known
-	record ledger.Ref
+	cell   fabric.CellRef
 }
 
 // journal is the commits that have begun, kept in the ledger.
 type journal struct {
-	book  *ledger.Book
+	table ledger.Table[*entry]
 	ended []*entry
 	// open counts the entries whose outcome is not known.
 	open int
-	// inherited holds the entries of earlier lives.
+	// inherited holds the entries of earlier incarnations.
 	inherited map[fabric.OpID]*entry
 }
 
-const openField = 0
-
-func openJournal(book *ledger.Book) *journal {
-	j := &journal{book: book, inherited: map[fabric.OpID]*entry{}}
-	for ref, data := range book.All() {
-		r := ledger.Record(data)
-		e := &entry{record: ref, open: r.NextWord() != 0, unique: r.NextWord()}
-		copy(e.id[:], r.NextText())
-		e.cell = fabric.CellRef{Space: r.NextText(), Piece: fabric.PieceID(r.NextText()), Name: fabric.CellName(r.NextText())}
-		if j.inherited[e.id] = e; !e.open {
-			j.ended = append(j.ended, e)
-		} else {
+func openJournal(section *ledger.Section) *journal {
+	j := &journal{table: ledger.OpenTable[*entry](section), inherited: map[fabric.OpID]*entry{}}
+	for _, e := range j.table.Load() {
+		j.inherited[e.id] = e
+		if e.open {
 			j.open++
+		} else {
+			j.ended = append(j.ended, e)
 		}
 	}
+	// IDs rise with time, and the oldest entries go first.
+	slices.SortFunc(j.ended, func(a, b *entry) int { return bytes.Compare(a.id[:], b.id[:]) })
 	return j
 }
 
 func (j *journal) begin(id fabric.OpID, unique uint64, cell fabric.CellRef) *entry {
+	e := &entry{id: id, unique: unique, cell: cell, open: true}
 	j.open++
-	var room [160]byte
-	record := ledger.Record(room[:0]).Word(1).Word(unique).Text(string(id[:])).
-		Text(cell.Space).Text(string(cell.Piece)).Text(string(cell.Name))
-	return &entry{id: id, unique: unique, cell: cell, open: true, record: j.book.Put(record)}
+	j.table.Save(e)
+	return e
 }
 
 // end notes a known outcome. What did not commit leaves no trace.
@@ -63,8 +62,9 @@ func (j *journal) end(e *entry, committed bool) {
 	case e.open:
 		e.open = false
 		j.open--
-		j.book.Field(e.record, openField).Store(0)
-		if j.ended = append(j.ended, e); len(j.ended) > keepEnded {
+		j.table.Save(e)
+		j.ended = append(j.ended, e)
+		if len(j.ended) > keepEnded {
 			j.forget(j.ended[0])
 			j.ended = j.ended[1:]
 		}
@@ -72,10 +72,11 @@ func (j *journal) end(e *entry, committed bool) {
 }
 
 func (j *journal) forget(e *entry) {
-	if j.book.Delete(e.record); e.open {
+	j.table.Delete(e)
+	if e.open {
+		e.open = false
 		j.open--
 	}
-	e.record, e.open = 0, false
 	delete(j.inherited, e.id)
 }
 

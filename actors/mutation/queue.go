@@ -1,23 +1,14 @@
 package mutation
 
 import (
-	"container/list"
 	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/machine/mutationstate"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
-
-// line is one cell's mutations.
-type line struct {
-	cell    fabric.CellRef
-	waiting list.List // of *operation
-	// holders counts the running operation and the commits in doubt.
-	holders int
-	place   *list.Element // in Coordinator.ready
-}
 
 // overdue says that an operation's deadline is about to pass.
 type overdue struct {
@@ -41,19 +32,20 @@ func (c *Coordinator) admit(m *messages.Mutation) {
 		}
 	}
 	if !m.Advance(messages.Queued) {
-		m.Deliver() // an earlier life may have staged the answer
+		m.Deliver() // an earlier incarnation may have had the answer staged
 		return
 	}
 	c.arrivals++
-	op.arrival, op.line = c.arrivals, c.lineOf(m.Cell)
-	c.operations[m] = op
+	op.arrival, c.operations[m] = c.arrivals, op
 	left := time.Until(m.Deadline())
-	op.timer = time.AfterFunc(left-min(left/10, maxHeadStart), func() { c.links.Post(messages.Mutations, &overdue{mutation: m}) })
+	op.timer = c.After(left-min(left/10, maxHeadStart), &overdue{mutation: m})
 	if earlier != nil {
 		c.resume(op, earlier)
 		return
 	}
-	c.enqueue(op, op.line.waiting.PushBack)
+	length := c.queues.Push(m.Cell, op)
+	c.enter(op, messages.StageQueued)
+	c.Recorder.Update(func(s *observability.Status) { s.Mutations.PerCellQueueMax = max(s.Mutations.PerCellQueueMax, length) })
 }
 
 func (c *Coordinator) refusal(m *messages.Mutation) error {
@@ -61,112 +53,40 @@ func (c *Coordinator) refusal(m *messages.Mutation) error {
 	case m.Refusal != nil:
 		return m.Refusal
 	case m.Once && m.State() == messages.Running:
-		return messages.ErrCrashed // an earlier life had started it
+		return messages.ErrCrashed // an earlier incarnation had started it
 	case c.state != messages.Online:
 		return messages.ErrDisconnected
-	case len(c.operations) >= MaxWaiting:
-		return messages.ErrOverloaded
 	}
 	return nil
 }
 
-func (c *Coordinator) enqueue(op *operation, push func(any) *list.Element) {
-	op.place = push(op)
-	c.enter(op, messages.StageQueued)
-	c.review(op.line)
-	length := op.line.waiting.Len()
-	c.Recorder.Update(func(s *observability.Status) {
-		s.Mutations.PerCellQueueMax = max(s.Mutations.PerCellQueueMax, length)
-	})
-}
-
-func (c *Coordinator) lineOf(cell fabric.CellRef) *line {
-	l := c.lines[cell]
-	if l == nil {
-		l = &line{cell: cell}
-		c.lines[cell] = l
-	}
-	return l
-}
-
-// review puts a line where its state says it belongs.
-func (c *Coordinator) review(l *line) {
-	switch canRun := l.holders == 0 && l.waiting.Len() > 0; {
-	case canRun && l.place == nil:
-		l.place = c.ready.PushBack(l)
-	case !canRun && l.place != nil:
-		c.ready.Remove(l.place)
-		l.place = nil
-	}
-	if l.holders == 0 && l.waiting.Len() == 0 {
-		delete(c.lines, l.cell)
-	}
-}
-
-// dispatch starts what the limits allow, the longest-waiting cell first.
+// dispatch starts what the limits allow.
 func (c *Coordinator) dispatch() {
-	for place := c.ready.Front(); place != nil && c.active < MaxActive && c.state == messages.Online; {
-		l, _ := place.Value.(*line)
-		if c.activeIn[l.cell.Space] >= MaxActivePerSpace {
-			place = place.Next()
-			continue
+	for c.state == messages.Online {
+		switch op, found := c.queues.Next(); {
+		case !found:
+			return
+		case op.Advance(messages.Running):
+			c.step(op, mutationstate.Turn, nil)
+		default:
+			c.finish(op) // interrupted
 		}
-		op, _ := l.waiting.Front().Value.(*operation)
-		if op.Advance(messages.Running) {
-			c.occupy(op)
-			c.prepare(op, nil)
-		} else {
-			c.retire(op) // interrupted
-		}
-		place = c.ready.Front()
 	}
 }
 
-func (c *Coordinator) occupy(op *operation) {
-	if op.place != nil {
-		op.line.waiting.Remove(op.place)
-		op.place = nil
-	}
-	op.holds = true
-	op.line.holders++
-	c.active++
-	c.activeIn[op.Cell.Space]++
-	c.review(op.line)
-}
-
-// vacate lets the next mutation of the cell start.
-func (c *Coordinator) vacate(op *operation) {
-	if op.place == nil && !op.holds {
-		return
-	}
-	if op.place != nil {
-		op.line.waiting.Remove(op.place)
-		op.place = nil
-	}
-	if op.holds {
-		op.holds = false
-		op.line.holders--
-		c.active--
-		if c.activeIn[op.Cell.Space]--; c.activeIn[op.Cell.Space] == 0 {
-			delete(c.activeIn, op.Cell.Space)
-		}
-	}
-	c.review(op.line)
-}
-
-// retire sends the operation's answer, which is staged, and forgets it.
-func (c *Coordinator) retire(op *operation) {
+// finish sends the operation's answer, which is staged, and forgets it.
+func (c *Coordinator) finish(op *operation) {
 	op.timer.Stop()
-	c.vacate(op)
+	c.queues.Remove(op)
 	delete(c.operations, op.Mutation)
 	c.publish()
 	op.Deliver()
-	c.syncs = slices.DeleteFunc(c.syncs, func(s *syncPoint) bool { return s.passed(op) })
+	c.syncs = slices.DeleteFunc(c.syncs, func(s *syncPoint) bool { return s.countOff(op) })
 }
 
 func (c *Coordinator) fail(op *operation, err error) {
 	op.Stage(nil, err)
-	c.retire(op)
+	c.finish(op)
 }
 
 // syncPoint is a Sync that waits for the operations that came before it.
@@ -184,8 +104,8 @@ func (c *Coordinator) sync(m *messages.Sync) {
 	c.syncs = append(c.syncs, &syncPoint{Sync: m, arrival: c.arrivals, left: len(c.operations)})
 }
 
-// passed counts an operation off, and reports whether the wait is over.
-func (s *syncPoint) passed(op *operation) bool {
+// countOff reports whether the wait is over.
+func (s *syncPoint) countOff(op *operation) bool {
 	if op.arrival <= s.arrival {
 		s.left--
 	}

@@ -7,17 +7,89 @@ import (
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/machine/mutationstate"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// applied is a worker's result.
-type applied struct {
+// committed is a worker's result.
+type committed struct {
 	messages.OnCleanupLane
 	op      *operation
 	entry   *entry
 	changes []fabric.Change
 	err     error
+}
+
+// labelled reports whether CFC writeback follows a mutation. Only cells have labels.
+func (c *Coordinator) labelled(op *operation) bool {
+	return c.ChecksLabels && op.Tree == messages.CellTree
+}
+
+// step takes an operation, which may have ended, through an event.
+func (c *Coordinator) step(op *operation, event mutationstate.Event, err error) {
+	if op == nil || c.operations[op.Mutation] != op {
+		return
+	}
+	state := mutationstate.Mutation{Stage: op.stage, Labelled: c.labelled(op), Once: op.Once, Answered: op.Decided(), Refusal: op.Refusal}
+	next := state.Next(event, err)
+	if next.Stage != op.stage {
+		op.question = nil
+		c.enter(op, next.Stage)
+	}
+	switch next.Action {
+	case mutationstate.Ignore:
+	case mutationstate.Prepare:
+		op.CancelCommit()
+		c.ask(op, op.Projector(), &messages.Prepare{Mutation: op.Mutation, Conflict: op.conflict, Conflicts: op.conflicts})
+	case mutationstate.Authorize:
+		c.ask(op, messages.Writeback, &messages.Authorize{Mutation: op.Mutation, Need: op.prepared.Need})
+	case mutationstate.Plan:
+		c.plan(op)
+	case mutationstate.Commit:
+		c.commit(op)
+	case mutationstate.Settle:
+		c.awaitReceipt(op)
+	case mutationstate.Requeue:
+		op.id, op.entry = fabric.NewOpID(), nil
+		op.CancelCommit()
+		op.Identify(op.id)
+		c.queues.Requeue(op.Cell, op)
+	case mutationstate.Project:
+		c.project(op)
+	case mutationstate.Finalize:
+		c.ask(op, messages.Writeback, &messages.Finalize{Mutation: op.Mutation})
+	case mutationstate.Succeed:
+		c.Recorder.Succeeded(op.id)
+		c.finish(op)
+	case mutationstate.Fail:
+		c.fail(op, next.Err)
+	case mutationstate.Abandon:
+		c.abandon(op, fmt.Errorf("a commit was not confirmed by its deadline of %s", op.Deadline().Sub(op.Started)))
+	case mutationstate.FailLanded:
+		c.noteOutcome(op.id, true)
+		c.fail(op, next.Err)
+	}
+}
+
+// giveUp repeats its event until the operation has ended.
+func (c *Coordinator) giveUp(op *operation, event mutationstate.Event) {
+	for op != nil && c.operations[op.Mutation] == op {
+		c.step(op, event, nil)
+	}
+}
+
+func (c *Coordinator) enter(op *operation, stage messages.Stage) {
+	op.stage = stage
+	op.Event(string(stage))
+	if c.OnStage != nil {
+		c.OnStage(stage)
+	}
+}
+
+func (c *Coordinator) ask(op *operation, who messages.Actor, question messages.Message) {
+	op.question, op.asked = question, who
+	c.Send(who, question)
 }
 
 // at returns the mutation's operation if it is at the stage.
@@ -28,174 +100,122 @@ func (c *Coordinator) at(stage messages.Stage, m *messages.Mutation) *operation 
 	return nil
 }
 
-func (c *Coordinator) ask(op *operation, who messages.Actor, question messages.Message) {
-	op.asked, op.askee = question, who
-	c.links.Send(who, question)
-}
-
-func (c *Coordinator) prepare(op *operation, conflict *fabric.ConflictError) {
-	c.enter(op, messages.StageValidating)
-	c.ask(op, op.Projector(), &messages.Prepare{Mutation: op.Mutation, Conflict: conflict, Conflicts: op.conflicts})
-}
-
 func (c *Coordinator) prepared(m *messages.Prepared) {
-	op := c.at(messages.StageValidating, m.Mutation)
+	op, event := c.at(messages.StageValidating, m.Mutation), mutationstate.Prepared
 	if op == nil {
 		return
+	} else if len(m.Need.Claims) > 0 {
+		event = mutationstate.PreparedWithClaims
 	}
-	if op.asked = nil; m.Err != nil {
-		c.fail(op, m.Err)
+	op.prepared = m
+	c.step(op, event, m.Err)
+}
+
+func (c *Coordinator) authorized(m *messages.Authorized) {
+	op := c.at(messages.StageCFCPrepared, m.Mutation)
+	if op == nil || op.question != m.Question {
 		return
 	}
-	if op.prepared = m; len(m.Need.Claims) > 0 {
-		c.authorize(op)
-	} else {
-		c.plan(op)
+	if labelling := op.prepared.Labelling; labelling != nil {
+		labelling.Marks, labelling.Checked = m.Marks, m.Checked
 	}
+	c.step(op, mutationstate.Authorized, m.Err)
 }
 
 func (c *Coordinator) plan(op *operation) {
-	m := op.prepared
-	c.enter(op, messages.StageApplying)
+	planner := op.prepared.Planner
 	plan := func() *messages.Planned {
-		commit, err := m.Planner.Plan()
-		return &messages.Planned{Mutation: m.Mutation, Commit: commit, Err: err}
+		commit, err := planner.Plan()
+		return &messages.Planned{Mutation: op.Mutation, Commit: commit, Err: err}
 	}
-	if evaluation, live := m.Planner.(layout.Evaluation); live {
-		c.ask(op, messages.Runtime, &messages.Evaluate{Mutation: m.Mutation, Evaluation: evaluation})
-	} else if layout.IsQuick(m.Planner) {
+	if evaluation, live := planner.(layout.Evaluation); live {
+		c.ask(op, messages.Runtime, &messages.Evaluate{Mutation: op.Mutation, Evaluation: evaluation})
+	} else if layout.IsQuick(planner) {
 		c.planned(plan())
 	} else {
-		c.links.Go(func(context.Context) messages.Message { return plan() })
+		c.Go(func(context.Context) messages.Message { return plan() })
 	}
 }
 
 func (c *Coordinator) planned(m *messages.Planned) {
-	op := c.at(messages.StageApplying, m.Mutation)
-	switch {
+	switch op := c.at(messages.StageApplying, m.Mutation); {
 	case op == nil:
-		return
-	case m.Err != nil:
-		c.fail(op, m.Err)
-		return
-	case !op.BeginCommit():
-		c.retire(op)
-		return
+	case m.Err == nil && !op.BeginCommit():
+		c.finish(op)
+	default:
+		op.commit = m.Commit
+		c.step(op, mutationstate.Planned, m.Err)
 	}
-	commit, labelling := m.Commit, op.prepared.Labelling
-	commit.ID, op.asked = op.id, nil
+}
+
+func (c *Coordinator) commit(op *operation) {
+	commit, labelling := op.commit, op.prepared.Labelling
+	commit.ID = op.id
 	if op.Fence != 0 {
 		commit.Fence = fabric.Session{Gateway: c.Gateway, Number: op.Fence}
 	}
-	entry := c.journal.begin(op.id, op.Origin.Unique, op.Cell)
 	aborted, abort := context.WithDeadline(context.Background(), op.Deadline())
-	op.entry, op.abort = entry, abort
-	c.links.Go(func(ctx context.Context) messages.Message {
+	op.entry, op.abort = c.journal.begin(op.id, op.Origin.Unique, op.Cell), abort
+	result := &committed{op: op, entry: op.entry}
+	c.Go(func(ctx context.Context) messages.Message {
 		defer abort()
 		defer context.AfterFunc(ctx, abort)()
-		result := &applied{op: op, entry: entry}
 		if labelling != nil {
-			if commit, result.err = labelling.Complete(commit); result.err != nil {
-				return result
-			}
+			commit, result.err = labelling.Complete(commit)
 		}
-		result.err = c.Recorder.StoreCall(aborted, op.Slot, "commit", func(ctx context.Context) (err error) {
-			result.changes, err = c.Backend.Commit(ctx, commit)
-			return err
-		})
+		if result.err == nil {
+			result.err = c.Recorder.StoreCall(aborted, op.Slot, "commit", func(ctx context.Context) (err error) {
+				result.changes, err = c.Backend.Commit(ctx, commit)
+				return err
+			})
+		}
 		return result
 	})
-	c.enter(op, messages.StageSyncing)
 }
 
-func (c *Coordinator) applied(m *applied) {
+func (c *Coordinator) committed(m *committed) {
 	op, known := m.op, m.err == nil || fabric.NothingApplied(m.err)
-	if d := c.doubts[m.entry.id]; d != nil && known {
-		c.resolve(d, fabric.Receipt{Committed: m.err == nil}) // the call came back after all
+	if u := c.unsettled[m.entry.id]; u != nil && known {
+		c.resolve(u, fabric.Receipt{Committed: m.err == nil}) // the call came back after all
 	}
 	if c.at(messages.StageSyncing, op.Mutation) != op {
 		return
 	}
 	if !known {
-		c.doubt(m.entry, op, m.err)
+		c.block(m.entry).cause = m.err
+		c.step(op, mutationstate.Unconfirmed, nil)
 		return
 	}
 	c.journal.end(m.entry, m.err == nil)
-	conflict, conflicted := errors.AsType[*fabric.ConflictError](m.err)
-	switch {
-	case m.err == nil:
-		c.project(op, m.changes, 0)
-	case conflicted:
-		// Nothing was applied, so planning again is no replay.
-		op.conflicts++
-		op.CancelCommit()
-		c.prepare(op, conflict)
-	case errors.Is(m.err, fabric.ErrUnavailable):
-		c.distrust(m.err)
-		c.fail(op, m.err)
-	default:
-		c.fail(op, m.err)
+	if conflict, conflicted := errors.AsType[*fabric.ConflictError](m.err); conflicted {
+		op.conflict, op.conflicts = conflict, op.conflicts+1
+		c.step(op, mutationstate.Conflicted, nil)
+		return
 	}
+	if errors.Is(m.err, fabric.ErrUnavailable) {
+		c.markSuspect(m.err)
+	}
+	op.changes = m.changes
+	c.step(op, mutationstate.Landed, m.err)
 }
 
-func (c *Coordinator) project(op *operation, changes []fabric.Change, await fabric.Seq) {
-	if c.enter(op, messages.StageProjecting); c.labels(op) {
-		c.links.Send(messages.Writeback, &messages.Landed{Mutation: op.Mutation})
+func (c *Coordinator) project(op *operation) {
+	if c.labelled(op) {
+		c.Send(messages.Writeback, &messages.Landed{Mutation: op.Mutation})
 	}
-	c.ask(op, op.Projector(), &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: changes, Await: await})
-	c.announce(op, changes)
-	// The projection takes its messages in order, so the next in line is
-	// prepared against this commit.
-	c.vacate(op)
+	c.ask(op, op.Projector(), &messages.Project{Mutation: op.Mutation, ID: op.id, Changes: op.changes, Await: op.position})
+	c.announce(op)
+	// The tree takes its messages in order, so the next in the queue is prepared against this commit.
+	c.queues.Remove(op)
 }
 
 // announce tells the connection actor of a commit whose positions leave no room for another's.
-func (c *Coordinator) announce(op *operation, changes []fabric.Change) {
-	first := slices.IndexFunc(changes, func(change fabric.Change) bool { return change.Op == op.id })
+func (c *Coordinator) announce(op *operation) {
+	first := slices.IndexFunc(op.changes, func(change fabric.Change) bool { return change.Op == op.id })
 	if first < 0 {
 		return
 	}
-	if own := changes[first:]; int(own[len(own)-1].Seq-own[0].Seq) == len(own)-1 {
-		c.links.Send(messages.Connection, &messages.Committed{Space: op.Cell.Space, First: own[0].Seq, Last: own[len(own)-1].Seq})
-	}
-}
-
-func (c *Coordinator) projected(m *messages.Projected) {
-	if op := c.at(messages.StageProjecting, m.Mutation); op != nil {
-		c.finalize(op)
-	}
-}
-
-func (c *Coordinator) succeed(op *operation) {
-	c.Recorder.Succeeded(op.id)
-	c.retire(op)
-}
-
-func (c *Coordinator) overdue(m *overdue) {
-	op := c.operations[m.mutation]
-	if op == nil {
-		return
-	}
-	switch op.stage {
-	case messages.StageSyncing:
-		if op.abort != nil {
-			op.abort()
-		}
-		c.abandon(op)
-		c.distrust(fmt.Errorf("a commit was not confirmed by its deadline of %s", op.Deadline().Sub(op.Started)))
-		c.fail(op, messages.ErrUnknown)
-	case messages.StageProjecting:
-		if op.Decided() { // only the kernel's caches are slow
-			if c.finalize(op); c.labels(op) {
-				c.succeed(op)
-			}
-			return
-		}
-		c.noteOutcome(op.id, true)
-		c.fail(op, messages.ErrUnknown)
-	case messages.StageFinalizing:
-		c.succeed(op) // the commit stands
-	default:
-		c.fail(op, messages.ErrTimeout)
+	if own := op.changes[first:]; int(own[len(own)-1].Seq-own[0].Seq) == len(own)-1 {
+		c.Send(messages.Connection, &messages.Committed{Space: op.Cell.Space, First: own[0].Seq, Last: own[len(own)-1].Seq})
 	}
 }

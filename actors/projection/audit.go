@@ -1,26 +1,11 @@
 package projection
 
 import (
-	"fmt"
-
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/machine/cellcache"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
-
-// scan needs nothing loaded, so it works whatever is wrong with the cache.
-func (p *Projection) scan(m *messages.Getxattr) error {
-	n := p.nodes.byID[m.Node]
-	switch {
-	case n == nil:
-		return fabric.ErrStale
-	case m.Origin.UID != 0 && m.Origin.UID != p.Owner:
-		return fmt.Errorf("%w: only the mount's owner can scan it", layout.ErrDenied)
-	}
-	m.Reclass(p.Deadlines.Fsync)
-	p.links.Send(messages.Audit, &messages.Scan{Slot: m.Slot, At: n.location()})
-	return nil
-}
 
 // covers takes a whole piece for any part of it, since its cells go together.
 func covers(at layout.Location, space string, piece fabric.PieceID) bool {
@@ -29,34 +14,37 @@ func covers(at layout.Location, space string, piece fabric.PieceID) bool {
 
 func (p *Projection) inventory(m *messages.Inventory) {
 	held := &messages.Holdings{Pass: m.Pass, Catalogs: map[string][]fabric.Piece{}}
-	for place := p.cache.recent.Front(); place != nil && (m.Hottest == 0 || len(held.Cells) < m.Hottest); place = place.Next() {
-		switch it, _ := place.Value.(*item); {
-		case it.missing != nil || !covers(m.At, it.key.space, it.key.piece):
-		case it.key.kind == cellItem:
-			held.Cells = append(held.Cells, it.cell)
+	for it := range p.cache.Recent {
+		if m.Hottest > 0 && len(held.Cells) == m.Hottest {
+			break
+		}
+		switch {
+		case it.Missing != nil || !covers(m.At, it.Key.Space, it.Key.Piece):
+		case it.Key.Kind == cellcache.Cell:
+			held.Cells = append(held.Cells, it.Cell)
 		case m.Hottest > 0:
-		case it.key.kind == pieceItem:
-			held.Pieces = append(held.Pieces, messages.HeldPiece{Space: it.key.space, Piece: it.piece})
-		case it.key.kind == catalogItem:
-			held.Catalogs[it.key.space] = it.catalog.Pieces
-		case it.key.kind == spacesItem:
-			held.Spaces = it.spaces
+		case it.Key.Kind == cellcache.Piece:
+			held.Pieces = append(held.Pieces, messages.HeldPiece{Space: it.Key.Space, Piece: it.Piece})
+		case it.Key.Kind == cellcache.Catalog:
+			held.Catalogs[it.Key.Space] = it.Catalog.Pieces
+		case it.Key.Kind == cellcache.Spaces:
+			held.Spaces = it.Spaces
 		}
 	}
 	if m.Hottest == 0 {
 		p.pieceNodes(m.At, func(space string, n *node) {
 			named := fabric.Piece{ID: fabric.PieceID(n.step.Key), Name: layout.Unescape(n.name)}
-			if it := p.cache.items[pieceKey(space, named.ID)]; n.parent.step.Role == layout.PiecesDir && !n.dropped && (it == nil || it.piece.Name != named.Name) {
+			if it := p.cache.Peek(cellcache.PieceKey(space, named.ID)); n.parent.step.Role == layout.PiecesDir && !n.dropped && (it == nil || it.Piece.Name != named.Name) {
 				held.Pieces = append(held.Pieces, messages.HeldPiece{Space: space, Piece: named, NameOnly: true})
 			}
 		})
 	}
-	p.links.Send(messages.Audit, held)
+	p.Send(messages.Audit, held)
 }
 
 // pieceNodes calls visit for the directories of the pieces that a place covers.
 func (p *Projection) pieceNodes(at layout.Location, visit func(space string, n *node)) {
-	for spaceDir := range p.nodes.root.allChildren() {
+	for spaceDir := range p.root.allChildren() {
 		for list := range spaceDir.allChildren() {
 			for n := range list.allChildren() {
 				if n.step.Role == layout.PieceDir && !n.retired && covers(at, spaceDir.step.Key, fabric.PieceID(n.step.Key)) {
@@ -69,30 +57,27 @@ func (p *Projection) pieceNodes(at layout.Location, visit func(space string, n *
 
 func (p *Projection) repair(m *messages.Repair) {
 	for _, ref := range m.Cells {
-		p.cache.forgetCell(ref)
-		p.outdateCell(ref, nil, nil)
-		p.outdateDerived(fabric.Change{Space: ref.Space, Piece: ref.Piece, Cell: ref.Name})
+		p.cache.ForgetCell(ref)
+		p.invalidateCell(ref, nil, nil)
+		p.invalidateDerived(fabric.Change{Space: ref.Space, Piece: ref.Piece, Cell: ref.Name})
 	}
-	if p.apply(m.Listings); m.Evicted != nil {
-		p.outdateEvicted(*m.Evicted)
+	p.apply(m.Listings)
+	if m.Evicted != nil {
+		p.invalidateEvicted(*m.Evicted)
 	}
 	repaired := &messages.Repaired{Pass: m.Pass, ScanReport: messages.ScanReport{Repaired: len(m.Cells) + len(m.Listings)}}
-	p.stale.Awaited = len(p.stale.Entries) > 0
-	if p.invalidate(func() { p.links.Post(messages.Audit, repaired) }) {
-		p.links.Send(messages.Audit, repaired)
-	}
+	p.Stale.Awaited = len(p.Stale.Entries) > 0
+	p.InvalidateThenSend(messages.Audit, repaired)
 }
 
-// outdateEvicted also covers the loads under way, which the comparison has not seen.
-func (p *Projection) outdateEvicted(at layout.Location) {
-	for key, l := range p.cache.loads {
-		l.outdated = l.outdated || covers(at, key.space, key.piece)
-	}
+// invalidateEvicted also covers the loads under way, which the comparison has not seen.
+func (p *Projection) invalidateEvicted(at layout.Location) {
+	p.cache.MarkLoadsOutdated(func(key cellcache.Key) bool { return covers(at, key.Space, key.Piece) })
 	p.pieceNodes(at, func(space string, piece *node) {
 		for child := range piece.allChildren() {
 			// A load ahead of the feed may be newer than what the kernel was told before.
-			if it := p.cache.items[cellKey(child.location().Ref())]; it == nil || it.loadedAt > p.position(space) {
-				p.outdateAttrs(child)
+			if it := p.cache.Peek(cellcache.CellKey(child.Location().Ref())); it == nil || it.LoadedAt > p.position(space) {
+				p.invalidateAttrs(child)
 			}
 		}
 	})

@@ -2,19 +2,21 @@ package projection
 
 import (
 	"slices"
+	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/machine/cellcache"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
 
 func (p *Projection) changed(m *messages.Changed) {
-	defer close(m.Applied)
 	if m.Gap {
-		p.cache.forgetAll()
-		p.outdateAll(true)
-		p.pins.stampAll(fabric.CellRef{})
+		p.cache.ForgetAll(time.Now())
+		p.invalidateAll(true)
+		p.stampAll(fabric.CellRef{})
 		p.positions[m.Shard] = 0 // the store may have been put back to an earlier state
 	}
 	p.apply(m.Changes)
@@ -22,66 +24,86 @@ func (p *Projection) changed(m *messages.Changed) {
 		p.countPieces(change)
 	}
 	p.advance(m.Shard, m.Position)
+	p.Send(messages.Connection, &messages.Applied{Shard: m.Shard, Position: m.Position})
+}
+
+func (p *Projection) position(space string) fabric.Seq {
+	return p.positions[routed.ShardOf(p.Backend, space)]
+}
+
+// advance notes how far a shard's feed has come.
+func (p *Projection) advance(shard int, position fabric.Seq) {
+	p.positions[shard] = max(p.positions[shard], position)
+	behind := p.behindFeed
+	p.behindFeed = nil
+	for _, m := range behind {
+		p.Retry(m)
+	}
+}
+
+func (p *Projection) awaitFeed(m messages.Message) error {
+	p.behindFeed = messages.AppendWaiter(p.behindFeed, m)
+	return park(m)
 }
 
 // apply takes changes from a commit or from the feed. It may see one twice.
 func (p *Projection) apply(changes []fabric.Change) {
 	for _, change := range changes {
 		switch {
-		case !p.cache.inReach(change.Space), change.Kind == fabric.FilesChanged, change.Kind == fabric.Hidden:
+		case !p.cache.InReach(change.Space), change.Kind == fabric.FilesChanged, change.Kind == fabric.Hidden:
 		case change.Kind == fabric.CellChanged:
 			p.applyToCell(change)
 		default:
 			if change.Kind == fabric.PieceDeleted {
-				p.gaps.clear(layout.Location{Piece: change.Piece})
+				p.planner.Gaps.Clear(layout.Location{Piece: change.Piece})
 			}
-			p.cache.forgetListing(change)
-			p.outdateListing(change)
+			p.cache.ForgetListing(change, time.Now())
+			p.invalidateListing(change)
 		}
 	}
-	p.evict()
+	p.saveGaps()
+	p.trimCache()
 }
 
 func (p *Projection) applyToCell(change fabric.Change) {
-	p.followPins(change)
-	p.gaps.land(change.Op, change.Ref(), change.Previous)
-	p.gaps.follow(change)
-	p.noteRewrites(change)
-	value, news := p.cache.advanceCell(change)
+	p.moveHandles(change)
+	p.planner.Follow(change)
+	value, news := p.cache.Advance(change)
 	if !news || change.Cell == fabric.Labels {
 		return
 	}
-	p.outdateDerived(change)
+	p.invalidateDerived(change)
 	for i, patch := range change.Patches {
 		if i > 0 && patch.Op == fabric.Move && slices.Equal(patch.From, change.Patches[i-1].From) {
 			continue // an insertion repeats one move
 		}
 		if patch.Op != fabric.Remove {
-			p.outdateCell(change.Ref(), patch.Path, value)
+			p.invalidateCell(change.Ref(), patch.Path, value)
 		}
 		if vacated := patch.Vacates(); patch.Renumbers || vacated != nil && p.hasGaps(change.Ref(), vacated.Parent()) {
-			p.outdateCell(change.Ref(), vacated.Parent(), value)
+			p.invalidateCell(change.Ref(), vacated.Parent(), value)
 		} else if vacated != nil {
-			p.outdateCell(change.Ref(), vacated, value)
+			p.invalidateCell(change.Ref(), vacated, value)
 		}
 	}
 }
 
 func (p *Projection) hasGaps(ref fabric.CellRef, path fabric.Path) bool {
-	return len(p.gaps.of(layout.Location{Role: layout.Value, Piece: ref.Piece, Cell: ref.Name, Path: path})) > 0
+	return len(p.planner.Gaps.Of(layout.Location{Role: layout.Value, Piece: ref.Piece, Cell: ref.Name, Path: path})) > 0
 }
 
-// outdateDerived covers the files that show a cell other than as its values.
-func (p *Projection) outdateDerived(change fabric.Change) {
+// invalidateDerived covers the files that show a cell other than as its values.
+func (p *Projection) invalidateDerived(change fabric.Change) {
 	p.lists(change.Space, func(list *node) {
 		for piece := range list.childrenAt(string(change.Piece)) {
 			if change.Cell == fabric.Source {
-				p.outdateAttrs(piece)
+				p.invalidateAttrs(piece)
 			}
 			for _, name := range layout.DocumentNames() {
 				for document := range piece.childrenAt(name) {
-					if p.outdateAttr(document); change.Cell == fabric.Source {
-						p.outdateEntry(document) // it may have the other name now
+					p.invalidateAttr(document)
+					if change.Cell == fabric.Source {
+						p.invalidateEntry(document) // it may have the other name now
 					}
 				}
 			}
@@ -92,9 +114,9 @@ func (p *Projection) outdateDerived(change fabric.Change) {
 // countPieces keeps .status honest about a list that is no longer cached.
 func (p *Projection) countPieces(change fabric.Change) {
 	switch {
-	case !p.cache.inReach(change.Space):
+	case !p.cache.InReach(change.Space):
 	case change.Kind == fabric.SpaceCreated:
-		p.load(spacesKey())
+		p.load(cellcache.SpacesKey())
 	case change.Kind == fabric.PieceCreated || change.Kind == fabric.PieceDeleted:
 		p.Recorder.Update(func(s *observability.Status) {
 			if status, ok := s.Spaces[change.Space]; ok {
@@ -107,7 +129,7 @@ func (p *Projection) countPieces(change fabric.Change) {
 
 // lists calls visit for the nodes of a space's pieces and entities directories.
 func (p *Projection) lists(space string, visit func(*node)) {
-	for spaceDir := range p.nodes.root.childrenAt(space) {
+	for spaceDir := range p.root.childrenAt(space) {
 		for list := range spaceDir.allChildren() {
 			if list.kind == layout.Dir {
 				visit(list)
@@ -116,37 +138,37 @@ func (p *Projection) lists(space string, visit func(*node)) {
 	}
 }
 
-func (p *Projection) outdateListing(change fabric.Change) {
+func (p *Projection) invalidateListing(change fabric.Change) {
 	if change.Kind == fabric.SpaceCreated {
-		p.outdateAttr(p.nodes.root)
-		for child := range p.nodes.root.allChildren() {
-			p.outdateAttr(child)
+		p.invalidateAttr(p.root)
+		for child := range p.root.allChildren() {
+			p.invalidateAttr(child)
 		}
 	}
 	p.lists(change.Space, func(list *node) {
-		p.outdateAttr(list)
+		p.invalidateAttr(list)
 		for _, name := range list.step.Role.FixedNames() {
 			for generated := range list.childrenAt(name) {
-				p.outdateAttr(generated)
+				p.invalidateAttr(generated)
 			}
 		}
 		for piece := range list.childrenAt(string(change.Piece)) {
-			p.outdatePiece(piece, change)
+			p.invalidatePiece(piece, change)
 		}
 	})
 }
 
-func (p *Projection) outdatePiece(piece *node, change fabric.Change) {
+func (p *Projection) invalidatePiece(piece *node, change fabric.Change) {
 	if change.Kind == fabric.PieceDeleted {
-		p.outdateAttrs(piece)
-		p.outdateEntry(piece)
+		p.invalidateAttrs(piece)
+		p.invalidateEntry(piece)
 		return
 	}
-	p.outdateAttr(piece)
+	p.invalidateAttr(piece)
 	for child := range piece.allChildren() {
-		p.outdateAttr(child)
+		p.invalidateAttr(child)
 	}
 	if piece.parent.step.Role == layout.PiecesDir && layout.Unescape(piece.name) != change.Name {
-		p.outdateEntry(piece)
+		p.invalidateEntry(piece)
 	}
 }

@@ -3,12 +3,11 @@ package projection
 import (
 	"context"
 	"errors"
-	"fmt"
-	"math/bits"
 	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/machine/cellcache"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
@@ -22,19 +21,10 @@ const (
 	probeLead = 400 * time.Millisecond
 )
 
-// load is one item on its way from the store.
-type load struct {
-	key     itemKey
-	waiters []messages.Message
-	// missed holds the changes to a cell that arrived meanwhile.
-	missed []fabric.Change
-	// outdated is set if the result may miss a change. Those who came after
-	// that change are in later, and get a load of their own.
-	outdated bool
-	later    []messages.Message
-
+// loadCalls is the calls to the store for one load. The first to return ends the others.
+type loadCalls struct {
 	started time.Time
-	// retryAt is when a new caller starts a second call, in case the first hangs.
+	// retryAt is when a new caller starts a further call, in case those before hang.
 	retryAt time.Time
 	done    context.Context
 	finish  context.CancelFunc
@@ -43,208 +33,141 @@ type load struct {
 // loaded is a worker's result.
 type loaded struct {
 	messages.OnCleanupLane
-	load *load
-	item *item
+	load *cellcache.Load
+	item *cellcache.Item
 	err  error
 }
 
-func (l *load) join(m messages.Message) {
-	if l.outdated {
-		l.later = await(l.later, m)
-	} else {
-		l.waiters = await(l.waiters, m)
+// loadIfNeeded parks a message that has met ErrNotLoaded, and returns any other error as it is.
+func (p *Projection) loadIfNeeded(m messages.Message, err error) error {
+	if !errors.Is(err, cellcache.ErrNotLoaded) {
+		return err
 	}
-}
-
-// await adds a message to a list of waiters, and now and then clears out the
-// requests that have timed out.
-func await(waiters []messages.Message, m messages.Message) []messages.Message {
-	if request, ok := m.(messages.Request); ok {
-		request.Token().Advance(messages.Queued)
-	}
-	if bits.OnesCount(uint(len(waiters))) == 1 {
-		waiters = slices.DeleteFunc(waiters, func(w messages.Message) bool {
-			request, ok := w.(messages.Request)
-			return ok && request.Token().Decided()
-		})
-	}
-	return append(waiters, m)
+	p.load(p.cache.Wanted()).Join(m)
+	return park(m)
 }
 
 // load returns the load of an item, started if need be.
-func (p *Projection) load(key itemKey) *load {
-	l, now := p.cache.loads[key], time.Now()
-	coalesced := l != nil
+func (p *Projection) load(key cellcache.Key) *cellcache.Load {
+	l, now := p.cache.Load(key), time.Now()
+	calls, coalesced := p.loads[l]
 	if !coalesced {
-		l = &load{key: key, started: now}
-		l.done, l.finish = context.WithCancel(context.Background())
-		p.cache.loads[key] = l
+		calls = &loadCalls{started: now}
+		calls.done, calls.finish = context.WithCancel(context.Background())
+		p.loads[l] = calls
 	}
-	if !now.Before(l.retryAt) {
-		p.fetch(l)
+	if !now.Before(calls.retryAt) {
+		p.callStore(l)
 	}
 	p.Recorder.Update(func(s *observability.Status) {
-		if s.Rebuilds.Pending = len(p.cache.loads); coalesced {
+		s.Rebuilds.Pending, s.Rebuilds.MaxPending = len(p.loads), max(s.Rebuilds.MaxPending, len(p.loads))
+		if coalesced {
 			s.Rebuilds.Coalesced++
 		} else {
 			s.Rebuilds.Scheduled++
 		}
-		s.Rebuilds.MaxPending = max(s.Rebuilds.MaxPending, s.Rebuilds.Pending)
 	})
-	// Showing a cell takes these as well, and must work while the store is down.
-	for _, name := range [...]fabric.CellName{fabric.Drafts, fabric.Source, fabric.Labels} {
-		if key.name = string(name); key.kind == cellItem && p.cache.items[key] == nil && p.cache.loads[key] == nil {
-			p.load(key)
-		}
+	if companions := p.cache.Companions(key); len(companions) > 0 {
+		p.load(companions[0]) // which goes on with the rest
 	}
 	return l
 }
 
-// restartLoads is for a store that is back: calls made before may never return.
-func (p *Projection) restartLoads() {
-	for _, l := range p.cache.loads {
-		p.fetch(l)
-	}
-}
-
-func (p *Projection) fetch(l *load) {
-	patience := p.Deadlines.Lookup
-	l.retryAt = time.Now().Add(max(patience, min(time.Since(l.started), loadLimit)))
-	key, done, backend, links, inReach := l.key, l.done, p.Backend, p.links, p.cache.inReach
-	p.links.Go(func(ctx context.Context) messages.Message {
-		ctx, cancel := context.WithTimeout(ctx, loadLimit)
+func (p *Projection) callStore(l *cellcache.Load) {
+	calls, limit := p.loads[l], p.Slots.Deadlines.Lookup
+	calls.retryAt = time.Now().Add(max(limit, min(time.Since(calls.started), loadLimit)))
+	p.CallStore(loadLimit, func(ctx context.Context) messages.Message {
+		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
-		defer context.AfterFunc(done, cancel)()
-		slow := time.AfterFunc(max(patience-probeLead, patience/4), func() {
-			links.Post(messages.Connection, &messages.Trouble{Err: messages.Error("a read from the store is overdue"), Doubtful: true})
-		})
-		defer slow.Stop()
-		it, err := read(ctx, backend, key)
-		it.spaces = slices.DeleteFunc(slices.Clone(it.spaces), func(s fabric.Space) bool { return !inReach(s.Name) })
+		defer context.AfterFunc(calls.done, cancel)()
+		defer p.ProbeIfSlow(max(limit-probeLead, limit/4)).Stop()
+		it, err := read(ctx, p.Backend, l.Key)
 		return &loaded{load: l, item: it, err: err}
 	})
 }
 
-func read(ctx context.Context, backend fabric.Backend, key itemKey) (it *item, err error) {
-	it = &item{key: key}
+func read(ctx context.Context, backend fabric.Backend, key cellcache.Key) (it *cellcache.Item, err error) {
+	it = &cellcache.Item{Key: key}
 	open, isOpen := backend.(fabric.Open)
-	switch key.kind {
-	case spacesItem, newSpacesItem:
-		if isOpen && key.kind == newSpacesItem {
-			err = open.OpenSpace(ctx, key.space)
+	switch key.Kind {
+	case cellcache.Spaces, cellcache.NewSpaces:
+		if isOpen && key.Kind == cellcache.NewSpaces {
+			err = open.OpenSpace(ctx, key.Space)
 		}
 		if err == nil {
-			it.spaces, err = backend.Spaces(ctx)
+			it.Spaces, err = backend.Spaces(ctx)
 		}
-	case entitiesItem:
+	case cellcache.Entities:
 		var ids []fabric.PieceID
-		ids, err = open.Entities(ctx, key.space)
-		it.catalog = &layout.Catalog{Pieces: make([]fabric.Piece, len(ids))}
+		ids, err = open.Entities(ctx, key.Space)
+		it.Catalog = &layout.Catalog{Pieces: make([]fabric.Piece, len(ids))}
 		for i, id := range ids {
-			it.catalog.Pieces[i].ID = id
+			it.Catalog.Pieces[i].ID = id
 		}
-	case catalogItem:
+	case cellcache.Catalog:
 		var pieces []fabric.Piece
-		pieces, err = backend.Pieces(ctx, key.space)
-		it.catalog = layout.NewCatalog(pieces)
-	case pieceItem, pieceNameItem:
-		it.piece, err = backend.Piece(ctx, fabric.PieceKey{Space: key.space, ID: key.piece, Name: key.name})
-	case cellItem:
-		it.cell, err = backend.Cell(ctx, fabric.CellRef{Space: key.space, Piece: key.piece, Name: fabric.CellName(key.name)})
-		it.loadedAt = it.cell.Version
+		pieces, err = backend.Pieces(ctx, key.Space)
+		it.Catalog = layout.NewCatalog(pieces)
+	case cellcache.Piece, cellcache.PieceByName:
+		it.Piece, err = backend.Piece(ctx, fabric.PieceKey{Space: key.Space, ID: key.Piece, Name: key.Name})
+	case cellcache.Cell:
+		it.Cell, err = backend.Cell(ctx, fabric.CellRef{Space: key.Space, Piece: key.Piece, Name: fabric.CellName(key.Name)})
 	}
 	if isMissing(err) || errors.Is(err, layout.ErrDenied) {
-		return &item{key: key, missing: err}, nil
+		return &cellcache.Item{Key: key, Missing: err}, nil
 	}
 	return it, err
 }
 
 func (p *Projection) loaded(m *loaded) {
-	l := m.load
-	if p.cache.loads[l.key] != l {
+	calls := p.loads[m.load]
+	if calls == nil {
 		return
 	}
-	delete(p.cache.loads, l.key)
-	l.finish()
-	if m.err != nil {
-		// Not wrapped: whatever the store said, the caller's input is not at fault.
-		err := fmt.Errorf("read from the store: %s", m.err.Error())
-		p.links.Send(messages.Connection, &messages.Trouble{Err: err, Doubtful: true})
-		p.publishLoad(l, m)
-		for _, waiter := range slices.Concat(l.waiters, l.later) {
-			p.refuse(waiter, err)
-		}
+	delete(p.loads, m.load)
+	calls.finish()
+	p.publishLoad(m, time.Since(calls.started))
+	if m.err == nil {
+		p.cache.Finish(m.load, m.item, p.Retry)
+		p.trimCache()
 		return
 	}
-	passing := p.admit(l, m.item)
-	p.publishLoad(l, m)
-	p.cache.outdated = l.outdated
-	for _, waiter := range l.waiters {
-		p.serve(waiter)
+	p.cache.Abandon(m.load)
+	err := p.ReadFailed(m.err)
+	for _, waiter := range slices.Concat(m.load.Waiters, m.load.Later) {
+		p.refuse(waiter, err)
 	}
-	p.cache.outdated = false
-	for _, key := range passing {
-		p.cache.drop(key)
-	}
-	for _, waiter := range l.later {
-		p.serve(waiter)
-	}
-	p.evict()
 }
 
-// admit caches a load's result, and returns the keys that must not stay.
-func (p *Projection) admit(l *load, it *item) (passing []itemKey) {
-	for _, change := range l.missed {
-		if it.missing == nil && change.Seq > it.cell.Version {
-			next, err := it.cell.Advance(change)
-			if l.outdated = l.outdated || err != nil; err == nil {
-				it.cell = next
-			}
-		}
-	}
-	items := []*item{it}
-	switch {
-	case it.missing != nil:
-	case it.key.kind == pieceNameItem:
-		items = append(items, &item{key: pieceKey(it.key.space, it.piece.ID), piece: it.piece})
-	case it.key.kind == newSpacesItem:
-		items = append(items, &item{key: spacesKey(), spaces: it.spaces})
-	}
-	for _, each := range items {
-		if p.cache.put(each); l.outdated || each.missing != nil || each.key.kind == newSpacesItem || each.key.kind == entitiesItem {
-			passing = append(passing, each.key)
-		}
-	}
-	return passing
-}
-
-func (p *Projection) evict() {
-	p.cache.evict(p.pins.beingWritten)
+func (p *Projection) trimCache() {
+	p.cache.Evict(p.isBeingWritten)
 	p.publishMemory()
 }
 
 func (p *Projection) publishMemory() {
 	p.Recorder.Update(func(s *observability.Status) {
-		s.Memory.CacheBytes, s.Memory.CacheBudget, s.Memory.Nodes = p.cache.cost, p.CacheBudget, len(p.nodes.byID)
+		s.Memory.CacheBytes, s.Memory.CacheBudget, s.Memory.Nodes = p.cache.Cost(), p.cache.Budget, len(p.Nodes)
 	})
 }
 
-func (p *Projection) publishLoad(l *load, m *loaded) {
+func (p *Projection) publishLoad(m *loaded, took time.Duration) {
+	key := m.load.Key
 	p.Recorder.Update(func(s *observability.Status) {
-		s.Rebuilds.Pending, s.Rebuilds.LastDurationMs = len(p.cache.loads), time.Since(l.started).Milliseconds()
+		s.Rebuilds.Pending, s.Rebuilds.LastDurationMs = len(p.loads), took.Milliseconds()
 		if m.err != nil {
 			s.Rebuilds.Errors++
 			return
 		}
 		s.Rebuilds.Completed++
-		for _, space := range m.item.spaces {
-			status := s.Spaces[space.Name]
-			status.DID = space.DID
-			s.Spaces[space.Name] = status
+		for _, space := range m.item.Spaces {
+			if status := s.Spaces[space.Name]; p.cache.InReach(space.Name) {
+				status.DID = space.DID
+				s.Spaces[space.Name] = status
+			}
 		}
-		if status := s.Spaces[l.key.space]; m.item.catalog != nil && l.key.kind == catalogItem {
-			status.Pieces, status.PiecesLoaded = len(m.item.catalog.Pieces), true
-			s.Spaces[l.key.space] = status
+		if status := s.Spaces[key.Space]; m.item.Catalog != nil && key.Kind == cellcache.Catalog {
+			status.Pieces, status.PiecesLoaded = len(m.item.Catalog.Pieces), true
+			s.Spaces[key.Space] = status
 		}
 	})
 }

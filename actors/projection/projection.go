@@ -1,15 +1,17 @@
-// Package projection is the actor that shows the store as a tree. It holds only
-// confirmed state: a revision enters from a load, a commit or the change feed.
+// Package projection is the actor that shows the store's spaces, pieces and cells as
+// the tree at the mount's root. It never waits: a message that needs something from
+// the store is parked, and served again once that is loaded.
 //
-// It answers lookups, attributes and opens, tells the handle actor what a
-// handle points at, resolves mutations for the coordinator, and works out what
-// the kernel has to drop when something changes. It never waits: a message that
-// needs something from the store is put aside and served again once that is
-// loaded.
+// Owns: the cache of cells, the nodes of that tree, where each open handle's value
+// is, and the gaps in stable arrays.
 //
-// Its state is the cache of cells and catalogs, the nodes that the kernel
-// knows, a pin for each open handle, and the gaps in stable arrays. A restart reads
-// all but the cache from the ledger, begins with an empty cache, and has the kernel drop its own.
+// Receives: the kernel's requests about those nodes; Refresh and Save from the handle
+// actor; Prepare and Project; Changed; Inventory and Repair; and Permitted and Inspect.
+//
+// Sends: Mutation, Prepared and Projected to the coordinator; Attach, Refreshed and
+// the like to the handle actor; Enter to the other trees; and CFC's requests to writeback.
+//
+// A restart reads all but the cache from the ledger, and has the kernel drop its own.
 package projection
 
 import (
@@ -18,250 +20,234 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/fabricfs/fabricfs/actors"
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/machine/cellcache"
+	"github.com/fabricfs/fabricfs/internal/machine/cellplan"
 	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/internal/procfs"
 	"github.com/fabricfs/fabricfs/messages"
-	"github.com/fabricfs/fabricfs/observability"
 )
 
-// Config is what every life of the actor is given.
+// Config is what every incarnation is given.
 type Config struct {
-	Backend   fabric.Backend
-	Ledger    *ledger.Ledger
-	Recorder  *observability.Recorder
-	Kernel    messages.KernelCache
-	Deadlines messages.Deadlines
+	// Trees are the others that the mount has.
+	Trees []messages.Tree
 	// Spaces, if not empty, are the only ones in reach.
-	Spaces   []string
-	ReadOnly bool
-	Ack      messages.AckMode
+	Spaces []string
+	Ack    messages.AckMode
 	// StableArrays keeps the names of an array's elements when this mount removes one.
 	StableArrays bool
 	CFC          cfc.Policy
 	// Program is the path of the command that scripts call, if it is known.
 	Program string
-	// Owner is the user who, besides root, may read .sync.
-	Owner uint32
 	// CacheBudget is the memory for cells and catalogs, in bytes.
 	CacheBudget int
-	// NodeBudget is the number of nodes past which the kernel is made to forget files.
-	NodeBudget int
 }
 
-// Projection is one life of the actor.
+// Projection is one incarnation of the actor.
 type Projection struct {
-	Config
-	links messages.Links
-	cache *cache
-	nodes *nodeTable
-	pins  *pinTable
-	gaps  *gapTable
+	*vfs.Core[*node, *handle]
+	cfg     Config
+	root    *node
+	cache   *cellcache.Cache
+	planner *cellplan.Planner
+	loads   map[*cellcache.Load]*loadCalls
+	// byPiece has the open handles of each.
+	byPiece   map[fabric.PieceID]*pieceHandles
+	displaced []displaced
+	barriers  barriers
 
-	online bool
+	gapTable   ledger.Table[*gapRecord]
+	gapRecords map[fabric.PieceID]*gapRecord
+
 	// positions has how far each shard's feed has come.
 	positions []fabric.Seq
-	// awaiting holds commits that the feed has yet to bring.
-	awaiting []*messages.Project
-	// behindFeed holds requests to be served again when it has moved on.
+	// behindFeed holds the messages to be served again when one has moved on.
 	behindFeed []messages.Message
-	scopes     cfc.Scopes
-	barriers   barriers
-	ghosts     ghosts
-	vacancies  vacancies
-	plans      plans
-	spellings  spellings
-	// retried has the opens that were given ESTALE for the name of their piece.
-	retried   map[visit]struct{}
-	processes procfs.Processes
-	// fences has the session in which each locked node was locked.
-	fences map[messages.NodeID]int64
-	// stale gathers what the current message outdates in the kernel.
-	stale messages.Invalidation
+	// writable is whether the kernel has been shown the write bits.
+	writable bool
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Projection {
-	return &Projection{
-		Config: cfg, links: links, online: true, cache: newCache(cfg, time.Now()), ghosts: newGhosts(),
-		vacancies: vacancies{byName: map[messages.Name]*vacancy{}}, plans: plans{byID: map[fabric.OpID]*plan{}}, fences: map[messages.NodeID]int64{}, retried: map[visit]struct{}{},
-		positions: make([]fabric.Seq, len(routed.Shards(cfg.Backend))),
+var _ vfs.Tree[*node, *handle] = (*Projection)(nil)
+
+// New returns an incarnation of the actor.
+func New(env actors.Env, shared vfs.Config, cfg Config) *Projection {
+	_, hasEntities := env.Backend.(fabric.Open)
+	p := &Projection{
+		cfg: cfg, writable: true, positions: make([]fabric.Seq, len(routed.Shards(env.Backend))),
+		cache: cellcache.New(cellcache.Config{Reachable: cfg.Spaces, ProgramPath: cfg.Program, HasEntities: hasEntities, Budget: cfg.CacheBudget}, time.Now()),
+		loads: map[*cellcache.Load]*loadCalls{}, byPiece: map[fabric.PieceID]*pieceHandles{}, gapRecords: map[fabric.PieceID]*gapRecord{},
 	}
+	p.Core = vfs.New[*node, *handle](env, shared, messages.CellTree, p)
+	p.planner = cellplan.New(cellplan.Config{
+		Source: p.cache, Nodes: planNodes{p}, SameProcess: (&procfs.Processes{FS: env.Proc}).Same, CFC: cfg.CFC.Mode, StableArrays: cfg.StableArrays,
+	})
+	p.root = &node{kind: layout.Dir, links: links{gaps: p.planner.Gaps}}
+	p.AddRoot(p.root)
+	return p
 }
 
 // Receive implements actor.Actor.
 func (p *Projection) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
-	case *actor.Started:
-		p.gaps = openGapTable(p.Ledger.Open(ledger.Arrays))
-		p.nodes = openNodeTable(p.Ledger.Open(ledger.Nodes), p.gaps)
-		p.pins = openPinTable(p.Ledger.Open(ledger.Pins), p.nodes)
-		p.outdateAll(false)
-		p.load(spacesKey())
 	case *actor.Restarting:
-		p.handOver()
-		return
+		p.repeatReleases()
 	case messages.Message:
+		p.planner.SetTime(time.Now())
 		p.sweepBarriers()
-		p.vacancies.expire()
-		p.serve(m)
-		p.detachDisplaced()
+		p.Retry(m)
+		p.retireDisplaced()
+		p.Invalidate()
 	default:
-		return
-	}
-	p.invalidate(nil)
-}
-
-// errPutAside is the outcome of a message that waits, and will be served again.
-const errPutAside messages.Error = "put aside"
-
-func (p *Projection) serve(m messages.Message) {
-	if request, ok := m.(messages.Request); ok && m.Lane() == messages.Regular && !request.Token().Advance(messages.Validating) {
-		return
-	}
-	switch err := p.try(m); {
-	case errors.Is(err, errNotLoaded):
-		l := p.load(p.cache.wanted)
-		l.join(m)
-	case err != nil && !errors.Is(err, errPutAside):
-		p.refuse(m, err)
+		p.Core.Receive(ctx)
 	}
 }
 
-// try may run several times for one message, so it changes nothing before its
-// last use of the cache.
-func (p *Projection) try(message messages.Message) error {
-	switch m := message.(type) {
+// Recover implements vfs.Tree.
+func (p *Projection) Recover() {
+	p.recoverGaps()
+	p.recoverNodes()
+	p.recoverHandles()
+	p.invalidateAll(false)
+	p.load(cellcache.SpacesKey())
+}
+
+// A message may be served several times, so it changes nothing before its last use of the cache.
+
+// ServeNode implements vfs.Tree.
+func (p *Projection) ServeNode(request messages.NodeRequest, n *node) (reply messages.Reply, err error) {
+	switch m := request.(type) {
 	case *messages.Lookup:
-		return p.lookup(m)
+		reply, err = p.lookup(m, n)
 	case *messages.Getattr:
-		return p.getattr(m)
+		reply, err = p.getattr(m, n)
 	case *messages.Access:
-		return p.access(m)
+		reply, err = messages.Done{}, p.access(m, n)
 	case *messages.Readlink:
-		return p.readlink(m)
+		reply, err = p.readlink(m, n)
 	case *messages.Getxattr:
-		return p.getxattr(m)
+		reply, err = p.getxattr(m, n)
 	case *messages.Listxattr:
-		return p.listxattr(m)
+		reply, err = p.listxattr(m, n)
 	case *messages.Setattr:
-		return p.setattr(m)
+		reply, err = p.setattr(m, n)
 	case *messages.Setxattr:
-		return p.setxattr(m)
+		err = p.setxattr(m, n)
 	case *messages.Open:
-		return p.open(m, 0)
+		reply, err = p.open(m, n, 0)
 	case *messages.Permitted:
-		return p.open(m.Open, m.Handle)
-	case *messages.Survey:
-		return p.survey(m)
-	case *messages.Refresh:
-		return p.refresh(m)
-	case *messages.Release:
-		p.release(m)
-	case *messages.Lock:
-		return p.lock(m)
+		reply, err = p.open(m.Open, n, m.Handle)
+	case *messages.LockFile:
+		err = p.lock(m, n)
 	case *messages.Granted:
-		p.granted(m)
-	case *messages.Fence:
-		p.fence(m)
-	case *messages.LocksLost:
-		p.locksLost(m)
-	case *messages.CheckHandle:
-		p.checkHandle(m)
-	case *messages.Forget:
-		p.forget(m)
+		reply = messages.Done{}
+	default:
+		err = p.submit(m)
+	}
+	return reply, p.loadIfNeeded(request, err)
+}
+
+// ServeHandle implements vfs.Tree.
+func (p *Projection) ServeHandle(request messages.HandleRequest, h *handle) (reply messages.Reply, err error) {
+	switch m := request.(type) {
+	case *messages.Refresh:
+		reply, err = p.refresh(m, h)
+	case *messages.Release:
+		reply, err = messages.Done{}, p.release(m, h)
+	default:
+		err = messages.ErrUnsupported
+	}
+	return reply, p.loadIfNeeded(request, err)
+}
+
+// Serve implements vfs.Tree.
+func (p *Projection) Serve(message messages.Message) (_ messages.Reply, err error) {
+	switch m := message.(type) {
 	case *messages.Sync:
-		p.links.Send(messages.Handles, m)
+		err = p.Pass(messages.Handles, m)
+	case messages.Request:
+		err = p.submit(m)
 	case *messages.Prepare:
-		return p.prepare(m)
+		err = p.prepare(m)
 	case *messages.Project:
 		p.project(m)
-	case *conclusion:
-		return p.conclude(m)
+	case *replyDue:
+		err = p.finishMutation(m)
+	case *messages.Inspect:
+		err = p.inspect(m)
 	case *messages.Changed:
 		p.changed(m)
+	case *messages.Polled:
+		p.advance(m.Shard, m.Position)
 	case *messages.StateChanged:
 		p.stateChanged(m)
-	case *messages.Restarted:
-		if m.Actor == messages.Handles {
-			p.repeatReleases()
-		}
+	case *messages.LocksLost:
+		p.locksLost(m)
+	case *messages.Forget:
+		p.publishMemory()
 	case *messages.Inventory:
 		p.inventory(m)
 	case *messages.Repair:
 		p.repair(m)
-	case *messages.Polled:
-		p.advance(m.Shard, m.Position)
-	case *intent:
-		p.learnIntent(m)
-	case *sweep:
-		p.sweep(m)
 	case *loaded:
 		p.loaded(m)
+	case *intentRead:
+		p.intentRead(m)
+	case *sweep:
+		p.sweep(m)
 	case *barrierCheck:
-		p.recheck(m.barrier)
-	case messages.Request:
-		return p.submit(m)
+		p.checkBarrier(m.barrier)
+	case *releaseOverdue:
+		p.releaseOverdue(m.handle)
 	}
-	return nil
+	if err = p.loadIfNeeded(message, err); err != nil && !errors.Is(err, vfs.ErrParked) {
+		p.refuse(message, err)
+	}
+	return nil, err
 }
 
+// refuse answers a message of any kind with an error.
 func (p *Projection) refuse(message messages.Message, err error) {
 	switch m := message.(type) {
 	case *messages.Prepare:
-		p.links.Send(messages.Mutations, &messages.Prepared{Mutation: m.Mutation, Err: err})
-	case *messages.Survey:
-		p.links.Send(messages.Writeback, &messages.Surveyed{Survey: m, Err: err})
-	case *conclusion:
+		p.Send(messages.Mutations, &messages.Prepared{Mutation: m.Mutation, Err: err})
+	case *messages.Inspect:
+		p.Send(messages.Writeback, &messages.Inspected{Inspect: m, Err: err})
+	case *replyDue:
 		// The commit stands; only the file that it made cannot be shown.
-		m.mutation.Stage(nil, messages.Weighted(err, messages.Quiet))
-		p.links.Send(messages.Mutations, &messages.Projected{Mutation: m.mutation})
+		m.plan.Stage(nil, messages.Weighted(err, messages.Quiet))
+		p.Send(messages.Mutations, &messages.Projected{Mutation: m.plan.Mutation})
 	case messages.Request:
 		m.Token().Fail(err)
 	}
 }
 
-// handOver passes the requests that were put aside to the next life. The
-// coordinator repeats its own questions.
-func (p *Projection) handOver() {
-	waiting := append(p.barriers.waiting(), p.behindFeed...)
-	for _, l := range p.cache.loads {
-		waiting = append(append(waiting, l.waiters...), l.later...)
+// park notes that a message waits, where a signal may end it.
+func park(m messages.Message) error {
+	if request, ok := m.(messages.Request); ok {
+		request.Token().Advance(messages.Queued)
 	}
-	for _, b := range p.barriers.round {
-		if b.final && !crashed(b.slot) {
-			waiting = append(waiting, &messages.Release{Slot: b.slot, On: messages.On{Handle: b.pin.handle}})
-		}
-	}
-	for _, m := range waiting {
-		if _, ok := m.(messages.Request); ok {
-			p.links.Send(messages.Projection, m)
-		}
-	}
+	return vfs.ErrParked
 }
 
 func (p *Projection) stateChanged(m *messages.StateChanged) {
-	if online := m.State == messages.Online; online != p.online {
-		p.online = online
-		p.outdateAttrs(p.nodes.root) // the write bits
+	if p.Online != p.writable {
+		p.writable = p.Online
+		p.invalidateAttrs(p.root)
 	}
 	if m.State == messages.Reconciling {
-		p.restartLoads()
+		for l := range p.loads {
+			p.callStore(l) // the calls made before may never return
+		}
 	}
 	for shard, position := range m.Positions {
 		p.advance(shard, position)
 	}
 }
 
-// writeRefusal returns why nothing can be written now, or nil.
-func (p *Projection) writeRefusal() error {
-	switch {
-	case p.ReadOnly:
-		return messages.ErrReadOnly
-	case !p.online:
-		return messages.ErrDisconnected
-	}
-	return nil
-}
+func isMissing(err error) bool { return errors.Is(err, fabric.ErrNotFound) }

@@ -1,41 +1,41 @@
 package projection
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/machine/cellcache"
+	"github.com/fabricfs/fabricfs/internal/machine/cellplan"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// submit finds the cell that a mutation belongs to, and hands it to the
-// coordinator. Even a refusal goes that way: the request may be one that an
-// earlier process has committed.
+// submit finds the cell that a mutation belongs to, and hands it to the coordinator.
 func (p *Projection) submit(request messages.Request) error {
 	m := &messages.Mutation{Slot: request.Token(), Request: request}
 	err := p.route(m)
-	refusal := p.writeRefusal()
-	if errors.Is(err, errPutAside) || (errors.Is(err, errNotLoaded) && refusal == nil) {
+	refusal := p.WriteRefusal()
+	if errors.Is(err, vfs.ErrParked) || (errors.Is(err, cellcache.ErrNotLoaded) && refusal == nil) {
 		return err
 	}
 	p.classify(m)
-	if m.Refusal = err; refusal != nil {
-		m.Refusal = refusal
-	}
-	p.links.Send(messages.Mutations, m)
-	return nil
+	m.Refusal = cmp.Or(refusal, err)
+	return p.Submit(m)
 }
 
 // classify gives a mutation the deadline of the file that it writes. In a live
-// piece, whatever changes the input or the result stands in one line.
+// piece, whatever changes the input or the result is in one queue.
 func (p *Projection) classify(m *messages.Mutation) {
-	switch m.Once = m.Step.Role == layout.Handler; {
+	m.Once = m.Step.Role == layout.Handler
+	switch {
 	case m.Once:
-		m.Reclass(p.Deadlines.Handler)
+		m.SetLimit(p.Slots.Deadlines.Handler)
 	case m.Step.Role == layout.SourceFile:
-		m.Reclass(p.Deadlines.SourceWrite)
+		m.SetLimit(p.Slots.Deadlines.SourceWrite)
 	}
 	pattern, _ := layout.PatternAt(p.cache, layout.Location{Space: m.Cell.Space, Piece: m.Cell.Piece})
 	if m.Cell.Name == fabric.Source || m.Cell.Name == fabric.Result && pattern.Live() {
@@ -48,9 +48,9 @@ func (p *Projection) route(m *messages.Mutation) (err error) {
 	case *messages.Save:
 		return p.routeSave(m, r)
 	case *messages.Truncate:
-		return p.routeNode(m, p.nodes.byID[r.Node])
+		return p.routeNode(m, p.Nodes[r.Node])
 	case *messages.Setattr:
-		return p.routeNode(m, p.nodes.byID[r.Node])
+		return p.routeNode(m, p.Nodes[r.Node])
 	case *messages.Create:
 		if layout.IsEditorProbe(r.Name.Name, r.Flags.Exclusive) {
 			return messages.Weighted(fmt.Errorf("%w: an editor's own files do not belong in a cell", layout.ErrDenied), messages.Quiet)
@@ -65,10 +65,11 @@ func (p *Projection) route(m *messages.Mutation) (err error) {
 	case *messages.Remove:
 		m.Step, err = p.routeName(m, r.Name)
 	case *messages.Apply:
-		if m.Cell.Space = r.Commit.Space; !p.cache.inReach(r.Commit.Space) {
-			return errOutOfReach()
+		m.Cell.Space = r.Commit.Space
+		if !p.cache.InReach(r.Commit.Space) {
+			return cellplan.ErrOutOfReach()
 		}
-		m.Reclass(max(p.Deadlines.CellWrite, p.Deadlines.SourceWrite))
+		m.SetLimit(max(p.Slots.Deadlines.CellWrite, p.Slots.Deadlines.SourceWrite))
 	case *messages.Rename:
 		return p.routeRename(m, r)
 	default:
@@ -78,22 +79,20 @@ func (p *Projection) route(m *messages.Mutation) (err error) {
 }
 
 func (p *Projection) routeNode(m *messages.Mutation, n *node) error {
-	if n == nil {
-		return fabric.ErrStale
-	}
-	m.Describe(n.path())
-	m.Cell = n.location().Ref()
-	return p.passBarriers(m.Request, n.location())
+	m.Cell = n.Location().Ref()
+	return p.passBarriers(m.Request, n.Location())
 }
 
 func (p *Projection) routeName(m *messages.Mutation, name messages.Name) (layout.Step, error) {
-	parent, step, at, err := p.place(name)
+	parent := p.Nodes[name.Parent]
+	_, step, at, err := p.planner.Place(name)
 	if parent == nil {
 		return step, err
 	}
 	m.Describe(parent.path(name.Name))
-	if m.Cell = at.Ref(); isMissing(err) && !parent.step.Role.InCell() {
-		// A new name, outside any cell. It stands in a line of its own.
+	m.Cell = at.Ref()
+	if isMissing(err) && !parent.step.Role.InCell() {
+		// A new name, outside any cell, has a queue of its own.
 		m.Cell.Name = fabric.CellName(name.Name)
 		return layout.Step{}, nil
 	}
@@ -104,32 +103,32 @@ func (p *Projection) routeName(m *messages.Mutation, name messages.Name) (layout
 }
 
 func (p *Projection) routeSave(m *messages.Mutation, save *messages.Save) error {
-	opened := p.pins.byHandle[save.Handle]
-	if opened == nil {
+	h := p.Handles[save.Handle]
+	if h == nil {
 		return fabric.ErrStale
 	}
-	m.Describe(opened.path())
-	m.Cell, m.Step.Role, m.Fence = opened.at.Ref(), opened.at.Role, p.fences[opened.node.id]
+	m.Describe(h.path())
+	m.Cell, m.Step.Role, m.Fence = h.At.Ref(), h.At.Role, h.Node.Fence
 	switch {
-	case save.Lost || opened.tainted:
+	case save.Lost || h.tainted:
 		return messages.ErrBufferLost
-	case opened.lockLost:
+	case h.LockLost:
 		return fabric.ErrSessionLost
 	case save.Early:
-		p.barriers.raise(&barrier{pin: opened, slot: save.Slot}, p.Deadlines.Cached)
+		p.barriers.raise(&barrier{handle: h, slot: save.Slot}, p.Slots.Deadlines.Cached)
 	}
 	return nil
 }
 
 func (p *Projection) routeRename(m *messages.Mutation, r *messages.Rename) (err error) {
-	if m.From, err = p.routeName(m, r.From); err != nil {
+	m.From, err = p.routeName(m, r.From)
+	if err != nil {
 		return err
 	}
 	if writers := p.writersOf(r.From, m.From); len(writers) > 0 && !r.Asked {
 		asked := *r
 		asked.Writers = writers
-		p.links.Send(messages.Handles, &asked)
-		return errPutAside
+		return p.Pass(messages.Handles, &asked)
 	}
 	m.Step, err = p.routeName(m, r.To)
 	return err
@@ -137,7 +136,7 @@ func (p *Projection) routeRename(m *messages.Mutation, r *messages.Rename) (err 
 
 // source returns the node that the kernel holds under a name, if any.
 func (p *Projection) source(name messages.Name, step layout.Step) *node {
-	parent := p.nodes.byID[name.Parent]
+	parent := p.Nodes[name.Parent]
 	if parent == nil {
 		return nil
 	}
@@ -153,10 +152,40 @@ func (p *Projection) writersOf(name messages.Name, step layout.Step) (writers []
 	if n == nil {
 		return nil
 	}
-	for _, opened := range n.pins {
-		if opened.flags.Write && !opened.gone && slices.Equal(opened.at.Path, n.location().Path) {
-			writers = append(writers, opened.handle)
+	for _, h := range n.Handles {
+		if h.Flags.Write && !h.Gone && slices.Equal(h.At.Path, n.Location().Path) {
+			writers = append(writers, h.ID)
 		}
 	}
 	return writers
+}
+
+// prepare takes what a conflict has brought, and has the planner resolve the mutation.
+func (p *Projection) prepare(m *messages.Prepare) error {
+	if conflict := m.Conflict; conflict != nil {
+		p.cache.NoteCaughtUp(conflict.Missed, fabric.OpID{})
+		p.apply(conflict.Missed)
+		if len(conflict.Missed) == 0 {
+			p.cache.ForgetCell(conflict.Cell)
+			p.stampAll(conflict.Cell)
+			p.invalidateCell(conflict.Cell, nil, nil)
+		}
+		p.Retry(&messages.Prepare{Mutation: m.Mutation, Conflicts: m.Conflicts})
+		return nil
+	}
+	if h := p.Handles[m.Mutation.Writer()]; h != nil && p.Online && p.lagsBehindCache(h) {
+		return p.awaitFeed(m)
+	}
+	prepared, err := p.planner.Prepare(m.Mutation, m.Conflicts)
+	if err == nil {
+		p.saveGaps()
+		p.Send(messages.Mutations, prepared)
+	}
+	return err
+}
+
+// lagsBehindCache reports whether a handle's cell was loaded with changes that the handle has yet to follow.
+func (p *Projection) lagsBehindCache(h *handle) bool {
+	it := p.cache.Peek(cellcache.CellKey(h.At.Ref()))
+	return it != nil && it.LoadedAt > max(h.Version, p.position(h.At.Space))
 }

@@ -13,48 +13,44 @@ import (
 
 const typeAttribute = "user.json.type"
 
-func (p *Projection) getxattr(m *messages.Getxattr) error {
+func (p *Projection) getxattr(m *messages.Getxattr, n *node) (messages.Reply, error) {
 	if m.Name == messages.ScanAttribute {
-		return p.scan(m)
+		return nil, p.Scan(m, n.Location()) // which needs nothing loaded
 	}
 	suffix, _, labels := cfc.SplitName(m.Name)
-	if labels = labels && slices.Contains(p.CFC.Prefixes(), strings.TrimSuffix(m.Name, suffix)); !labels && m.Name != typeAttribute {
-		return fabric.ErrNoAttribute
+	if labels = labels && slices.Contains(p.cfg.CFC.Prefixes(), strings.TrimSuffix(m.Name, suffix)); !labels && m.Name != typeAttribute {
+		return nil, fabric.ErrNoAttribute
 	}
-	n, entry, err := p.current(m, m.Node)
-	switch {
+	switch entry, err := p.current(m, n); {
 	case err != nil:
-		return err
-	case labels && !entry.ModTime.IsZero() && slices.Contains(cfc.Attributes(entry), suffix):
-		return p.annotate(m, n, entry, suffix)
+		return nil, err
+	case labels && !isRemovedView(entry) && slices.Contains(cfc.Attributes(entry), suffix):
+		return nil, p.annotate(m, n, entry, suffix)
 	case labels || entry.Stored == nil:
-		return fabric.ErrNoAttribute
+		return nil, fabric.ErrNoAttribute
+	default:
+		return messages.Data(entry.Stored.Kind().String()), nil
 	}
-	m.Answer(messages.Data(entry.Stored.Kind().String()))
-	return nil
 }
 
 func (p *Projection) annotate(m *messages.Getxattr, n *node, entry layout.Entry, attribute string) error {
-	described, err := p.scopes.Describe(p.cache, entry, n.throughEntities())
+	described, err := p.planner.Scopes.Describe(p.cache, entry, n.ThroughEntities())
 	if err == nil && attribute == cfc.EntriesAttribute {
-		err = p.scopes.List(p.cache, described)
+		err = p.planner.Scopes.List(p.cache, described)
 	}
 	if err != nil {
 		return err
 	}
-	if p.online && p.cache.aheadOf(p.position(entry.Space), entry.Location) {
-		// The value and its labels may be of different commits.
-		p.behindFeed = await(p.behindFeed, m)
-		return errPutAside
+	if p.Online && p.cache.AheadOf(p.position(entry.Space), entry.Location) {
+		return p.awaitFeed(m) // the value and its labels may be of different commits
 	}
-	p.links.Send(messages.Writeback, &messages.Annotate{Slot: m.Slot, Node: described, Inode: n.inode(), Attribute: attribute})
-	return nil
+	return p.Pass(messages.Writeback, &messages.Annotate{Slot: m.Slot, Node: described, Inode: n.Inode(), Attribute: attribute})
 }
 
-func (p *Projection) listxattr(m *messages.Listxattr) error {
-	_, entry, err := p.current(m, m.Node)
+func (p *Projection) listxattr(m *messages.Listxattr, n *node) (messages.Reply, error) {
+	entry, err := p.current(m, n)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	var names messages.Data
 	add := func(name string) {
@@ -65,34 +61,44 @@ func (p *Projection) listxattr(m *messages.Listxattr) error {
 	if entry.Stored != nil {
 		add(typeAttribute)
 	}
-	for _, prefix := range p.CFC.Prefixes() {
+	for _, prefix := range p.cfg.CFC.Prefixes() {
 		for _, suffix := range cfc.Attributes(entry) {
 			add(prefix + suffix)
 		}
 	}
-	m.Answer(names)
-	return nil
+	return names, nil
 }
 
-func (p *Projection) setxattr(m *messages.Setxattr) error {
+func (p *Projection) setxattr(m *messages.Setxattr, n *node) error {
 	suffix, trusted, _ := cfc.SplitName(m.Name)
-	if !p.CFC.WritebackXattrs {
+	if !p.cfg.CFC.WritebackXattrs {
 		return fmt.Errorf("%w: the mount lacks --cfc-writeback-xattrs", messages.ErrUnsupported)
 	}
-	n, entry, err := p.current(m, m.Node)
-	switch {
+	switch entry, err := p.current(m, n); {
 	case err != nil:
-		return messages.Weighted(err, retried(err))
+		return quietIfStale(err)
 	case slices.Contains(cfc.Attributes(entry), suffix):
 		return messages.Weighted(fmt.Errorf("%w: labels are set by preparing a write", layout.ErrDenied), messages.Provisional)
 	case suffix != cfc.PrepareAttribute && suffix != cfc.FinalizeAttribute:
 		return messages.ErrUnsupported
 	}
-	place := messages.Place{Inode: n.inode(), At: n.location(), ThroughEntities: n.throughEntities()}
-	p.links.Send(messages.Writeback, &messages.Declare{Setxattr: m, Place: place, Trusted: trusted, Attribute: suffix})
-	return nil
+	place := messages.Place{Inode: n.Inode(), At: n.Location(), ThroughEntities: n.ThroughEntities()}
+	return p.Pass(messages.Writeback, &messages.Declare{Setxattr: m, Place: place, Trusted: trusted, Attribute: suffix})
 }
 
-func (n *node) throughEntities() bool {
-	return n != nil && (n.step.Role == layout.EntitiesDir || n.parent.throughEntities())
+func (p *Projection) inspect(m *messages.Inspect) error {
+	answer := &messages.Inspected{Inspect: m, Open: p.Handles[m.Handle] != nil}
+	if m.Handle == 0 {
+		entry, err := layout.Stat(p.cache, m.Place.At)
+		if err == nil {
+			answer.Node, err = p.planner.Scopes.Describe(p.cache, entry, m.Place.ThroughEntities)
+		}
+		if isMissing(err) {
+			answer.Node = nil
+		} else if err != nil {
+			return err
+		}
+	}
+	p.Send(messages.Writeback, answer)
+	return nil
 }

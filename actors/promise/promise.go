@@ -1,166 +1,150 @@
-// Package promise is the actor for the lazy trees under .promises/.
+// Package promise is the actor for the lazy trees under .promises/. It is a
+// read-only tree of package vfs, and a shell around the state machine of package promises.
 //
-// It receives the kernel's requests about them, and its providers' frames. Its
-// state is the committed trees, the copies that materialize has made, the
-// providers' connections, and the fetches under way. Node and handle IDs follow
-// from a tree alone, so it keeps nothing for either.
+// Owns: the committed trees, the copies that materialize has made, the providers'
+// connections, and the fetches under way.
+//
+// Receives: the kernel's requests about that tree, and its providers' frames.
+//
+// Sends: LockFile to the lock actor.
 //
 // Trees and copies are in the ledger. A restart, like the death of the process,
-// closes the connections; the providers connect again, and reads wait for that.
+// closes the connections. The providers connect again, and reads wait for that.
 package promise
 
 import (
 	"context"
-	"slices"
 	"time"
 
-	"github.com/asynkron/protoactor-go/actor"
-
+	"github.com/fabricfs/fabricfs/actors"
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/internal/chunkcache"
-	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/machine/promises"
+	"github.com/fabricfs/fabricfs/internal/promisewire"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// Config is what every life of the actor is given.
+// Config is what every incarnation is given.
 type Config struct {
-	Ledger   *ledger.Ledger
-	Recorder *observability.Recorder
-	Kernel   messages.KernelCache
-	Buffers  *messages.Buffers
-	// Door is nil for a gateway that takes no providers, and Cache for one without a cache.
-	Door  *Door
-	Cache *chunkcache.Cache
+	// Listener is nil for a gateway that takes no providers, and Cache for one without a cache.
+	Listener *promisewire.Listener
+	Cache    *chunkcache.Cache
 	// Expiry is how long a promise outlasts its provider.
 	Expiry time.Duration
 }
 
-// Actor is one life of the promise actor.
+type (
+	node   = vfs.SourceNode[promises.File]
+	handle = vfs.SourceHandle[promises.File]
+)
+
+// Actor is one incarnation of the promise actor.
 type Actor struct {
-	Config
-	links messages.Links
-	book  *ledger.Book
-
-	// promises are in the order of their numbers. The last few that were destroyed are among them.
-	promises  []*promise
-	providers map[string]*provider
-	sessions  int
-	// stored is the bytes that trees and copies take in the ledger.
-	stored int
-	expiry *time.Timer
-
-	// chunks holds the fetches for the cache, until they are on disk.
-	chunks      map[chunkcache.Key]*fetch
-	cacheLoaded bool
-	lastFetch   uint64
-	// reads also holds those that have been answered, until it reaches sweepAt.
-	reads   []*messages.Read
-	sweepAt int
-
-	status observability.Promises
-	// listChanged says that status.List is out of date.
-	listChanged bool
+	*vfs.ReadOnly[promises.File]
+	cfg         Config
+	state       *promises.Machine
+	records     records
+	connections int
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Actor {
-	return &Actor{Config: cfg, links: links, providers: map[string]*provider{}, chunks: map[chunkcache.Key]*fetch{}}
+// New returns an incarnation of the actor.
+func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
+	settings := promises.Config{Expiry: cfg.Expiry, Ready: func() bool { return cfg.Listener.Ready() }}
+	if cfg.Cache != nil {
+		settings.Cache = cfg.Cache
+	}
+	a := &Actor{cfg: cfg, state: promises.New(settings, env.Recorder.Status().Promises)}
+	a.ReadOnly = vfs.NewReadOnly[promises.File](env, shared, messages.PromiseTree, source{a.state})
+	// Without a cache, no read may be served from the kernel's either.
+	a.Refusal, a.InActor, a.Uncached = messages.ErrPromised, true, cfg.Cache == nil
+	a.ExtendWith(a)
+	return a
 }
 
-// Receive implements actor.Actor.
-func (a *Actor) Receive(ctx actor.Context) {
-	switch m := ctx.Message().(type) {
-	case *actor.Started:
-		a.start()
-	case *actor.Restarting:
-		for _, read := range a.waitingReads() {
-			a.links.Send(messages.Promises, read)
-		}
-		return
-	case *actor.Stopping:
-		for _, read := range a.waitingReads() {
-			read.Fail(messages.ErrClosing)
-		}
-		if a.expiry != nil {
-			a.expiry.Stop()
-		}
-		return
-	case messages.Next:
-		m()
-	case *messages.Lock:
-		a.links.Send(messages.Locks, &messages.LockFile{Lock: m, Key: messages.LocalLockKey(m.Node)})
+// Recover implements vfs.Tree.
+func (a *Actor) Recover() {
+	a.ReadOnly.Recover()
+	a.records.restore(a.Section, a.state)
+	a.doEffects()
+	if a.cfg.Listener != nil {
+		a.accept()
+	}
+	if a.cfg.Cache != nil {
+		a.Go(func(context.Context) messages.Message {
+			if err := a.cfg.Cache.Load(); err != nil {
+				a.Recorder.Log.Warn().Err(err).Msg("the cache could not be listed")
+			}
+			return &promises.CacheLoaded{}
+		})
+	}
+}
+
+// ServeHandle implements vfs.Tree.
+func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages.Reply, error) {
+	m, reads := request.(*messages.Read)
+	if !reads {
+		return a.ReadOnly.ServeHandle(request, h)
+	}
+	m.Advance(messages.Queued) // a read changes nothing, so its caller may leave at any time
+	a.step(&promises.Read{Request: m, File: h.Node.Key, Buffer: a.Slots.Buffers.Get(m.Size)})
+	return nil, vfs.ErrParked
+}
+
+// Serve implements vfs.Tree.
+func (a *Actor) Serve(message messages.Message) (messages.Reply, error) {
+	switch m := message.(type) {
 	case messages.Request:
-		if !m.Token().Advance(messages.Validating) {
-			return
-		} else if err := a.serve(m); err != nil {
-			m.Token().Fail(err)
-		}
+		return a.ReadOnly.Serve(m)
+	case *accepted:
+		a.accepted(m.conn)
+	case *promises.Received:
+		a.step(m)
+		a.readFrame(m.Conn)
+	case *promises.Disconnected:
+		a.connections--
+		a.step(m)
 	default:
-		return
+		a.step(m)
 	}
-	a.publish()
+	return nil, nil
 }
 
-func (a *Actor) start() {
-	a.status, a.listChanged = a.Recorder.Status().Promises, true
-	a.status.Cache.Writing = 0
-	a.restore()
-	a.expire()
-	if a.Door != nil {
-		a.admit()
-	}
-	if a.Cache != nil {
-		a.loadCache()
-	}
+func (a *Actor) step(m messages.Message) {
+	a.state.Step(time.Now(), m)
+	a.doEffects()
 }
 
-func (a *Actor) waitingReads() []*messages.Read {
-	a.reads = slices.DeleteFunc(a.reads, (*messages.Read).Decided)
-	return a.reads
-}
-
-// work runs on a worker, and has the actor do what that returns, if anything.
-func (a *Actor) work(blocking func(context.Context) (next func())) {
-	a.links.Go(func(ctx context.Context) messages.Message {
-		if next := blocking(ctx); next != nil {
-			return messages.Next(next)
-		}
-		return nil
-	})
-}
-
-func (a *Actor) after(delay time.Duration, next func()) *time.Timer {
-	return time.AfterFunc(delay, func() { a.links.Resume(next) })
-}
-
-func (a *Actor) publish() {
-	if a.listChanged {
-		a.listChanged = false
-		a.describe()
-	}
-	a.Recorder.Update(func(s *observability.Status) { s.Promises = a.status })
-}
-
-func (a *Actor) describe() {
-	var cached map[uint64]int64
-	if c := &a.status.Cache; a.Cache != nil {
-		var stats chunkcache.Stats
-		stats, cached = a.Cache.Stats()
-		c.Bytes, c.Chunks, c.Evicted, c.Corrupt, c.WriteErrors = stats.Bytes, stats.Chunks, stats.Evicted, stats.Corrupt, stats.WriteErrors
-	}
-	a.status.Providers, a.status.List = 0, make([]observability.Promise, len(a.promises))
-	for _, from := range a.providers {
-		if from.session != nil {
-			a.status.Providers++
+// doEffects publishes first, so that a reader that looks at .status next sees its fetch.
+func (a *Actor) doEffects() {
+	status := a.state.Status()
+	a.Recorder.Update(func(s *observability.Status) { s.Promises = status })
+	for _, effect := range a.state.Take() {
+		switch e := effect.(type) {
+		case promises.SendFrame:
+			sendFrame(e)
+		case promises.Save:
+			a.records.save(e)
+		case promises.SaveCopy:
+			a.records.saveCopy(e)
+		case promises.DropName:
+			a.dropName(e)
+		case promises.Note:
+			a.Recorder.Log.Info().Str("promise", e.Record.Name()).Int("entries", e.Record.Entries).Int64("bytes", e.Record.Bytes).Msg(e.Text)
+		default:
+			a.doForRead(effect)
 		}
 	}
-	for i, p := range a.promises {
-		a.status.List[i] = observability.Promise{
-			Name: p.name(), State: p.state(cached[p.group]), Source: p.source, Entries: p.Entries, Bytes: p.Bytes,
-			CachedBytes: cached[p.group], MaterializedBytes: p.copiedBytes, CreatedAt: observability.Time{Time: p.created},
+}
+
+func (a *Actor) dropName(e promises.DropName) {
+	done := func() {
+		if e.Then != nil {
+			a.After(0, e.Then)
 		}
-		if due := p.due(a.Expiry); !due.IsZero() {
-			a.status.List[i].ExpiresAt = &observability.Time{Time: due}
-		}
+	}
+	name, known := a.TopName("", e.Name)
+	if !known || a.Kernel.Invalidate(messages.Invalidation{Entries: []messages.Name{name}, Awaited: true}, done) {
+		done()
 	}
 }

@@ -3,26 +3,30 @@
 // takes the pieces in turn, so that a runaway pattern holds up its own piece and
 // one worker.
 //
-// It receives Evaluate and CallTool. Its state is the queues, spare sandboxes,
-// and compiled schemas. A restart stops the workers and begins empty: the
-// coordinator asks again, except that a handler's call fails, and a tool's call
-// is passed on.
+// Owns: the queues, spare sandboxes, and compiled schemas.
+//
+// Receives: Evaluate and CallTool.
+//
+// Sends: Planned to the coordinator, and a tool's output to the handle actor.
+//
+// A restart stops the workers and begins empty. A tool is called again, and the
+// coordinator asks again, except that a handler's call fails.
 package runtime
 
 import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/machine/keyqueue"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/internal/model/pattern"
 	"github.com/fabricfs/fabricfs/messages"
-	"github.com/fabricfs/fabricfs/observability"
 )
 
 const (
@@ -32,34 +36,27 @@ const (
 	maxSchemas = 64
 )
 
-// Config is what every life of the actor is given.
+// Config is what every incarnation is given.
 type Config struct {
-	Recorder  *observability.Recorder
 	Natives   map[string]pattern.Native
 	TimeLimit time.Duration
 }
 
-// Runtime is one life of the actor.
+// Runtime is one incarnation of the actor.
 type Runtime struct {
+	actors.Env
 	Config
-	links messages.Links
-
-	// lines has an entry for each piece with a job running or waiting.
-	lines map[fabric.PieceID][]*job
-	// ready lists the pieces that wait only for a worker.
-	ready   []fabric.PieceID
-	running int
+	queues  *keyqueue.Queues[fabric.PieceID, *job]
 	schemas map[fabric.PieceID]*pattern.Schemas
 	supply  *pattern.Supply
 }
 
-// job is one evaluation.
+// job is one evaluation: that of a mutation, or else of a tool.
 type job struct {
-	piece   fabric.PieceID
-	slot    *messages.Slot
-	request messages.Message
-	// run returns the answer, and whom it is for.
-	run func(context.Context, *pattern.Evaluator) (messages.Actor, messages.Message)
+	piece    fabric.PieceID
+	slot     *messages.Slot
+	mutation *messages.Evaluate
+	tool     *messages.CallTool
 }
 
 // finished is a worker's result.
@@ -71,11 +68,11 @@ type finished struct {
 	answer  messages.Message
 }
 
-// New returns a life of the actor.
-func New(cfg Config, links messages.Links) *Runtime {
+// New returns an incarnation of the actor.
+func New(env actors.Env, cfg Config) *Runtime {
 	return &Runtime{
-		Config: cfg, links: links, supply: &pattern.Supply{},
-		lines: map[fabric.PieceID][]*job{}, schemas: map[fabric.PieceID]*pattern.Schemas{},
+		Env: env, Config: cfg, supply: &pattern.Supply{}, schemas: map[fabric.PieceID]*pattern.Schemas{},
+		queues: keyqueue.New[fabric.PieceID, *job](keyqueue.Limits[fabric.PieceID]{Active: MaxWorkers}),
 	}
 }
 
@@ -83,64 +80,29 @@ func New(cfg Config, links messages.Links) *Runtime {
 func (r *Runtime) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *messages.Evaluate:
-		r.add(&job{piece: m.Mutation.Cell.Piece, slot: m.Mutation.Slot, request: m, run: planner(m)})
+		r.add(&job{piece: m.Mutation.Cell.Piece, slot: m.Mutation.Slot, mutation: m})
 	case *messages.CallTool:
-		r.add(&job{piece: m.Live.Source.Ref.Piece, slot: m.Token(), request: m, run: r.caller(m)})
+		r.add(&job{piece: m.Live.Source.Ref.Piece, slot: m.Token(), tool: m})
 	case *finished:
 		r.finish(m)
-	case *actor.Restarting:
+	case *actor.Restarting, *actor.Stopping:
 		r.supply.Close()
-		r.handOver()
-	case *actor.Stopping:
-		r.supply.Close()
-	}
-}
-
-func planner(m *messages.Evaluate) func(context.Context, *pattern.Evaluator) (messages.Actor, messages.Message) {
-	return func(ctx context.Context, e *pattern.Evaluator) (messages.Actor, messages.Message) {
-		commit, err := e.Plan(ctx, m.Evaluation)
-		return messages.Mutations, &messages.Planned{Mutation: m.Mutation, Commit: commit, Err: err}
-	}
-}
-
-// caller answers with a failure too, since an errno could not say what it was.
-func (r *Runtime) caller(m *messages.CallTool) func(context.Context, *pattern.Evaluator) (messages.Actor, messages.Message) {
-	recorder := r.Recorder
-	return func(ctx context.Context, e *pattern.Evaluator) (messages.Actor, messages.Message) {
-		value, err := e.Tool(ctx, m.Live, m.Tool, m.Arguments)
-		outcome := fabric.NewObject(fabric.Member{Key: "value", Value: cmp.Or(value, fabric.NewNull())})
-		if err != nil {
-			recorder.NoteSourceError(err)
-			cause := err.Error()
-			if failure, ok := errors.AsType[*layout.PatternError](err); ok {
-				cause = failure.Detail
-			}
-			outcome = fabric.NewObject(fabric.Member{Key: "error", Value: fabric.NewString(cause)})
-		}
-		read := *m.Refreshed
-		read.Content = layout.TextContent(outcome.String())
-		return messages.Handles, &read
 	}
 }
 
 func (r *Runtime) add(j *job) {
 	j.slot.Advance(messages.Queued)
-	if r.lines[j.piece] = append(r.lines[j.piece], j); len(r.lines[j.piece]) == 1 {
-		r.ready = append(r.ready, j.piece)
-	}
+	r.queues.Push(j.piece, j)
 	r.dispatch()
 }
 
 func (r *Runtime) dispatch() {
-	for r.running < MaxWorkers && len(r.ready) > 0 {
-		piece := r.ready[0]
-		r.ready = r.ready[1:]
-		if r.lines[piece] = slices.DeleteFunc(r.lines[piece], func(j *job) bool { return j.slot.Decided() }); len(r.lines[piece]) == 0 {
-			delete(r.lines, piece)
-			continue
+	for j, found := r.queues.Next(); found; j, found = r.queues.Next() {
+		if j.slot.Decided() {
+			r.queues.Remove(j)
+		} else {
+			r.start(j)
 		}
-		r.running++
-		r.start(r.lines[piece][0])
 	}
 }
 
@@ -148,48 +110,53 @@ func (r *Runtime) start(j *job) {
 	evaluator := &pattern.Evaluator{Natives: r.Natives, TimeLimit: r.TimeLimit, Schemas: r.schemas[j.piece], Supply: r.supply}
 	delete(r.schemas, j.piece)
 	j.slot.Event("evaluating")
-	r.links.Go(func(life context.Context) messages.Message {
+	r.Go(func(ctx context.Context) messages.Message {
 		// Not a deadline, which would be taken for the pattern's own limit.
-		ctx, cancel := context.WithCancel(life)
+		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		if !j.slot.OnReply(func(error) { cancel() }) {
 			cancel()
 		}
 		result := &finished{job: j}
-		result.to, result.answer = j.run(ctx, evaluator)
+		if j.tool != nil {
+			result.to, result.answer = messages.Handles, r.callTool(ctx, evaluator, j.tool)
+		} else {
+			commit, err := evaluator.Plan(ctx, j.mutation.Evaluation)
+			result.to, result.answer = messages.Mutations, &messages.Planned{Mutation: j.mutation.Mutation, Commit: commit, Err: err}
+		}
 		result.schemas = evaluator.Schemas
 		return result
 	})
 }
 
+// callTool is for a worker. It gives a failure as content too, since an errno could not say what it was.
+func (r *Runtime) callTool(ctx context.Context, e *pattern.Evaluator, m *messages.CallTool) *messages.Refreshed {
+	value, err := e.Tool(ctx, m.Live, m.Tool, m.Arguments)
+	outcome := fabric.NewObject(fabric.Member{Key: "value", Value: cmp.Or(value, fabric.NewNull())})
+	if err != nil {
+		r.Recorder.NoteSourceError(err)
+		cause := err.Error()
+		if failure, ok := errors.AsType[*layout.PatternError](err); ok {
+			cause = failure.Detail
+		}
+		outcome = fabric.NewObject(fabric.Member{Key: "error", Value: fabric.NewString(cause)})
+	}
+	read := *m.Refreshed
+	read.Content = layout.TextContent(outcome.String())
+	return &read
+}
+
 func (r *Runtime) finish(m *finished) {
-	r.links.Send(m.to, m.answer)
-	piece := m.job.piece
+	r.Send(m.to, m.answer)
 	if len(r.schemas) >= maxSchemas {
 		clear(r.schemas)
 	}
-	r.schemas[piece] = m.schemas
-	r.running--
-	if r.lines[piece] = r.lines[piece][1:]; len(r.lines[piece]) > 0 {
-		r.ready = append(r.ready, piece)
-	} else {
-		delete(r.lines, piece)
-	}
+	r.schemas[m.job.piece] = m.schemas
+	r.queues.Remove(m.job)
 	r.dispatch()
 	// This uses the time that the commit takes.
-	supply := r.supply
-	r.links.Go(func(context.Context) messages.Message {
-		supply.Restock()
+	r.Go(func(context.Context) messages.Message {
+		r.supply.Restock()
 		return nil
 	})
-}
-
-func (r *Runtime) handOver() {
-	for _, line := range r.lines {
-		for _, j := range line {
-			if call, ok := j.request.(*messages.CallTool); ok {
-				r.links.Send(messages.Runtime, call)
-			}
-		}
-	}
 }

@@ -24,7 +24,7 @@ type link struct {
 	writing sync.Mutex
 
 	mu      sync.Mutex // guards the rest
-	calls   map[uint64]chan *promisewire.Verdict
+	calls   map[uint64]chan *promisewire.Result
 	fetches map[uint64]context.CancelFunc
 }
 
@@ -35,7 +35,7 @@ func dial(ctx, life context.Context, socket, key string) (*link, *promisewire.We
 	if err != nil {
 		return nil, nil, err
 	}
-	l := &link{conn: conn, reader: bufio.NewReader(conn), calls: map[uint64]chan *promisewire.Verdict{}, fetches: map[uint64]context.CancelFunc{}}
+	l := &link{conn: conn, reader: bufio.NewReader(conn), calls: map[uint64]chan *promisewire.Result{}, fetches: map[uint64]context.CancelFunc{}}
 	l.life, l.end = context.WithCancel(life)
 	context.AfterFunc(l.life, func() { _ = conn.Close() })
 	defer context.AfterFunc(ctx, l.end)()
@@ -46,14 +46,14 @@ func dial(ctx, life context.Context, socket, key string) (*link, *promisewire.We
 	switch m := frame.(type) {
 	case *promisewire.Welcome:
 		return l, m, nil
-	case *promisewire.Verdict:
+	case *promisewire.Result:
 		err = refusal(m)
 	}
 	l.end()
 	return nil, nil, fmt.Errorf("register with the mount: %w", cmp.Or(ctx.Err(), err, error(promisewire.ErrMalformed)))
 }
 
-func refusal(v *promisewire.Verdict) error {
+func refusal(v *promisewire.Result) error {
 	if v.Refusal == "" {
 		return nil
 	}
@@ -84,7 +84,7 @@ func (l *link) listen(other func(promisewire.Frame)) {
 func (l *link) take(frame promisewire.Frame) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if m, ok := frame.(*promisewire.Verdict); ok && l.calls[m.ID] != nil {
+	if m, ok := frame.(*promisewire.Result); ok && l.calls[m.ID] != nil {
 		l.calls[m.ID] <- m
 		delete(l.calls, m.ID)
 		return true
@@ -97,11 +97,11 @@ func (l *link) take(frame promisewire.Frame) bool {
 }
 
 // call returns nil if the link or the context ends first.
-func (l *link) call(ctx context.Context, id uint64, frames []promisewire.Frame) *promisewire.Verdict {
+func (l *link) call(ctx context.Context, id uint64, frames []promisewire.Frame) *promisewire.Result {
 	if ctx.Err() != nil {
 		return nil
 	}
-	answer := make(chan *promisewire.Verdict, 1)
+	answer := make(chan *promisewire.Result, 1)
 	l.mu.Lock()
 	l.calls[id] = answer
 	l.mu.Unlock()

@@ -145,7 +145,7 @@ func (p *Provider) serve(l *link) {
 			p.running.Go(l.answer(m, tree))
 		case *promisewire.Destroyed:
 			p.drop(m.Tree, ErrDestroyed)
-		case *promisewire.Verdict: // of a commit that its caller has given up
+		case *promisewire.Result: // of a commit that its caller has given up
 			if m.Promise != 0 {
 				p.running.Go(func() { _ = p.destroy(p.life, m.Promise) })
 			}

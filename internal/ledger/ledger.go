@@ -1,51 +1,56 @@
 // Package ledger keeps small records in memory that outlives their writer: an
 // actor that is restarted, or a serving process that is killed.
 //
-// It needs no lock and makes no system call per record. Each section has one
-// writer at a time, and a record appears or disappears with one store, so a
-// writer may die at any instruction.
+// A writer opens its Section, and keeps its records in Tables. That needs no
+// lock and no system call. A record appears, changes or disappears as a whole,
+// so the writer may die at any instruction.
 package ledger
 
 import (
 	"fmt"
 	"os"
+	"strings"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
 
-// Format names the layout of the ledger and of all records in it. A process
-// takes a mount over only from one with the same format.
+// Format is the version of the ledger and of all records in it. A process takes
+// a mount over only from one with the same format. A test compares Layout with
+// the one that was recorded for this number.
 const Format = 2
 
-// Section is one writer's part of the ledger.
-type Section int
+// SectionID names one writer's part of the ledger.
+type SectionID int
 
 // The sections.
 const (
-	Requests Section = iota
-	Nodes
-	Pins
+	Requests SectionID = iota
+	Failures
 	Handles
 	Mutations
 	Connection
-	Failures
 	Writeback
-	Files
 	Fleet
-	Promises
 	Locks
-	Arrays
-	sections = iota
+	// FirstTree is followed by a section for each further kind of tree.
+	FirstTree
+	sections = FirstTree + MaxTrees
 )
+
+// MaxTrees is how many kinds of tree have room.
+const MaxTrees = 5
 
 // sectionSize is address space: only the pages in use take memory.
 const sectionSize = 2 << 30
 
 // Ledger is the mapped memory.
 type Ledger struct {
+	// BeforeWrite, if set, is called before each step of a change, so that a test can crash the writer there.
+	BeforeWrite func()
+
 	memory  []byte
-	writers [sections]atomic.Pointer[Book]
+	writers [sections]atomic.Pointer[Section]
 }
 
 // NewPrivate returns a ledger that lasts as long as this process.
@@ -58,7 +63,7 @@ func NewFile() (*os.File, error) {
 		return nil, fmt.Errorf("create the ledger: %w", err)
 	}
 	file := os.NewFile(uintptr(fd), "ledger")
-	if err := file.Truncate(sections * sectionSize); err != nil {
+	if err := file.Truncate(int64(sections) * sectionSize); err != nil {
 		_ = file.Close() // it is empty
 		return nil, fmt.Errorf("size the ledger: %w", err)
 	}
@@ -69,7 +74,7 @@ func NewFile() (*os.File, error) {
 func Map(file *os.File) (*Ledger, error) { return mapMemory(int(file.Fd()), unix.MAP_SHARED) }
 
 func mapMemory(fd, flags int) (*Ledger, error) {
-	memory, err := unix.Mmap(fd, 0, sections*sectionSize, unix.PROT_READ|unix.PROT_WRITE, flags|unix.MAP_NORESERVE)
+	memory, err := unix.Mmap(fd, 0, int(sections)*sectionSize, unix.PROT_READ|unix.PROT_WRITE, flags|unix.MAP_NORESERVE)
 	if err != nil {
 		return nil, fmt.Errorf("map the ledger: %w", err)
 	}
@@ -78,16 +83,30 @@ func mapMemory(fd, flags int) (*Ledger, error) {
 	return &Ledger{memory: memory}, nil
 }
 
-// Open makes the caller the section's writer. Any further use of an earlier
-// Book of the section panics, which stops a replaced actor that wakes up.
-func (l *Ledger) Open(s Section) *Book {
-	b := &Book{memory: l.memory[s*sectionSize : (s+1)*sectionSize], writer: &l.writers[s]}
-	b.writer.Store(b)
-	b.findFreeSpace()
-	return b
+// Open makes the caller the section's writer. Any further use of the section by
+// an earlier writer panics, which stops a replaced actor that wakes up.
+func (l *Ledger) Open(id SectionID) *Section {
+	s := &Section{ledger: l, memory: l.memory[id*sectionSize : (id+1)*sectionSize], writer: &l.writers[id]}
+	s.writer.Store(s)
+	s.finishReplace()
+	s.findFreeSpace()
+	return s
 }
 
-// Close unmaps the memory. No Book may be in use.
+// Layout describes the tables that are open, one to a line. No writer may be running.
+func (l *Ledger) Layout() string {
+	var text strings.Builder
+	for id := range l.writers {
+		if s := l.writers[id].Load(); s != nil {
+			for _, table := range s.tables {
+				fmt.Fprintf(&text, "%d %s\n", id, table)
+			}
+		}
+	}
+	return text.String()
+}
+
+// Close unmaps the memory. No section may be in use.
 func (l *Ledger) Close() error {
 	for i := range l.writers {
 		l.writers[i].Store(nil)

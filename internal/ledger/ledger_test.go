@@ -1,55 +1,111 @@
 package ledger
 
 import (
-	"bytes"
 	"math/rand/v2"
+	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 )
 
-func TestRecordsOutliveTheirWriterAndSlotsAreReused(t *testing.T) {
+type part struct {
+	key   string
+	flags [3]bool
+}
+
+type sample struct {
+	Row
+	id       int64
+	small    uint8
+	when     time.Time
+	never    time.Time
+	parts    []part
+	data     []byte
+	unlisted *int `ledger:"-"`
+}
+
+type note struct {
+	Row
+	text string
+}
+
+func private(t *testing.T) *Ledger {
+	l, err := NewPrivate()
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, l.Close()) })
+	return l
+}
+
+func TestRecordsOutliveTheirWriterAndBlocksAreReused(t *testing.T) {
 	file, err := NewFile()
 	require.NoError(t, err)
 	defer file.Close()
-	random, model := rand.New(rand.NewPCG(1, 1)), map[Ref][]byte{}
-	for life := range 20 {
+	random, want := rand.New(rand.NewPCG(1, 1)), []*sample{}
+	for process := range 20 {
 		l, err := Map(file)
 		require.NoError(t, err)
-		book, found := l.Open(Nodes), map[Ref][]byte{}
-		for ref, record := range book.All() {
-			found[ref] = bytes.Clone(record)
-		}
-		require.Equal(t, model, found)
-		require.Equal(t, uint64(life+1), book.Counter(3).Add(1))
-		var refs []Ref
-		for ref := range book.All() {
-			refs = append(refs, ref)
-		}
+		section := l.Open(Handles)
+		notes, samples := OpenTable[*note](section), OpenTable[*sample](section)
+		require.ElementsMatch(t, want, samples.Load())
+		require.Len(t, notes.Load(), process)
+		require.Equal(t, uint64(process+1), section.Counter(3).Add(1))
+		notes.Save(&note{text: "one more"})
 		for i := range 500 {
-			if len(refs) > 50 {
-				victim := random.IntN(len(refs))
-				book.Delete(refs[victim])
-				delete(model, refs[victim])
-				refs = append(refs[:victim], refs[victim+1:]...)
+			if victim := random.IntN(100); victim < len(want) {
+				samples.Delete(want[victim])
+				want = slices.Delete(want, victim, victim+1)
 			}
-			record := bytes.Repeat([]byte{byte(i)}, random.IntN(1000))
-			refs = append(refs, book.Put(record))
-			model[refs[len(refs)-1]] = record
+			want = append(want, &sample{id: -int64(i)})
+			samples.Save(want[len(want)-1])
+			s := want[random.IntN(len(want))]
+			s.small, s.when, s.data = uint8(i), time.Unix(int64(i)<<33, 7), slices.Repeat([]byte{byte(i)}, 1+random.IntN(1000))
+			s.parts = append(s.parts[:len(s.parts)%3], part{strings.Repeat("k", i%5), [3]bool{1: true}})
+			samples.Save(s)
 		}
-		require.Less(t, book.end, Ref(200<<10))
+		require.Less(t, section.end, offset(300<<10))
 		require.NoError(t, l.Close())
 	}
 }
 
+func TestACrashAtAnyStepLeavesTheOldRecordOrTheNew(t *testing.T) {
+	for crashAt, want := range []string{"old", "new"} {
+		l := private(t)
+		table, n := OpenTable[*note](l.Open(Locks)), &note{text: "old"}
+		table.Save(n)
+		steps := 0
+		l.BeforeWrite = func() {
+			if steps == crashAt {
+				panic("crash")
+			}
+			steps++
+		}
+		n.text = "new"
+		require.Panics(t, func() { table.Save(n) })
+		found := OpenTable[*note](l.Open(Locks)).Load()
+		require.Len(t, found, 1)
+		require.Equal(t, want, found[0].text)
+	}
+}
+
 func TestAReplacedWriterCannotWrite(t *testing.T) {
-	l, err := NewPrivate()
-	require.NoError(t, err)
-	defer l.Close()
-	old := l.Open(Pins)
-	ref := old.Put(Record{}.Word(7).Text("name"))
-	fresh := l.Open(Pins)
-	require.Panics(t, func() { old.Delete(ref) })
-	require.Panics(t, func() { old.Put(nil) })
-	require.Equal(t, uint64(7), fresh.Field(ref, 0).Load())
+	l := private(t)
+	old, n := OpenTable[*note](l.Open(Locks)), &note{text: "kept"}
+	old.Save(n)
+	fresh := OpenTable[*note](l.Open(Locks))
+	require.Panics(t, func() { old.Delete(n) })
+	require.Panics(t, func() { old.Save(&note{}) })
+	require.Equal(t, []*note{n}, fresh.Load())
+}
+
+func TestLayoutNamesWhatIsKeptAndAPointerIsRefused(t *testing.T) {
+	l := private(t)
+	OpenTable[*sample](l.Open(Failures))
+	require.Equal(t, "1 id int64, small uint8, when time, never time, parts [key string, flags array], data [uint8]\n", l.Layout())
+	type bad struct {
+		Row
+		Next *note
+	}
+	require.Panics(t, func() { OpenTable[*bad](l.Open(Failures)) })
 }

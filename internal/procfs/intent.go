@@ -2,7 +2,7 @@ package procfs
 
 import (
 	"fmt"
-	"os"
+	"io/fs"
 	"strings"
 	"time"
 
@@ -25,10 +25,10 @@ const (
 )
 
 // IntentOf reads the system call that a thread waits in. It may block for some milliseconds.
-func IntentOf(thread uint32) Intent {
+func IntentOf(proc fs.FS, thread uint32) Intent {
 	const tries = 200
 	for range tries {
-		text, err := os.ReadFile(fmt.Sprintf("/proc/%d/syscall", thread))
+		text, err := fs.ReadFile(proc, fmt.Sprintf("%d/syscall", thread))
 		if err == nil && strings.HasPrefix(string(text), "running") { // not yet asleep in the request
 			time.Sleep(200 * time.Microsecond)
 			continue

@@ -6,7 +6,7 @@ package procfs
 import (
 	"bytes"
 	"fmt"
-	"os"
+	"io/fs"
 	"strconv"
 	"time"
 )
@@ -17,9 +17,11 @@ const (
 	maxAncestors = 64
 )
 
-// Processes looks threads up, and remembers them for a while. The zero value is
-// ready. It is for one goroutine, and its reads never wait for the thread.
+// Processes looks threads up, and remembers them for a while. It is for one
+// goroutine, and its reads never wait for the thread.
 type Processes struct {
+	// FS is /proc.
+	FS    fs.FS
 	known map[uint32]process
 	since time.Time
 }
@@ -35,7 +37,7 @@ func (p *Processes) lookUp(thread uint32) process {
 	}
 	found, known := p.known[thread]
 	if !known {
-		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread)) // a thread that has ended is unknown
+		status, _ := fs.ReadFile(p.FS, fmt.Sprintf("%d/status", thread)) // a thread that has ended is unknown
 		found = process{id: field(status, "\nTgid:"), parent: field(status, "\nPPid:")}
 		p.known[thread] = found
 	}

@@ -26,7 +26,7 @@ type Frame interface{ fields(c *codec) }
 
 // A provider's frames.
 type (
-	// Hello comes first, and gets a Welcome or a Verdict.
+	// Hello comes first, and gets a Welcome or a Result.
 	Hello struct {
 		Version uint64
 		// Key is the provider's secret, by which it gets its promises back.
@@ -34,7 +34,7 @@ type (
 	}
 	// Declare adds entries to the tree that the next Commit is for.
 	Declare struct{ Entries []Entry }
-	// Commit gets a Verdict with the promise's number. Its ID names the tree from
+	// Commit gets a Result with the promise's number. Its ID names the tree from
 	// then on, and sending it again makes no second promise.
 	Commit struct {
 		ID     uint64
@@ -48,9 +48,9 @@ type (
 		Bytes   []byte
 		Failure string
 	}
-	// Destroy gets a Verdict.
+	// Destroy gets a Result.
 	Destroy struct{ ID, Promise uint64 }
-	// Keep tells of materialized copies, and gets a Verdict.
+	// Keep tells of materialized copies, and gets a Result.
 	Keep struct {
 		ID, Promise uint64
 		Copies      []Copy
@@ -70,8 +70,8 @@ type Copy struct {
 type (
 	// Welcome lists the provider's trees that are still promised.
 	Welcome struct{ Trees []uint64 }
-	// Verdict answers the frame with its ID. Without a Refusal, that succeeded.
-	Verdict struct {
+	// Result answers the frame with its ID. Without a Refusal, that succeeded.
+	Result struct {
 		ID, Promise uint64
 		Refusal     Refusal
 		Detail      string
@@ -105,7 +105,7 @@ const (
 
 // blanks returns a frame of each kind, at the place that is its number.
 func blanks() []Frame {
-	return []Frame{&Hello{}, &Verdict{}, &Welcome{}, &Declare{}, &Commit{}, &Data{}, &Destroy{}, &Keep{}, &Fetch{}, &Cancel{}, &Destroyed{}}
+	return []Frame{&Hello{}, &Result{}, &Welcome{}, &Declare{}, &Commit{}, &Data{}, &Destroy{}, &Keep{}, &Fetch{}, &Cancel{}, &Destroyed{}}
 }
 
 func (f *Hello) fields(c *codec) {
@@ -148,7 +148,7 @@ func (f *Keep) fields(c *codec) {
 
 func (f *Welcome) fields(c *codec) { list(c, &f.Trees, func(id *uint64) { c.number(id) }) }
 
-func (f *Verdict) fields(c *codec) {
+func (f *Result) fields(c *codec) {
 	c.number(&f.ID, &f.Promise)
 	c.text((*string)(&f.Refusal), MaxText)
 	c.text(&f.Detail, MaxText)

@@ -28,7 +28,7 @@ func samples() []wire.Frame {
 		&wire.Destroy{ID: 3, Promise: 4},
 		&wire.Keep{ID: 5, Promise: 6, Copies: []wire.Copy{{Path: "a", At: "/b", Inode: 7, Changed: 8, Modified: -9}}},
 		&wire.Welcome{Trees: []uint64{1, 300}},
-		&wire.Verdict{ID: 1, Promise: 2, Refusal: wire.ErrLimit, Detail: "detail"},
+		&wire.Result{ID: 1, Promise: 2, Refusal: wire.ErrLimit, Detail: "detail"},
 		&wire.Fetch{ID: 1, Tree: 2, Path: "a", Offset: 1 << 40, Length: 5},
 		&wire.Cancel{ID: 1},
 		&wire.Destroyed{Tree: 1},

@@ -113,8 +113,8 @@ func draftsIn(src Source, dir Location) ([]DirEntry, error) {
 }
 
 // With adds a directory that is not this package's to show.
-func (l Listing) With(role Role) Listing {
-	l.named = append(slices.Clip(l.named), DirEntry{role.FixedName(), Step{role, role.FixedName()}, Dir})
+func (l Listing) With(dir Step) Listing {
+	l.named = append(slices.Clip(l.named), DirEntry{dir.Key, dir, Dir})
 	return l
 }
 

@@ -41,6 +41,7 @@ const (
 	FilesDir                // home/files/, which is not this package's to show
 	PromisesDir             // .promises/, likewise
 	SourcePart              // demo/.src/lib/util.ts, of a remote piece
+	TreeDir                 // the top directory of any further tree
 )
 
 const pieceListName = "pieces.json"
@@ -52,10 +53,13 @@ func (r Role) FixedName() string {
 		SpaceMeta: "space.json", PiecesDir: "pieces", EntitiesDir: "entities",
 		PieceList: pieceListName, PieceIndex: ".index.json", PieceMeta: "meta.json",
 		SourceDir: ".src", SourceFile: "main.js", SourceLog: "error.log", Callables: ".handlers", FilesDir: "files",
-		PromisesDir: ".promises", SourcePart: "",
+		PromisesDir: ".promises", TreeDir: "",
 	}
 	return names[r]
 }
+
+// Step returns the step to a role that has only one name.
+func (r Role) Step() Step { return Step{r, r.FixedName()} }
 
 // fixedChildren returns the generated entries of a directory.
 func (r Role) fixedChildren() []Role {
