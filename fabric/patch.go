@@ -108,7 +108,8 @@ func (p *Patch) remove(root *Value, path Path, at int64) (*Value, error) {
 			return nil, fmt.Errorf("%w: the patch removes a value that is not there", ErrInvalid)
 		}
 		next := m.remove(existing)
-		if p.Renumbers = !m.keyed && path.Last() != strconv.Itoa(next.count); p.Renumbers {
+		p.Renumbers = !m.keyed && path.Last() != strconv.Itoa(next.count)
+		if p.Renumbers {
 			next.floor = at
 		}
 		return next, nil

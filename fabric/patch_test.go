@@ -27,7 +27,8 @@ func TestContainersBehaveLikeSlices(t *testing.T) {
 		render := func() string {
 			parts := make([]string, len(model))
 			for i, m := range model {
-				if parts[i] = m.Value.String(); keyed {
+				parts[i] = m.Value.String()
+				if keyed {
 					parts[i] = strconv.Quote(m.Key) + ":" + parts[i]
 				}
 			}
@@ -99,7 +100,8 @@ func TestPathsFollowTheirValues(t *testing.T) {
 		decoded, err := fabric.UnmarshalPatches(fabric.MarshalPatches(applied))
 		require.NoError(t, err)
 		followed, kept := decoded[0].Follow(at(c.path))
-		if require.Equal(t, c.want != "gone", kept); kept {
+		require.Equal(t, c.want != "gone", kept)
+		if kept {
 			require.Equal(t, c.want, followed.Pointer())
 			require.True(t, v.At(at(c.path)).Equal(next.At(followed)))
 		}

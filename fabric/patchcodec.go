@@ -40,7 +40,8 @@ func UnmarshalPatches(data []byte) ([]Patch, error) {
 			Renumbers: header.Member(3).Value.text == "true",
 		}
 		if len(second) > 0 {
-			if p.Value, err = Parse(second); err != nil {
+			p.Value, err = Parse(second)
+			if err != nil {
 				return nil, fmt.Errorf("the value of stored patch %d is damaged", len(patches))
 			}
 			if spaces := len(second) - len(bytes.TrimRight(second, " ")); spaces > 0 {

@@ -129,7 +129,8 @@ func (w *window) value(v *Value, level int) {
 				w.emit(": ")
 			}
 			w.value(m.value, level+1)
-			if left--; left > 0 {
+			left--
+			if left > 0 {
 				w.emit(",")
 			}
 		}

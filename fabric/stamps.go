@@ -41,7 +41,8 @@ func UnmarshalSnapshot(text, times []byte) (*Value, error) {
 		return nil, err
 	}
 	r := timesReader{rest: times}
-	if r.restore(v); r.damaged || len(r.rest) > 0 {
+	r.restore(v)
+	if r.damaged || len(r.rest) > 0 {
 		return nil, fmt.Errorf("%w: the modification times do not fit the value", ErrInvalid)
 	}
 	return v, nil

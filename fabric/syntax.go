@@ -136,14 +136,16 @@ func (s *syntax) token(c byte) string {
 		if c != s.word[0] {
 			return "expected true, false or null; a string needs double quotes"
 		}
-		if s.word = s.word[1:]; s.word == "" {
+		s.word = s.word[1:]
+		if s.word == "" {
 			s.state = afterValue
 		}
 	case s.state == inHex:
 		if strings.IndexByte("0123456789abcdefABCDEF", c) < 0 {
 			return `\u needs four hex digits`
 		}
-		if s.hexLeft--; s.hexLeft == 0 {
+		s.hexLeft--
+		if s.hexLeft == 0 {
 			s.state = inString
 		}
 	case s.state == inEscape && c == 'u':

@@ -38,7 +38,8 @@ func addDemo(ctx context.Context, backend fabric.Backend) error {
 		pieces.Create = append(pieces.Create, piece)
 	}
 	commit, err := new(pattern.Evaluator).Plan(ctx, layout.Evaluation{Planner: pieces})
-	if commit.ID = fabric.NewOpID(); err == nil {
+	commit.ID = fabric.NewOpID()
+	if err == nil {
 		_, err = backend.Commit(ctx, commit)
 	}
 	return err

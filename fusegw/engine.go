@@ -57,7 +57,8 @@ func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) 
 	if err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
-	if e.heads, err = e.store.prepare(ctx, e.opts, fresh); err != nil {
+	e.heads, err = e.store.prepare(ctx, e.opts, fresh)
+	if err != nil {
 		return nil, errors.Join(err, e.discard())
 	}
 	if fresh {
@@ -165,7 +166,8 @@ func (e *engine) stop() error {
 	defer cancel()
 	err := e.tree.Stop(ctx)
 	e.leaveFleet()
-	if e.recorder.Close(); err == nil {
+	e.recorder.Close()
+	if err == nil {
 		err = e.discard() // whatever still ran would need the store and the ledger
 	}
 	if e.lastInProcess {

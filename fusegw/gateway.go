@@ -119,10 +119,12 @@ func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, req
 	g := &Gateway{engine: e, mount: mount, unlock: func() {}, done: make(chan struct{})}
 	g.closeOnce = sync.OnceValue(g.close)
 	var err error
-	if g.reader, g.invalidator, err = adapter.NewReader(device, aside); err != nil {
+	g.reader, g.invalidator, err = adapter.NewReader(device, aside)
+	if err != nil {
 		return nil, err
 	}
-	if e.promises, err = hostPromises(e.opts.Promises, mount.Dir); err != nil {
+	e.promises, err = hostPromises(e.opts.Promises, mount.Dir)
+	if err != nil {
 		return nil, err
 	}
 	if err := e.start(mount.Dir, g.invalidator); err != nil {

@@ -48,7 +48,8 @@ func (s *store) enterLayer(ctx context.Context, opts settings, create bool) erro
 	if err != nil {
 		return err
 	}
-	if s.base, s.Backend = s.Backend, view; !opts.ReadOnly && opts.CFC.Mode.WeakerThan(cfc.Mode(layer.Policy)) {
+	s.base, s.Backend = s.Backend, view
+	if !opts.ReadOnly && opts.CFC.Mode.WeakerThan(cfc.Mode(layer.Policy)) {
 		return fmt.Errorf("%w: scratch layer %s takes writes only through a mount with --cfc-mode %s", cfc.ErrNoIntent, layer.Name, layer.Policy)
 	}
 	return nil

@@ -180,7 +180,8 @@ func Scan(ctx context.Context, path string) (report ScanReport, err error) {
 		for text := make([]byte, 256); ; path = filepath.Dir(path) {
 			size, err := unix.Lgetxattr(path, messages.ScanAttribute, text)
 			if path == dir || !slices.Contains([]error{unix.ENOENT, unix.ENOTDIR, unix.ESTALE, unix.ENODATA}, err) {
-				if texts <- text[:max(size, 0)]; err == nil {
+				texts <- text[:max(size, 0)]
+				if err == nil {
 					err = unix.Lstat(wanted, new(unix.Stat_t)) // a slip must not look like a clean result
 				}
 				return err

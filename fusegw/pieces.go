@@ -51,7 +51,8 @@ func (c *Client) NewPiece(ctx context.Context, space, name string, content Piece
 	}
 	if content.Labels != nil {
 		var err error
-		if piece.Labels, err = cfc.LabelsCell(content.Labels); err != nil {
+		piece.Labels, err = cfc.LabelsCell(content.Labels)
+		if err != nil {
 			return PieceInfo{}, err
 		}
 	}

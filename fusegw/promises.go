@@ -77,7 +77,8 @@ func hostPromises(p Promises, mount string) (h promiseHost, err error) {
 		dir, err = privateDir(dir)
 	}
 	if socket := filepath.Join(dir, "promise.sock"); err == nil {
-		if h.listener, err = promisewire.Listen(socket); err == nil {
+		h.listener, err = promisewire.Listen(socket)
+		if err == nil {
 			h.status.Socket = socket
 		}
 	}

@@ -87,7 +87,8 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 	e.lastInProcess = true
 	e.describe = func(status *Status) {
 		status.Process.SupervisorPID, status.Process.Restarts = child.SupervisorPID, child.Restarts
-		if status.ControlSocket = s.ControlSocket; s.LogFile != "" {
+		status.ControlSocket = s.ControlSocket
+		if s.LogFile != "" {
 			status.LogFile = &s.LogFile
 		}
 	}
@@ -101,7 +102,8 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 // takeOver deals with what an earlier process left unanswered.
 func takeOver(child *watchdog.Child, opts Options) (*fusemount.RequestLog, error) {
 	device := child.Device
-	if device.CanResend = device.CanResend && !opts.Chaos.NoResend; !device.CanResend && !child.HandedOver {
+	device.CanResend = device.CanResend && !opts.Chaos.NoResend
+	if !device.CanResend && !child.HandedOver {
 		projection.TaintWriters(child.Ledger)
 	}
 	return device.TakeOver(child.Ledger.Open(ledger.Requests))

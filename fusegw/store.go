@@ -43,7 +43,8 @@ func openStore(ctx context.Context, opts settings) (store, error) {
 		if err != nil {
 			return s, errors.Join(err, shards.Close())
 		}
-		if shards.Stores = append(shards.Stores, s.Backend); s.location == "" {
+		shards.Stores = append(shards.Stores, s.Backend)
+		if s.location == "" {
 			s.location = location.Redact(where)
 		}
 	}

@@ -45,7 +45,8 @@ type Supervision struct {
 // someone unmounts, after draining. Of the options it uses those that concern
 // the mount itself; the child must be given the same.
 func Supervise(ctx context.Context, dir string, opts Options, s Supervision) error {
-	if s.Watchdog = cmp.Or(s.Watchdog, DefaultWatchdog); s.Watchdog < MinWatchdog {
+	s.Watchdog = cmp.Or(s.Watchdog, DefaultWatchdog)
+	if s.Watchdog < MinWatchdog {
 		return fmt.Errorf("the watchdog needs at least %s", MinWatchdog)
 	}
 	if len(s.Command) == 0 {

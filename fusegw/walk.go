@@ -45,7 +45,8 @@ func (c *Client) walk(ctx context.Context, name string) (*trip, error) {
 			if path.IsAbs(target) {
 				return t, fmt.Errorf("%w: %s is a link out of the store", fabric.ErrInvalid, next)
 			} else if target != "" {
-				if links++; links > maxLinks {
+				links++
+				if links > maxLinks {
 					return t, fmt.Errorf("%w: the links form a loop", fabric.ErrInvalid)
 				}
 				t.missing = append(strings.Split(target, "/"), t.missing[1:]...)

@@ -174,7 +174,8 @@ func (c *Client) event(ctx context.Context, change fabric.Change) Event {
 	if change.Op != (fabric.OpID{}) {
 		e.ID = change.Op.String()
 	}
-	if e.Path = scratch.PiecePath(change.Space, change.Name); change.Kind == fabric.SpaceCreated {
+	e.Path = scratch.PiecePath(change.Space, change.Name)
+	if change.Kind == fabric.SpaceCreated {
 		e.Path = layout.Escape(change.Space)
 	}
 	if change.Kind != fabric.CellChanged {

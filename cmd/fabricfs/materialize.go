@@ -34,7 +34,8 @@ func newMaterializeCommand() *cobra.Command {
 			return usageError{error: err}
 		}
 		report, err := promise.Materialize(cmd.Context(), args[0], args[1], opts)
-		switch end(); {
+		end()
+		switch {
 		case errors.Is(err, context.Canceled):
 			return errors.New(strings.Replace(err.Error(), context.Canceled.Error(), "interrupted", 1))
 		case errors.Is(err, fs.ErrExist):

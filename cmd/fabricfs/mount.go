@@ -88,23 +88,28 @@ func (m *mountCommand) run(cmd *cobra.Command, args []string) error {
 
 // resolvePaths makes the paths absolute, since the other roles run elsewhere.
 func (m *mountCommand) resolvePaths(dir string) (err error) {
-	if m.dir, err = fusemount.Resolve(dir); err != nil {
+	m.dir, err = fusemount.Resolve(dir)
+	if err != nil {
 		return err
 	}
-	if m.opts.Store, err = location.Resolve(m.store); err != nil {
+	m.opts.Store, err = location.Resolve(m.store)
+	if err != nil {
 		return err
 	}
 	for i, route := range m.opts.Routes {
-		if m.opts.Routes[i].Store, err = location.Resolve(route.Store); err != nil {
+		m.opts.Routes[i].Store, err = location.Resolve(route.Store)
+		if err != nil {
 			return err
 		}
 		m.routes[i] = route.Spaces + "=" + m.opts.Routes[i].Store
 	}
-	if m.stateDir, err = m.resolveStateDir(); err != nil {
+	m.stateDir, err = m.resolveStateDir()
+	if err != nil {
 		return err
 	}
 	if cache := &m.opts.Promises.CacheDir; *cache != "" {
-		if *cache, err = fusemount.Resolve(*cache); err != nil {
+		*cache, err = fusemount.Resolve(*cache)
+		if err != nil {
 			return err
 		}
 	}
@@ -119,7 +124,8 @@ func (m *mountCommand) resolve(dir string) (err error) {
 	if err := m.resolvePaths(dir); err != nil {
 		return err
 	}
-	if m.home, err = statedir.ForMount(m.stateDir, m.dir); err != nil || !m.opts.CFC.WritebackXattrs {
+	m.home, err = statedir.ForMount(m.stateDir, m.dir)
+	if err != nil || !m.opts.CFC.WritebackXattrs {
 		return err
 	}
 	records, err := fusemount.Resolve(cmp.Or(m.opts.CFC.StatePath, statedir.WritebackPath(m.home)))

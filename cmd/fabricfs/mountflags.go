@@ -77,7 +77,8 @@ func (m *mountCommand) validate() (err error) {
 	if (m.debug || os.Getenv("CF_FUSE_DEBUG") == "1") && !m.flags.Changed("log-level") {
 		m.logLevel = zerolog.DebugLevel.String()
 	}
-	if m.level, err = zerolog.ParseLevel(m.logLevel); err != nil || m.level < zerolog.TraceLevel || m.level > zerolog.ErrorLevel {
+	m.level, err = zerolog.ParseLevel(m.logLevel)
+	if err != nil || m.level < zerolog.TraceLevel || m.level > zerolog.ErrorLevel {
 		return fmt.Errorf("there is no log level %q; choose trace, debug, info, warn or error", m.logLevel)
 	}
 	if mode := os.Getenv("CF_CFC_MODE"); mode != "" && !m.flags.Changed("cfc-mode") {

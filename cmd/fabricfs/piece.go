@@ -54,18 +54,22 @@ func newPieceNewCommand(p *places) *cobra.Command {
 		}
 		var content fusegw.PieceContent
 		if *source != "" {
-			if content.Source, err = readInput(cmd, *source, layout.MaxSource); err != nil {
+			content.Source, err = readInput(cmd, *source, layout.MaxSource)
+			if err != nil {
 				return err
 			}
 		}
-		if content.Input, err = readValue(cmd, *input); err != nil {
+		content.Input, err = readValue(cmd, *input)
+		if err != nil {
 			return err
 		}
-		if content.Result, err = readValue(cmd, *result); err != nil {
+		content.Result, err = readValue(cmd, *result)
+		if err != nil {
 			return err
 		}
 		if *labels != "" {
-			if content.Labels, err = readValue(cmd, *labels); err != nil {
+			content.Labels, err = readValue(cmd, *labels)
+			if err != nil {
 				return err
 			}
 		}

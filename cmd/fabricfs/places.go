@@ -60,7 +60,8 @@ func (p *places) settle(storeFlagGiven bool) (err error) {
 		}
 		p.store = p.apiURL
 	}
-	if p.identity = cmp.Or(p.identity, os.Getenv("CF_IDENTITY")); p.identity != "" {
+	p.identity = cmp.Or(p.identity, os.Getenv("CF_IDENTITY"))
+	if p.identity != "" {
 		p.identity, err = filepath.Abs(p.identity)
 	}
 	return err

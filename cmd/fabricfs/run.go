@@ -142,12 +142,14 @@ func (r *runCommand) enterNamespace() (s fusegw.Supervision, err error) {
 		return s, err
 	}
 	s = fusegw.Supervision{Watchdog: r.watchdog, Listen: r.metrics, Cover: true}
-	if s.Command, err = r.command(roleServer); err != nil {
+	s.Command, err = r.command(roleServer)
+	if err != nil {
 		return s, err
 	}
 	// The terminal is the workload's, unless a log was asked for.
 	if !r.flags.Changed("log-level") {
-		if s.Output, err = statedir.OpenLog(r.home); err != nil {
+		s.Output, err = statedir.OpenLog(r.home)
+		if err != nil {
 			return s, err
 		}
 		r.opts.Logger = new(r.opts.Logger.Output(s.Output))
@@ -159,7 +161,8 @@ func (r *runCommand) enterNamespace() (s fusegw.Supervision, err error) {
 func reportUnseen(ctx context.Context, cmd *cobra.Command, dir string) error {
 	report, err := fusegw.Sync(ctx, dir)
 	unseen := slices.DeleteFunc(report.Failures, func(f fusegw.Failure) bool { return !f.AtClose() })
-	if printFailures(cmd, unseen); len(unseen) > 0 {
+	printFailures(cmd, unseen)
+	if len(unseen) > 0 {
 		return fmt.Errorf("%d of the command's writes failed at or after their close", len(unseen))
 	}
 	return err

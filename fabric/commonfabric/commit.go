@@ -50,7 +50,8 @@ func (s *space) edit(ctx context.Context, c fabric.Commit, a *attempt) (changes 
 	shown := make([]*fabric.Value, len(c.Edits))
 	for i, edit := range c.Edits {
 		var missed []fabric.Change
-		if shown[i], missed, err = s.rebase(ctx, edit); err != nil {
+		shown[i], missed, err = s.rebase(ctx, edit)
+		if err != nil {
 			return nil, err
 		}
 		changes = append(changes, missed...)
@@ -149,8 +150,10 @@ func (s *space) send(ctx context.Context, a *attempt, commit memory.Commit) erro
 	}
 	err := s.session.Transact(ctx, a.ticket, commit)
 	refusal, refused := errors.AsType[*memory.Refusal](err)
-	if a.sent = !refused && !errors.Is(err, memory.ErrNotSent); a.sent {
-		if a.landed = err == nil; err != nil {
+	a.sent = !refused && !errors.Is(err, memory.ErrNotSent)
+	if a.sent {
+		a.landed = err == nil
+		if err != nil {
 			return fmt.Errorf("no verdict came: %s", err.Error())
 		}
 		return nil

@@ -129,7 +129,8 @@ func (r *reading) document(at key) *fabric.Value {
 		if doc = r.replica.docs[at]; !r.watched[at] {
 			doc, r.missing = document{}, append(r.missing, at)
 		}
-		if r.used[at] = doc; doc.err != nil {
+		r.used[at] = doc
+		if doc.err != nil {
 			r.err = fmt.Errorf("the document %s cannot be shown: %s", at.ID, doc.err.Error())
 		}
 	}
@@ -226,7 +227,8 @@ func (r *reading) follow(at place, hops *int) (_ place, ok bool) {
 		if !isLink {
 			return at, true
 		}
-		if *hops++; l.foreign || *hops > maxHops {
+		*hops++
+		if l.foreign || *hops > maxHops {
 			return at, false
 		}
 		r.get(at)
@@ -261,7 +263,8 @@ func (r *reading) inner(slot place) (at place, way []place) {
 		}
 		r.get(slot)
 		next, ok := r.reach(l.place, &hops)
-		if hops++; hops > maxHops {
+		hops++
+		if hops > maxHops {
 			return way[0], way[:1]
 		} else if !ok {
 			return slot, way

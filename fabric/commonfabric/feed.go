@@ -64,7 +64,8 @@ func (f *feed) skip() { f.update(func() { f.floor, f.changes = f.end()+1, nil })
 
 func (f *feed) setBroken(space string, cause error) {
 	f.update(func() {
-		if f.broken[space] = cause; cause == nil {
+		f.broken[space] = cause
+		if cause == nil {
 			delete(f.broken, space)
 		}
 	})

@@ -76,7 +76,8 @@ func (r *reading) describe(piece key) fabric.Piece {
 	p := fabric.Piece{ID: pieceID(piece.ID), Pattern: text(identity.Get("identity")), PatternSymbol: text(identity.Get("symbol"))}
 	_, title := r.resolve(valueOf(piece).child("$NAME"))
 	_, summary := r.resolve(valueOf(piece).child("summary"))
-	if p.Title, p.Summary = text(title), text(summary); p.Pattern != "" {
+	p.Title, p.Summary = text(title), text(summary)
+	if p.Pattern != "" {
 		p.PatternEntry = text(r.peek(valueOf(causedBy("pattern:" + p.Pattern)).child("filename")))
 	}
 	return p
@@ -144,7 +145,8 @@ func (e *expansion) referred(schema, defs *fabric.Value) (_, _ *fabric.Value) {
 // expand takes anything where a schema refers to itself, or to what cannot be had.
 func (e *expansion) expand(schema, defs *fabric.Value, within []*fabric.Value) *fabric.Value {
 	schema, defs = e.referred(schema, defs)
-	if e.parts++; schema == nil || e.parts > maxSchemaParts || slices.Contains(within, schema) {
+	e.parts++
+	if schema == nil || e.parts > maxSchemaParts || slices.Contains(within, schema) {
 		return fabric.NewObject()
 	} else if schema.Kind() != fabric.Object {
 		return schema

@@ -51,7 +51,8 @@ func (all *attempts) end(a *attempt, err error) {
 	all.mu.Lock()
 	a.err, a.reusable = err, fabric.NothingApplied(err)
 	all.mu.Unlock()
-	if close(a.ended); err == nil || fabric.NothingApplied(err) {
+	close(a.ended)
+	if err == nil || fabric.NothingApplied(err) {
 		all.retire(a.id)
 	}
 }
@@ -59,7 +60,8 @@ func (all *attempts) end(a *attempt, err error) {
 func (all *attempts) retire(id fabric.OpID) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if all.oldest = append(all.oldest, id); len(all.oldest) > keptAttempts {
+	all.oldest = append(all.oldest, id)
+	if len(all.oldest) > keptAttempts {
 		delete(all.byID, all.oldest[0])
 		all.oldest = all.oldest[1:]
 	}
@@ -69,7 +71,8 @@ func (all *attempts) retire(id fabric.OpID) {
 func (all *attempts) find(id fabric.OpID) *attempt {
 	all.mu.Lock()
 	a, known := all.byID[id]
-	if all.byID[id] = a; a != nil {
+	all.byID[id] = a
+	if a != nil {
 		a.asked = true
 	}
 	all.mu.Unlock()
@@ -97,12 +100,14 @@ func (b *Backend) Settle(ctx context.Context, id fabric.OpID) (receipt fabric.Re
 	s := a.space
 	err = s.online(ctx, func() (err error) {
 		if a.sent && !a.landed {
-			if a.landed, err = s.session.Landed(ctx, a.ticket); err != nil {
+			a.landed, err = s.session.Landed(ctx, a.ticket)
+			if err != nil {
 				return err
 			}
 			a.sent = a.landed
 		}
-		if receipt.Committed = a.landed; a.landed {
+		receipt.Committed = a.landed
+		if a.landed {
 			if err = s.session.Fetch(ctx, a.touched); err == nil {
 				_, err = s.refresh(ctx, nil)
 			}
@@ -115,7 +120,8 @@ func (b *Backend) Settle(ctx context.Context, id fabric.OpID) (receipt fabric.Re
 	if errors.Is(err, memory.ErrNoReceipt) || s.refusal.Load() != nil {
 		err = fabric.ErrCompacted
 	}
-	if receipt.Seq = b.feed.head(); err == nil || errors.Is(err, fabric.ErrCompacted) {
+	receipt.Seq = b.feed.head()
+	if err == nil || errors.Is(err, fabric.ErrCompacted) {
 		b.attempts.retire(id)
 	}
 	return receipt, err

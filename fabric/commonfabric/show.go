@@ -75,7 +75,8 @@ func (s *showing) at(slot place, shown fabric.Path, above []*fabric.Value) *fabr
 
 func (s *showing) enter(target string, again bool) (leave func()) {
 	outer := s.repeating
-	if s.entered[target] = true; again {
+	s.entered[target] = true
+	if again {
 		s.repeating++
 	}
 	return func() { s.entered[target], s.repeating = false, outer }

@@ -95,7 +95,8 @@ func (s *space) nextCatalog(ctx context.Context, old *catalog) (c *catalog, chan
 	for i := range c.pieces {
 		p := &c.pieces[i]
 		was, known := old.byID[p.ID]
-		if p.Modified = was.Modified; *p != was {
+		p.Modified = was.Modified
+		if *p != was {
 			p.Modified = time.Now()
 			changes = append(changes, s.pieceChange(map[bool]fabric.ChangeKind{true: fabric.PieceChanged, false: fabric.PieceCreated}[known], *p))
 		}
@@ -116,7 +117,8 @@ func (s *space) pieceChange(kind fabric.ChangeKind, p fabric.Piece) fabric.Chang
 // refresh shows the documents that have changed. If that follows a commit, its
 // own patches come first, since a move says more than the difference that it makes.
 func (s *space) refresh(ctx context.Context, own *fabric.Commit) (changes []fabric.Change, err error) {
-	if maps.Copy(s.stale, s.replica.takeChanged()); len(s.stale) == 0 && own == nil {
+	maps.Copy(s.stale, s.replica.takeChanged())
+	if len(s.stale) == 0 && own == nil {
 		return nil, nil
 	}
 	next, listed := map[fabric.PieceID]*view{}, s.catalog
@@ -145,7 +147,8 @@ func (s *space) refresh(ctx context.Context, own *fabric.Commit) (changes []fabr
 			s.forget()
 			return nil, nil //nolint:nilerr // loading it again says why
 		}
-		if piece.Modified = old.piece.Modified; piece != old.piece && (listed == nil || listed.byID[id].ID == "") {
+		piece.Modified = old.piece.Modified
+		if piece != old.piece && (listed == nil || listed.byID[id].ID == "") {
 			piece.Modified, made = time.Now(), append(made, s.pieceChange(fabric.PieceChanged, piece))
 		}
 		v.piece, v.uses, next[id], changes = piece, r.used, v, append(changes, made...)
@@ -167,7 +170,8 @@ func (s *space) publish(listed *catalog, views map[fabric.PieceID]*view, changes
 		}
 	}
 	for id, v := range views {
-		if s.views[id] = v; v == nil {
+		s.views[id] = v
+		if v == nil {
 			delete(s.views, id)
 		}
 	}

@@ -126,7 +126,8 @@ func settleRacesCommit(s *suite) {
 		_, err := s.try(s.store, c)
 		s.NoError(group.Wait())
 		s.Equal(err == nil, receipt.Committed)
-		if s.True(err == nil || errors.Is(err, fabric.ErrRejected)); err == nil {
+		s.True(err == nil || errors.Is(err, fabric.ErrRejected))
+		if err == nil {
 			want += "x"
 		}
 	}

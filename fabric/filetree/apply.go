@@ -136,7 +136,8 @@ func setXattr(n *fabric.Inode, op fabric.SetXattr) error {
 
 // expire has an orphan collected after a while.
 func (t *Tree) expire(n *fabric.Inode, after time.Duration) {
-	if n.KeptUntil = t.now.Add(after); t.err == nil {
+	n.KeptUntil = t.now.Add(after)
+	if t.err == nil {
 		t.note(t.top().Expire(n.Ino, n.KeptUntil))
 	}
 }
@@ -160,7 +161,8 @@ func (t *Tree) Reap(ino fabric.Ino, budget int) (int, error) {
 	}
 	for r := range t.extents(t.top(), ino, 0, allChunks) {
 		t.dropExtent(t.top(), r)
-		if dropped++; dropped == budget {
+		dropped++
+		if dropped == budget {
 			return dropped, t.err
 		}
 	}

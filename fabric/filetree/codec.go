@@ -73,7 +73,8 @@ type decoder struct {
 }
 
 func (d *decoder) skip(width int) {
-	if d.damaged = d.damaged || width <= 0; d.damaged {
+	d.damaged = d.damaged || width <= 0
+	if d.damaged {
 		d.rest = nil
 	} else {
 		d.rest = d.rest[width:]
@@ -179,7 +180,8 @@ func (x extent) encode() []byte { return append(encoder(nil).number(uint64(x.siz
 
 func (t *Tree) decodeExtent(value []byte) (x extent) {
 	d := decoder{rest: value}
-	if x.size = int64(d.number()); copy(x.hash[:], d.rest) != len(x.hash) || x.size > ChunkSize {
+	x.size = int64(d.number())
+	if copy(x.hash[:], d.rest) != len(x.hash) || x.size > ChunkSize {
 		d.skip(0)
 	}
 	t.note(d.err())

@@ -88,7 +88,8 @@ func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
 			w.zero(e.Offset, e.Offset+min(e.Length, n.Size))
 		case fabric.Extend:
 		}
-		if n.Size, n.Modified = e.SizeAfter(n.Size), e.Time; e.Demote {
+		n.Size, n.Modified = e.SizeAfter(n.Size), e.Time
+		if e.Demote {
 			n.Mode = fabric.Demoted(n.Mode)
 		}
 	}
@@ -170,7 +171,8 @@ func (w *rewrite) store() {
 			x := extent{sha256.Sum256(data), int64(len(data))}
 			value, fresh = x.encode(), append(fresh, Chunk{x.hash, data})
 		}
-		if w.file.Stored += int64(len(data)); old != nil {
+		w.file.Stored += int64(len(data))
+		if old != nil {
 			w.file.Stored -= w.release(old)
 		}
 		if !bytes.Equal(old, value) {

@@ -31,7 +31,8 @@ func (t *Tree) place(name fabric.Link) (dir, file *fabric.Inode, err error) {
 func (t *Tree) attach(n, dir *fabric.Inode, name string) {
 	link := fabric.Link{Dir: dir.Ino, Name: name}
 	t.put(entryKey(link), encodeEntry(n))
-	if n.Links = append(n.Links, link); n.IsDir() {
+	n.Links = append(n.Links, link)
+	if n.IsDir() {
 		dir.Subdirs++
 	}
 	t.touch(n, dir, link)
@@ -40,7 +41,8 @@ func (t *Tree) attach(n, dir *fabric.Inode, name string) {
 func (t *Tree) detach(n, dir *fabric.Inode, name string) {
 	link := fabric.Link{Dir: dir.Ino, Name: name}
 	t.put(entryKey(link), nil)
-	if n.Links = slices.DeleteFunc(n.Links, func(l fabric.Link) bool { return l == link }); n.IsDir() {
+	n.Links = slices.DeleteFunc(n.Links, func(l fabric.Link) bool { return l == link })
+	if n.IsDir() {
 		dir.Subdirs = max(dir.Subdirs-1, 0) // a layer has not counted those that the base added
 	}
 	t.touch(n, dir, link)
@@ -75,7 +77,8 @@ func (t *Tree) make(op fabric.MakeFile, ino fabric.Ino) error {
 		return err
 	}
 	if dir.Mode&unix.S_ISGID != 0 {
-		if n.GID = dir.GID; n.IsDir() {
+		n.GID = dir.GID
+		if n.IsDir() {
 			n.Mode |= unix.S_ISGID
 		}
 	}
@@ -131,7 +134,8 @@ func (t *Tree) removable(n *fabric.Inode, asDir bool) error {
 }
 
 func (t *Tree) unlink(n, dir *fabric.Inode, name string, open bool) {
-	switch t.detach(n, dir, name); {
+	t.detach(n, dir, name)
+	switch {
 	case !n.Orphaned():
 	case open:
 		t.expire(n, fabric.FileLease)
@@ -190,7 +194,8 @@ func (t *Tree) move(op fabric.MoveFile) error {
 		to = from
 	}
 	t.alter(func() {
-		switch t.detach(n, from, op.From.Name); {
+		t.detach(n, from, op.From.Name)
+		switch {
 		case op.Exchange:
 			t.detach(other, to, op.To.Name)
 			t.attach(other, from, op.From.Name)

@@ -54,7 +54,8 @@ func (t *Tree) put(key, value []byte) {
 		if !ok {
 			c.origin = t.read(t.base, key)
 		}
-		if c.current = value; c.origin != nil || value != nil {
+		c.current = value
+		if c.origin != nil || value != nil {
 			value = c.encode()
 		}
 	}
@@ -88,7 +89,8 @@ func (t *Tree) inode(ino fabric.Ino) *fabric.Inode {
 // name to a file that the layer has elsewhere, and that name does not count.
 func (t *Tree) named(name fabric.Link) *fabric.Inode {
 	r := Record{Key: entryKey(name)}
-	if r.Value = t.get(r.Key); r.Value == nil {
+	r.Value = t.get(r.Key)
+	if r.Value == nil {
 		return nil
 	}
 	if n := t.inode(t.decodeEntry(r).Ino); n != nil && slices.Contains(n.Links, name) {

@@ -87,7 +87,8 @@ func open(ctx context.Context, url string) (*database, error) {
 	d := &database{}
 	d.era.Store(newEra())
 	d.life, d.end = context.WithCancel(context.Background())
-	if d.pool, err = pgxpool.NewWithConfig(d.life, cfg); err != nil {
+	d.pool, err = pgxpool.NewWithConfig(d.life, cfg)
+	if err != nil {
 		d.end()
 		return nil, err
 	}

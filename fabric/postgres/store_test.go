@@ -112,7 +112,8 @@ func TestTheFeedSkipsNoCommitThatEndsOutOfOrder(t *testing.T) {
 				changes, err := s.Changes(t.Context(), position)
 				require.NoError(t, err)
 				for _, change := range changes {
-					if position++; change.Kind != fabric.Hidden {
+					position++
+					if change.Kind != fabric.Hidden {
 						seen = append(seen, change.Op)
 					}
 					require.Equal(t, position, change.Seq)

@@ -47,7 +47,8 @@ func (d *database) statement(query string) string {
 	}
 	count := 0
 	text := regexp.MustCompile(`\?\d*`).ReplaceAllStringFunc(query, func(parameter string) string {
-		if count++; parameter == "?" {
+		count++
+		if parameter == "?" {
 			return "$" + strconv.Itoa(count)
 		}
 		return "$" + parameter[1:]
@@ -68,14 +69,16 @@ func (t *tx) queue(query string, args ...any) *pgx.QueuedQuery {
 
 func (t *tx) flush() error {
 	batch := t.queued
-	if t.queued = (pgx.Batch{}); t.failure == nil {
+	t.queued = (pgx.Batch{})
+	if t.failure == nil {
 		t.failure = t.conn.SendBatch(t.ctx, &batch).Close()
 	}
 	return t.failure
 }
 
 func (t *tx) Run(query string, args ...any) error {
-	if t.queue(query, args...); t.queued.Len() >= maxQueued {
+	t.queue(query, args...)
+	if t.queued.Len() >= maxQueued {
 		return t.flush()
 	}
 	return t.failure

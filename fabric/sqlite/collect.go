@@ -45,7 +45,8 @@ func startCollector(s *database) *collector {
 func (c *collector) expectGarbage() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.again = true; time.Until(c.due) > shortRest && !c.stopped {
+	c.again = true
+	if time.Until(c.due) > shortRest && !c.stopped {
 		c.due = time.Now().Add(shortRest)
 		c.timer.Reset(shortRest)
 	}
@@ -72,7 +73,8 @@ func (c *collector) run() {
 	} else if c.again {
 		rest = min(rest, shortRest)
 	}
-	if c.due = time.Now().Add(rest); !c.stopped {
+	c.due = time.Now().Add(rest)
+	if !c.stopped {
 		c.timer.Reset(rest)
 	}
 }

@@ -223,7 +223,8 @@ func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) 
 func (j *job) advance(bytes int) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.report.Bytes += int64(bytes); j.Progress != nil {
+	j.report.Bytes += int64(bytes)
+	if j.Progress != nil {
 		j.Progress(j.report.Bytes, j.total)
 	}
 }

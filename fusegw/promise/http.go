@@ -37,7 +37,8 @@ func FromURL(ctx context.Context, client *http.Client, address string) (Tree, er
 	// A signed URL has its secret in the query.
 	label := (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path}).String()
 	source := &httpSource{client: cmp.Or(client, http.DefaultClient), url: address}
-	if _, source.version, err = source.get(ctx, 0, 1); err != nil {
+	_, source.version, err = source.get(ctx, 0, 1)
+	if err != nil {
 		return Tree{}, fmt.Errorf("%s: %w", label, err)
 	}
 	file := Entry{Path: path.Base(u.Path), Mode: 0o444, Size: source.version.size}
@@ -89,7 +90,8 @@ func (s *httpSource) get(ctx context.Context, offset int64, length int) (bytes [
 	case !sameSpan:
 		return nil, v, errors.New("the server answered with another range")
 	}
-	if v.size, err = strconv.ParseInt(size, 10, 64); err != nil {
+	v.size, err = strconv.ParseInt(size, 10, 64)
+	if err != nil {
 		return nil, v, errors.New("the server does not tell the file's size")
 	}
 	// One byte more shows an answer that is too long, and lets the connection be used again.

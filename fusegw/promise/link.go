@@ -119,7 +119,8 @@ func (l *link) call(ctx context.Context, id uint64, frames []promisewire.Frame) 
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if delete(l.calls, id); len(answer) > 0 {
+	delete(l.calls, id)
+	if len(answer) > 0 {
 		return <-answer
 	}
 	return nil

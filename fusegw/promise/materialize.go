@@ -106,7 +106,8 @@ func Materialize(ctx context.Context, src, dst string, opts MaterializeOptions) 
 	if err := j.findConflict(top, dst); err != nil {
 		return Report{}, err
 	}
-	if j.parent, err = os.OpenRoot(filepath.Dir(dst)); err != nil {
+	j.parent, err = os.OpenRoot(filepath.Dir(dst))
+	if err != nil {
 		return Report{}, err
 	}
 	defer j.parent.Close()

@@ -123,13 +123,15 @@ func locate(path string) (p promised, err error) {
 	if path, err = fusemount.Resolve(path); err != nil {
 		return p, err
 	}
-	if p.mount, err = fusegw.MountOf(path); err != nil && !errors.Is(err, fusegw.ErrNotMounted) {
+	p.mount, err = fusegw.MountOf(path)
+	if err != nil && !errors.Is(err, fusegw.ErrNotMounted) {
 		return p, err
 	}
 	rest, _ := strings.CutPrefix(path, filepath.Join(p.mount, layout.PromisesDir.FixedName(), promisewire.NamePrefix))
 	number, inside, _ := strings.Cut(rest, "/")
 	p.number, _ = strconv.ParseUint(number, 10, 64)
-	if p.inside = filepath.Clean(inside); err != nil || p.path() != path {
+	p.inside = filepath.Clean(inside)
+	if err != nil || p.path() != path {
 		return p, fmt.Errorf("%s is not in a promise; `fabricfs promise ls` lists their paths", path)
 	}
 	return p, nil

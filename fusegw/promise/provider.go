@@ -198,7 +198,8 @@ func (p *Provider) Commit(ctx context.Context, tree Tree) (_ *Promise, err error
 	}
 	entries, now := make([]promisewire.Entry, len(tree.Entries)), time.Now()
 	for i, e := range tree.Entries {
-		if entries[i], err = e.declared(now); err != nil {
+		entries[i], err = e.declared(now)
+		if err != nil {
 			return nil, err
 		}
 	}

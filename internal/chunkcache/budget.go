@@ -45,7 +45,8 @@ func (c *Cache) forget(place *list.Element) {
 	ch := chunkAt(place)
 	c.byAge.Remove(place)
 	delete(c.chunks, ch.Key)
-	if c.groups[ch.Group] -= int64(ch.length); c.groups[ch.Group] == 0 {
+	c.groups[ch.Group] -= int64(ch.length)
+	if c.groups[ch.Group] == 0 {
 		delete(c.groups, ch.Group)
 	}
 	c.stats.Bytes -= footprint(ch.length)

@@ -54,7 +54,8 @@ type Server struct {
 
 func newServer() (s *Server, err error) {
 	s = &Server{}
-	if s.programs, err = Programs(); err != nil {
+	s.programs, err = Programs()
+	if err != nil {
 		return nil, err
 	}
 	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", "127.0.0.1:0")
@@ -62,7 +63,8 @@ func newServer() (s *Server, err error) {
 		return nil, err
 	}
 	s.Address = listener.Addr().String()
-	if s.Dir, err = os.MkdirTemp("", "fabricfs-postgres-"); errors.Join(err, listener.Close()) != nil || os.Getuid() != 0 {
+	s.Dir, err = os.MkdirTemp("", "fabricfs-postgres-")
+	if errors.Join(err, listener.Close()) != nil || os.Getuid() != 0 {
 		return s, err
 	}
 	// The server refuses to run as root.
@@ -144,7 +146,8 @@ func (s *Server) Start() error {
 		defer close(exited)
 		runtime.LockOSThread() // the signal at a parent's death comes with the end of its thread
 		err := cmd.Start()
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			_ = cmd.Wait() // it ends by a signal
 		}
 	}()

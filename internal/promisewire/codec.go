@@ -40,7 +40,8 @@ func (c *codec) number(fields ...*uint64) {
 func (c *codec) signed(fields ...*int64) {
 	for _, field := range fields {
 		bits := uint64(*field)
-		if c.number(&bits); c.reading {
+		c.number(&bits)
+		if c.reading {
 			*field = int64(bits)
 		}
 	}
@@ -49,7 +50,8 @@ func (c *codec) signed(fields ...*int64) {
 // length never reads one that is more than the bytes left.
 func (c *codec) length(have, limit int) int {
 	n := uint64(have)
-	if c.number(&n); n > uint64(limit) || c.reading && n > uint64(len(c.buffer)) {
+	c.number(&n)
+	if n > uint64(limit) || c.reading && n > uint64(len(c.buffer)) {
 		c.failed = true
 	}
 	if c.failed {
@@ -89,7 +91,8 @@ func list[Item any](c *codec, items *[]Item, fields func(*Item)) {
 func Write(w io.Writer, f Frame) error {
 	kind := slices.IndexFunc(blanks(), func(blank Frame) bool { return reflect.TypeOf(blank) == reflect.TypeOf(f) })
 	c := &codec{buffer: append(make([]byte, lengthSize, 128), byte(kind))}
-	if f.fields(c); c.failed || len(c.buffer)-lengthSize > MaxFrame {
+	f.fields(c)
+	if c.failed || len(c.buffer)-lengthSize > MaxFrame {
 		return fmt.Errorf("%w: it is too long", ErrMalformed)
 	}
 	binary.BigEndian.PutUint32(c.buffer, uint32(len(c.buffer)-lengthSize))
@@ -116,7 +119,8 @@ func Read(r io.Reader) (Frame, error) {
 		return nil, fmt.Errorf("%w: its kind is unknown", ErrMalformed)
 	}
 	frame, c := kinds[body[0]], &codec{buffer: body[1:], reading: true}
-	if frame.fields(c); c.failed || len(c.buffer) > 0 {
+	frame.fields(c)
+	if c.failed || len(c.buffer) > 0 {
 		return nil, ErrMalformed
 	}
 	return frame, nil

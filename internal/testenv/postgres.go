@@ -27,7 +27,8 @@ type Postgres struct {
 func (p *Postgres) Database(t testing.TB) string {
 	t.Helper()
 	NeedPostgres(t)
-	if p.start.Do(func() { p.Server, p.err = pgtest.New() }); p.err != nil {
+	p.start.Do(func() { p.Server, p.err = pgtest.New() })
+	if p.err != nil {
 		t.Fatal(p.err)
 	}
 	name, err := p.NewDatabase()

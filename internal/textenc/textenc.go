@@ -29,7 +29,8 @@ func (d *Decoder) Decode(p []byte) ([]byte, bool) {
 		p, d.partial = append(d.partial, p...), nil
 	}
 	if !d.started {
-		if p, d.started = d.dropMark(p); !d.started {
+		p, d.started = d.dropMark(p)
+		if !d.started {
 			d.partial = bytes.Clone(p)
 			return nil, true
 		}

@@ -25,7 +25,8 @@ func (h *health) beat(b Beat) { h.latest, h.heard = b, true }
 // returns what is wrong with the child, if anything.
 func (h *health) look(unread bool) string {
 	count := func(bad bool, looks *int) bool {
-		if *looks++; !bad {
+		*looks++
+		if !bad {
 			*looks = 0
 		}
 		return *looks >= patience

@@ -64,7 +64,8 @@ func (s *supervisor) spawn(b *binary, a Assignment) (*process, error) {
 		// Signals from the terminal are for the supervisor alone.
 		SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
 	}
-	if a.HasListener = s.Listener != nil; a.HasListener {
+	a.HasListener = s.Listener != nil
+	if a.HasListener {
 		cmd.ExtraFiles = append(cmd.ExtraFiles, s.Listener)
 	}
 	if err := cmd.Start(); err != nil {

@@ -58,19 +58,23 @@ type supervisor struct {
 // someone unmounts it. It leaves no mount behind.
 func Supervise(ctx context.Context, cfg Config) (err error) {
 	s := &supervisor{Config: cfg}
-	if s.binary, err = openBinary(cfg.Command[0]); err != nil {
+	s.binary, err = openBinary(cfg.Command[0])
+	if err != nil {
 		return err
 	}
 	defer func() { _ = s.binary.file.Close() }()
-	if s.ledger, err = ledger.NewFile(); err != nil {
+	s.ledger, err = ledger.NewFile()
+	if err != nil {
 		return err
 	}
 	defer s.ledger.Close()
-	if s.device, err = fusemount.Mount(cfg.Dir, cfg.Mount); err != nil {
+	s.device, err = fusemount.Mount(cfg.Dir, cfg.Mount)
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.entry.Detach(), s.device.File.Close()) }()
-	if s.entry, _, err = fusemount.Find(cfg.Dir); err != nil {
+	s.entry, _, err = fusemount.Find(cfg.Dir)
+	if err != nil {
 		return err
 	}
 	if err := s.start(ctx, ""); err != nil {

@@ -79,7 +79,8 @@ func (t *tally) Write(p []byte) (int, error) {
 }
 
 func (t *tally) count(last bool) {
-	if t.items = min(t.items+1, t.total); last {
+	t.items = min(t.items+1, t.total)
+	if last {
 		t.items = t.total
 	}
 	if t.progress != nil {
@@ -181,7 +182,8 @@ func (r *Reader) field() []byte {
 		return nil
 	}
 	length, err := binary.ReadUvarint(r)
-	if r.note(err); length > maxField {
+	r.note(err)
+	if length > maxField {
 		r.note(damaged())
 	}
 	if r.err != nil || length == 0 {
@@ -205,7 +207,8 @@ func (r *Reader) number() int64 {
 func (r *Reader) Next() (item Item, err error) {
 	sum := r.sum.Sum(nil)
 	kind, err := r.ReadByte()
-	switch r.note(err); kind {
+	r.note(err)
+	switch kind {
 	case pieceFrame:
 		item.Piece = r.piece()
 	case fileFrame:
@@ -228,7 +231,8 @@ func (r *Reader) piece() *Piece {
 	for cells := r.number(); cells > 0 && r.err == nil; cells-- {
 		name := fabric.CellName(r.field())
 		value, err := fabric.UnmarshalSnapshot(r.field(), r.field())
-		if p.Cells[name] = value; err != nil || !slices.Contains(fabric.CellNames(), name) {
+		p.Cells[name] = value
+		if err != nil || !slices.Contains(fabric.CellNames(), name) {
 			r.note(damaged())
 		}
 	}

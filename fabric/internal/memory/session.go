@@ -290,7 +290,8 @@ func (s *Session) list(ctx context.Context, ofOneState bool) (ids []string, err 
 		if ids = append(ids, page.IDs...); page.NextAfter == "" || page.NextAfter == r.After {
 			return ids, nil
 		}
-		if r.After = page.NextAfter; ofOneState {
+		r.After = page.NextAfter
+		if ofOneState {
 			r.ExpectedServerSeq = &page.ServerSeq
 		}
 	}

@@ -189,7 +189,8 @@ func (t *transaction) edit(e fabric.Edit) error {
 	if err != nil {
 		return err
 	}
-	if head.logWeight += weight; head.logWeight > max(value.Size(), minLogWeight) {
+	head.logWeight += weight
+	if head.logWeight > max(value.Size(), minLogWeight) {
 		err = t.conn.snapshot(t.layer, fabric.Cell{Ref: ref, Version: t.last, Value: value})
 	} else {
 		err = t.conn.putHead(t.layer, ref, cellHead{t.last, head.snapshotSeq, head.logWeight})

@@ -90,7 +90,8 @@ func ReapOrphans(in Conn, now time.Time, budget int) (more bool, err error) {
 			continue
 		}
 		used, err := c.tree(layer, space).Reap(ino, budget)
-		if budget -= used; err != nil {
+		budget -= used
+		if err != nil {
 			return false, err
 		}
 	}

@@ -46,7 +46,8 @@ func (c conn) logged(query string, args ...any) (found []logged, err error) {
 			return err
 		}
 		copy(l.Op[:], op)
-		switch l.Time, l.size = time.Unix(0, at), len(patches); l.Kind {
+		l.Time, l.size = time.Unix(0, at), len(patches)
+		switch l.Kind {
 		case fabric.CellChanged:
 			l.Cell, l.Name = fabric.CellName(l.Name), ""
 			l.Patches, err = fabric.UnmarshalPatches(patches)
@@ -198,7 +199,8 @@ func (c conn) changesAfter(layer LayerID, after fabric.Seq) (changes []fabric.Ch
 			return nil, head, err
 		}
 		for _, l := range page {
-			if position++; l.Seq != position {
+			position++
+			if l.Seq != position {
 				return changes[:whole], head, nil
 			}
 			if shown, err := c.shows(layer, l.layer, l.Change); err != nil {

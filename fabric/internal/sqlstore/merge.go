@@ -70,7 +70,8 @@ func (c conn) layerChanges(layer LayerID) (changes []fabric.LayerChange, err err
 		}
 		files, err := c.tree(layer, space).Changes()
 		for _, change := range files {
-			if change.Path = scratch.FilePath(space, change.Path); change.Kind == fabric.Renamed {
+			change.Path = scratch.FilePath(space, change.Path)
+			if change.Kind == fabric.Renamed {
 				change.From = scratch.FilePath(space, change.From)
 			}
 			changes = append(changes, change)

@@ -104,7 +104,8 @@ type storedCell struct {
 
 func (c conn) cell(holder LayerID, ref fabric.CellRef) (s storedCell, err error) {
 	s.ref = ref
-	if s.head, err = c.cellHead(holder, ref); err != nil {
+	s.head, err = c.cellHead(holder, ref)
+	if err != nil {
 		return s, err
 	}
 	err = c.Each(func(rows Row) error { return rows.Scan(&s.text, &s.times) },
@@ -188,7 +189,8 @@ func (s *Store) Versions(ctx context.Context, refs []fabric.CellRef) ([]fabric.S
 				return err
 			}
 			head, err := c.cellHead(holder, ref)
-			if versions[i] = head.version; err != nil && !errors.Is(err, fabric.ErrNotFound) {
+			versions[i] = head.version
+			if err != nil && !errors.Is(err, fabric.ErrNotFound) {
 				return err
 			}
 		}

@@ -38,14 +38,17 @@ func (c *Scopes) Describe(src layout.Source, entry layout.Entry, throughEntities
 		id.space = space.DID
 	}
 	if entry.Piece != "" {
-		if id.rootKind = "pieces"; throughEntities {
+		id.rootKind = "pieces"
+		if throughEntities {
 			id.rootKind = "entities"
 		}
-		if n.pattern, err = layout.PatternAt(src, entry.Location); err != nil {
+		n.pattern, err = layout.PatternAt(src, entry.Location)
+		if err != nil {
 			return nil, err
 		}
 	}
-	switch id.cell = string(fabric.Result); entry.Role {
+	id.cell = string(fabric.Result)
+	switch entry.Role {
 	case layout.Value:
 		id.cell, n.projection = string(entry.Cell), [...]string{layout.Dir: "dir", layout.File: "value", layout.Symlink: "symlink"}[entry.Kind]
 	case layout.View:
@@ -70,7 +73,8 @@ func (n *Node) describeGenerated(src layout.Source, id identity) error {
 	n.path = fabric.Path{hashed.Role.FixedName()}
 	switch hashed.Role {
 	case layout.SourceDir, layout.SourceFile, layout.SourceLog:
-		if n.projection, n.Scope = "source", sourceScope(id, n.pattern); hashed.Role != layout.SourceDir {
+		n.projection, n.Scope = "source", sourceScope(id, n.pattern)
+		if hashed.Role != layout.SourceDir {
 			n.path = append(fabric.Path{layout.SourceDir.FixedName()}, n.path...)
 		}
 		return nil
@@ -135,7 +139,8 @@ func (n *Node) Modelled() bool { return n != nil && (n.isValue() || n.entry.Role
 func (n *Node) ref(generation string) JSON {
 	ref := n.fields()
 	ref["type"], ref["projection"], ref["generation"] = `"common-fabric-fuse-ref-v1"`, quote(n.projection), quote(generation)
-	if ref["path"] = pathJSON(n.path, nil); n.isValue() {
+	ref["path"] = pathJSON(n.path, nil)
+	if n.isValue() {
 		ref["path"] = pathJSON(n.path, n.value)
 	}
 	return ref.json()

@@ -97,7 +97,8 @@ func (c *Scopes) ofCell(src layout.Source, id identity, at layout.Location) (*Sc
 		}
 		return viewIn(labels, names[0])
 	})
-	if s.cells, s.value = cells, value; computed {
+	s.cells, s.value = cells, value
+	if computed {
 		s.inputs = sync.OnceValue(func() Label { return viewIn(labels, fabric.Input).whole(cells[2].Value) })
 	}
 	c.keep(s)

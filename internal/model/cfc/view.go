@@ -47,7 +47,8 @@ func (v view) stored() (*fabric.Value, error) {
 	for _, pointer := range slices.Sorted(maps.Keys(v)) {
 		text := v[pointer].JSON()
 		if parsed[text] == nil {
-			if parsed[text], err = fabric.Parse([]byte(text)); err != nil {
+			parsed[text], err = fabric.Parse([]byte(text))
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -153,7 +154,8 @@ func (v view) metadata() JSON {
 func pathJSON(path fabric.Path, root *fabric.Value) JSON {
 	keys := make([]JSON, len(path))
 	for i, key := range path {
-		if keys[i] = quote(key); is(root, fabric.Array) {
+		keys[i] = quote(key)
+		if is(root, fabric.Array) {
 			keys[i] = JSON(key)
 		}
 		root = root.Get(key)

@@ -26,7 +26,8 @@ func TestGapsMatchASetOfNames(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for range 2000 {
 		name := random.IntN(len(absent))
-		if absent[name] = random.IntN(2) == 0; absent[name] {
+		absent[name] = random.IntN(2) == 0
+		if absent[name] {
 			gaps = gaps.With(name)
 		} else {
 			gaps = gaps.Without(name)

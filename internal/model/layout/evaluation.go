@@ -13,10 +13,12 @@ type Live struct{ Source, Input, Result fabric.Cell }
 
 // LiveAt returns those of the piece that a location lies in.
 func LiveAt(src Source, at Location) (l Live, err error) {
-	if l.Source, err = src.Cell(at.Sibling(fabric.Source)); err != nil {
+	l.Source, err = src.Cell(at.Sibling(fabric.Source))
+	if err != nil {
 		return l, err
 	}
-	if l.Input, err = src.Cell(at.Sibling(fabric.Input)); err != nil {
+	l.Input, err = src.Cell(at.Sibling(fabric.Input))
+	if err != nil {
 		return l, err
 	}
 	l.Result, err = src.Cell(at.Sibling(fabric.Result))
@@ -109,7 +111,8 @@ type rewrite struct {
 }
 
 func newRewrite(src Source, at Location, w Write) (r rewrite, err error) {
-	if r.file, err = Stat(src, at); err == nil {
+	r.file, err = Stat(src, at)
+	if err == nil {
 		r.live, err = LiveAt(src, at)
 	}
 	r.write = w

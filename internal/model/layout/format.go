@@ -36,7 +36,8 @@ func FormatOf(src Source, at Location) Format {
 	}
 	cell, _ := src.Cell(at.Ref())
 	stored := cell.Value.At(at.Path)
-	if f.Depth = len(at.Path); stored == nil {
+	f.Depth = len(at.Path)
+	if stored == nil {
 		return f // the commit checks the rest
 	}
 	if f.JSON {
@@ -79,7 +80,8 @@ func (c *Checker) Feed(p []byte) error {
 		p = append(c.partial, p...)
 	}
 	whole, ok := textenc.ValidPrefix(p)
-	if c.offset += whole; !ok {
+	c.offset += whole
+	if !ok {
 		c.partial = []byte{0xff} // never valid, so the fault stays
 		return notText(fabric.ErrInvalid, c.offset)
 	}

@@ -54,7 +54,8 @@ func parseMarkdown(file []byte) (fields *fabric.Value, body string, err error) {
 	text, offset, start := string(decoded), 0, 0
 	for line := range strings.Lines(text) {
 		isFence := strings.TrimRight(line, " \t\r\n") == fence
-		switch offset += len(line); {
+		offset += len(line)
+		switch {
 		case start == 0 && !isFence:
 			return nil, text, nil
 		case start == 0:
@@ -107,7 +108,8 @@ func fromYAML(node *yaml.Node) (*fabric.Value, error) {
 	values := make([]*fabric.Value, len(node.Content))
 	for i, child := range node.Content {
 		var err error
-		if values[i], err = fromYAML(child); err != nil {
+		values[i], err = fromYAML(child)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -67,7 +67,8 @@ func statGenerated(src Source, at Location) (Entry, error) {
 		return entry, err
 	case SpaceDir, SpaceMeta:
 		space, err := src.Space(at.Space)
-		if entry.ModTime = src.ListChanged(""); at.Role == SpaceMeta {
+		entry.ModTime = src.ListChanged("")
+		if at.Role == SpaceMeta {
 			entry.Content = viewContent(fabric.NewObject(field("did", space.DID), field("name", space.Name)))
 		}
 		return entry, err
@@ -76,12 +77,14 @@ func statGenerated(src Source, at Location) (Entry, error) {
 		if err != nil {
 			return entry, err
 		}
-		if entry.Content = viewContent(catalog.list); at.Role == PieceIndex {
+		entry.Content = viewContent(catalog.list)
+		if at.Role == PieceIndex {
 			entry.Content = viewContent(catalog.index)
 		}
 	case PieceDir, PieceMeta:
 		piece, err := src.Piece(fabric.PieceKey{Space: at.Space, ID: at.Piece})
-		if entry.ModTime = cmp.Or(piece.Modified, entry.ModTime); at.Role == PieceMeta {
+		entry.ModTime = cmp.Or(piece.Modified, entry.ModTime)
+		if at.Role == PieceMeta {
 			id := string(piece.ID)
 			entry.Content = viewContent(withPatternRef(piece,
 				field("id", id), field("entityId", id), field("name", cmp.Or(piece.Title, piece.Name))))

@@ -53,7 +53,8 @@ func List(src Source, dir Entry) (l Listing, err error) {
 		return l, err
 	case PieceDir:
 		entries, err := listPiece(src, dir.Location)
-		if l.named = append(l.named, entries...); err != nil {
+		l.named = append(l.named, entries...)
+		if err != nil {
 			return l, err
 		}
 	case SourceDir, SourcePart:
@@ -61,7 +62,8 @@ func List(src Source, dir Entry) (l Listing, err error) {
 			return Listing{named: pattern.listSource(dir.Location)}, err
 		}
 	case Value:
-		if l.members, l.topmost = dir.Stored, len(dir.Path) == 0; l.topmost && dir.Cell == fabric.Result {
+		l.members, l.topmost = dir.Stored, len(dir.Path) == 0
+		if l.topmost && dir.Cell == fabric.Result {
 			l.pattern, err = PatternAt(src, dir.Location)
 		}
 		if err != nil || dir.Stored.Kind() == fabric.Object && !l.pattern.Live() {
@@ -140,7 +142,8 @@ func (l Listing) At(i int) (DirEntry, bool) {
 	if i < len(l.named) {
 		return l.named[i], true
 	}
-	if i -= len(l.named); l.members == nil {
+	i -= len(l.named)
+	if l.members == nil {
 		piece := l.pieces[i]
 		if l.byID {
 			piece.Name = string(piece.ID)

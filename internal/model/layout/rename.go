@@ -26,13 +26,15 @@ type Rename struct {
 
 // PlanRename resolves a rename, of which From and To are not set.
 func PlanRename(src Source, r Rename, from, to Location) (planner Planner, err error) {
-	if r.From, err = Resolve(src, from); err != nil {
+	r.From, err = Resolve(src, from)
+	if err != nil {
 		return nil, err
 	}
 	if from.Role == Draft && from.Piece == to.Piece && (to.Role == SourceFile || to.Role == Document) {
 		return r.ontoText(src, to)
 	}
-	if r.To, err = Resolve(src, to); err != nil {
+	r.To, err = Resolve(src, to)
+	if err != nil {
 		return nil, err
 	}
 	if err := CheckRemovable(src, r.To); err != nil {

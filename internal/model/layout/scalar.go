@@ -82,7 +82,8 @@ func (s Spelling) Tells(v *fabric.Value) bool { return s.literal || s.ending != 
 func SpellingOf(text []byte, became *fabric.Value) Spelling {
 	var s Spelling
 	if n := len(text); n > 0 && text[n-1] == '\n' && (n != len(became.Text()) || !strings.HasSuffix(became.Text(), "\n")) {
-		if s.ending = fabric.LF; n > 1 && text[n-2] == '\r' {
+		s.ending = fabric.LF
+		if n > 1 && text[n-2] == '\r' {
 			s.ending = fabric.CRLF
 		}
 	}

@@ -31,11 +31,14 @@ func TestRangesMatchAByteByByteModel(t *testing.T) {
 		}
 		if mode == free {
 			table = table.Without(want.Owner, want.Lock)
-		} else if require.Equal(t, blocked, len(table.Blockers(want)) > 0); blocked {
-			continue
 		} else {
-			require.Equal(t, downgrades, table.Downgrades(want))
-			table = table.With(want)
+			require.Equal(t, blocked, len(table.Blockers(want)) > 0)
+			if blocked {
+				continue
+			} else {
+				require.Equal(t, downgrades, table.Downgrades(want))
+				table = table.With(want)
+			}
 		}
 		for at := start; at <= end; at++ {
 			model[owner][at] = mode

@@ -66,7 +66,8 @@ func forValidator(v *fabric.Value) (any, error) {
 }
 
 func (s *Schemas) compiled(ctx context.Context, pattern layout.Pattern, step layout.Step) (*jsonschema.Schema, error) {
-	if s.ctx = ctx; s.identity != pattern.Identity() || pattern.Remote() { // whose schemas change without an identity
+	s.ctx = ctx
+	if s.identity != pattern.Identity() || pattern.Remote() { // whose schemas change without an identity
 		s.identity, s.byStep = pattern.Identity(), map[layout.Step]*jsonschema.Schema{}
 	}
 	if schema := s.byStep[step]; schema != nil {

@@ -125,7 +125,8 @@ func (s *Supply) Restock() {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.spares = append(s.spares, fresh); s.closed || len(s.spares) > maxSpares {
+	s.spares = append(s.spares, fresh)
+	if s.closed || len(s.spares) > maxSpares {
 		s.used, s.spares = append(s.used, s.spares[0]), s.spares[1:]
 	}
 }
