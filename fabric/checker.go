@@ -51,13 +51,13 @@ func (c *Checker) feed(p []byte) []byte {
 	c.advance(text[:accepted])
 	switch {
 	case reason == reasonTooDeep:
-		c.err = c.fault(ErrTooLarge, reason)
+		c.err = c.syntaxError(ErrTooLarge, reason)
 	case reason != "" && text[accepted] == 0:
-		c.err = c.fault(ErrInvalid, "NUL byte; UTF-16 needs a byte-order mark, and UTF-32 is not read")
+		c.err = c.syntaxError(ErrInvalid, "NUL byte; UTF-16 needs a byte-order mark, and UTF-32 is not read")
 	case reason != "":
-		c.err = c.fault(ErrInvalid, reason)
+		c.err = c.syntaxError(ErrInvalid, reason)
 	case !decoded:
-		c.err = c.fault(ErrInvalid, "the text is not UTF-8 or UTF-16; save it as UTF-8")
+		c.err = c.syntaxError(ErrInvalid, "the text is not UTF-8 or UTF-16; save it as UTF-8")
 	}
 	return text
 }
@@ -69,9 +69,9 @@ func (c *Checker) Finish() error {
 	case c.err != nil:
 		return c.err
 	case c.syntax.empty() && !c.text.Pending():
-		return c.fault(ErrIncomplete, "the document is empty")
+		return c.syntaxError(ErrIncomplete, "the document is empty")
 	case !c.syntax.complete() || c.text.Pending():
-		return c.fault(ErrIncomplete, "the document ends too early")
+		return c.syntaxError(ErrIncomplete, "the document ends too early")
 	}
 	return nil
 }
@@ -84,6 +84,6 @@ func (c *Checker) advance(text []byte) {
 	c.column += utf8.RuneCount(text)
 }
 
-func (c *Checker) fault(kind Error, reason string) error {
+func (c *Checker) syntaxError(kind Error, reason string) error {
 	return &SyntaxError{Line: c.line + 1, Column: c.column + 1, Reason: reason, Kind: kind}
 }

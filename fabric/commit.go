@@ -80,7 +80,7 @@ func (e Edit) Rebase(missed []Change, now time.Time) (before Cell, after *Value,
 	conflict := &ConflictError{Cell: e.Base.Ref, Missed: missed}
 	before = e.Base
 	for _, m := range missed {
-		if slices.ContainsFunc(m.Patches, e.overtakenBy) {
+		if slices.ContainsFunc(m.Patches, e.conflictsWith) {
 			return before, nil, change, conflict
 		}
 		if before, err = before.Advance(m); err != nil {
@@ -97,7 +97,7 @@ func (e Edit) Rebase(missed []Change, now time.Time) (before Cell, after *Value,
 	return before, after, change, err
 }
 
-func (e Edit) overtakenBy(earlier Patch) bool {
+func (e Edit) conflictsWith(earlier Patch) bool {
 	return slices.ContainsFunc(e.Reads, earlier.Touches) ||
 		slices.ContainsFunc(e.Patches, func(p Patch) bool {
 			return earlier.displaces(p.Path) || (p.Op == Move && earlier.displaces(p.From))

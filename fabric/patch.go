@@ -83,7 +83,7 @@ func set(root *Value, path Path, value *Value, at int64) (*Value, error) {
 	if value == nil {
 		return nil, fmt.Errorf("%w: the patch has no value", ErrInvalid)
 	}
-	value = value.stamped(at)
+	value = value.withModTime(at)
 	if len(path) == 0 {
 		return value, nil
 	}

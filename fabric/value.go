@@ -209,8 +209,8 @@ func (v *Value) ModTime(path Path) time.Time {
 	return time.Unix(0, max(latest, v.changed))
 }
 
-// stamped returns v as if all of it had been written at the given time.
-func (v *Value) stamped(at int64) *Value {
+// withModTime returns v as if all of it had been written at the given time.
+func (v *Value) withModTime(at int64) *Value {
 	fresh := *v
 	fresh.changed = at
 	if v.members != nil {

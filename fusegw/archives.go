@@ -40,11 +40,11 @@ func (c *Client) Import(ctx context.Context, space string, from io.Reader, progr
 		return messages.ErrReadOnly
 	}
 	id := fabric.NewOpID()
-	return c.settled(ctx, id, archives.Import(ctx, space, id, from, progress))
+	return c.settleCommit(ctx, id, archives.Import(ctx, space, id, from, progress))
 }
 
-// settled returns the verdict on a commit that did not pass the coordinator.
-func (c *Client) settled(ctx context.Context, id fabric.OpID, err error) error {
+// settleCommit returns the verdict on a commit that did not pass the coordinator.
+func (c *Client) settleCommit(ctx context.Context, id fabric.OpID, err error) error {
 	if err == nil || fabric.NothingApplied(err) {
 		return err
 	}

@@ -46,10 +46,10 @@ func (e *engine) sync(ctx context.Context) error {
 	}
 }
 
-// quiet waits until no request is in flight but those that wait for a lock, and reports whether that came.
-func (e *engine) quiet(ctx context.Context) bool {
+// awaitIdle waits until no request is in flight but those that wait for a lock, and reports whether that came.
+func (e *engine) awaitIdle(ctx context.Context) bool {
 	for {
-		if _, inFlight := e.recorder.Pulse(); inFlight <= uint64(e.recorder.Status().Locks.Waiting) {
+		if _, inFlight := e.recorder.RequestProgress(); inFlight <= uint64(e.recorder.Status().Locks.Waiting) {
 			return true
 		}
 		select {

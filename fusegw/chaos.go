@@ -73,7 +73,7 @@ func (g *Gateway) Inject(fault Fault, actor string) error {
 	return nil
 }
 
-func (g *Gateway) obey(command string) error {
+func (g *Gateway) handleCommand(command string) error {
 	fault, actor, _ := strings.Cut(command, " ")
 	return g.Inject(Fault(fault), actor)
 }

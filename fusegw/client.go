@@ -65,11 +65,11 @@ func failedAt(name string, err error) error {
 	if err == nil {
 		return nil
 	}
-	return &PathError{Path: name, Errno: messages.Errno(err), Err: detailed(err)}
+	return &PathError{Path: name, Errno: messages.Errno(err), Err: withPatternDetail(err)}
 }
 
-// detailed words a pattern's failure in full, for a caller who has no error.log.
-func detailed(err error) error {
+// withPatternDetail words a pattern's failure in full, for a caller who has no error.log.
+func withPatternDetail(err error) error {
 	if failure, ok := errors.AsType[*layout.PatternError](err); ok {
 		return &layout.PatternError{Summary: failure.Detail, Detail: failure.Detail, Invalid: failure.Invalid}
 	}
@@ -78,20 +78,20 @@ func detailed(err error) error {
 
 // Get copies one revision of a file to w.
 func (c *Client) Get(ctx context.Context, name string, w io.Writer) error {
-	t, err := c.walk(ctx, name)
-	defer t.end()
+	walked, err := c.walk(ctx, name)
+	defer walked.end()
 	switch {
 	case err != nil:
-	case len(t.missing) > 0:
-		err = t.notFound()
-	case t.last().Location.Role == layout.Value && t.last().Attr.Mode.IsDir():
-		err = fmt.Errorf("%w; get %s.json instead", fabric.ErrIsDir, path.Join(t.names...))
-	case t.last().Attr.Mode.IsDir():
+	case len(walked.missing) > 0:
+		err = walked.notFound()
+	case walked.last().Location.Role == layout.Value && walked.last().Attr.Mode.IsDir():
+		err = fmt.Errorf("%w; get %s.json instead", fabric.ErrIsDir, path.Join(walked.names...))
+	case walked.last().Attr.Mode.IsDir():
 		err = fabric.ErrIsDir
-	case !t.last().Attr.Mode.IsRegular():
+	case !walked.last().Attr.Mode.IsRegular():
 		err = errIrregular()
 	default:
-		err = c.copyNode(ctx, t.last().Node, w)
+		err = c.copyNode(ctx, walked.last().Node, w)
 	}
 	return failedAt(name, err)
 }
@@ -118,21 +118,21 @@ func (c *Client) copyNode(ctx context.Context, node messages.NodeID, w io.Writer
 // Set creates or replaces a file with what r holds, in one commit. A large one
 // under files/ is streamed, and takes several.
 func (c *Client) Set(ctx context.Context, name string, r io.Reader) error {
-	t, err := c.walk(ctx, name)
-	defer t.end()
+	walked, err := c.walk(ctx, name)
+	defer walked.end()
 	var target messages.Name
 	switch {
 	case err != nil:
-	case len(t.missing) > 1:
-		err = t.notFound()
-	case t.last().Node.Tree().Info().Posix:
-		return failedAt(name, c.setFile(ctx, t, r))
-	case len(t.missing) == 1:
-		target = messages.Name{Parent: t.last().Node, Name: t.missing[0]}
-	case len(t.names) == 0:
+	case len(walked.missing) > 1:
+		err = walked.notFound()
+	case walked.last().Node.Tree().Info().Posix:
+		return failedAt(name, c.setFile(ctx, walked, r))
+	case len(walked.missing) == 1:
+		target = messages.Name{Parent: walked.last().Node, Name: walked.missing[0]}
+	case len(walked.names) == 0:
 		err = fabric.ErrIsDir
 	default:
-		target = messages.Name{Parent: t.entries[len(t.names)-1].Node, Name: t.names[len(t.names)-1]}
+		target = messages.Name{Parent: walked.entries[len(walked.names)-1].Node, Name: walked.names[len(walked.names)-1]}
 	}
 	var text []byte
 	if err == nil {

@@ -27,13 +27,13 @@ func readSome(r io.Reader, size int) (data []byte, more bool, err error) {
 
 // setFile streams to an ordinary file. It opens that only once the first part is
 // read, so a small file is replaced in one commit or not at all.
-func (c *Client) setFile(ctx context.Context, t *trip, r io.Reader) error {
+func (c *Client) setFile(ctx context.Context, w *walk, r io.Reader) error {
 	const part = 4 << 20
 	data, more, err := readSome(r, part)
 	if err != nil {
 		return err
 	}
-	on, err := t.openFile(ctx)
+	on, err := w.openFile(ctx)
 	if err != nil {
 		return err
 	}
@@ -53,21 +53,21 @@ func (c *Client) setFile(ctx context.Context, t *trip, r io.Reader) error {
 }
 
 // openFile empties the trip's last file, or creates the one that it has missed.
-func (t *trip) openFile(ctx context.Context) (messages.On, error) {
+func (w *walk) openFile(ctx context.Context) (messages.On, error) {
 	flags := messages.OpenFlags{Write: true, Truncate: true}
-	switch last := t.last(); {
-	case len(t.missing) > 0:
-		created, err := ask[messages.Created](ctx, t.client.engine, messages.OpCreate, func(s *messages.Slot) messages.Request {
-			return &messages.MakeFile{Slot: s, Name: messages.Name{Parent: last.Node, Name: t.missing[0]}, Mode: unix.S_IFREG | 0o644, Open: &flags}
+	switch last := w.last(); {
+	case len(w.missing) > 0:
+		created, err := ask[messages.Created](ctx, w.client.engine, messages.OpCreate, func(s *messages.Slot) messages.Request {
+			return &messages.MakeFile{Slot: s, Name: messages.Name{Parent: last.Node, Name: w.missing[0]}, Mode: unix.S_IFREG | 0o644, Open: &flags}
 		})
-		t.held = append(t.held, messages.Forgotten{Node: created.Entry.Node, Lookups: 1})
+		w.held = append(w.held, messages.Forgotten{Node: created.Entry.Node, Lookups: 1})
 		return messages.On{Handle: created.Handle}, err
 	case last.Attr.Mode.IsDir():
 		return messages.On{}, fabric.ErrIsDir
 	case !last.Attr.Mode.IsRegular():
 		return messages.On{}, errIrregular()
 	}
-	return t.client.open(ctx, t.last().Node, flags)
+	return w.client.open(ctx, w.last().Node, flags)
 }
 
 func (c *Client) open(ctx context.Context, node messages.NodeID, flags messages.OpenFlags) (messages.On, error) {

@@ -36,7 +36,7 @@ type Check struct {
 	Detail  string  `json:"detail"`
 }
 
-func checked(name, detail string, err error, otherwise Verdict) Check {
+func newCheck(name, detail string, err error, otherwise Verdict) Check {
 	if err != nil {
 		return Check{name, otherwise, err.Error()}
 	}
@@ -51,20 +51,20 @@ func Doctor(ctx context.Context, opts Options, stateDir string) []Check {
 		alone := opts.settings()
 		alone.Store, alone.Routes = store, nil
 		detail, err := checkStore(ctx, alone)
-		checks = append(checks, checked("store", detail, err, Failed))
+		checks = append(checks, newCheck("store", detail, err, Failed))
 	}
-	checks = append(checks, checked("state directory", stateDir, statedir.Ensure(stateDir), Failed))
+	checks = append(checks, newCheck("state directory", stateDir, statedir.Ensure(stateDir), Failed))
 	dirs, _ := Mounts()
 	for _, dir := range dirs {
 		status, err := ReadStatus(ctx, dir)
-		checks = append(checks, checked("mount", dir+" is "+status.Connection.State, err, Warning))
+		checks = append(checks, newCheck("mount", dir+" is "+status.Connection.State, err, Warning))
 	}
 	return checks
 }
 
 func checkKernel() []Check {
 	err := fusemount.CheckDevice()
-	device := checked("fuse device", "/dev/fuse can be opened", err, Failed)
+	device := newCheck("fuse device", "/dev/fuse can be opened", err, Failed)
 	if errors.Is(err, fs.ErrPermission) {
 		device.Detail += "; most hosts give it mode 666"
 		return []Check{device}
@@ -73,19 +73,19 @@ func checkKernel() []Check {
 		return []Check{device}
 	}
 	session, err := fusemount.Trial()
-	checks := []Check{device, checked("mounting", fmt.Sprintf("a trial mount spoke FUSE 7.%d", session.KernelMinor), err, Failed)}
+	checks := []Check{device, newCheck("mounting", fmt.Sprintf("a trial mount spoke FUSE 7.%d", session.KernelMinor), err, Failed)}
 	if err != nil {
 		return checks
 	}
 	if !session.CanResend {
 		err = errors.New("before Linux 6.9, requests in flight when the serving process dies fail with EIO")
 	}
-	checks = append(checks, checked("request resend", "requests survive a crash of the serving process", err, Warning))
+	checks = append(checks, newCheck("request resend", "requests survive a crash of the serving process", err, Warning))
 	control, err := mountinfo.GetMounts(mountinfo.FSTypeFilter("fusectl"))
 	if err == nil && len(control) == 0 {
 		err = errors.New("not mounted, so only root can abort a hung mount; mount -t fusectl none /sys/fs/fuse/connections")
 	}
-	return append(checks, checked("fusectl", "the watchdog can abort a connection", err, Warning))
+	return append(checks, newCheck("fusectl", "the watchdog can abort a connection", err, Warning))
 }
 
 func checkStore(ctx context.Context, opts settings) (detail string, err error) {

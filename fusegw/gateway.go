@@ -105,7 +105,7 @@ func prepareDir(dir string, opts Options, cover bool) (string, error) {
 			return "", err
 		}
 	}
-	if err := opts.Promises.checkPlaces(dir); err != nil {
+	if err := opts.Promises.checkDirs(dir); err != nil {
 		return "", err
 	}
 	if _, err := cfcStatePath(opts.CFC, dir); err != nil || cover {
@@ -176,14 +176,14 @@ func (g *Gateway) Close() error { return g.closeOnce() }
 func (g *Gateway) close() error {
 	defer close(g.done)
 	defer g.unlock()
-	ctx, cancel := context.WithTimeout(context.Background(), g.opts.drainLimit())
+	ctx, cancel := context.WithTimeout(context.Background(), g.opts.drainTimeout())
 	defer cancel()
 	g.promises.setReady(false)
 	g.recorder.TakeUnsynced()
 	errs := []error{g.mount.Detach(), g.sync(ctx)}
 	g.invalidator.Close()
 	errs = append(errs, g.reader.Stop(), g.sync(ctx))
-	g.quiet(ctx)
+	g.awaitIdle(ctx)
 	var failed SyncReport
 	if json.Unmarshal([]byte(g.recorder.TakeUnsynced()), &failed) == nil {
 		for _, f := range failed.Failures {

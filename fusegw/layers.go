@@ -118,7 +118,7 @@ func (c *Client) CommitLayer(ctx context.Context, name string, mode CFCMode) err
 		}
 	}
 	id := fabric.NewOpID()
-	return c.settled(ctx, id, layers.CommitLayer(ctx, name, id))
+	return c.settleCommit(ctx, id, layers.CommitLayer(ctx, name, id))
 }
 
 // DiscardLayer removes a scratch layer that is not in use, with all its changes.

@@ -20,8 +20,8 @@ import (
 // The functions in this file work on mounts that any process serves. They go
 // through the mount itself, so they work inside a sandbox too.
 
-// answerLimit is how long a mount may take to show its .status.
-const answerLimit = 5 * time.Second
+// statusTimeout is how long a mount may take to show its .status.
+const statusTimeout = 5 * time.Second
 
 // ErrNotMounted reports a directory that the kernel lists no gateway on.
 const ErrNotMounted mountError = "not a fabricfs mount"
@@ -87,8 +87,8 @@ func rootByContent(path string) string {
 	}
 }
 
-// within gives up waiting for a call on a mount, which no context can end.
-func within(ctx context.Context, dir string, call func() error) error {
+// callMount gives up waiting for a call on a mount, which no context can end.
+func callMount(ctx context.Context, dir string, call func() error) error {
 	done := make(chan error, 1)
 	go func() { done <- call() }()
 	select {
@@ -108,10 +108,10 @@ func ReadStatusText(ctx context.Context, path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, answerLimit)
+	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()
 	texts := make(chan []byte, 1)
-	if err := within(ctx, dir, func() error {
+	if err := callMount(ctx, dir, func() error {
 		text, err := os.ReadFile(filepath.Join(dir, ".status"))
 		if errors.Is(err, syscall.ESTALE) { // its server was replaced in mid-read
 			text, err = os.ReadFile(filepath.Join(dir, ".status"))
@@ -140,7 +140,7 @@ func Sync(ctx context.Context, path string) (report SyncReport, err error) {
 		return report, err
 	}
 	texts := make(chan []byte, 1)
-	if err := within(ctx, dir, func() error {
+	if err := callMount(ctx, dir, func() error {
 		root, err := os.Open(dir)
 		if err != nil {
 			return err
@@ -175,7 +175,7 @@ func Scan(ctx context.Context, path string) (report ScanReport, err error) {
 		return report, err
 	}
 	texts, wanted := make(chan []byte, 1), path
-	if err := within(ctx, dir, func() error {
+	if err := callMount(ctx, dir, func() error {
 		// The kernel asks only about files and directories, and what is stale may not be there.
 		for text := make([]byte, 256); ; path = filepath.Dir(path) {
 			size, err := unix.Lgetxattr(path, messages.ScanAttribute, text)

@@ -57,7 +57,7 @@ func (c *Client) NewPiece(ctx context.Context, space, name string, content Piece
 		}
 	}
 	if err := c.commit(ctx, fabric.Commit{Space: space, CreateSpace: true, Create: []fabric.NewPiece{piece}}); err != nil {
-		return PieceInfo{}, detailed(err)
+		return PieceInfo{}, withPatternDetail(err)
 	}
 	created, err := c.store.Piece(ctx, fabric.PieceKey{Space: space, ID: piece.ID})
 	return pieceInfo(space, created), err

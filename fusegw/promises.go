@@ -95,8 +95,8 @@ func hostPromises(p Promises, mount string) (h promiseHost, err error) {
 	return h, nil
 }
 
-// checkPlaces comes before the mount, which nobody serves while its serving process starts.
-func (p Promises) checkPlaces(mount string) error {
+// checkDirs comes before the mount, which nobody serves while its serving process starts.
+func (p Promises) checkDirs(mount string) error {
 	for what, dir := range map[string]string{"providers' socket": p.Dir, "cache": p.CacheDir} {
 		if dir == "" {
 			continue

@@ -39,7 +39,7 @@ func Serve(ctx context.Context, opts Options, s ServeOptions) error {
 	if err != nil {
 		return err
 	}
-	g, err := takeUp(ctx, child, opts, s)
+	g, err := startServing(ctx, child, opts, s)
 	if err != nil {
 		child.Fail(err)
 		return err
@@ -51,14 +51,14 @@ func Serve(ctx context.Context, opts Options, s ServeOptions) error {
 	}
 	order := watchdog.Stop
 	select {
-	case order = <-child.Serving(g.pulse(child.BeatEvery)):
+	case order = <-child.Serving(g.heartbeatSource(child.BeatEvery)):
 	case <-g.reader.Ended():
 		if err := g.reader.Stop(); err != nil {
 			return err // the mount is still there, for a successor
 		}
 	case <-ctx.Done():
 		order = watchdog.HandOver
-		drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), g.opts.drainLimit())
+		drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), g.opts.drainTimeout())
 		defer cancel()
 		_ = g.sync(drain) // what is not committed is handed over
 	}
@@ -72,7 +72,7 @@ func Serve(ctx context.Context, opts Options, s ServeOptions) error {
 	return err
 }
 
-func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOptions) (*Gateway, error) {
+func startServing(ctx context.Context, child *watchdog.Child, opts Options, s ServeOptions) (*Gateway, error) {
 	e, err := newEngine(ctx, opts, child.Ledger, child.Restarts == 0)
 	if err != nil {
 		return nil, err
@@ -80,7 +80,7 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 	if err := child.StandBy(); err != nil {
 		return nil, err
 	}
-	requests, err := takeOver(child, opts)
+	requests, err := recoverRequests(child, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -92,15 +92,15 @@ func takeUp(ctx context.Context, child *watchdog.Child, opts Options, s ServeOpt
 			status.LogFile = &s.LogFile
 		}
 	}
-	g, err := serveDevice(e, child.Mount, child.Device, requests, child.Aside)
+	g, err := serveDevice(e, child.Mount, child.Device, requests, child.RunIsolated)
 	if err == nil && child.Restarts > 0 {
 		g.recorder.Event("process.restart", attribute.String("cause", child.Cause), attribute.Int("restarts", child.Restarts))
 	}
 	return g, err
 }
 
-// takeOver deals with what an earlier process left unanswered.
-func takeOver(child *watchdog.Child, opts Options) (*fusemount.RequestLog, error) {
+// recoverRequests deals with what an earlier process left unanswered.
+func recoverRequests(child *watchdog.Child, opts Options) (*fusemount.RequestLog, error) {
 	device := child.Device
 	device.CanResend = device.CanResend && !opts.Chaos.NoResend
 	if !device.CanResend && !child.HandedOver {
@@ -113,7 +113,7 @@ func takeOver(child *watchdog.Child, opts Options) (*fusemount.RequestLog, error
 func (g *Gateway) listen(child *watchdog.Child, s ServeOptions) (stop func(), err error) {
 	stop = func() {}
 	if s.ControlSocket != "" {
-		if stop, err = control.Listen(s.ControlSocket, g.obey); err != nil {
+		if stop, err = control.Listen(s.ControlSocket, g.handleCommand); err != nil {
 			return nil, err
 		}
 	}
@@ -129,9 +129,9 @@ func (g *Gateway) listen(child *watchdog.Child, s ServeOptions) (stop func(), er
 	return stop, nil
 }
 
-// pulse returns the source of the heartbeat. What needs a lock is read on a
+// heartbeatSource returns the source of the heartbeat. What needs a lock is read on a
 // goroutine of its own, so a deadlock shows as a count that stands still.
-func (g *Gateway) pulse(every time.Duration) func() watchdog.Beat {
+func (g *Gateway) heartbeatSource(every time.Duration) func() watchdog.Beat {
 	var (
 		checks  atomic.Uint64
 		backend atomic.Pointer[observability.ConnectionStatus]
@@ -148,7 +148,7 @@ func (g *Gateway) pulse(every time.Duration) func() watchdog.Beat {
 	}()
 	return func() watchdog.Beat {
 		beat := watchdog.Beat{Read: g.reader.Progress(), Checks: checks.Load(), Backend: backend.Load().State}
-		beat.LastRequest, beat.Pending = g.recorder.Pulse()
+		beat.LastRequest, beat.Pending = g.recorder.RequestProgress()
 		return beat
 	}
 }
@@ -157,9 +157,9 @@ func (g *Gateway) pulse(every time.Duration) func() watchdog.Beat {
 // ledger. New requests wait in the kernel meanwhile.
 func (g *Gateway) handOver(ctx context.Context) error {
 	err := g.reader.Stop()
-	drain, cancel := context.WithTimeout(ctx, g.opts.drainLimit())
+	drain, cancel := context.WithTimeout(ctx, g.opts.drainTimeout())
 	defer cancel()
-	if !g.quiet(drain) {
+	if !g.awaitIdle(drain) {
 		err = errors.Join(err, errors.New("requests are still in flight")) // the successor settles them
 	}
 	_, stored := askActor[messages.Done](ctx, g.engine, messages.Handles, messages.OpSync, func(slot *messages.Slot) messages.Request {

@@ -33,5 +33,5 @@ func (o Options) settings() settings {
 	return settings{o, messages.AckMode(cmp.Or(o.Ack, AckClose)), messages.Deadlines(o.Deadlines).WithDefaults(), o.CFC.policy()}
 }
 
-// drainLimit is how long the writes in flight may take when a gateway stops.
-func (s settings) drainLimit() time.Duration { return s.Deadlines.CellWrite + s.Deadlines.Lookup }
+// drainTimeout is how long the writes in flight may take when a gateway stops.
+func (s settings) drainTimeout() time.Duration { return s.Deadlines.CellWrite + s.Deadlines.Lookup }

@@ -64,7 +64,7 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) err
 	set := opts.settings()
 	cfg := watchdog.Config{
 		Dir: dir, Mount: opts.mountOptions(), Command: s.Command, Output: cmp.Or(s.Output, os.Stderr),
-		Period: s.Watchdog, Drain: set.drainLimit() + set.Deadlines.Probe + s.Watchdog,
+		Period: s.Watchdog, Drain: set.drainTimeout() + set.Deadlines.Probe + s.Watchdog,
 		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready,
 	}
 	if s.Listen != "" {

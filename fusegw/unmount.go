@@ -35,7 +35,7 @@ func Unmount(ctx context.Context, dir string, force bool) error {
 		_ = entry.Abort() // frees the callers of a hung mount, where permitted
 		return entry.Detach()
 	}
-	if err := unmountSoon(ctx, resolved, force || errors.Is(unanswered, ErrDead)); errors.Is(err, fusemount.ErrBusy) {
+	if err := unmountWithRetry(ctx, resolved, force || errors.Is(unanswered, ErrDead)); errors.Is(err, fusemount.ErrBusy) {
 		return fmt.Errorf("%s is in use; leave it and close its files, or pass --force", dir)
 	} else if err != nil || supervisor == nil {
 		return err
@@ -46,8 +46,8 @@ func Unmount(ctx context.Context, dir string, force bool) error {
 	return awaitExit(ctx, supervisor, status, force)
 }
 
-// unmountSoon allows for files that were closed a moment ago.
-func unmountSoon(ctx context.Context, dir string, lazy bool) error {
+// unmountWithRetry allows for files that were closed a moment ago.
+func unmountWithRetry(ctx context.Context, dir string, lazy bool) error {
 	const tries, pause = 10, 20 * time.Millisecond
 	err := fusemount.Unmount(dir, lazy)
 	for i := 0; i < tries && errors.Is(err, fusemount.ErrBusy) && ctx.Err() == nil; i++ {
@@ -93,7 +93,7 @@ func sameMountNamespace(pid int) bool {
 // have it, and keeps it.
 func awaitExit(ctx context.Context, supervisor *os.File, status Status, force bool) error {
 	const step = 50 * time.Millisecond
-	limit := answerLimit
+	limit := statusTimeout
 	if force || status.Mutations.InFlight+status.Mutations.Queued > 0 {
 		limit += time.Duration(status.Deadlines.CellWriteMs) * time.Millisecond
 	}

@@ -136,18 +136,18 @@ func (c *Client) watchFiles(ctx context.Context, change fabric.Change, at layout
 }
 
 func (c *Client) locate(ctx context.Context, name string) (layout.Location, error) {
-	t, err := c.walk(ctx, name)
-	defer t.end()
-	at := t.last().Location
+	walked, err := c.walk(ctx, name)
+	defer walked.end()
+	at := walked.last().Location
 	if at.Role == layout.FilesDir {
 		const depth = 2
-		at.Path = slices.DeleteFunc(slices.Concat(t.names[depth:], t.missing), func(name string) bool { return name == "" })
+		at.Path = slices.DeleteFunc(slices.Concat(walked.names[depth:], walked.missing), func(name string) bool { return name == "" })
 		return at, err
 	}
-	if err == nil && len(t.missing) > 0 && at.Role != layout.Value {
-		err = t.notFound()
+	if err == nil && len(walked.missing) > 0 && at.Role != layout.Value {
+		err = walked.notFound()
 	}
-	for _, missing := range t.missing {
+	for _, missing := range walked.missing {
 		if missing != "" {
 			at.Path = at.Path.Child(layout.KeyOf(missing))
 		}

@@ -28,14 +28,14 @@ type requestLabels struct {
 	errno syscall.Errno
 }
 
-// reading is a figure of the status that is also a metric.
-type reading struct {
+// statusMetric is a figure of the status that is also a metric.
+type statusMetric struct {
 	name, unit, description string
 	counts                  bool // only ever rises
 	observe                 func(s *Status, report func(value int, labels ...attribute.KeyValue))
 }
 
-func readings() []reading {
+func statusMetrics() []statusMetric {
 	type reporter = func(int, ...attribute.KeyValue)
 	one := func(value func(*Status) int) func(*Status, reporter) {
 		return func(s *Status, report reporter) { report(value(s)) }
@@ -47,7 +47,7 @@ func readings() []reading {
 			}
 		}
 	}
-	return []reading{
+	return []statusMetric{
 		{"fabricfs.requests.in_flight", "{request}", "Requests not answered yet.", false,
 			one(func(s *Status) int { return int(s.Requests.InFlight) })},
 		{"fabricfs.mutations.queued", "{mutation}", "Mutations that wait for their turn.", false,
@@ -101,7 +101,7 @@ func unsettled(s *Status) (count int) {
 
 func newInstruments(meter metric.Meter, mount string, status func() Status) (*instruments, error) {
 	m := &instruments{mount: attribute.String("mount", mount)}
-	all := readings()
+	all := statusMetrics()
 	errs := make([]error, 3+len(all))
 	m.duration, errs[0] = meter.Float64Histogram("fabricfs.request.duration", metric.WithUnit("s"),
 		metric.WithDescription("Time from a request's arrival to its reply."),

@@ -151,9 +151,9 @@ func (r *Recorder) StatusText() string {
 	return string(bytes.TrimSpace(encode(r.Status(), "  ")))
 }
 
-// Pulse returns the kernel's ID of the request answered last, and how many are
+// RequestProgress returns the kernel's ID of the request answered last, and how many are
 // in flight. It takes no lock.
-func (r *Recorder) Pulse() (lastRequest, inFlight uint64) {
+func (r *Recorder) RequestProgress() (lastRequest, inFlight uint64) {
 	completed := r.completed.Load()
 	return r.lastUnique.Load(), r.opened.Load() - completed
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/fabricfs/fabricfs/fusegw"
 )
 
-func newGetCommand(p *places) *cobra.Command {
+func newGetCommand(p *storeFlags) *cobra.Command {
 	return &cobra.Command{
 		Use:   "get PATH",
 		Short: "Print a file of the store, mounted or not",
@@ -33,7 +33,7 @@ func newGetCommand(p *places) *cobra.Command {
 	}
 }
 
-func newSetCommand(p *places) *cobra.Command {
+func newSetCommand(p *storeFlags) *cobra.Command {
 	return &cobra.Command{
 		Use:   "set PATH [FILE]",
 		Short: "Write a file of the store from FILE or standard input, mounted or not",
@@ -80,7 +80,7 @@ func readInput(cmd *cobra.Command, name string, limit int64) ([]byte, error) {
 	return io.ReadAll(io.LimitReader(source, limit+1))
 }
 
-func newWatchCommand(p *places) *cobra.Command {
+func newWatchCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "watch PATH",
 		Short: "Print a line of JSON for each committed change",

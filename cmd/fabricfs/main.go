@@ -37,18 +37,18 @@ func (exitStatus) Error() string { return "failed" }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
-	code := run(ctx, &places{})
+	code := run(ctx, &storeFlags{})
 	stop()
 	os.Exit(code)
 }
 
-func run(ctx context.Context, p *places) int {
+func run(ctx context.Context, p *storeFlags) int {
 	root := newRoot(p)
 	// Whatever fails before a command's own code runs is about its usage.
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		storeGiven := cmd.Flags().Changed("store")
-		if err := errors.Join(readEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags(), p.settle(storeGiven)); err != nil {
+		if err := errors.Join(readEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags(), p.applyCommonFabricEnv(storeGiven)); err != nil {
 			return err
 		}
 		if cmd.Flags().Changed("scratch") && p.scratch == "" {
@@ -73,7 +73,7 @@ func run(ctx context.Context, p *places) int {
 	return exitFailure
 }
 
-func newRoot(places *places) *cobra.Command {
+func newRoot(stores *storeFlags) *cobra.Command {
 	root := group("fabricfs", "Mount a transactional store as files")
 	root.Long = `fabricfs mounts a transactional store, so that programs read and write JSON data
 with ordinary tools. A write that succeeds is committed.
@@ -84,12 +84,12 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
   cat fabric-demo/home/pieces/todo/input.json
   fabricfs unmount ./fabric-demo`
 	root.Version, root.SilenceErrors, root.SilenceUsage = programVersion(), true, true
-	places.register(root.PersistentFlags())
+	stores.register(root.PersistentFlags())
 	root.AddCommand(
-		newMountCommand(places), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
-		newPieceCommand(places), newGetCommand(places), newSetCommand(places), newWatchCommand(places),
-		newExportCommand(places), newImportCommand(places), newScanCommand(), newPromiseCommand(), newMaterializeCommand(),
-		newRunCommand(places), newSandboxCommand(places), newExecCommand(), newChaosCommand(), newDoctorCommand(places),
+		newMountCommand(stores), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
+		newPieceCommand(stores), newGetCommand(stores), newSetCommand(stores), newWatchCommand(stores),
+		newExportCommand(stores), newImportCommand(stores), newScanCommand(), newPromiseCommand(), newMaterializeCommand(),
+		newRunCommand(stores), newSandboxCommand(stores), newExecCommand(), newChaosCommand(), newDoctorCommand(stores),
 	)
 	return root
 }

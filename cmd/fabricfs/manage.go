@@ -59,7 +59,7 @@ func printFailures(cmd *cobra.Command, failures []fusegw.Failure) {
 	}
 }
 
-func newDoctorCommand(p *places) *cobra.Command {
+func newDoctorCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "doctor",
 		Short:   "Check FUSE, the kernel, permissions and the store",

@@ -21,12 +21,12 @@ import (
 const (
 	roleDaemon = "daemon" // the supervisor of a background mount
 	roleServer = "server"
-	roleKeeper = "keeper" // the supervisor of a run's mount
+	roleRunner = "keeper" // the supervisor of a run's mount
 )
 
 // mountCommand is the mount command's flags, and what follows from them.
 type mountCommand struct {
-	*places
+	*storeFlags
 	flags      *pflag.FlagSet
 	opts       fusegw.Options
 	ack        string
@@ -48,8 +48,8 @@ type mountCommand struct {
 	level zerolog.Level
 }
 
-func newMountCommand(p *places) *cobra.Command {
-	m := &mountCommand{places: p}
+func newMountCommand(p *storeFlags) *cobra.Command {
+	m := &mountCommand{storeFlags: p}
 	cmd := &cobra.Command{
 		Use:   "mount DIR",
 		Short: "Mount the store",

@@ -13,7 +13,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
-func newPieceCommand(p *places) *cobra.Command {
+func newPieceCommand(p *storeFlags) *cobra.Command {
 	cmd := group("piece", "Create, list and remove pieces, mounted or not")
 	cmd.AddCommand(newPieceNewCommand(p), newPieceListCommand(p), newPieceRemoveCommand(p))
 	return cmd
@@ -27,7 +27,7 @@ func splitPiece(argument string) (space, name string, err error) {
 	return space, name, nil
 }
 
-func newPieceNewCommand(p *places) *cobra.Command {
+func newPieceNewCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "new SPACE/NAME",
 		Short: "Create a piece, and its space if needed, and print its ID",
@@ -107,7 +107,7 @@ func readValue(cmd *cobra.Command, name string) (*fabric.Value, error) {
 	return value, nil
 }
 
-func newPieceListCommand(p *places) *cobra.Command {
+func newPieceListCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "ls [SPACE]",
 		Aliases: []string{"list"},
@@ -135,7 +135,7 @@ func newPieceListCommand(p *places) *cobra.Command {
 	return cmd
 }
 
-func newPieceRemoveCommand(p *places) *cobra.Command {
+func newPieceRemoveCommand(p *storeFlags) *cobra.Command {
 	return &cobra.Command{
 		Use:     "rm SPACE/NAME",
 		Short:   "Remove a piece with all that it holds",

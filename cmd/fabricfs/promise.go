@@ -19,8 +19,8 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// probeLimit is how long a URL's server has for its first answer.
-const probeLimit = 30 * time.Second
+// probeTimeout is how long a URL's server has for its first answer.
+const probeTimeout = 30 * time.Second
 
 func newPromiseCommand() *cobra.Command {
 	cmd := group("promise", "Offer files to a mount, and fetch their bytes only when they are read")
@@ -86,7 +86,7 @@ func newPromiseServeCommand() *cobra.Command {
 
 func treeOf(cmd *cobra.Command, src, dir string) (promise.Tree, error) {
 	if strings.Contains(src, "://") {
-		ctx, cancel := context.WithTimeout(cmd.Context(), probeLimit)
+		ctx, cancel := context.WithTimeout(cmd.Context(), probeTimeout)
 		defer cancel()
 		return promise.FromURL(ctx, nil, src)
 	}

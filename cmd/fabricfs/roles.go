@@ -27,11 +27,11 @@ import (
 
 const (
 	// readyFD is where a daemon tells the command that started it how that went.
-	readyFD   = 3
-	readyWord = "ready"
-	// flushLimit bounds the wait for a collector when the serving process ends.
-	flushLimit      = 2 * time.Second
-	leastProcessors = 4
+	readyFD      = 3
+	readyMessage = "ready"
+	// flushTimeout bounds the wait for a collector when the serving process ends.
+	flushTimeout = 2 * time.Second
+	minProcs     = 4
 )
 
 func newLogger(level zerolog.Level) zerolog.Logger {
@@ -67,7 +67,7 @@ func (m *mountCommand) detach(cmd *cobra.Command) error {
 	}
 	defer context.AfterFunc(cmd.Context(), func() { _ = daemon.Process.Signal(syscall.SIGTERM) })()
 	switch word, _ := io.ReadAll(ours); string(word) {
-	case readyWord:
+	case readyMessage:
 		cmd.PrintErrf("Mounted %s; the log is %s\n", m.dir, log.Name())
 		return nil
 	case "":
@@ -100,7 +100,7 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 		Command: line, Watchdog: m.watchdog, Listen: m.metrics, Upgrade: upgrade, Hurry: secondSignal(),
 		Ready: func() {
 			m.opts.Logger.Info().Str("dir", m.dir).Str("store", location.Redact(m.opts.Store)).Msg("mounted")
-			tell(readyWord)
+			tell(readyMessage)
 		},
 	})
 	if err != nil {
@@ -114,12 +114,12 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 // secondSignal returns a channel that is closed when the user insists.
 func secondSignal() <-chan struct{} {
 	// One request can arrive twice: from the terminal, and from a wrapper.
-	const echo = 500 * time.Millisecond
+	const duplicateWindow = 500 * time.Millisecond
 	signals, insisted := make(chan os.Signal, 1), make(chan struct{})
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
 	go func() {
 		<-signals
-		for first := time.Now(); time.Since(first) < echo; {
+		for first := time.Now(); time.Since(first) < duplicateWindow; {
 			<-signals
 		}
 		close(insisted)
@@ -133,8 +133,8 @@ func (m *mountCommand) serve(ctx context.Context) error {
 	_ = os.WriteFile("/proc/self/comm", []byte(filepath.Base(os.Args[0])), 0)
 	// The reader's wait and the store's sync each hold a processor of the runtime. With
 	// none to spare, its monitor takes them away, and wakes every 20 µs to do so.
-	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < leastProcessors {
-		runtime.GOMAXPROCS(leastProcessors)
+	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < minProcs {
+		runtime.GOMAXPROCS(minProcs)
 	}
 	log := m.opts.Logger
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn().Err(err).Msg("telemetry was not exported") }))
@@ -159,7 +159,7 @@ func (m *mountCommand) serve(ctx context.Context) error {
 		serving.LogFile = statedir.LogPath(home)
 	}
 	err = fusegw.Serve(ctx, m.opts, serving)
-	flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushLimit)
+	flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushTimeout)
 	defer cancel()
 	if err := pipeline.Shutdown(flush); err != nil {
 		log.Warn().Err(err).Msg("telemetry was not flushed")

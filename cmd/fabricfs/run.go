@@ -28,8 +28,8 @@ type runCommand struct {
 	link int
 }
 
-func newRunCommand(p *places) *cobra.Command {
-	r := &runCommand{mountCommand: &mountCommand{places: p}}
+func newRunCommand(p *storeFlags) *cobra.Command {
+	r := &runCommand{mountCommand: &mountCommand{storeFlags: p}}
 	cmd := &cobra.Command{
 		Use:   "run [flags] -- CMD [ARG...]",
 		Short: "Run a command with a mount of its own at /fabric",
@@ -54,8 +54,8 @@ This isolates CMD's view of the fabric. It is not a security sandbox.`,
 	return cmd
 }
 
-// monitorPatience is how long a run outlasts a monitor that has stopped beating.
-func (r *runCommand) monitorPatience() time.Duration { return 3 * r.watchdog }
+// monitorTimeout is how long a run outlasts a monitor that has stopped beating.
+func (r *runCommand) monitorTimeout() time.Duration { return 3 * r.watchdog }
 
 func (r *runCommand) run(cmd *cobra.Command, args []string) (err error) {
 	if err := r.validate(); err != nil {
@@ -64,8 +64,8 @@ func (r *runCommand) run(cmd *cobra.Command, args []string) (err error) {
 	if at, err := fusemount.Resolve(r.at); r.at == "" || err == nil && at == "/" {
 		return badUsage("--at needs a directory below the root")
 	}
-	if r.role == roleKeeper {
-		return r.keep(cmd, args)
+	if r.role == roleRunner {
+		return r.runInNamespace(cmd, args)
 	}
 	if err := r.resolvePaths(r.at); err != nil {
 		return err
@@ -78,25 +78,25 @@ func (r *runCommand) run(cmd *cobra.Command, args []string) (err error) {
 		return err
 	}
 	r.stateDir = lease.Dir
-	line, err := r.commandLine("run", roleKeeper)
+	line, err := r.commandLine("run", roleRunner)
 	var status int
 	if err == nil {
 		status, err = monitor.Run(func(link int) []string {
 			return slices.Concat(line, []string{"--at=" + r.dir, "--link=" + strconv.Itoa(link), "--"}, args)
-		}, r.monitorPatience())
+		}, r.monitorTimeout())
 	}
 	if err = errors.Join(err, lease.End()); err != nil || status == 0 {
 		return err
 	}
-	monitor.DieAlike(status)
+	monitor.ReraiseInterrupt(status)
 	return exitStatus(status)
 }
 
-// keep mounts in the new namespace, and runs the workload there.
-func (r *runCommand) keep(cmd *cobra.Command, args []string) error {
-	keeper := monitor.Join(r.link, r.monitorPatience())
+// runInNamespace mounts in the new namespace, and runs the workload there.
+func (r *runCommand) runInNamespace(cmd *cobra.Command, args []string) error {
+	runner := monitor.Join(r.link, r.monitorTimeout())
 	defer func() {
-		if keeper.Orphaned() {
+		if runner.Orphaned() {
 			_, _ = privatens.Clear(r.stateDir) // what is left is for sandbox prune
 		}
 	}()
@@ -123,9 +123,9 @@ func (r *runCommand) keep(cmd *cobra.Command, args []string) error {
 	env := slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "PGPASSWORD=") && location.IsPostgres(r.store)
 	})
-	status, err := keeper.Run(args, slices.Concat(env, r.variables(location.Redact), []string{"FABRICFS_SCRATCH=" + r.scratch}), ended)
+	status, err := runner.Run(args, slices.Concat(env, r.variables(location.Redact), []string{"FABRICFS_SCRATCH=" + r.scratch}), ended)
 	if err == nil {
-		err = reportUnseen(ctx, cmd, r.dir)
+		err = reportLateFailures(ctx, cmd, r.dir)
 	}
 	unmount()
 	<-ended
@@ -157,13 +157,13 @@ func (r *runCommand) enterNamespace() (s fusegw.Supervision, err error) {
 	return s, privatens.Enter(r.dir, filepath.Join(r.stateDir, "root"))
 }
 
-// reportUnseen lists the writes that failed where programs seldom look.
-func reportUnseen(ctx context.Context, cmd *cobra.Command, dir string) error {
+// reportLateFailures lists the writes that failed where programs seldom look.
+func reportLateFailures(ctx context.Context, cmd *cobra.Command, dir string) error {
 	report, err := fusegw.Sync(ctx, dir)
-	unseen := slices.DeleteFunc(report.Failures, func(f fusegw.Failure) bool { return !f.AtClose() })
-	printFailures(cmd, unseen)
-	if len(unseen) > 0 {
-		return fmt.Errorf("%d of the command's writes failed at or after their close", len(unseen))
+	late := slices.DeleteFunc(report.Failures, func(f fusegw.Failure) bool { return !f.AtClose() })
+	printFailures(cmd, late)
+	if len(late) > 0 {
+		return fmt.Errorf("%d of the command's writes failed at or after their close", len(late))
 	}
 	return err
 }

@@ -18,7 +18,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/statedir"
 )
 
-func newSandboxCommand(p *places) *cobra.Command {
+func newSandboxCommand(p *storeFlags) *cobra.Command {
 	cmd := group("sandbox", "Review, commit and discard scratch layers")
 	cmd.Example = `  fabricfs run --scratch try1 -- ./agent
   fabricfs sandbox diff try1
@@ -30,8 +30,8 @@ func newSandboxCommand(p *places) *cobra.Command {
 }
 
 // withLayers runs a command's work on the store itself, whatever --scratch says.
-func (p *places) withLayers(cmd *cobra.Command, work func(*fusegw.Client) error) error {
-	switch err := (&places{store: p.store}).withClient(cmd, work); {
+func (p *storeFlags) withLayers(cmd *cobra.Command, work func(*fusegw.Client) error) error {
+	switch err := (&storeFlags{store: p.store}).withClient(cmd, work); {
 	case errors.Is(err, fabric.ErrInUse):
 		return fmt.Errorf("%w; end the run or the mount that has it first", err)
 	case errors.Is(err, fabric.ErrNotFound):
@@ -41,7 +41,7 @@ func (p *places) withLayers(cmd *cobra.Command, work func(*fusegw.Client) error)
 	}
 }
 
-func newSandboxListCommand(p *places) *cobra.Command {
+func newSandboxListCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{Use: "ls", Aliases: []string{"list"}, Short: "List the scratch layers", Example: "  fabricfs sandbox ls --json", Args: needs(0)}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -63,7 +63,7 @@ func newSandboxListCommand(p *places) *cobra.Command {
 	return cmd
 }
 
-func brief(v *fabric.Value) string {
+func abbreviate(v *fabric.Value) string {
 	const room = 60
 	text := []rune(strings.ToValidUTF8(fmt.Sprintf("%.*s", room+1, v.String()), "?"))
 	if len(text) > room {
@@ -78,14 +78,14 @@ func describeChange(c fabric.LayerChange) string {
 	case c.From != "":
 		return line + "  from " + safePath(c.From)
 	case c.Before != nil && c.After != nil:
-		return line + "  " + brief(c.Before) + " -> " + brief(c.After)
+		return line + "  " + abbreviate(c.Before) + " -> " + abbreviate(c.After)
 	case c.Before != nil || c.After != nil:
-		return line + "  " + brief(cmp.Or(c.Before, c.After))
+		return line + "  " + abbreviate(cmp.Or(c.Before, c.After))
 	}
 	return line
 }
 
-func newSandboxDiffCommand(p *places) *cobra.Command {
+func newSandboxDiffCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "diff NAME", Short: "Show what a layer has changed", Args: needs(0, "NAME"),
 		Example: "  fabricfs sandbox diff try1\n  fabricfs sandbox diff try1 --json | jq -r '.[].path'",
@@ -106,7 +106,7 @@ func newSandboxDiffCommand(p *places) *cobra.Command {
 	return cmd
 }
 
-func newSandboxCommitCommand(p *places) *cobra.Command {
+func newSandboxCommitCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "commit NAME", Short: "Apply all of a layer's changes, or none, and remove it", Args: needs(0, "NAME"),
 		Long: `Apply all of a layer's changes in one transaction, and remove the layer. If the store
@@ -135,7 +135,7 @@ has changed underneath them, apply none, keep the layer, and list those paths.`,
 	return cmd
 }
 
-func newSandboxDiscardCommand(p *places) *cobra.Command {
+func newSandboxDiscardCommand(p *storeFlags) *cobra.Command {
 	return &cobra.Command{
 		Use: "discard NAME", Short: "Remove a layer with all its changes", Example: "  fabricfs sandbox discard try1", Args: needs(0, "NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -144,7 +144,7 @@ func newSandboxDiscardCommand(p *places) *cobra.Command {
 	}
 }
 
-func newSandboxPruneCommand(p *places) *cobra.Command {
+func newSandboxPruneCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "prune", Short: "Clear what dead runs left, and the layers that have no changes", Args: needs(0),
 		Example: "  fabricfs sandbox prune\n  fabricfs sandbox prune --force --older-than 168h",

@@ -22,7 +22,7 @@ const (
 func hasSecret(store string) bool { return location.Redact(store) != store }
 
 // variables returns the environment that stands for --store and --route.
-func (p *places) variables(show func(store string) string) []string {
+func (p *storeFlags) variables(show func(store string) string) []string {
 	routes := make([]string, len(p.routes))
 	for i, route := range p.routes {
 		routes[i] = show(route)
@@ -31,7 +31,7 @@ func (p *places) variables(show func(store string) string) []string {
 }
 
 // hideSecrets runs the program anew without those flags, if they have a password.
-func (p *places) hideSecrets() error {
+func (p *storeFlags) hideSecrets() error {
 	args, secret := slices.Clone(os.Args), false
 	take := func(flag, value string) {
 		if i := slices.Index(args, flag+"="+value); i > 0 {
@@ -58,7 +58,7 @@ func (p *places) hideSecrets() error {
 }
 
 // export puts the stores in the environment, for processes that may run in another directory.
-func (p *places) export() error {
+func (p *storeFlags) export() error {
 	variables := p.variables(func(store string) string { return store })
 	for _, name := range [...]string{"PGPASSFILE", "PGSERVICEFILE", "PGSSLROOTCERT", "PGSSLCERT", "PGSSLKEY"} {
 		if path, err := filepath.Abs(os.Getenv(name)); err == nil && os.Getenv(name) != "" && os.Getenv(name) != "system" {

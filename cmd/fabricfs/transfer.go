@@ -9,7 +9,7 @@ import (
 	"github.com/fabricfs/fabricfs/fusegw"
 )
 
-func newExportCommand(p *places) *cobra.Command {
+func newExportCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "export SPACE",
 		Short: "Write a whole space to standard output",
@@ -31,7 +31,7 @@ func newExportCommand(p *places) *cobra.Command {
 	return cmd
 }
 
-func newImportCommand(p *places) *cobra.Command {
+func newImportCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "import SPACE [FILE]",
 		Short:   "Fill a new or empty space with what export wrote",

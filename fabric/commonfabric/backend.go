@@ -55,8 +55,8 @@ type Backend struct {
 	feed      *feed
 	attempts  attempts
 	execution atomic.Pointer[Execution]
-	life      context.Context
-	end       context.CancelFunc
+	lifetime  context.Context
+	cancel    context.CancelFunc
 	running   sync.WaitGroup
 
 	mu     sync.Mutex
@@ -89,7 +89,7 @@ func Open(ctx context.Context, address string, opts Options) (*Backend, error) {
 	}
 	b.attempts.byID = map[fabric.OpID]*attempt{}
 	b.execution.Store(new(ExecutionUnknown))
-	b.life, b.end = context.WithCancel(context.Background())
+	b.lifetime, b.cancel = context.WithCancel(context.Background())
 	if len(opts.Spaces) == 0 {
 		opts.Spaces = []string{fabric.HomeSpace}
 	}
@@ -113,7 +113,7 @@ func (b *Backend) Changes(ctx context.Context, after fabric.Seq) ([]fabric.Chang
 func (b *Backend) Ping(ctx context.Context) (refusal error) {
 	healthy := false
 	for _, s := range b.all() {
-		err := s.online(ctx, func() error {
+		err := s.withConnection(ctx, func() error {
 			err := s.ack(ctx)
 			if err != nil {
 				s.disconnect(err)
@@ -142,12 +142,12 @@ func (b *Backend) Reset(context.Context) error {
 // Close implements fabric.Backend.
 func (b *Backend) Close() error {
 	b.mu.Lock()
-	b.end()
+	b.cancel()
 	b.mu.Unlock()
 	for _, s := range b.all() {
 		s.session.Interrupt()
-		_ = s.inTurn(context.Background(), func() error {
-			s.unlisten()
+		_ = s.withLock(context.Background(), func() error {
+			s.stopDisconnectReport()
 			s.session.Disconnect(memory.ErrNotSent)
 			return nil
 		})

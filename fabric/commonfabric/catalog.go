@@ -14,7 +14,7 @@ import (
 )
 
 // registry returns the pieces that the space's root piece lists, in its order and without names.
-func (r *reading) registry() (pieces []fabric.Piece) {
+func (r *readPass) registry() (pieces []fabric.Piece) {
 	root := valueOf(causedBy(r.space)).child("defaultPattern")
 	list, entries := r.resolve(root.child("pieceRegistry"))
 	if entries == nil {
@@ -22,7 +22,7 @@ func (r *reading) registry() (pieces []fabric.Piece) {
 	}
 	listed := map[key]bool{}
 	for index := range entries.All() {
-		at, _ := r.inner(list.child(index))
+		at, _ := r.followStructuralLinks(list.child(index))
 		l, isLink := r.linkIn(at.key, r.peek(at))
 		if isLink && !l.foreign {
 			at = l.place
@@ -34,7 +34,7 @@ func (r *reading) registry() (pieces []fabric.Piece) {
 	return pieces
 }
 
-var unfit = regexp.MustCompile(`[^A-Za-z0-9]+`)
+var nonAlphanumeric = regexp.MustCompile(`[^A-Za-z0-9]+`)
 
 // maxStem leaves room in a file name for a number.
 const maxStem = 240
@@ -46,7 +46,7 @@ func slug(title string) string {
 		}
 		return r
 	}, norm.NFKD.String(title))
-	stem := strings.Trim(unfit.ReplaceAllString(bare, "-"), "-")
+	stem := strings.Trim(nonAlphanumeric.ReplaceAllString(bare, "-"), "-")
 	return strings.TrimRight(stem[:min(len(stem), maxStem)], "-")
 }
 

@@ -32,7 +32,7 @@ func (b *Backend) Commit(ctx context.Context, c fabric.Commit) (changes []fabric
 	}
 	// The server refuses a commit whose reads are stale. Nothing was applied then, so it is made anew.
 	for tries := 0; ; tries++ {
-		err = s.online(ctx, func() (err error) {
+		err = s.withConnection(ctx, func() (err error) {
 			changes, err = s.edit(ctx, c, a)
 			return err
 		})
@@ -57,7 +57,7 @@ func (s *space) edit(ctx context.Context, c fabric.Commit, a *attempt) (changes 
 		changes = append(changes, missed...)
 	}
 	var refusal error
-	r, err := s.read(ctx, func(r *reading) {
+	r, err := s.read(ctx, func(r *readPass) {
 		r.reads, refusal = map[string]place{}, nil
 		for i := 0; i < len(c.Edits) && refusal == nil; i++ {
 			refusal = r.apply(c.Edits[i], shown[i], s.views[c.Edits[i].Base.Ref.Piece])
@@ -68,7 +68,7 @@ func (s *space) edit(ctx context.Context, c fabric.Commit, a *attempt) (changes 
 	}
 	commit, involved := r.commit(), slices.Collect(maps.Keys(r.used))
 	switch {
-	case s.overtaken(r):
+	case s.hasStaleReads(r):
 		return nil, &memory.Refusal{Name: memory.Conflict}
 	case refusal != nil:
 		return nil, refusal
@@ -76,7 +76,7 @@ func (s *space) edit(ctx context.Context, c fabric.Commit, a *attempt) (changes 
 		err = s.send(ctx, a, commit)
 	case len(commit.Reads.Confirmed) > 0:
 		// The value is to stay as it is. The server still has to confirm that it is what we think.
-		if err = notApplied(s.session.Fetch(ctx, involved)); err == nil && s.overtaken(r) {
+		if err = notApplied(s.session.Fetch(ctx, involved)); err == nil && s.hasStaleReads(r) {
 			err = &memory.Refusal{Name: memory.Conflict}
 		}
 	}
@@ -99,8 +99,8 @@ func (s *space) edit(ctx context.Context, c fabric.Commit, a *attempt) (changes 
 	return append(changes, made...), nil
 }
 
-// overtaken reports whether a document that a write was made from is newer than what is shown.
-func (s *space) overtaken(r *reading) bool {
+// hasStaleReads reports whether a document that a write was made from is newer than what is shown.
+func (s *space) hasStaleReads(r *readPass) bool {
 	s.replica.mu.Lock()
 	defer s.replica.mu.Unlock()
 	for at := range r.used {
@@ -126,7 +126,7 @@ func (s *space) rebase(ctx context.Context, edit fabric.Edit) (shown *fabric.Val
 	return now.Value, missed, err
 }
 
-func (r *reading) apply(edit fabric.Edit, shown *fabric.Value, v *view) error {
+func (r *readPass) apply(edit fabric.Edit, shown *fabric.Value, v *view) error {
 	switch cell := edit.Base.Ref.Name; {
 	case cell == fabric.Input || cell == fabric.Result:
 		return r.write(key{ID: documentID(edit.Base.Ref.Piece)}, edit, shown)

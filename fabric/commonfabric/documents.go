@@ -56,7 +56,7 @@ func (r *replica) deliver(snapshots []memory.Snapshot) {
 		at := snapshots[i].Normal()
 		if old := r.docs[at]; doc.seq > old.seq {
 			r.docs[at], r.changed[at], r.seen = doc, true, max(r.seen, doc.seq)
-			r.bytes += weigh(doc) - weigh(old)
+			r.bytes += footprint(doc) - footprint(old)
 		}
 	}
 	select {
@@ -65,7 +65,7 @@ func (r *replica) deliver(snapshots []memory.Snapshot) {
 	}
 }
 
-func weigh(doc document) int {
+func footprint(doc document) int {
 	if doc.value == nil {
 		return 0
 	}
@@ -103,9 +103,9 @@ func (p place) child(name string) place { return place{p.key, p.path.Child(name)
 
 func (p place) name() string { return p.Scope + " " + p.ID + " " + p.path.Pointer() }
 
-// reading is one pass over the documents. It notes which it has used, and which
+// readPass is one pass over the documents. It notes which it has used, and which
 // of those are not watched yet: what it has made of those is void.
-type reading struct {
+type readPass struct {
 	replica *replica
 	space   string
 	watched map[key]bool
@@ -120,7 +120,7 @@ type reading struct {
 }
 
 // document is called with the replica locked, so that a pass sees one state of it.
-func (r *reading) document(at key) *fabric.Value {
+func (r *readPass) document(at key) *fabric.Value {
 	if edited := r.edited[at]; edited != nil {
 		return edited
 	}
@@ -137,10 +137,10 @@ func (r *reading) document(at key) *fabric.Value {
 	return doc.value
 }
 
-func (r *reading) peek(at place) *fabric.Value { return r.document(at.key).At(at.path) }
+func (r *readPass) peek(at place) *fabric.Value { return r.document(at.key).At(at.path) }
 
 // get is peek for a value that a write depends on.
-func (r *reading) get(at place) *fabric.Value {
+func (r *readPass) get(at place) *fabric.Value {
 	if r.reads != nil {
 		r.reads[at.name()] = at
 	}
@@ -187,7 +187,7 @@ func defined(v *fabric.Value) *fabric.Value {
 }
 
 // linkIn reads a value that is stored in a document.
-func (r *reading) linkIn(in key, v *fabric.Value) (l link, ok bool) {
+func (r *readPass) linkIn(in key, v *fabric.Value) (l link, ok bool) {
 	if layout.LinkBody(v) == nil || layout.KindOf(layout.Value, defined(v)) != layout.Symlink {
 		return l, false
 	}
@@ -208,8 +208,8 @@ func (r *reading) linkIn(in key, v *fabric.Value) (l link, ok bool) {
 // maxHops ends a chain of links that runs in a circle.
 const maxHops = 64
 
-// reach follows the links on the way to a place, but not one that is there.
-func (r *reading) reach(to place, hops *int) (at place, ok bool) {
+// resolveParents follows the links on the way to a place, but not one that is there.
+func (r *readPass) resolveParents(to place, hops *int) (at place, ok bool) {
 	at = place{to.key, to.path[:1]}
 	for _, step := range to.path[1:] {
 		if at, ok = r.follow(at, hops); !ok {
@@ -221,7 +221,7 @@ func (r *reading) reach(to place, hops *int) (at place, ok bool) {
 }
 
 // follow goes on from a place for as long as it holds a link.
-func (r *reading) follow(at place, hops *int) (_ place, ok bool) {
+func (r *readPass) follow(at place, hops *int) (_ place, ok bool) {
 	for {
 		l, isLink := r.linkIn(at.key, r.peek(at))
 		if !isLink {
@@ -232,16 +232,16 @@ func (r *reading) follow(at place, hops *int) (_ place, ok bool) {
 			return at, false
 		}
 		r.get(at)
-		if at, ok = r.reach(l.place, hops); !ok {
+		if at, ok = r.resolveParents(l.place, hops); !ok {
 			return at, false
 		}
 	}
 }
 
 // resolve follows every link. It returns nil for what is absent, or out of reach.
-func (r *reading) resolve(from place) (place, *fabric.Value) {
+func (r *readPass) resolve(from place) (place, *fabric.Value) {
 	hops := 0
-	at, ok := r.reach(from, &hops)
+	at, ok := r.resolveParents(from, &hops)
 	if ok {
 		at, ok = r.follow(at, &hops)
 	}
@@ -251,10 +251,10 @@ func (r *reading) resolve(from place) (place, *fabric.Value) {
 	return at, r.peek(at)
 }
 
-// inner follows the links that only hold a piece together: redirects, and those
+// followStructuralLinks follows the links that only hold a piece together: redirects, and those
 // that give an array's element a document of its own. Any other shows as a link.
 // It also returns the places on the way, from the first to the last.
-func (r *reading) inner(slot place) (at place, way []place) {
+func (r *readPass) followStructuralLinks(slot place) (at place, way []place) {
 	for hops := 0; ; {
 		way = append(way, slot)
 		l, isLink := r.linkIn(slot.key, r.peek(slot))
@@ -262,7 +262,7 @@ func (r *reading) inner(slot place) (at place, way []place) {
 			return slot, way
 		}
 		r.get(slot)
-		next, ok := r.reach(l.place, &hops)
+		next, ok := r.resolveParents(l.place, &hops)
 		hops++
 		if hops > maxHops {
 			return way[0], way[:1]
@@ -273,7 +273,7 @@ func (r *reading) inner(slot place) (at place, way []place) {
 	}
 }
 
-func (r *reading) inArray(at place) bool {
+func (r *readPass) inArray(at place) bool {
 	holder := r.peek(place{at.key, at.path.Parent()})
 	return holder != nil && holder.Kind() == fabric.Array
 }

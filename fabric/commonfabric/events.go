@@ -15,7 +15,7 @@ import (
 )
 
 // The pauses between looks at an event that the server has not handled yet.
-const firstLook, lastLook = 2 * time.Millisecond, 100 * time.Millisecond
+const minEventPoll, maxEventPoll = 2 * time.Millisecond, 100 * time.Millisecond
 
 // event is a handler's call: an entry in the log of its stream, which the server marks once it has run.
 type event struct {
@@ -28,19 +28,19 @@ type event struct {
 func (s *space) invoke(ctx context.Context, c fabric.Commit, a *attempt) ([]fabric.Change, error) {
 	e := &event{id: "evt:fabricfs:" + c.ID.String(), piece: c.Invoke.Piece, handler: c.Invoke.Handler}
 	before := s.backend.feed.head()
-	if err := s.online(ctx, func() error { return s.fire(ctx, e, c.Invoke.Event, a) }); err != nil {
+	if err := s.withConnection(ctx, func() error { return s.sendEvent(ctx, e, c.Invoke.Event, a) }); err != nil {
 		return nil, err
 	}
-	failure, err := s.outcome(ctx, e)
+	failure, err := s.awaitEvent(ctx, e)
 	if err != nil { // not wrapped: the event has been sent
 		return nil, fmt.Errorf("the server has the event, and has not said that it is handled: %s", err.Error())
 	} else if failure != nil {
 		return nil, failure
 	}
-	return s.backend.feed.about(s.Name, e.piece, before), nil
+	return s.backend.feed.pieceChanges(s.Name, e.piece, before), nil
 }
 
-func (s *space) fire(ctx context.Context, e *event, payload *fabric.Value, a *attempt) error {
+func (s *space) sendEvent(ctx context.Context, e *event, payload *fabric.Value, a *attempt) error {
 	if err := memory.CheckNumbers(payload); err != nil {
 		return err
 	}
@@ -48,7 +48,7 @@ func (s *space) fire(ctx context.Context, e *event, payload *fabric.Value, a *at
 		stream place
 		marker *fabric.Value
 	)
-	if _, err := s.read(ctx, func(r *reading) { stream, marker = r.resolve(valueOf(key{ID: documentID(e.piece)}).child(e.handler)) }); err != nil {
+	if _, err := s.read(ctx, func(r *readPass) { stream, marker = r.resolve(valueOf(key{ID: documentID(e.piece)}).child(e.handler)) }); err != nil {
 		return notApplied(err)
 	} else if !isStream(marker) {
 		return fmt.Errorf("%w: the piece no longer has the handler", fabric.ErrStale)
@@ -57,7 +57,7 @@ func (s *space) fire(ctx context.Context, e *event, payload *fabric.Value, a *at
 	}
 	target := object(member("id", fabric.NewString(stream.ID)), member("path", pathValue(stream.path[1:])))
 	e.log = key{ID: "of:stream-events:" + memory.HashText(with(target, fabric.Path{"scope"}, fabric.NewString("space")))}
-	if _, err := s.read(ctx, func(r *reading) { r.document(e.log) }); err != nil {
+	if _, err := s.read(ctx, func(r *readPass) { r.document(e.log) }); err != nil {
 		return notApplied(err)
 	}
 	s.events++
@@ -81,13 +81,13 @@ func (s *space) fire(ctx context.Context, e *event, payload *fabric.Value, a *at
 	return err
 }
 
-// outcome waits until the server has handled an event, and shows its effect.
-func (s *space) outcome(ctx context.Context, e *event) (failure, err error) {
-	for pause := firstLook; ; pause = min(2*pause, lastLook) {
+// awaitEvent waits until the server has handled an event, and shows its effect.
+func (s *space) awaitEvent(ctx context.Context, e *event) (failure, err error) {
+	for pause := minEventPoll; ; pause = min(2*pause, maxEventPoll) {
 		handled := false
-		err = s.online(ctx, func() error {
+		err = s.withConnection(ctx, func() error {
 			var entry *fabric.Value
-			_, err := s.read(ctx, func(r *reading) {
+			_, err := s.read(ctx, func(r *readPass) {
 				for _, logged := range r.peek(valueOf(e.log).child("entries")).All() {
 					if text(logged.Get("eventId")) == e.id {
 						entry = defined(logged)
@@ -132,13 +132,13 @@ func (e *event) failure(entry *fabric.Value, v *view) error {
 
 // settleEvent does not wait for a handler that may never run: no write would be admitted meanwhile.
 func (s *space) settleEvent(ctx context.Context, e *event) (succeeded bool, err error) {
-	patience := time.Second
+	timeout := time.Second
 	if deadline, ok := ctx.Deadline(); ok {
-		patience = time.Until(deadline) / 2
+		timeout = time.Until(deadline) / 2
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	failure, err := s.outcome(ctx, e)
+	failure, err := s.awaitEvent(ctx, e)
 	if err != nil {
 		return false, memory.ErrNoReceipt
 	}

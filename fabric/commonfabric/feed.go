@@ -21,21 +21,21 @@ type feed struct {
 	changes []fabric.Change
 	// broken has the cause for each space whose changes are not arriving.
 	broken map[string]error
-	// stirred is closed and replaced by any news.
-	stirred chan struct{}
+	// updated is closed and replaced by any news.
+	updated chan struct{}
 }
 
 // newFeed starts at the time, so that the position of an earlier process is below its floor.
 func newFeed() *feed {
-	return &feed{floor: fabric.Seq(time.Now().UnixMicro()), broken: map[string]error{}, stirred: make(chan struct{})}
+	return &feed{floor: fabric.Seq(time.Now().UnixMicro()), broken: map[string]error{}, updated: make(chan struct{})}
 }
 
 func (f *feed) update(change func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	change()
-	close(f.stirred)
-	f.stirred = make(chan struct{})
+	close(f.updated)
+	f.updated = make(chan struct{})
 }
 
 func (f *feed) end() fabric.Seq { return f.floor + fabric.Seq(len(f.changes)) }
@@ -94,21 +94,21 @@ func (f *feed) await(ctx context.Context, after fabric.Seq) (changes []fabric.Ch
 				err = cause
 			}
 		}
-		stirred := f.stirred
+		updated := f.updated
 		f.mu.Unlock()
 		if err != nil || len(changes) > 0 {
 			return changes, err
 		}
 		select {
-		case <-stirred:
+		case <-updated:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
 	}
 }
 
-// about returns a piece's changes after a position, as far as the feed has them.
-func (f *feed) about(space string, piece fabric.PieceID, after fabric.Seq) []fabric.Change {
+// pieceChanges returns a piece's changes after a position, as far as the feed has them.
+func (f *feed) pieceChanges(space string, piece fabric.PieceID, after fabric.Seq) []fabric.Change {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return slices.DeleteFunc(slices.Clone(f.changes[max(after, f.floor)-f.floor:]), func(c fabric.Change) bool { return c.Space != space || c.Piece != piece })

@@ -10,7 +10,7 @@ import (
 )
 
 // commit returns what has been written, on the condition that what was read is unchanged.
-func (r *reading) commit() (c memory.Commit) {
+func (r *readPass) commit() (c memory.Commit) {
 	byID := func(a, b key) int { return cmp.Or(cmp.Compare(a.ID, b.ID), cmp.Compare(a.Scope, b.Scope)) }
 	for _, at := range slices.SortedFunc(maps.Keys(r.edited), byID) {
 		if was := r.used[at].value; was == nil {

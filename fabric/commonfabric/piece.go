@@ -18,7 +18,7 @@ const (
 )
 
 // rootOf returns where a cell's value is stored. A document that is no piece has only a result.
-func (r *reading) rootOf(piece key, cell fabric.CellName) (root place, ok bool) {
+func (r *readPass) rootOf(piece key, cell fabric.CellName) (root place, ok bool) {
 	if cell == fabric.Result {
 		return valueOf(piece), true
 	}
@@ -26,11 +26,11 @@ func (r *reading) rootOf(piece key, cell fabric.CellName) (root place, ok bool) 
 	if !isLink || l.foreign {
 		return root, false
 	}
-	return r.reach(l.place, new(int))
+	return r.resolveParents(l.place, new(int))
 }
 
 // cells returns a piece's cells but its drafts, or nil if there is no such document.
-func (r *reading) cells(piece key) map[fabric.CellName]*fabric.Value {
+func (r *readPass) cells(piece key) map[fabric.CellName]*fabric.Value {
 	if r.document(piece) == nil {
 		return nil
 	}
@@ -50,9 +50,9 @@ func (r *reading) cells(piece key) map[fabric.CellName]*fabric.Value {
 	labels, _ := cfc.LabelsCell(fabric.NewObject(views...))
 	cells[fabric.Labels] = cmp.Or(labels, fabric.NewObject())
 
-	root, _ := r.inner(valueOf(piece))
+	root, _ := r.followStructuralLinks(valueOf(piece))
 	for name, value := range cells[fabric.Result].All() {
-		if at, _ := r.inner(root.child(name)); isStream(value) {
+		if at, _ := r.followStructuralLinks(root.child(name)); isStream(value) {
 			remote.Handlers = append(remote.Handlers, member(name, r.payloadSchema(piece, name)))
 			cells[fabric.Result] = with(cells[fabric.Result], fabric.Path{name}, memory.Object("/handler", fabric.NewString(name)))
 		} else if at.key != piece && isComputed(at.key) {
@@ -71,7 +71,7 @@ func isStream(v *fabric.Value) bool {
 func isComputed(doc key) bool { return !strings.HasPrefix(doc.ID, "of:") }
 
 // describe needs only the piece's own document, its name and its summary.
-func (r *reading) describe(piece key) fabric.Piece {
+func (r *readPass) describe(piece key) fabric.Piece {
 	identity := r.document(piece).Get("patternIdentity")
 	p := fabric.Piece{ID: pieceID(piece.ID), Pattern: text(identity.Get("identity")), PatternSymbol: text(identity.Get("symbol"))}
 	_, title := r.resolve(valueOf(piece).child("$NAME"))
@@ -84,7 +84,7 @@ func (r *reading) describe(piece key) fabric.Piece {
 }
 
 // sources returns the authored files as a tree of objects. The runtime's own have no leading slash.
-func (r *reading) sources(piece key) (files *fabric.Value) {
+func (r *readPass) sources(piece key) (files *fabric.Value) {
 	identity := text(r.document(piece).Get("patternIdentity").Get("identity"))
 	if identity == "" {
 		return nil
@@ -107,8 +107,8 @@ func (r *reading) sources(piece key) (files *fabric.Value) {
 }
 
 // payloadSchema returns a handler's schema, without references and without the runtime's own words.
-func (r *reading) payloadSchema(piece key, handler string) *fabric.Value {
-	e := &expansion{reading: r}
+func (r *readPass) payloadSchema(piece key, handler string) *fabric.Value {
+	e := &expansion{readPass: r}
 	whole, defs := e.referred(r.document(piece).Get("schema"), nil)
 	schema := e.expand(whole.Get("properties").Get(handler), defs, nil)
 	if schema == nil || schema.Kind() != fabric.Object {
@@ -118,7 +118,7 @@ func (r *reading) payloadSchema(piece key, handler string) *fabric.Value {
 }
 
 type expansion struct {
-	*reading
+	*readPass
 	parts int
 }
 

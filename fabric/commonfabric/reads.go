@@ -10,7 +10,7 @@ import (
 
 // Pieces implements fabric.Backend with those in the registry.
 func (b *Backend) Pieces(ctx context.Context, name string) (pieces []fabric.Piece, err error) {
-	err = b.in(ctx, name, func(s *space) error {
+	err = b.withSpace(ctx, name, func(s *space) error {
 		c, err := s.loadCatalog(ctx)
 		if err == nil {
 			pieces = c.pieces
@@ -22,7 +22,7 @@ func (b *Backend) Pieces(ctx context.Context, name string) (pieces []fabric.Piec
 
 // Piece implements fabric.Backend. By its ID, any document is one.
 func (b *Backend) Piece(ctx context.Context, wanted fabric.PieceKey) (piece fabric.Piece, err error) {
-	err = b.in(ctx, wanted.Space, func(s *space) error {
+	err = b.withSpace(ctx, wanted.Space, func(s *space) error {
 		c, err := s.loadCatalog(ctx)
 		if err != nil {
 			return err
@@ -47,7 +47,7 @@ func (b *Backend) Piece(ctx context.Context, wanted fabric.PieceKey) (piece fabr
 
 // Entities implements fabric.Open.
 func (b *Backend) Entities(ctx context.Context, name string) (ids []fabric.PieceID, err error) {
-	err = b.in(ctx, name, func(s *space) error {
+	err = b.withSpace(ctx, name, func(s *space) error {
 		documents, err := s.session.List(ctx)
 		for _, id := range documents {
 			if documentID(pieceID(id)) == id {
@@ -61,7 +61,7 @@ func (b *Backend) Entities(ctx context.Context, name string) (ids []fabric.Piece
 
 // Cell implements fabric.Backend.
 func (b *Backend) Cell(ctx context.Context, ref fabric.CellRef) (cell fabric.Cell, err error) {
-	err = b.in(ctx, ref.Space, func(s *space) error {
+	err = b.withSpace(ctx, ref.Space, func(s *space) error {
 		v, err := s.loadView(ctx, ref.Piece)
 		if err == nil {
 			cell = v.cells[ref.Name]
@@ -78,7 +78,7 @@ func (b *Backend) Versions(ctx context.Context, refs []fabric.CellRef) ([]fabric
 		if s.refusal.Load() != nil || !slices.ContainsFunc(refs, func(ref fabric.CellRef) bool { return ref.Space == s.Name }) {
 			continue
 		}
-		if err := s.online(ctx, func() error { return s.recheck(ctx, refs, versions) }); err != nil {
+		if err := s.withConnection(ctx, func() error { return s.recheck(ctx, refs, versions) }); err != nil {
 			return nil, err
 		}
 	}

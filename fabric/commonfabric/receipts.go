@@ -53,11 +53,11 @@ func (all *attempts) end(a *attempt, err error) {
 	all.mu.Unlock()
 	close(a.ended)
 	if err == nil || fabric.NothingApplied(err) {
-		all.retire(a.id)
+		all.markEvictable(a.id)
 	}
 }
 
-func (all *attempts) retire(id fabric.OpID) {
+func (all *attempts) markEvictable(id fabric.OpID) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	all.oldest = append(all.oldest, id)
@@ -77,7 +77,7 @@ func (all *attempts) find(id fabric.OpID) *attempt {
 	}
 	all.mu.Unlock()
 	if !known {
-		all.retire(id)
+		all.markEvictable(id)
 	}
 	return a
 }
@@ -98,7 +98,7 @@ func (b *Backend) Settle(ctx context.Context, id fabric.OpID) (receipt fabric.Re
 		return fabric.Receipt{Committed: a.err == nil, Seq: b.feed.head()}, nil
 	}
 	s := a.space
-	err = s.online(ctx, func() (err error) {
+	err = s.withConnection(ctx, func() (err error) {
 		if a.sent && !a.landed {
 			a.landed, err = s.session.Landed(ctx, a.ticket)
 			if err != nil {
@@ -122,7 +122,7 @@ func (b *Backend) Settle(ctx context.Context, id fabric.OpID) (receipt fabric.Re
 	}
 	receipt.Seq = b.feed.head()
 	if err == nil || errors.Is(err, fabric.ErrCompacted) {
-		b.attempts.retire(id)
+		b.attempts.markEvictable(id)
 	}
 	return receipt, err
 }

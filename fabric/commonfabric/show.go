@@ -16,9 +16,9 @@ const (
 	maxShownDepth   = fabric.MaxDepth / 2
 )
 
-// showing turns stored values into one cell.
-type showing struct {
-	*reading
+// cellBuilder turns stored values into one cell.
+type cellBuilder struct {
+	*readPass
 	// entered has the targets of the links that were followed: true while their values are being shown.
 	entered map[string]bool
 	// repeats is how many more values may be shown again, and repeating how many targets around are.
@@ -27,15 +27,15 @@ type showing struct {
 	labels []*fabric.Value
 }
 
-func (r *reading) show(root place) (value, labels *fabric.Value) {
-	s := &showing{reading: r, entered: map[string]bool{}, repeats: freeRepeats}
+func (r *readPass) show(root place) (value, labels *fabric.Value) {
+	s := &cellBuilder{readPass: r, entered: map[string]bool{}, repeats: freeRepeats}
 	value = s.at(root, nil, nil)
 	return value, object(member("version", memory.Number(1)), member("entries", fabric.NewArray(s.labels...)))
 }
 
 // at returns nil for a value that is absent. Above are the labels of what holds it.
-func (s *showing) at(slot place, shown fabric.Path, above []*fabric.Value) *fabric.Value {
-	at, way := s.inner(slot)
+func (s *cellBuilder) at(slot place, shown fabric.Path, above []*fabric.Value) *fabric.Value {
+	at, way := s.followStructuralLinks(slot)
 	if len(way) > 1 {
 		name := at.name()
 		if inside, again := s.entered[name]; inside || again && s.repeats <= 0 || len(shown) > maxShownDepth {
@@ -73,7 +73,7 @@ func (s *showing) at(slot place, shown fabric.Path, above []*fabric.Value) *fabr
 	return memory.Rebuild(v.Kind(), members)
 }
 
-func (s *showing) enter(target string, again bool) (leave func()) {
+func (s *cellBuilder) enter(target string, again bool) (leave func()) {
 	outer := s.repeating
 	s.entered[target] = true
 	if again {
@@ -92,7 +92,7 @@ func absolute(in key, link *fabric.Value) *fabric.Value {
 
 // label gives a value the labels that are stored for it, joined with those of all
 // that holds it. One with no label of its own gets none, and so is fail-closed.
-func (s *showing) label(way []place, shown fabric.Path, above []*fabric.Value) []*fabric.Value {
+func (s *cellBuilder) label(way []place, shown fabric.Path, above []*fabric.Value) []*fabric.Value {
 	own := false
 	for _, at := range way {
 		for _, entry := range labelEntries(s.document(at.key)).All() {

@@ -14,8 +14,8 @@ import (
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
-// followLimit is how long the documents that a change has linked in may take to arrive.
-const followLimit = time.Minute
+// followTimeout is how long the documents that a change has linked in may take to arrive.
+const followTimeout = time.Minute
 
 // space is one session, the documents that it watches, and what is shown of them.
 type space struct {
@@ -25,8 +25,8 @@ type space struct {
 	// refusal is set for good if the server will not have this identity.
 	refusal atomic.Pointer[error]
 
-	// turn is held for any use of what follows.
-	turn    chan struct{}
+	// lock is held for any use of what follows.
+	lock    chan struct{}
 	session *memory.Session
 	watched map[key]bool
 	// stale holds the changes that are not shown yet.
@@ -37,30 +37,30 @@ type space struct {
 	events int64
 	// limit is the size of the replica past which the space starts afresh.
 	limit int
-	// unlisten stops the report of the present connection's end.
-	unlisten func() bool
+	// stopDisconnectReport stops the report of the present connection's end.
+	stopDisconnectReport func() bool
 }
 
 func newSpace(b *Backend, named fabric.Space) *space {
-	s := &space{Space: named, backend: b, replica: newReplica(), turn: make(chan struct{}, 1), limit: b.budget, unlisten: func() bool { return false }}
+	s := &space{Space: named, backend: b, replica: newReplica(), lock: make(chan struct{}, 1), limit: b.budget, stopDisconnectReport: func() bool { return false }}
 	s.session = &memory.Session{Server: b.server, Identity: b.identity, Space: named.DID, Deliver: s.replica.deliver}
 	s.watched, s.stale, s.views = map[key]bool{}, map[key]bool{}, map[fabric.PieceID]*view{}
 	return s
 }
 
-func (s *space) inTurn(ctx context.Context, work func() error) error {
+func (s *space) withLock(ctx context.Context, work func() error) error {
 	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
+	case s.lock <- struct{}{}:
+		defer func() { <-s.lock }()
 		return work()
 	case <-ctx.Done():
 		return fmt.Errorf("%w: the server is not keeping up", fabric.ErrUnavailable)
 	}
 }
 
-// online is inTurn with a connection, and with all that has arrived shown.
-func (s *space) online(ctx context.Context, work func() error) error {
-	return s.inTurn(ctx, func() error {
+// withConnection is inTurn with a connection, and with all that has arrived shown.
+func (s *space) withConnection(ctx context.Context, work func() error) error {
+	return s.withLock(ctx, func() error {
 		err := s.connect(ctx)
 		if err == nil {
 			_, err = s.refresh(ctx, nil)
@@ -77,12 +77,12 @@ func notApplied(err error) error {
 	if err == nil || fabric.NothingApplied(err) {
 		return err
 	} else if memory.RefusedWith(err, memory.Unauthorized) {
-		return denied(fmt.Errorf("it: %w", err))
+		return errDenied(fmt.Errorf("it: %w", err))
 	}
 	return fmt.Errorf("%w: %s", fabric.ErrUnavailable, err.Error())
 }
 
-func denied(refusal error) error {
+func errDenied(refusal error) error {
 	return rejected{fmt.Errorf("%w: the server refuses %s", layout.ErrDenied, refusal.Error())}
 }
 
@@ -94,17 +94,17 @@ func (r rejected) Unwrap() []error { return []error{r.error, fabric.ErrRejected}
 func (s *space) connect(ctx context.Context) error {
 	if refusal := s.refusal.Load(); refusal != nil {
 		return *refusal
-	} else if s.backend.life.Err() != nil {
+	} else if s.backend.lifetime.Err() != nil {
 		return errors.New("the backend is closed")
 	} else if s.session.Connected() {
 		return nil
 	}
-	s.unlisten()
+	s.stopDisconnectReport()
 	resumed, err := s.session.Connect(ctx)
 	if memory.Permanent(err) {
-		s.refusal.Store(new(denied(fmt.Errorf("%s in space %s: %w", s.backend.identity.DID(), s.Name, err))))
+		s.refusal.Store(new(errDenied(fmt.Errorf("%s in space %s: %w", s.backend.identity.DID(), s.Name, err))))
 		s.backend.feed.setBroken(s.Name, nil)
-		s.forget()
+		s.dropViews()
 		return *s.refusal.Load()
 	}
 	// Frames may have been lost that the server takes for sent. A new server may even have other numbers.
@@ -120,8 +120,8 @@ func (s *space) connect(ctx context.Context) error {
 		return err
 	}
 	s.backend.feed.setBroken(s.Name, nil)
-	life := s.session.Life()
-	s.unlisten = context.AfterFunc(life, func() { s.backend.lost(s, context.Cause(life)) })
+	lifetime := s.session.ConnContext()
+	s.stopDisconnectReport = context.AfterFunc(lifetime, func() { s.backend.reportDisconnect(s, context.Cause(lifetime)) })
 	return nil
 }
 
@@ -133,16 +133,16 @@ func (s *space) disconnect(cause error) {
 	}
 }
 
-// forget drops all that is shown, and has the gateway do the same.
-func (s *space) forget() {
+// dropViews drops all that is shown, and has the gateway do the same.
+func (s *space) dropViews() {
 	if len(s.views) > 0 || s.catalog != nil {
 		s.backend.feed.skip()
 	}
 	s.views, s.catalog = map[fabric.PieceID]*view{}, nil
 }
 
-// makeRoom starts afresh once too much is watched: the protocol cannot end one watch.
-func (s *space) makeRoom(ctx context.Context) error {
+// resetIfOverBudget starts afresh once too much is watched: the protocol cannot end one watch.
+func (s *space) resetIfOverBudget(ctx context.Context) error {
 	if _, bytes := s.replica.progress(); bytes <= s.limit {
 		return nil
 	}
@@ -150,7 +150,7 @@ func (s *space) makeRoom(ctx context.Context) error {
 	if drafts { // they are nowhere else
 		return nil
 	}
-	s.forget()
+	s.dropViews()
 	clear(s.watched)
 	err := s.session.Unwatch(ctx)
 	s.replica.clear()
@@ -163,9 +163,9 @@ func (s *space) makeRoom(ctx context.Context) error {
 }
 
 // read runs passes over the documents until one has found all that it looked for.
-func (s *space) read(ctx context.Context, pass func(*reading)) (*reading, error) {
+func (s *space) read(ctx context.Context, pass func(*readPass)) (*readPass, error) {
 	for {
-		r := &reading{replica: s.replica, space: s.DID, watched: s.watched, used: map[key]document{}, edited: map[key]*fabric.Value{}}
+		r := &readPass{replica: s.replica, space: s.DID, watched: s.watched, used: map[key]document{}, edited: map[key]*fabric.Value{}}
 		func() {
 			s.replica.mu.Lock()
 			defer s.replica.mu.Unlock()
@@ -184,15 +184,15 @@ func (s *space) read(ctx context.Context, pass func(*reading)) (*reading, error)
 }
 
 // follow shows the server's changes as they arrive.
-func (s *space) follow(life context.Context) {
+func (s *space) follow(lifetime context.Context) {
 	for {
 		select {
 		case <-s.replica.arrived:
-		case <-life.Done():
+		case <-lifetime.Done():
 			return
 		}
-		ctx, cancel := context.WithTimeout(life, followLimit)
-		_ = s.inTurn(ctx, func() error { // whoever has the turn shows them too
+		ctx, cancel := context.WithTimeout(lifetime, followTimeout)
+		_ = s.withLock(ctx, func() error { // whoever has the turn shows them too
 			if !s.session.Connected() {
 				return nil
 			}

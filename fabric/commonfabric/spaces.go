@@ -44,13 +44,13 @@ func (b *Backend) space(ctx context.Context, name string) (*space, error) {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.spaces[name] != nil || b.life.Err() != nil {
-		s.unlisten()
+	if b.spaces[name] != nil || b.lifetime.Err() != nil {
+		s.stopDisconnectReport()
 		s.session.Disconnect(memory.ErrNotSent)
-		return cmp.Or(b.spaces[name], s), b.life.Err()
+		return cmp.Or(b.spaces[name], s), b.lifetime.Err()
 	}
 	b.spaces[name] = s
-	b.running.Go(func() { s.follow(b.life) })
+	b.running.Go(func() { s.follow(b.lifetime) })
 	b.feed.add([]fabric.Change{{Kind: fabric.SpaceCreated, Time: time.Now(), Space: name}})
 	return s, nil
 }
@@ -61,9 +61,9 @@ func (b *Backend) all() []*space {
 	return slices.SortedFunc(maps.Values(b.spaces), func(x, y *space) int { return cmp.Compare(x.Name, y.Name) })
 }
 
-// lost breaks the feed, on which the gateway probes, unless a new connection is there already.
-func (b *Backend) lost(s *space, cause error) {
-	_ = s.inTurn(b.life, func() error {
+// reportDisconnect breaks the feed, on which the gateway probes, unless a new connection is there already.
+func (b *Backend) reportDisconnect(s *space, cause error) {
+	_ = s.withLock(b.lifetime, func() error {
 		if !s.session.Connected() && s.refusal.Load() == nil {
 			b.feed.setBroken(s.Name, fmt.Errorf("the connection for %s is lost: %w", s.Name, cause))
 		}
@@ -71,12 +71,12 @@ func (b *Backend) lost(s *space, cause error) {
 	})
 }
 
-func (b *Backend) in(ctx context.Context, name string, work func(*space) error) error {
+func (b *Backend) withSpace(ctx context.Context, name string, work func(*space) error) error {
 	s, err := b.space(ctx, name)
 	if err != nil {
 		return err
 	}
-	return s.online(ctx, func() error { return work(s) })
+	return s.withConnection(ctx, func() error { return work(s) })
 }
 
 // Spaces implements fabric.Backend with those that are connected: a server lists none.

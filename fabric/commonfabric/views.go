@@ -33,9 +33,9 @@ func (s *space) outdated(uses map[key]document) bool {
 }
 
 // build returns no cells for a document that does not exist.
-func (s *space) build(ctx context.Context, id fabric.PieceID) (piece fabric.Piece, cells map[fabric.CellName]*fabric.Value, r *reading, err error) {
+func (s *space) build(ctx context.Context, id fabric.PieceID) (piece fabric.Piece, cells map[fabric.CellName]*fabric.Value, r *readPass, err error) {
 	at := key{ID: documentID(id)}
-	r, err = s.read(ctx, func(r *reading) { piece, cells = r.describe(at), r.cells(at) })
+	r, err = s.read(ctx, func(r *readPass) { piece, cells = r.describe(at), r.cells(at) })
 	return piece, cells, r, err
 }
 
@@ -43,7 +43,7 @@ func (s *space) loadView(ctx context.Context, id fabric.PieceID) (*view, error) 
 	if v := s.views[id]; v != nil {
 		return v, nil
 	}
-	if err := s.makeRoom(ctx); err != nil {
+	if err := s.resetIfOverBudget(ctx); err != nil {
 		return nil, err
 	}
 	// A name that is only tried must not leave a watch behind.
@@ -86,7 +86,7 @@ func (s *space) loadCatalog(ctx context.Context) (*catalog, error) {
 
 func (s *space) nextCatalog(ctx context.Context, old *catalog) (c *catalog, changes []fabric.Change, err error) {
 	c = &catalog{byID: map[fabric.PieceID]fabric.Piece{}}
-	r, err := s.read(ctx, func(r *reading) { c.pieces = r.registry() })
+	r, err := s.read(ctx, func(r *readPass) { c.pieces = r.registry() })
 	if err != nil {
 		return nil, nil, err
 	}
@@ -144,7 +144,7 @@ func (s *space) refresh(ctx context.Context, own *fabric.Commit) (changes []fabr
 		}
 		v, made, fits := old.advance(values, edits)
 		if !fits || r.err != nil {
-			s.forget()
+			s.dropViews()
 			return nil, nil //nolint:nilerr // loading it again says why
 		}
 		piece.Modified = old.piece.Modified

@@ -10,9 +10,9 @@ import (
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
-// writing turns the patches of one cell into changes of the documents behind it.
-type writing struct {
-	*reading
+// cellWriter turns the patches of one cell into changes of the documents behind it.
+type cellWriter struct {
+	*readPass
 	root place
 	// fixed is set for a piece's result, whose links to its input and its handlers are its pattern's.
 	fixed bool
@@ -25,14 +25,14 @@ func errFixed() error {
 }
 
 // write is given the cell as it is shown.
-func (r *reading) write(piece key, edit fabric.Edit, shown *fabric.Value) error {
+func (r *readPass) write(piece key, edit fabric.Edit, shown *fabric.Value) error {
 	root, ok := r.rootOf(piece, edit.Base.Ref.Name)
 	if !ok && len(edit.Patches) > 0 {
 		return fmt.Errorf("%w: this document has no input; its value is the result", fabric.ErrUnsupported)
 	} else if !ok {
 		return nil
 	}
-	w := writing{r, root, edit.Base.Ref.Name == fabric.Result && isPiece(r.document(piece))}
+	w := cellWriter{r, root, edit.Base.Ref.Name == fabric.Result && isPiece(r.document(piece))}
 	for _, path := range edit.Reads {
 		w.depend(w.slot(path), shown.At(path))
 	}
@@ -49,20 +49,20 @@ func (r *reading) write(piece key, edit fabric.Edit, shown *fabric.Value) error 
 }
 
 // slot returns where a path of the cell is stored. A link that is there is not followed.
-func (w writing) slot(path fabric.Path) place {
+func (w cellWriter) slot(path fabric.Path) place {
 	at := w.root
 	for _, step := range path {
-		at, _ = w.inner(at)
+		at, _ = w.followStructuralLinks(at)
 		at = at.child(step)
 	}
 	return at
 }
 
 // depend notes all that a shown value is made of.
-func (w writing) depend(slot place, shown *fabric.Value) {
+func (w cellWriter) depend(slot place, shown *fabric.Value) {
 	var descend func(at place, shown *fabric.Value, noted bool)
 	descend = func(slot place, shown *fabric.Value, noted bool) {
-		at, way := w.inner(slot)
+		at, way := w.followStructuralLinks(slot)
 		if !noted || len(way) > 1 {
 			w.get(at)
 		}
@@ -75,7 +75,7 @@ func (w writing) depend(slot place, shown *fabric.Value) {
 	descend(slot, shown, false)
 }
 
-func (w writing) patch(p fabric.Patch, before, after *fabric.Value) error {
+func (w cellWriter) patch(p fabric.Patch, before, after *fabric.Value) error {
 	switch p.Op {
 	case fabric.Remove:
 		return w.remove(w.slot(p.Path))
@@ -105,7 +105,7 @@ func errLabelled() error {
 }
 
 // labelled reports a label at or below a place. With byIndex, one for all elements of an array does not count.
-func (w writing) labelled(at place, byIndex bool) bool {
+func (w cellWriter) labelled(at place, byIndex bool) bool {
 	path := at.path[1:]
 	w.get(place{at.key, fabric.Path{"cfc"}})
 	for _, entry := range labelEntries(w.document(at.key)).All() {
@@ -118,11 +118,11 @@ func (w writing) labelled(at place, byIndex bool) bool {
 }
 
 // store changes as little as it can, so that links and documents keep their identity.
-func (w writing) store(slot place, old, next *fabric.Value) error {
+func (w cellWriter) store(slot place, old, next *fabric.Value) error {
 	if old.Equal(next) {
 		return nil
 	}
-	at, _ := w.inner(slot)
+	at, _ := w.followStructuralLinks(slot)
 	stored := w.peek(at)
 	switch {
 	case stored != nil && isStream(stored):
@@ -156,7 +156,7 @@ func isLeaf(v *fabric.Value) bool {
 
 // storeArray lets an element that is unchanged keep its document, wherever it goes.
 // One that differs is written through only if no element comes, goes or moves.
-func (w writing) storeArray(at place, old, next *fabric.Value) error {
+func (w cellWriter) storeArray(at place, old, next *fabric.Value) error {
 	stored, places := w.get(at), map[string][]int{}
 	for i := range old.Len() {
 		if content := canonical(old.Member(i).Value); i >= next.Len() || content != canonical(next.Member(i).Value) {
@@ -193,7 +193,7 @@ func (w writing) storeArray(at place, old, next *fabric.Value) error {
 // canonical is the same for values that differ only in the order of their keys.
 func canonical(v *fabric.Value) string { return string(memory.Hash(v)) }
 
-func (w writing) put(at place, v *fabric.Value) error {
+func (w cellWriter) put(at place, v *fabric.Value) error {
 	if isComputed(at.key) {
 		return errComputed()
 	}
@@ -207,7 +207,7 @@ func (w writing) put(at place, v *fabric.Value) error {
 }
 
 // remove takes a link away, and leaves its target.
-func (w writing) remove(at place) error {
+func (w cellWriter) remove(at place) error {
 	stored, parent := w.get(at), place{at.key, at.path.Parent()}
 	if l, _ := w.linkIn(at.key, stored); isComputed(at.key) {
 		return errComputed()

@@ -11,8 +11,8 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// patience bounds every call, so that a backend that hangs fails.
-const patience = time.Minute
+// callTimeout bounds every call, so that a backend that hangs fails.
+const callTimeout = time.Minute
 
 // Connect opens one more connection to a store, as another process would. The
 // suite closes it.
@@ -67,7 +67,7 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 	}
 	for _, check := range checks {
 		t.Run(check.name, func(t *testing.T) {
-			ctx, cancel := context.WithTimeout(t.Context(), patience)
+			ctx, cancel := context.WithTimeout(t.Context(), callTimeout)
 			defer cancel()
 			check.run((&suite{Assertions: require.New(t), t: t, ctx: ctx, newStore: newStore}).another())
 		})

@@ -31,11 +31,11 @@ func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric
 	case fabric.EditFile:
 		err = t.update(op.Ino, func(n *fabric.Inode) error { return t.edit(n, op) })
 	case fabric.KeepFile:
-		t.keep(op)
+		t.keepOrphan(op)
 	default:
 		err = fmt.Errorf("%w: unknown file operation %T", fabric.ErrInvalid, op)
 	}
-	return &t.change, t.outcome(err)
+	return &t.change, t.firstError(err)
 }
 
 // save stores a file that has been copied up, as part of the change.
@@ -134,18 +134,18 @@ func setXattr(n *fabric.Inode, op fabric.SetXattr) error {
 	return nil
 }
 
-// expire has an orphan collected after a while.
-func (t *Tree) expire(n *fabric.Inode, after time.Duration) {
+// scheduleReap has an orphan collected after a while.
+func (t *Tree) scheduleReap(n *fabric.Inode, after time.Duration) {
 	n.KeptUntil = t.now.Add(after)
 	if t.err == nil {
-		t.note(t.top().Expire(n.Ino, n.KeptUntil))
+		t.recordError(t.writeTarget().Expire(n.Ino, n.KeptUntil))
 	}
 }
 
-func (t *Tree) keep(op fabric.KeepFile) {
+func (t *Tree) keepOrphan(op fabric.KeepFile) {
 	if n := t.inode(op.Ino); n != nil && n.Orphaned() {
 		t.copyUp(n)
-		t.expire(n, op.For)
+		t.scheduleReap(n, op.For)
 		t.save(n)
 	}
 }
@@ -157,10 +157,10 @@ func (t *Tree) Reap(ino fabric.Ino, budget int) (int, error) {
 	if n := t.inode(ino); n != nil && n.Orphaned() {
 		t.put(key(inodeKind, ino), nil) // first, so that nobody reads half a file
 	} else if n != nil {
-		return 1, t.outcome(t.top().Expire(ino, time.Time{}))
+		return 1, t.firstError(t.writeTarget().Expire(ino, time.Time{}))
 	}
-	for r := range t.extents(t.top(), ino, 0, allChunks) {
-		t.dropExtent(t.top(), r)
+	for r := range t.extents(t.writeTarget(), ino, 0, allChunks) {
+		t.dropExtent(t.writeTarget(), r)
 		dropped++
 		if dropped == budget {
 			return dropped, t.err
@@ -169,5 +169,5 @@ func (t *Tree) Reap(ino fabric.Ino, budget int) (int, error) {
 	if t.err != nil {
 		return 0, t.err
 	}
-	return dropped + 1, t.top().Expire(ino, time.Time{})
+	return dropped + 1, t.writeTarget().Expire(ino, time.Time{})
 }

@@ -141,7 +141,7 @@ func encodeInode(n *fabric.Inode) []byte {
 // decodeInode returns nil for no record, except that the root needs none.
 func (t *Tree) decodeInode(ino fabric.Ino, value []byte) *fabric.Inode {
 	if value == nil {
-		return pristine(ino)
+		return defaultInode(ino)
 	}
 	d := decoder{rest: value}
 	n := &fabric.Inode{
@@ -153,7 +153,7 @@ func (t *Tree) decodeInode(ino fabric.Ino, value []byte) *fabric.Inode {
 	for range d.count() {
 		n.Xattrs = append(n.Xattrs, fabric.Xattr{Name: string(d.bytes()), Value: string(d.bytes())})
 	}
-	if !t.note(d.err()) {
+	if !t.recordError(d.err()) {
 		return nil
 	}
 	return n
@@ -166,7 +166,7 @@ func encodeEntry(n *fabric.Inode) []byte {
 func (t *Tree) decodeEntry(r Record) fabric.FileEntry {
 	d := decoder{rest: r.Value}
 	entry := fabric.FileEntry{Name: linkOf(r.Key).Name, Cookie: numberOf(r.Key), Ino: fabric.Ino(d.number()), Type: uint32(d.number())}
-	t.note(d.err())
+	t.recordError(d.err())
 	return entry
 }
 
@@ -184,7 +184,7 @@ func (t *Tree) decodeExtent(value []byte) (x extent) {
 	if copy(x.hash[:], d.rest) != len(x.hash) || x.size > ChunkSize {
 		d.skip(0)
 	}
-	t.note(d.err())
+	t.recordError(d.err())
 	return x
 }
 

@@ -27,14 +27,14 @@ func (t *Tree) chunk(x extent, buffer []byte) []byte {
 		return nil
 	}
 	data, err := t.chunks.Read(x.hash, buffer)
-	t.note(err)
+	t.recordError(err)
 	return data
 }
 
 func (t *Tree) copyExtents(ino fabric.Ino, from, to Records) {
 	for r := range t.extents(from, ino, 0, allChunks) {
 		if x := t.decodeExtent(r.Value); t.err == nil {
-			t.note(t.chunks.Retain([]Chunk{{Hash: x.hash}}))
+			t.recordError(t.chunks.Retain([]Chunk{{Hash: x.hash}}))
 		}
 		t.write(to, r.Key, r.Value)
 	}
@@ -44,7 +44,7 @@ func (t *Tree) copyExtents(ino fabric.Ino, from, to Records) {
 func (t *Tree) release(value []byte) int64 {
 	x := t.decodeExtent(value)
 	if t.err == nil {
-		t.note(t.chunks.Release(x.hash))
+		t.recordError(t.chunks.Release(x.hash))
 	}
 	return x.size
 }
@@ -106,7 +106,7 @@ func (w *rewrite) storedAt(index int64) []byte {
 	if index >= w.stored {
 		return nil
 	}
-	return w.read(w.top(), w.extentKey(index))
+	return w.read(w.writeTarget(), w.extentKey(index))
 }
 
 // open returns a chunk's bytes, ready to be changed.
@@ -156,8 +156,8 @@ func (w *rewrite) zero(from, to int64) {
 		}
 	}
 	maps.DeleteFunc(w.dirty, func(index int64, _ *draft) bool { return index >= first && index < end })
-	for r := range w.extents(w.top(), w.file.Ino, first, end) {
-		w.file.Stored -= w.dropExtent(w.top(), r)
+	for r := range w.extents(w.writeTarget(), w.file.Ino, first, end) {
+		w.file.Stored -= w.dropExtent(w.writeTarget(), r)
 	}
 }
 
@@ -176,10 +176,10 @@ func (w *rewrite) store() {
 			w.file.Stored -= w.release(old)
 		}
 		if !bytes.Equal(old, value) {
-			w.write(w.top(), w.extentKey(index), value)
+			w.write(w.writeTarget(), w.extentKey(index), value)
 		}
 	}
 	if w.err == nil {
-		w.note(w.chunks.Retain(fresh))
+		w.recordError(w.chunks.Retain(fresh))
 	}
 }

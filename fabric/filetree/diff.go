@@ -6,25 +6,25 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// revised is a file that a layer has copied up or made: as it was, and as the
+// revision is a file that a layer has copied up or made: as it was, and as the
 // layer has it. Either is nil where the file has no name.
-type revised struct {
+type revision struct {
 	ino          fabric.Ino
 	origin, ours *fabric.Inode
 }
 
-func living(n *fabric.Inode) *fabric.Inode {
+func unlessOrphaned(n *fabric.Inode) *fabric.Inode {
 	if n == nil || n.Orphaned() {
 		return nil
 	}
 	return n
 }
 
-func (t *Tree) revisions() func(yield func(revised) bool) {
-	return func(yield func(revised) bool) {
+func (t *Tree) revisions() func(yield func(revision) bool) {
+	return func(yield func(revision) bool) {
 		for r := range t.scan(t.layer, []byte{inodeKind}, []byte{inodeKind + 1}) {
 			ino, c := inoOf(r.Key), t.decodeCopied(r.Value)
-			if !yield(revised{ino, living(t.decodeInode(ino, c.origin)), living(t.decodeInode(ino, c.current))}) {
+			if !yield(revision{ino, unlessOrphaned(t.decodeInode(ino, c.origin)), unlessOrphaned(t.decodeInode(ino, c.current))}) {
 				return
 			}
 		}
@@ -36,7 +36,7 @@ func sameAttributes(a, b *fabric.Inode) bool {
 }
 
 // modified leaves out a directory's times, which follow its entries.
-func (r revised) modified() bool {
+func (r revision) modified() bool {
 	return r.origin != nil && r.ours != nil && (!sameAttributes(r.origin, r.ours) ||
 		!r.ours.IsDir() && (r.origin.Content != r.ours.Content || !r.origin.Modified.Equal(r.ours.Modified)))
 }
@@ -51,7 +51,7 @@ func namesOnlyIn(n, other *fabric.Inode) []fabric.Link {
 	})
 }
 
-func (r revised) changed() bool {
+func (r revision) changed() bool {
 	return r.modified() || len(namesOnlyIn(r.origin, r.ours))+len(namesOnlyIn(r.ours, r.origin)) > 0
 }
 
@@ -63,12 +63,12 @@ func (t *Tree) originOf(ino fabric.Ino) *fabric.Inode {
 	return t.inode(ino)
 }
 
-func (t *Tree) pathNow(name fabric.Link) string {
+func (t *Tree) currentPath(name fabric.Link) string {
 	path, _ := pathOf(name, t.inode)
 	return path
 }
 
-func (t *Tree) pathThen(name fabric.Link) string {
+func (t *Tree) originalPath(name fabric.Link) string {
 	path, _ := pathOf(name, t.originOf)
 	return path
 }
@@ -83,17 +83,17 @@ func (t *Tree) Changes() (changes []fabric.LayerChange, err error) {
 	for r := range t.revisions() {
 		lost, gained := namesOnlyIn(r.origin, r.ours), namesOnlyIn(r.ours, r.origin)
 		for i, name := range gained {
-			change := fabric.LayerChange{Kind: fabric.Added, Path: t.pathNow(name)}
+			change := fabric.LayerChange{Kind: fabric.Added, Path: t.currentPath(name)}
 			if i < len(lost) {
-				change.Kind, change.From = fabric.Renamed, t.pathThen(lost[i])
+				change.Kind, change.From = fabric.Renamed, t.originalPath(lost[i])
 			}
 			changes = append(changes, change)
 		}
 		for _, name := range lost[min(len(gained), len(lost)):] {
-			changes = append(changes, fabric.LayerChange{Kind: fabric.Removed, Path: t.pathThen(name)})
+			changes = append(changes, fabric.LayerChange{Kind: fabric.Removed, Path: t.originalPath(name)})
 		}
 		if r.modified() {
-			changes = append(changes, fabric.LayerChange{Kind: fabric.Modified, Path: t.pathNow(firstName(r.ours))})
+			changes = append(changes, fabric.LayerChange{Kind: fabric.Modified, Path: t.currentPath(firstName(r.ours))})
 		}
 	}
 	return changes, t.err

@@ -22,7 +22,7 @@ func (t *Tree) changedEntries() func(yield func([]byte, copied) bool) {
 }
 
 func (t *Tree) inBase(ino fabric.Ino) *fabric.Inode {
-	return living(t.decodeInode(ino, t.read(t.base, key(inodeKind, ino))))
+	return unlessOrphaned(t.decodeInode(ino, t.read(t.base, key(inodeKind, ino))))
 }
 
 // Conflicts returns the paths that the base has changed, where the layer's own
@@ -30,7 +30,7 @@ func (t *Tree) inBase(ino fabric.Ino) *fabric.Inode {
 func (t *Tree) Conflicts() (paths []string, err error) {
 	for key, c := range t.changedEntries() {
 		if now := t.read(t.base, key); !bytes.Equal(now, c.origin) && !bytes.Equal(now, c.current) {
-			paths = append(paths, t.pathThen(linkOf(key)))
+			paths = append(paths, t.originalPath(linkOf(key)))
 		}
 	}
 	checked := map[fabric.Ino]bool{fabric.RootIno: true}
@@ -39,7 +39,7 @@ func (t *Tree) Conflicts() (paths []string, err error) {
 			continue
 		}
 		if r.origin != nil {
-			paths = append(paths, t.overtaken(r)...)
+			paths = append(paths, t.changedInBase(r)...)
 		}
 		for i := 0; r.ours != nil && i < len(r.ours.Links); i++ {
 			paths = append(paths, t.displaced(r.ours.Links[i].Dir, checked)...)
@@ -48,7 +48,7 @@ func (t *Tree) Conflicts() (paths []string, err error) {
 	return paths, t.err
 }
 
-func (t *Tree) overtaken(r revised) (paths []string) {
+func (t *Tree) changedInBase(r revision) (paths []string) {
 	var conflicts bool
 	switch theirs := t.inBase(r.ino); {
 	case theirs == nil:
@@ -60,12 +60,12 @@ func (t *Tree) overtaken(r revised) (paths []string) {
 		conflicts = bothChanged || !slices.Equal(theirs.Links, r.origin.Links)
 	}
 	if conflicts {
-		paths = append(paths, t.pathThen(firstName(r.origin)))
+		paths = append(paths, t.originalPath(firstName(r.origin)))
 	}
 	if r.ours == nil && r.origin.IsDir() {
 		for entry := range t.scan(t.base, key(entryKind, r.ino), key(entryKind, r.ino+1)) {
 			if _, whitedOut := t.inLayer(entry.Key); !whitedOut {
-				paths = append(paths, t.pathThen(linkOf(entry.Key)))
+				paths = append(paths, t.originalPath(linkOf(entry.Key)))
 			}
 		}
 	}
@@ -78,9 +78,9 @@ func (t *Tree) displaced(ino fabric.Ino, checked map[fabric.Ino]bool) (paths []s
 		checked[ino] = true
 		c, _ := t.inLayer(key(inodeKind, ino))
 		if origin, theirs := t.decodeInode(ino, c.origin), t.inBase(ino); origin != nil && (theirs == nil || !slices.Equal(theirs.Links, origin.Links)) {
-			paths = append(paths, t.pathThen(firstName(origin)))
+			paths = append(paths, t.originalPath(firstName(origin)))
 		}
-		if ours := living(t.inode(ino)); ours != nil {
+		if ours := unlessOrphaned(t.inode(ino)); ours != nil {
 			ino = firstName(ours).Dir
 		}
 	}
@@ -103,10 +103,10 @@ func (t *Tree) Merge(now time.Time) (*fabric.FileChange, error) {
 		theirs := base.inode(r.ino)
 		retimed := r.origin != nil && r.ours != nil && !r.origin.Modified.Equal(r.ours.Modified)
 		switch {
-		case !r.changed() && !entriesChanged && !retimed, r.origin != nil && living(theirs) == nil:
+		case !r.changed() && !entriesChanged && !retimed, r.origin != nil && unlessOrphaned(theirs) == nil:
 		case r.ours == nil && r.origin != nil:
 			theirs.Links, theirs.Changed = nil, base.now
-			base.expire(theirs, fabric.FileGrace)
+			base.scheduleReap(theirs, fabric.FileGrace)
 			base.save(theirs)
 		case r.ours == nil:
 		case r.origin != nil && r.ours.IsDir():
@@ -116,7 +116,7 @@ func (t *Tree) Merge(now time.Time) (*fabric.FileChange, error) {
 			t.mergeFile(base, r, theirs)
 		}
 	}
-	return &base.change, t.outcome(base.err)
+	return &base.change, t.firstError(base.err)
 }
 
 func (t *Tree) countDir(key, entry []byte) int {
@@ -126,7 +126,7 @@ func (t *Tree) countDir(key, entry []byte) int {
 	return 0
 }
 
-func mergeDir(r revised, theirs *fabric.Inode) *fabric.Inode {
+func mergeDir(r revision, theirs *fabric.Inode) *fabric.Inode {
 	if r.modified() {
 		theirs.Mode, theirs.UID, theirs.GID, theirs.Xattrs = r.ours.Mode, r.ours.UID, r.ours.GID, r.ours.Xattrs
 	}
@@ -142,7 +142,7 @@ func mergeDir(r revised, theirs *fabric.Inode) *fabric.Inode {
 	return theirs
 }
 
-func (t *Tree) mergeFile(base *Tree, r revised, theirs *fabric.Inode) {
+func (t *Tree) mergeFile(base *Tree, r revision, theirs *fabric.Inode) {
 	if theirs != nil {
 		r.ours.Version = max(r.ours.Version, theirs.Version)
 	}

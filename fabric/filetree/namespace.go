@@ -12,8 +12,8 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// place returns the directory of a name, and the file that has it, if any.
-func (t *Tree) place(name fabric.Link) (dir, file *fabric.Inode, err error) {
+// resolveName returns the directory of a name, and the file that has it, if any.
+func (t *Tree) resolveName(name fabric.Link) (dir, file *fabric.Inode, err error) {
 	switch dir = t.inode(name.Dir); {
 	case len(name.Name) > fabric.MaxFileName:
 		return nil, nil, fabric.ErrNameTooLong
@@ -55,8 +55,8 @@ func (t *Tree) touch(n, dir *fabric.Inode, name fabric.Link) {
 	}
 }
 
-// alter changes the names of some files and directories. A nil one is skipped.
-func (t *Tree) alter(change func(), inodes ...*fabric.Inode) {
+// updateInodes changes the names of some files and directories. A nil one is skipped.
+func (t *Tree) updateInodes(change func(), inodes ...*fabric.Inode) {
 	inodes = slices.Compact(slices.DeleteFunc(inodes, func(n *fabric.Inode) bool { return n == nil }))
 	for _, n := range inodes {
 		t.copyUp(n)
@@ -72,7 +72,7 @@ func (t *Tree) make(op fabric.MakeFile, ino fabric.Ino) error {
 		Ino: ino, Mode: op.Mode, UID: op.UID, GID: op.GID, Device: op.Device, Target: op.Target, Size: int64(len(op.Target)),
 		Accessed: t.now, Modified: t.now, Changed: t.now,
 	}
-	dir, taken, err := t.place(fabric.Link{Dir: op.At.Dir, Name: cmp.Or(op.At.Name, "unnamed")})
+	dir, taken, err := t.resolveName(fabric.Link{Dir: op.At.Dir, Name: cmp.Or(op.At.Name, "unnamed")})
 	if err != nil {
 		return err
 	}
@@ -84,20 +84,20 @@ func (t *Tree) make(op fabric.MakeFile, ino fabric.Ino) error {
 	}
 	switch {
 	case op.At.Name == "":
-		t.expire(n, fabric.FileLease)
+		t.scheduleReap(n, fabric.FileLease)
 		t.save(n)
 	case taken != nil && op.Shared:
 		return fabric.ErrRaced
 	case taken != nil:
 		return fabric.ErrExists
 	default:
-		t.alter(func() { t.attach(n, dir, op.At.Name) }, n, dir)
+		t.updateInodes(func() { t.attach(n, dir, op.At.Name) }, n, dir)
 	}
 	return nil
 }
 
 func (t *Tree) link(op fabric.LinkFile) error {
-	dir, taken, err := t.place(op.At)
+	dir, taken, err := t.resolveName(op.At)
 	n := t.inode(op.Ino)
 	switch {
 	case err != nil:
@@ -111,7 +111,7 @@ func (t *Tree) link(op fabric.LinkFile) error {
 	case len(n.Links) >= fabric.MaxLinks:
 		return fabric.ErrTooManyLinks
 	}
-	t.alter(func() {
+	t.updateInodes(func() {
 		n.KeptUntil = time.Time{} // Reap finds it named, and leaves it
 		t.attach(n, dir, op.At.Name)
 	}, n, dir)
@@ -138,21 +138,21 @@ func (t *Tree) unlink(n, dir *fabric.Inode, name string, open bool) {
 	switch {
 	case !n.Orphaned():
 	case open:
-		t.expire(n, fabric.FileLease)
+		t.scheduleReap(n, fabric.FileLease)
 	default:
-		t.expire(n, fabric.FileGrace)
+		t.scheduleReap(n, fabric.FileGrace)
 	}
 }
 
 func (t *Tree) remove(op fabric.RemoveFile) error {
-	dir, n, err := t.place(op.At)
+	dir, n, err := t.resolveName(op.At)
 	if n == nil {
 		return cmp.Or(err, error(fabric.ErrNotFound))
 	}
 	if err := t.removable(n, op.Dir); err != nil {
 		return err
 	}
-	t.alter(func() { t.unlink(n, dir, op.At.Name, op.Open) }, n, dir)
+	t.updateInodes(func() { t.unlink(n, dir, op.At.Name, op.Open) }, n, dir)
 	return nil
 }
 
@@ -169,11 +169,11 @@ func (t *Tree) within(dir, top *fabric.Inode) bool {
 }
 
 func (t *Tree) move(op fabric.MoveFile) error {
-	from, n, err := t.place(op.From)
+	from, n, err := t.resolveName(op.From)
 	if n == nil {
 		return cmp.Or(err, error(fabric.ErrNotFound))
 	}
-	to, other, err := t.place(op.To)
+	to, other, err := t.resolveName(op.To)
 	switch {
 	case err != nil:
 		return err
@@ -193,7 +193,7 @@ func (t *Tree) move(op fabric.MoveFile) error {
 	if to.Ino == from.Ino {
 		to = from
 	}
-	t.alter(func() {
+	t.updateInodes(func() {
 		t.detach(n, from, op.From.Name)
 		switch {
 		case op.Exchange:

@@ -27,7 +27,7 @@ func (t *Tree) decodeCopied(value []byte) (c copied) {
 			*part = data
 		}
 	}
-	t.note(d.err())
+	t.recordError(d.err())
 	return c
 }
 
@@ -59,11 +59,11 @@ func (t *Tree) put(key, value []byte) {
 			value = c.encode()
 		}
 	}
-	t.write(t.top(), key, value)
+	t.write(t.writeTarget(), key, value)
 }
 
-// holder returns the records that have a file's extents.
-func (t *Tree) holder(ino fabric.Ino) Records {
+// extentRecords returns the records that have a file's extents.
+func (t *Tree) extentRecords(ino fabric.Ino) Records {
 	if _, ok := t.inLayer(key(inodeKind, ino)); ok {
 		return t.layer
 	}
@@ -72,8 +72,8 @@ func (t *Tree) holder(ino fabric.Ino) Records {
 
 func typeOf(n *fabric.Inode) uint32 { return n.Mode & unix.S_IFMT }
 
-// pristine returns what an inode is without a record.
-func pristine(ino fabric.Ino) *fabric.Inode {
+// defaultInode returns what an inode is without a record.
+func defaultInode(ino fabric.Ino) *fabric.Inode {
 	if ino != fabric.RootIno {
 		return nil
 	}
@@ -102,7 +102,7 @@ func (t *Tree) named(name fabric.Link) *fabric.Inode {
 // copyUp makes a file the layer's own. It must come before any change to the
 // file or to its names.
 func (t *Tree) copyUp(n *fabric.Inode) {
-	if t.layer == nil || t.err != nil || t.holder(n.Ino) == t.layer {
+	if t.layer == nil || t.err != nil || t.extentRecords(n.Ino) == t.layer {
 		return
 	}
 	n.Links = slices.DeleteFunc(n.Links, func(name fabric.Link) bool {

@@ -21,7 +21,7 @@ func (t *Tree) Export(each func(r Record, chunk []byte) error) error {
 		var chunk []byte
 		switch ino := inoOf(r.Key); r.Key[0] {
 		case inodeKind:
-			if living(t.decodeInode(ino, r.Value)) == nil {
+			if unlessOrphaned(t.decodeInode(ino, r.Value)) == nil {
 				continue
 			}
 		case extentKind:
@@ -34,7 +34,7 @@ func (t *Tree) Export(each func(r Record, chunk []byte) error) error {
 				sent[x.hash], chunk = true, t.chunk(x, nil)
 			}
 		}
-		if t.err != nil || !t.note(each(r, chunk)) {
+		if t.err != nil || !t.recordError(each(r, chunk)) {
 			break
 		}
 	}

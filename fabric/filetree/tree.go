@@ -66,21 +66,21 @@ func New(base, layer Records, chunks Chunks) *Tree {
 	return &Tree{base: base, layer: layer, chunks: chunks}
 }
 
-// note reports whether all is still well.
-func (t *Tree) note(err error) bool {
+// recordError reports whether all is still well.
+func (t *Tree) recordError(err error) bool {
 	t.err = cmp.Or(t.err, err)
 	return t.err == nil
 }
 
-// outcome prefers the store's failure to a refusal, which may only follow from it.
-func (t *Tree) outcome(refusal error) error { return cmp.Or(t.err, refusal) }
+// firstError prefers the store's failure to a refusal, which may only follow from it.
+func (t *Tree) firstError(refusal error) error { return cmp.Or(t.err, refusal) }
 
 func (t *Tree) read(from Records, key []byte) []byte {
 	if t.err != nil {
 		return nil
 	}
 	value, err := from.Get(key)
-	t.note(err)
+	t.recordError(err)
 	return value
 }
 
@@ -89,9 +89,9 @@ func (t *Tree) write(to Records, key, value []byte) {
 	switch {
 	case t.err != nil:
 	case value == nil:
-		t.note(to.Delete(key))
+		t.recordError(to.Delete(key))
 	default:
-		t.note(to.Put(key, value))
+		t.recordError(to.Put(key, value))
 	}
 }
 
@@ -100,7 +100,7 @@ func (t *Tree) page(in Records, from, to []byte, limit int) []Record {
 		return nil
 	}
 	records, err := in.Scan(from, to, limit)
-	t.note(err)
+	t.recordError(err)
 	return records
 }
 
@@ -124,5 +124,5 @@ func (t *Tree) scan(in Records, from, to []byte) func(yield func(Record) bool) {
 	}
 }
 
-// top is where changes go.
-func (t *Tree) top() Records { return cmp.Or(t.layer, t.base) }
+// writeTarget is where changes go.
+func (t *Tree) writeTarget() Records { return cmp.Or(t.layer, t.base) }

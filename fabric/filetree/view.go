@@ -12,7 +12,7 @@ func (t *Tree) Inode(ino fabric.Ino) (fabric.Inode, error) {
 	if n := t.inode(ino); n != nil {
 		return *n, t.err
 	}
-	return fabric.Inode{}, t.outcome(fabric.ErrStale)
+	return fabric.Inode{}, t.firstError(fabric.ErrStale)
 }
 
 // Lookup implements fabric.FileView.
@@ -20,7 +20,7 @@ func (t *Tree) Lookup(name fabric.Link) (fabric.Inode, error) {
 	if n := t.named(name); n != nil {
 		return *n, t.err
 	}
-	return fabric.Inode{}, t.outcome(fabric.ErrNotFound)
+	return fabric.Inode{}, t.firstError(fabric.ErrNotFound)
 }
 
 // List implements fabric.FileView.
@@ -37,7 +37,7 @@ func (t *Tree) List(dir fabric.Ino, after uint64, limit int) (entries []fabric.F
 func (t *Tree) Path(name fabric.Link) (string, error) {
 	path, whole := pathOf(name, t.inode)
 	if !whole {
-		return path, t.outcome(fabric.ErrStale)
+		return path, t.firstError(fabric.ErrStale)
 	}
 	return path, t.err
 }
@@ -59,11 +59,11 @@ func pathOf(name fabric.Link, inode func(fabric.Ino) *fabric.Inode) (path string
 // ReadAt implements fabric.FileView.
 func (t *Tree) ReadAt(ino fabric.Ino, p []byte, offset int64) error {
 	if t.inode(ino) == nil {
-		return t.outcome(fabric.ErrStale)
+		return t.firstError(fabric.ErrStale)
 	}
 	clear(p)
 	end := offset + int64(len(p))
-	for r := range t.extents(t.holder(ino), ino, offset/ChunkSize, chunksIn(end)) {
+	for r := range t.extents(t.extentRecords(ino), ino, offset/ChunkSize, chunksIn(end)) {
 		start := int64(numberOf(r.Key)) * ChunkSize
 		room := p[max(start-offset, 0):]
 		if x := t.decodeExtent(r.Value); start >= offset && int64(len(room)) >= x.size {
@@ -80,11 +80,11 @@ func (t *Tree) Seek(ino fabric.Ino, offset int64, hole bool) (int64, error) {
 	n := t.inode(ino)
 	switch {
 	case n == nil:
-		return 0, t.outcome(fabric.ErrStale)
+		return 0, t.firstError(fabric.ErrStale)
 	case offset < 0 || offset >= n.Size:
 		return 0, fabric.ErrPastEnd
 	}
-	for r := range t.extents(t.holder(ino), ino, offset/ChunkSize, chunksIn(n.Size)) {
+	for r := range t.extents(t.extentRecords(ino), ino, offset/ChunkSize, chunksIn(n.Size)) {
 		start := int64(numberOf(r.Key)) * ChunkSize
 		if !hole {
 			return max(offset, start), nil
@@ -94,7 +94,7 @@ func (t *Tree) Seek(ino fabric.Ino, offset int64, hole bool) (int64, error) {
 		offset = start + ChunkSize
 	}
 	if !hole {
-		return 0, t.outcome(fabric.ErrPastEnd)
+		return 0, t.firstError(fabric.ErrPastEnd)
 	}
 	return min(offset, n.Size), t.err
 }

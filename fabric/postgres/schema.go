@@ -125,7 +125,7 @@ func (d *database) prepareSchema(ctx context.Context) error {
 		return err
 	}
 	_, err := d.pool.Exec(ctx, fmt.Sprintf("SELECT pg_advisory_xact_lock(%d);", lockKey("schema"))+claimsTable)
-	if refusal := refusalIn(err); refusal != nil && refusal.Code == noPrivilege {
+	if refusal := statementError(err); refusal != nil && refusal.Code == noPrivilege {
 		return nil // only locks need it, and they fail until the schema's owner has opened the store
 	}
 	return err

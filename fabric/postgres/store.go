@@ -29,8 +29,8 @@ const (
 	defaultConnections = 8
 	// defaultConnectTimeout lets a probe get past a host that does not answer.
 	defaultConnectTimeout = 2 * time.Second
-	// closePatience bounds the wait for connections to a server that is gone.
-	closePatience = time.Second
+	// closeTimeout bounds the wait for connections to a server that is gone.
+	closeTimeout = time.Second
 )
 
 // Store is a fabric.Backend on a PostgreSQL database. It has every optional
@@ -45,26 +45,26 @@ type statements = sqlstore.Store
 
 // database is the sqlstore.Engine.
 type database struct {
-	pool *pgxpool.Pool
-	bell *bell
+	pool     *pgxpool.Pool
+	notifier *notifier
 	// statements maps SQL to its form with $1.
 	statements sync.Map
-	// life ends with Close, and the workers with it.
-	life    context.Context
-	end     context.CancelFunc
-	workers sync.WaitGroup
-	era     atomic.Pointer[era]
+	// lifetime ends with Close, and the workers with it.
+	lifetime context.Context
+	cancel   context.CancelFunc
+	workers  sync.WaitGroup
+	epoch    atomic.Pointer[epoch]
 }
 
-// era is the time between two resets. Its end interrupts the transactions begun in it.
-type era struct {
+// epoch is the time between two resets. Its end interrupts the transactions begun in it.
+type epoch struct {
 	over context.Context
 	end  context.CancelFunc
 }
 
-func newEra() *era {
+func newEpoch() *epoch {
 	over, end := context.WithCancel(context.Background())
-	return &era{over, end}
+	return &epoch{over, end}
 }
 
 var _ sqlstore.Engine = (*database)(nil)
@@ -85,14 +85,14 @@ func open(ctx context.Context, url string) (*database, error) {
 		return nil, err
 	}
 	d := &database{}
-	d.era.Store(newEra())
-	d.life, d.end = context.WithCancel(context.Background())
-	d.pool, err = pgxpool.NewWithConfig(d.life, cfg)
+	d.epoch.Store(newEpoch())
+	d.lifetime, d.cancel = context.WithCancel(context.Background())
+	d.pool, err = pgxpool.NewWithConfig(d.lifetime, cfg)
 	if err != nil {
-		d.end()
+		d.cancel()
 		return nil, err
 	}
-	d.bell = newBell(d)
+	d.notifier = newNotifier(d)
 	if err := d.prepareSchema(ctx); err != nil {
 		return nil, errors.Join(err, d.close())
 	}
@@ -138,7 +138,7 @@ func configure(url string) (*pgxpool.Config, error) {
 	}
 	// A dead connection is found by the first statement, which is then tried on another.
 	cfg.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
-	c.OnNotice = noteWarning
+	c.OnNotice = recordWarning
 	settings := sessionSettings(c.RuntimeParams)
 	cfg.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
 		// The pool sets no limit, and keeps a place for the connection meanwhile.
@@ -192,13 +192,13 @@ func (d *database) Ping(ctx context.Context) error {
 // could otherwise leave the pool with none for a probe.
 func (d *database) Reset(context.Context) error {
 	d.pool.Reset()
-	d.era.Swap(newEra()).end()
+	d.epoch.Swap(newEpoch()).end()
 	return nil
 }
 
 func (d *database) close() error {
-	d.bell.close()
-	d.end()
+	d.notifier.close()
+	d.cancel()
 	closed := make(chan struct{})
 	go func() {
 		defer close(closed)
@@ -207,7 +207,7 @@ func (d *database) close() error {
 	}()
 	select {
 	case <-closed:
-	case <-time.After(closePatience):
+	case <-time.After(closeTimeout):
 	}
 	return nil
 }

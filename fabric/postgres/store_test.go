@@ -247,10 +247,10 @@ func TestTheFeedPollsWhileItCannotListen(t *testing.T) {
 	name := shared.Database(t)
 	s, proxy := throughProxy(t, name)
 	writer := connect(t, shared.URL(name))
-	s.db.Bell()
+	s.db.Changed()
 	proxy.Set(pgtest.CutListeners)
 	require.Eventually(t, func() bool { return !s.Realtime() }, time.Minute, time.Millisecond)
-	_, poll := s.db.Bell()
+	_, poll := s.db.Changed()
 	require.Equal(t, quickPoll, poll)
 	newCell(t, writer, "p")
 	changes, err := s.Changes(t.Context(), 0)
@@ -260,7 +260,7 @@ func TestTheFeedPollsWhileItCannotListen(t *testing.T) {
 	require.Eventually(t, s.Realtime, time.Minute, time.Millisecond)
 }
 
-func TestOnlyTheLeaderCollectsAndALapsedOneIsFenced(t *testing.T) {
+func TestOnlyTheLeaderCollectsAndAnExpiredOneIsFenced(t *testing.T) {
 	name := shared.Database(t)
 	s := connect(t, shared.URL(name))
 	do := func(op fabric.FileOp) fabric.Ino {

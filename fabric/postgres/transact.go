@@ -28,8 +28,8 @@ const (
 	noPrivilege      = "42501"
 )
 
-// within runs work in a transaction on a connection of the pool, which gets it back idle.
-func (d *database) within(ctx context.Context, begin string, work func(*tx) error) (*tx, error) {
+// inTransaction runs work in a transaction on a connection of the pool, which gets it back idle.
+func (d *database) inTransaction(ctx context.Context, begin string, work func(*tx) error) (*tx, error) {
 	conn, err := d.pool.Acquire(ctx)
 	if err != nil {
 		return &tx{failure: errNoConnection}, err
@@ -37,7 +37,7 @@ func (d *database) within(ctx context.Context, begin string, work func(*tx) erro
 	defer release(conn)
 	ctx, interrupt := context.WithCancel(ctx)
 	defer interrupt()
-	defer context.AfterFunc(d.era.Load().over, interrupt)()
+	defer context.AfterFunc(d.epoch.Load().over, interrupt)()
 	t := &tx{db: d, ctx: ctx, conn: conn.Conn()}
 	if begin != "" {
 		t.queue(begin)
@@ -60,31 +60,31 @@ func release(conn *pgxpool.Conn) {
 
 var errNoConnection = errors.New("no connection")
 
-// refusalIn returns the error if the server has refused a statement, and the connection is sound.
-func refusalIn(err error) *pgconn.PgError {
+// statementError returns the error if the server has refused a statement, and the connection is sound.
+func statementError(err error) *pgconn.PgError {
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.SeverityUnlocalized == "ERROR" {
 		return refusal
 	}
 	return nil
 }
 
-// overtaken reports a commit whose position in the feed was filled for being late.
-func overtaken(failure error) bool {
-	r := refusalIn(failure)
+// lostPosition reports a commit whose position in the feed was filled for being late.
+func lostPosition(failure error) bool {
+	r := statementError(failure)
 	return r != nil && r.TableName == "changes" && (r.Code == uniqueViolation || r.Code == notNullViolation)
 }
 
-// worthRepeating drops the connections if one has proved dead, or to lead to a
+// shouldRetry drops the connections if one has proved dead, or to lead to a
 // server that is no longer the primary: the others are likely the same.
-func (d *database) worthRepeating(ctx context.Context, failure error) bool {
-	switch refusal := refusalIn(failure); {
+func (d *database) shouldRetry(ctx context.Context, failure error) bool {
+	switch refusal := statementError(failure); {
 	case failure == nil || errors.Is(failure, errNoConnection):
 		return false
 	case refusal == nil || refusal.Code == readOnly:
 		d.pool.Reset()
 		return ctx.Err() == nil
 	default:
-		return strings.HasPrefix(refusal.Code, classRollback) || overtaken(failure)
+		return strings.HasPrefix(refusal.Code, classRollback) || lostPosition(failure)
 	}
 }
 
@@ -102,15 +102,15 @@ func (d *database) ReadOne(ctx context.Context, query func(sqlstore.Conn) error)
 func (d *database) read(ctx context.Context, begin string, query func(sqlstore.Conn) error) (err error) {
 	for range attempts {
 		var t *tx
-		if t, err = d.within(ctx, begin, func(t *tx) error { return query(t) }); !d.worthRepeating(ctx, t.failure) {
+		if t, err = d.inTransaction(ctx, begin, func(t *tx) error { return query(t) }); !d.shouldRetry(ctx, t.failure) {
 			break
 		}
 	}
 	return err
 }
 
-func (d *database) Hold(ctx context.Context, query func(sqlstore.Conn) error) error {
-	_, err := d.within(ctx, beginRead, func(t *tx) error {
+func (d *database) ReadLong(ctx context.Context, query func(sqlstore.Conn) error) error {
+	_, err := d.inTransaction(ctx, beginRead, func(t *tx) error {
 		t.queue("SET LOCAL idle_in_transaction_session_timeout = 0")
 		return query(t)
 	})
@@ -122,8 +122,8 @@ func (d *database) Hold(ctx context.Context, query func(sqlstore.Conn) error) er
 func (d *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) error {
 	for attempt, alone := 1, false; ; attempt++ {
 		var unknown bool
-		t, err := d.within(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED", func(t *tx) (err error) {
-			t.alone = alone
+		t, err := d.inTransaction(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED", func(t *tx) (err error) {
+			t.exclusive = alone
 			if err = apply(t); err == nil {
 				unknown, err = t.commit()
 			}
@@ -131,15 +131,15 @@ func (d *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 		})
 		switch {
 		case unknown:
-			d.worthRepeating(ctx, t.failure)
+			d.shouldRetry(ctx, t.failure)
 			return fmt.Errorf("the commit may or may not have landed: %s", err.Error())
 		case err == nil:
-			d.bell.announce(len(t.positions) > 0 || t.notifies)
+			d.notifier.notify(len(t.positions) > 0 || t.notifies)
 			return nil
 		}
-		d.giveUp(t.positions)
+		d.fillPositions(t.positions)
 		// One that is too slow for its place in the feed runs alone: nobody can then pass it.
-		if alone = alone || overtaken(t.failure); !d.worthRepeating(ctx, t.failure) || attempt == attempts {
+		if alone = alone || lostPosition(t.failure); !d.shouldRetry(ctx, t.failure) || attempt == attempts {
 			return notApplied(err)
 		}
 	}
@@ -147,9 +147,9 @@ func (d *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 
 const warned = "fabricfs warning"
 
-// noteWarning is for the one that says that a commit has stopped waiting for its
+// recordWarning is for the one that says that a commit has stopped waiting for its
 // standby, after which the server reports success.
-func noteWarning(conn *pgconn.PgConn, notice *pgconn.Notice) {
+func recordWarning(conn *pgconn.PgConn, notice *pgconn.Notice) {
 	if data := conn.CustomData(); notice.SeverityUnlocalized == "WARNING" && data != nil {
 		data[warned] = notice.Message
 	}
@@ -167,7 +167,7 @@ func (t *tx) commit() (unknown bool, err error) {
 	})
 	t.queue("COMMIT")
 	if err := t.flush(); err != nil {
-		return reached || refusalIn(err) == nil, err
+		return reached || statementError(err) == nil, err
 	}
 	if warning, ok := notes[warned]; ok {
 		return true, fmt.Errorf("%v", warning)
@@ -175,22 +175,22 @@ func (t *tx) commit() (unknown bool, err error) {
 	return false, nil
 }
 
-// giveUp fills the positions of a commit that failed, so that the feed need not wait for them.
-func (d *database) giveUp(positions []fabric.Seq) {
+// fillPositions fills the positions of a commit that failed, so that the feed need not wait for them.
+func (d *database) fillPositions(positions []fabric.Seq) {
 	if len(positions) == 0 {
 		return
 	}
 	d.workers.Go(func() {
-		ctx, cancel := context.WithTimeout(d.life, time.Second)
+		ctx, cancel := context.WithTimeout(d.lifetime, time.Second)
 		defer cancel()
-		d.bell.announce(d.Write(ctx, func(c sqlstore.Conn) error { return sqlstore.Fill(c, positions) }) == nil)
+		d.notifier.notify(d.Write(ctx, func(c sqlstore.Conn) error { return sqlstore.Fill(c, positions) }) == nil)
 	})
 }
 
 // notApplied classifies an error of a transaction that was never committed.
 func notApplied(err error) error {
 	kind := fabric.ErrUnavailable
-	switch refusal := refusalIn(err); {
+	switch refusal := statementError(err); {
 	case fabric.NothingApplied(err):
 		return err
 	case refusal == nil:

@@ -28,8 +28,8 @@ type tx struct {
 	ctx    context.Context
 	conn   *pgx.Conn
 	queued pgx.Batch
-	// alone has the first lock keep all other writers out.
-	alone, locked bool
+	// exclusive has the first lock keep all other writers out.
+	exclusive, locked bool
 	// positions are those taken from the sequence.
 	positions []fabric.Seq
 	notifies  bool
@@ -136,7 +136,7 @@ func lockKey(name string) int64 {
 // other. All writers share a lock on everything, which LockAll has to itself.
 func (t *tx) Lock(names ...string) {
 	const most = 32 // the server has room for 64 to a connection
-	if t.alone || len(names) > most {
+	if t.exclusive || len(names) > most {
 		t.LockAll()
 		return
 	}

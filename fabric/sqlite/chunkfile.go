@@ -41,8 +41,8 @@ func newChunkFile(c *conn, database string) (*chunkFile, error) {
 	return f, err
 }
 
-// openAnew returns a descriptor of its own, and creates the file if it is due.
-func (f *chunkFile) openAnew() (*os.File, error) {
+// openDescriptor returns a descriptor of its own, and creates the file if it is due.
+func (f *chunkFile) openDescriptor() (*os.File, error) {
 	file, err := os.OpenFile(f.path, os.O_RDWR, 0)
 	if !errors.Is(err, fs.ErrNotExist) {
 		return file, err
@@ -70,7 +70,7 @@ func (f *chunkFile) open() (file *os.File, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.file == nil {
-		f.file, err = f.openAnew()
+		f.file, err = f.openDescriptor()
 	}
 	return f.file, err
 }
@@ -83,8 +83,8 @@ func (f *chunkFile) read(slot int64, data []byte) error {
 	return err
 }
 
-// checkRoom keeps files from taking the last of the disk, since removing them takes some too.
-func (f *chunkFile) checkRoom(chunks []filetree.Chunk) error {
+// checkFreeSpace keeps files from taking the last of the disk, since removing them takes some too.
+func (f *chunkFile) checkFreeSpace(chunks []filetree.Chunk) error {
 	const reserve = 32 << 20
 	var (
 		needed uint64

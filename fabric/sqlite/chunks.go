@@ -61,10 +61,10 @@ func (c chunks) Release(hash filetree.Hash) error {
 }
 
 func (c chunks) Retain(retained []filetree.Chunk) error {
-	if err := c.file.checkRoom(retained); err != nil {
+	if err := c.file.checkFreeSpace(retained); err != nil {
 		return err
 	}
-	slots := slotSupply{conn: c.conn}
+	slots := slotAllocator{conn: c.conn}
 	for _, chunk := range retained {
 		found, err := c.count(chunk.Hash, +1)
 		if err == nil && !found {
@@ -80,7 +80,7 @@ func (c chunks) Retain(retained []filetree.Chunk) error {
 	return slots.finish()
 }
 
-func (c chunks) add(chunk filetree.Chunk, slots *slotSupply) (err error) {
+func (c chunks) add(chunk filetree.Chunk, slots *slotAllocator) (err error) {
 	var place int64
 	switch {
 	case chunk.Data == nil:
@@ -100,15 +100,15 @@ func (c chunks) add(chunk filetree.Chunk, slots *slotSupply) (err error) {
 	return c.conn.run("INSERT INTO chunks VALUES (?, 1, ?, ?, ?)", chunk.Hash[:], len(chunk.Data), checksum(chunk.Data), place)
 }
 
-// slotSupply hands out the chunk file's free slots, and then new ones at its end.
-type slotSupply struct {
+// slotAllocator hands out the chunk file's free slots, and then new ones at its end.
+type slotAllocator struct {
 	conn *conn
 	// end is known once the free slots have run out.
 	end    sql.Null[int64]
 	filled []slotted
 }
 
-func (s *slotSupply) take() (slot int64, err error) {
+func (s *slotAllocator) take() (slot int64, err error) {
 	if !s.end.Valid {
 		err = s.conn.each(func(rows *sql.Rows) error { return rows.Scan(&s.end) },
 			"SELECT slots FROM chunk_file WHERE NOT EXISTS (SELECT 1 FROM free_slots WHERE usable = 1)")
@@ -125,7 +125,7 @@ func (s *slotSupply) take() (slot int64, err error) {
 	return slot, err
 }
 
-func (s *slotSupply) finish() error {
+func (s *slotAllocator) finish() error {
 	if !s.end.Valid {
 		return nil
 	}

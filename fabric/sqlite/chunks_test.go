@@ -73,9 +73,9 @@ func (s fileStore) number(query string) (n int64) {
 
 // chunksLeft collects all that there is to collect after some time.
 func (s fileStore) chunksLeft(after time.Duration) int64 {
-	for rest := busyRest; rest == busyRest; {
+	for pause := busyInterval; pause == busyInterval; {
 		var err error
-		rest, err = s.db.collect(s.t.Context(), time.Now().Add(after))
+		pause, err = s.db.collect(s.t.Context(), time.Now().Add(after))
 		require.NoError(s.t, err)
 	}
 	return s.number("SELECT count(*) FROM chunks")

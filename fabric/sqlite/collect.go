@@ -15,9 +15,9 @@ const (
 	collectBudget = 256
 	// The pause before a round: when more is due, when some soon may be, and
 	// for what processes that have ended left behind.
-	busyRest  = 10 * time.Millisecond
-	shortRest = 2 * time.Second
-	longRest  = time.Minute
+	busyInterval  = 10 * time.Millisecond
+	shortInterval = 2 * time.Second
+	longInterval  = time.Minute
 )
 
 // collector frees expired orphans, and the chunks that nothing names. A round is
@@ -34,10 +34,10 @@ type collector struct {
 }
 
 func startCollector(s *database) *collector {
-	c := &collector{store: s, due: time.Now().Add(shortRest)}
+	c := &collector{store: s, due: time.Now().Add(shortInterval)}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.timer = time.AfterFunc(shortRest, c.run)
+	c.timer = time.AfterFunc(shortInterval, c.run)
 	return c
 }
 
@@ -46,9 +46,9 @@ func (c *collector) expectGarbage() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.again = true
-	if time.Until(c.due) > shortRest && !c.stopped {
-		c.due = time.Now().Add(shortRest)
-		c.timer.Reset(shortRest)
+	if time.Until(c.due) > shortInterval && !c.stopped {
+		c.due = time.Now().Add(shortInterval)
+		c.timer.Reset(shortInterval)
 	}
 }
 
@@ -63,40 +63,40 @@ func (c *collector) run() {
 	c.mu.Lock()
 	c.due, c.again = time.Time{}, false
 	c.mu.Unlock()
-	ctx, cancel := context.WithTimeout(context.Background(), longRest)
+	ctx, cancel := context.WithTimeout(context.Background(), longInterval)
 	defer cancel()
-	rest, err := c.store.collect(ctx, time.Now())
+	pause, err := c.store.collect(ctx, time.Now())
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if err != nil {
-		rest = longRest // a failure costs only disk space until then
+		pause = longInterval // a failure costs only disk space until then
 	} else if c.again {
-		rest = min(rest, shortRest)
+		pause = min(pause, shortInterval)
 	}
-	c.due = time.Now().Add(rest)
+	c.due = time.Now().Add(pause)
 	if !c.stopped {
-		c.timer.Reset(rest)
+		c.timer.Reset(pause)
 	}
 }
 
 // collect makes a round if one is due, and returns the pause before the next.
-func (s *database) collect(ctx context.Context, now time.Time) (rest time.Duration, err error) {
+func (s *database) collect(ctx context.Context, now time.Time) (pause time.Duration, err error) {
 	var due bool
 	err = s.Read(ctx, func(c sqlstore.Conn) error {
 		expiry, expires, err := sqlstore.NextExpiry(c)
-		if rest = longRest; expires {
-			rest = min(rest, expiry.Sub(now))
+		if pause = longInterval; expires {
+			pause = min(pause, expiry.Sub(now))
 		}
 		garbage, failure := sqlstore.Column[int64](c, "SELECT 1 FROM chunks WHERE refs = 0 LIMIT 1")
 		abandoned, unlisted := sqlstore.AbandonedImports(c)
 		recyclable, unread := s.recyclable(c)
-		due = rest <= 0 || len(garbage)+len(abandoned)+len(recyclable) > 0
+		due = pause <= 0 || len(garbage)+len(abandoned)+len(recyclable) > 0
 		return errors.Join(err, failure, unlisted, unread)
 	})
 	if err != nil || !due {
-		return max(rest, shortRest), err
+		return max(pause, shortInterval), err
 	}
-	return busyRest, s.write(ctx, func(w *writer) error {
+	return busyInterval, s.write(ctx, func(w *writer) error {
 		c := &tx{conn: w.conn, store: s}
 		if err := cmp.Or(s.recycleSlots(c), sqlstore.DropAbandonedImports(c)); err != nil {
 			return err
@@ -114,7 +114,7 @@ func (s *database) recyclable(c sqlstore.Conn) ([]int64, error) {
 	if err != nil || len(slots) == 0 {
 		return nil, err
 	}
-	if held, err := s.locked(holdByte); held || err != nil {
+	if held, err := s.locked(longReadByte); held || err != nil {
 		return nil, err
 	}
 	return slots, nil

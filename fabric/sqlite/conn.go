@@ -142,13 +142,13 @@ func whileBusy(ctx context.Context, attempt func() error) error {
 		}
 		select {
 		case <-ctx.Done():
-			return lockedOut(ctx)
+			return errLocked(ctx)
 		case <-time.After(busyPause(time.Since(start))):
 		}
 	}
 }
 
-func lockedOut(ctx context.Context) error {
+func errLocked(ctx context.Context) error {
 	return fmt.Errorf("%w: another process keeps the database locked: %w", fabric.ErrUnavailable, ctx.Err())
 }
 

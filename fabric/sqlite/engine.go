@@ -35,11 +35,11 @@ func (s *database) ReadOne(ctx context.Context, query func(sqlstore.Conn) error)
 	return s.Read(ctx, query)
 }
 
-// Hold keeps slots from being used anew.
-func (s *database) Hold(ctx context.Context, query func(sqlstore.Conn) error) error {
+// ReadLong keeps slots from being used anew.
+func (s *database) ReadLong(ctx context.Context, query func(sqlstore.Conn) error) error {
 	var release func() error
 	err := s.write(ctx, func(*writer) (err error) { // so that no round of the collector is under way
-		release, err = s.lock(holdByte)
+		release, err = s.lock(longReadByte)
 		return err
 	})
 	if release == nil {
@@ -55,7 +55,7 @@ func (s *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 		t := &tx{conn: w.conn, store: s}
 		err := apply(t)
 		if err == nil && t.seq != 0 {
-			w.unswept += t.weight
+			w.loggedWeight += t.weight
 			w.newest = t.seq
 		}
 		w.notifies = w.notifies || err == nil && t.notifies
@@ -66,7 +66,7 @@ func (s *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 	})
 }
 
-func (s *database) Bell() (<-chan struct{}, time.Duration) { return s.wake.next() }
+func (s *database) Changed() (<-chan struct{}, time.Duration) { return s.notifier.next() }
 
 func (s *database) HeadAtMost() (fabric.Seq, bool) { return s.head.load() }
 
@@ -77,14 +77,14 @@ func (s *database) Realtime() bool { return true }
 // Locks on the bytes of the chunk file say what is in use: the first for Hold,
 // and the others for the layer with that number. The kernel lifts a lock when its
 // process ends, in whatever way.
-const holdByte = 0
+const longReadByte = 0
 
 func lockOf(at int64, kind int16) *unix.Flock_t {
 	return &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: at, Len: 1}
 }
 
 func (s *database) lock(at int64) (release func() error, err error) {
-	file, err := s.chunks.openAnew()
+	file, err := s.chunks.openDescriptor()
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", fabric.ErrRejected, err)
 	}

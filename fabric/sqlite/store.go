@@ -38,12 +38,12 @@ type database struct {
 	db   *sql.DB
 	path string
 	// file is what was opened. SQLite would go on writing to it once deleted.
-	file    os.FileInfo
-	readers chan *conn // nil stands for a connection not opened yet
-	writer  chan *writer
-	jobs    chan *job
-	wake    *doorbell
-	head    *headFile
+	file     os.FileInfo
+	readers  chan *conn // nil stands for a connection not opened yet
+	writer   chan *writer
+	jobs     chan *job
+	notifier *notifier
+	head     *headFile
 
 	chunks    *chunkFile
 	collector *collector
@@ -94,16 +94,16 @@ func open(ctx context.Context, path string) (*database, error) {
 		return nil, errors.Join(err, c.close(), db.Close())
 	}
 	s := &database{
-		head:    head,
-		chunks:  chunks,
-		path:    path,
-		file:    file,
-		db:      db,
-		readers: make(chan *conn, maxReaders),
-		jobs:    make(chan *job),
-		wake:    &doorbell{log: path + "-wal"},
-		closing: make(chan struct{}),
-		writer:  make(chan *writer, 1),
+		head:     head,
+		chunks:   chunks,
+		path:     path,
+		file:     file,
+		db:       db,
+		readers:  make(chan *conn, maxReaders),
+		jobs:     make(chan *job),
+		notifier: &notifier{log: path + "-wal"},
+		closing:  make(chan struct{}),
+		writer:   make(chan *writer, 1),
 	}
 	for range maxReaders {
 		s.readers <- nil
@@ -136,7 +136,7 @@ func (s *database) close() error {
 	close(s.closing)
 	s.collector.stop()
 	err := (<-s.writer).disconnect()
-	s.wake.close()
+	s.notifier.close()
 	for range maxReaders {
 		if c := <-s.readers; c != nil {
 			err = errors.Join(err, c.close())

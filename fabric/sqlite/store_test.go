@@ -134,7 +134,7 @@ func TestCommitsThatWaitShareATransactionAndFailAlone(t *testing.T) {
 		}()
 	}
 	require.Eventually(t, func() bool { return len(s.db.jobs) == commits }, time.Minute, time.Millisecond)
-	w.lead(t.Context(), <-s.db.jobs)
+	w.runGroup(t.Context(), <-s.db.jobs)
 	failed := 0
 	for range commits {
 		if err := <-results; err != nil {

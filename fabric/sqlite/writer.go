@@ -39,11 +39,11 @@ func (s *database) write(ctx context.Context, apply func(*writer) error) error {
 	select {
 	case s.jobs <- j:
 	case w := <-s.writer:
-		w.lead(ctx, j)
+		w.runGroup(ctx, j)
 	case <-s.closing:
 		return errClosed()
 	case <-ctx.Done():
-		return lockedOut(ctx)
+		return errLocked(ctx)
 	}
 	<-j.done
 	return j.err
@@ -53,14 +53,14 @@ func (s *database) write(ctx context.Context, apply func(*writer) error) error {
 type writer struct {
 	store *database
 	conn  *conn // nil after a failure, until the next transaction
-	// unswept weighs what the current transaction has logged.
-	unswept int
+	// loggedWeight weighs what the current transaction has logged.
+	loggedWeight int
 	// newest is the position of its last change. Notifies is set if it rings without one.
 	newest   fabric.Seq
 	notifies bool
 }
 
-func (w *writer) lead(ctx context.Context, first *job) {
+func (w *writer) runGroup(ctx context.Context, first *job) {
 	defer func() { w.store.writer <- w }()
 	if err := whileBusy(ctx, func() error { return w.begin(ctx) }); errors.Is(err, fabric.ErrUnavailable) {
 		first.finish(err)
@@ -86,7 +86,7 @@ func (w *writer) begin(ctx context.Context) error {
 	case <-w.store.closing:
 		return errClosed()
 	case <-ctx.Done():
-		return lockedOut(ctx)
+		return errLocked(ctx)
 	default:
 	}
 	if w.conn == nil {
@@ -143,8 +143,8 @@ func (w *writer) transact(group []*job) {
 	for _, j := range group {
 		j.finish(j.err)
 	}
-	if w.unswept > 0 || w.notifies {
-		w.store.wake.ring()
+	if w.loggedWeight > 0 || w.notifies {
+		w.store.notifier.notify()
 	}
 	w.compactIfDue()
 }
@@ -182,8 +182,8 @@ func (w *writer) fail(group []*job, err error) {
 // compactIfDue compacts by chance, in proportion to what was logged, so that
 // processes that each make one commit do their share too.
 func (w *writer) compactIfDue() {
-	due := rand.N(compactEvery) < w.unswept
-	w.unswept = 0
+	due := rand.N(compactEvery) < w.loggedWeight
+	w.loggedWeight = 0
 	if !due || w.conn.beginWrite() != nil {
 		return
 	}

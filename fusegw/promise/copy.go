@@ -41,8 +41,8 @@ func (f folder) failed(op, name string, err error) error {
 	return &fs.PathError{Op: op, Path: filepath.Join(f.Name(), name), Err: err}
 }
 
-// made is a name that the job has created, or a directory that it has taken over.
-type made struct {
+// createdName is a name that the job has created, or a directory that it has taken over.
+type createdName struct {
 	path      string
 	item      *item
 	takenOver bool
@@ -56,7 +56,7 @@ func (j *job) copyTop(ctx context.Context, top *item, name string) error {
 	defer parent.Close()
 	into := folder{parent, publish.In(parent), "."}
 	if !top.IsDir() {
-		_, _ = into.publisher.Sweep() // of a run that was killed
+		_, _ = into.publisher.RemoveStaleTemps() // of a run that was killed
 	}
 	j.advance(0)
 	if name, err = j.copy(ctx, top, into, name); err != nil {
@@ -64,7 +64,7 @@ func (j *job) copyTop(ctx context.Context, top *item, name string) error {
 	}
 	j.report.Path = filepath.Join(j.parent.Name(), name)
 	// A directory gets its mode and time last, since it may be read-only, and every new name changes the time.
-	for _, m := range slices.Backward(j.made) {
+	for _, m := range slices.Backward(j.created) {
 		if m.item.IsDir() {
 			err = cmp.Or(err, j.finishDir(m))
 		}
@@ -72,7 +72,7 @@ func (j *job) copyTop(ctx context.Context, top *item, name string) error {
 	return cmp.Or(err, parent.Sync())
 }
 
-func (j *job) finishDir(m made) error {
+func (j *job) finishDir(m createdName) error {
 	dir, err := j.parent.OpenFile(m.path, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return err
@@ -123,7 +123,7 @@ func (j *job) copyDir(ctx context.Context, it *item, into folder, name string) (
 	} else if err == nil && j.OnConflict == Overwrite && into.path != "." {
 		// It may be read-only, or what a killed run has left. If it is another user's, it stays as it is.
 		if unix.Fchmod(fd, uint32(it.Mode().Perm())|0o700) == nil {
-			j.made = append(j.made, made{filepath.Join(into.path, name), it, true}) // no file is being copied now
+			j.created = append(j.created, createdName{filepath.Join(into.path, name), it, true}) // no file is being copied now
 		}
 	}
 	if err != nil {
@@ -132,7 +132,7 @@ func (j *job) copyDir(ctx context.Context, it *item, into folder, name string) (
 	file := os.NewFile(uintptr(fd), filepath.Join(into.Name(), name))
 	defer file.Close()
 	dir := folder{file, publish.In(file), filepath.Join(into.path, name)}
-	_, _ = dir.publisher.Sweep() // of a run that was killed
+	_, _ = dir.publisher.RemoveStaleTemps() // of a run that was killed
 
 	files, filesCtx := errgroup.WithContext(ctx)
 	files.SetLimit(copiers)
@@ -166,7 +166,7 @@ func (j *job) create(it *item, into folder, name string, attempt func(name strin
 		err = attempt(outcome.Name)
 	}
 	if err == nil {
-		j.note(it, into, name, outcome)
+		j.recordCreated(it, into, name, outcome)
 	}
 	return outcome.Name, into.failed("create", name, err)
 }
@@ -197,7 +197,7 @@ func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) 
 	}}
 	switch j.OnConflict {
 	case Overwrite:
-		file.Judge = func() publish.Verdict { return publish.Replace }
+		file.OnExisting = func() publish.Action { return publish.Replace }
 	case Rename:
 		file.OtherName = func(n int) string { return otherName(name, false, n) }
 	case Fail:
@@ -206,7 +206,7 @@ func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) 
 	if err != nil {
 		return "", cmp.Or(unread, err)
 	}
-	j.note(it, into, name, outcome)
+	j.recordCreated(it, into, name, outcome)
 
 	// Its ctime is final only now that the temporary name is gone.
 	var now unix.Stat_t
@@ -229,7 +229,7 @@ func (j *job) advance(bytes int) {
 	}
 }
 
-func (j *job) note(it *item, into folder, wanted string, outcome publish.Outcome) {
+func (j *job) recordCreated(it *item, into folder, wanted string, outcome publish.Outcome) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if !it.IsDir() {
@@ -241,13 +241,13 @@ func (j *job) note(it *item, into folder, wanted string, outcome publish.Outcome
 		j.report.Renamed++
 	}
 	if !outcome.Replaced || it.IsDir() {
-		j.made = append(j.made, made{filepath.Join(into.path, outcome.Name), it, false})
+		j.created = append(j.created, createdName{filepath.Join(into.path, outcome.Name), it, false})
 	}
 }
 
 // undo leaves a directory that someone else has put something in.
 func (j *job) undo() (err error) {
-	for _, m := range slices.Backward(j.made) {
+	for _, m := range slices.Backward(j.created) {
 		if m.takenOver {
 			continue
 		} else if failed := j.parent.Remove(m.path); !errors.Is(failed, fs.ErrNotExist) && !errors.Is(failed, unix.ENOTEMPTY) {

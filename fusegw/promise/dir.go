@@ -11,7 +11,7 @@ import (
 )
 
 // errChanged keeps a reader from getting parts of two versions.
-const errChanged ending = "the source has changed since it was promised"
+const errChanged endReason = "the source has changed since it was promised"
 
 // identity is what changes when a file is written or replaced.
 type identity struct {

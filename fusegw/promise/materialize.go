@@ -67,10 +67,10 @@ type job struct {
 	parent *os.Root
 	total  int64
 
-	mu     sync.Mutex // guards the rest
-	report Report
-	made   []made
-	copies []promisewire.Copy
+	mu      sync.Mutex // guards the rest
+	report  Report
+	created []createdName
+	copies  []promisewire.Copy
 }
 
 // item is something to copy.
@@ -96,7 +96,7 @@ func Materialize(ctx context.Context, src, dst string, opts MaterializeOptions) 
 	if err != nil {
 		return Report{}, err
 	}
-	top, err := j.survey(ctx, j.from.inside)
+	top, err := j.scan(ctx, j.from.inside)
 	if err != nil {
 		return Report{}, err
 	}
@@ -136,7 +136,7 @@ func (j *job) source(inside string) string {
 	return promised{j.from.mount, j.from.number, inside}.path()
 }
 
-func (j *job) survey(ctx context.Context, inside string) (*item, error) {
+func (j *job) scan(ctx context.Context, inside string) (*item, error) {
 	info, err := os.Lstat(j.source(inside))
 	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return nil, err
@@ -148,7 +148,7 @@ func (j *job) survey(ctx context.Context, inside string) (*item, error) {
 		entries, err := os.ReadDir(j.source(inside))
 		for i := 0; i < len(entries) && err == nil; i++ {
 			var child *item
-			child, err = j.survey(ctx, filepath.Join(inside, entries[i].Name()))
+			child, err = j.scan(ctx, filepath.Join(inside, entries[i].Name()))
 			it.children = append(it.children, child)
 		}
 		return it, err

@@ -75,14 +75,14 @@ const (
 
 // The reasons for which a promise or a provider ends.
 const (
-	ErrDestroyed ending = "the promise was destroyed"
-	ErrUnmounted ending = "the mount has ended"
-	ErrClosed    ending = "the provider is closed"
+	ErrDestroyed endReason = "the promise was destroyed"
+	ErrUnmounted endReason = "the mount has ended"
+	ErrClosed    endReason = "the provider is closed"
 )
 
-type ending string
+type endReason string
 
-func (e ending) Error() string { return string(e) }
+func (e endReason) Error() string { return string(e) }
 
 // keptBits leaves out the set-ID bits, which a copy must not gain from whoever provides it.
 const keptBits = fs.ModePerm | fs.ModeSticky

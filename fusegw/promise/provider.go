@@ -25,7 +25,7 @@ const (
 // mount's serving process is replaced, and its promises keep their paths.
 type Provider struct {
 	mount, socket, key string
-	life               context.Context
+	lifetime           context.Context
 	end                context.CancelCauseFunc
 	running            sync.WaitGroup
 	lastID             atomic.Uint64
@@ -33,10 +33,10 @@ type Provider struct {
 	committing chan struct{}
 
 	mu   sync.Mutex // guards the rest
-	link *link
-	// relinked is closed when link is replaced.
-	relinked chan struct{}
-	trees    map[uint64]*Promise
+	conn *connection
+	// reconnected is closed when link is replaced.
+	reconnected chan struct{}
+	trees       map[uint64]*Promise
 }
 
 // Promise is a committed tree.
@@ -44,7 +44,7 @@ type Promise struct {
 	provider *Provider
 	source   Source
 	number   atomic.Uint64
-	life     context.Context
+	lifetime context.Context
 	end      context.CancelCauseFunc
 }
 
@@ -52,10 +52,10 @@ type Promise struct {
 func (p *Promise) Path() string { return promised{p.provider.mount, p.number.Load(), "."}.path() }
 
 // Done is closed when the promise is no longer provided.
-func (p *Promise) Done() <-chan struct{} { return p.life.Done() }
+func (p *Promise) Done() <-chan struct{} { return p.lifetime.Done() }
 
 // Err says why that is: ErrDestroyed, ErrUnmounted or ErrClosed.
-func (p *Promise) Err() error { return context.Cause(p.life) }
+func (p *Promise) Err() error { return context.Cause(p.lifetime) }
 
 // Destroy removes the tree from the mount.
 func (p *Promise) Destroy(ctx context.Context) error { return p.provider.destroy(ctx, p.number.Load()) }
@@ -74,9 +74,9 @@ func Connect(ctx context.Context, dir string) (*Provider, error) {
 	}
 	p := &Provider{
 		mount: mount, socket: status.Promises.Socket, key: rand.Text(),
-		committing: make(chan struct{}, 1), relinked: make(chan struct{}), trees: map[uint64]*Promise{},
+		committing: make(chan struct{}, 1), reconnected: make(chan struct{}), trees: map[uint64]*Promise{},
 	}
-	p.life, p.end = context.WithCancelCause(context.WithoutCancel(ctx))
+	p.lifetime, p.end = context.WithCancelCause(context.WithoutCancel(ctx))
 	if err := p.connect(ctx); err != nil {
 		p.end(err)
 		return nil, err
@@ -93,7 +93,7 @@ func (p *Provider) Close() {
 }
 
 func (p *Provider) connect(ctx context.Context) error {
-	l, welcome, err := dial(ctx, p.life, p.socket, p.key)
+	c, welcome, err := dial(ctx, p.lifetime, p.socket, p.key)
 	if err != nil {
 		return err
 	}
@@ -105,16 +105,16 @@ func (p *Provider) connect(ctx context.Context) error {
 			delete(p.trees, id)
 		}
 	}
-	close(p.relinked)
-	p.link, p.relinked = l, make(chan struct{})
+	close(p.reconnected)
+	p.conn, p.reconnected = c, make(chan struct{})
 	return nil
 }
 
 func (p *Provider) run() {
-	for p.life.Err() == nil {
-		p.serve(p.link) // only this goroutine replaces it
-		for pause := firstRetry; sleep(p.life, pause); pause = min(2*pause, lastRetry) {
-			err := p.connect(p.life)
+	for p.lifetime.Err() == nil {
+		p.serve(p.conn) // only this goroutine replaces it
+		for pause := firstRetry; sleep(p.lifetime, pause); pause = min(2*pause, lastRetry) {
+			err := p.connect(p.lifetime)
 			if err == nil {
 				break
 			} else if errors.Is(err, promisewire.ErrVersion) || errors.Is(err, ErrDenied) {
@@ -135,19 +135,19 @@ func sleep(ctx context.Context, pause time.Duration) bool {
 	}
 }
 
-func (p *Provider) serve(l *link) {
-	l.listen(func(frame promisewire.Frame) {
+func (p *Provider) serve(c *connection) {
+	c.readLoop(func(frame promisewire.Frame) {
 		switch m := frame.(type) {
 		case *promisewire.Fetch:
 			p.mu.Lock()
 			tree := p.trees[m.Tree]
 			p.mu.Unlock()
-			p.running.Go(l.answer(m, tree))
+			p.running.Go(c.answer(m, tree))
 		case *promisewire.Destroyed:
 			p.drop(m.Tree, ErrDestroyed)
 		case *promisewire.Result: // of a commit that its caller has given up
 			if m.Promise != 0 {
-				p.running.Go(func() { _ = p.destroy(p.life, m.Promise) })
+				p.running.Go(func() { _ = p.destroy(p.lifetime, m.Promise) })
 			}
 		}
 	})
@@ -166,9 +166,9 @@ func (p *Provider) drop(tree uint64, cause error) {
 func (p *Provider) call(ctx context.Context, id uint64, frames ...promisewire.Frame) (promise uint64, err error) {
 	for again := false; ; again = true {
 		p.mu.Lock()
-		l, relinked := p.link, p.relinked
+		c, relinked := p.conn, p.reconnected
 		p.mu.Unlock()
-		if v := l.call(ctx, id, frames); v != nil {
+		if v := c.call(ctx, id, frames); v != nil {
 			// A process that takes a mount over listens a moment before it is ready.
 			if v.Refusal != ErrNotReady || !again || !sleep(ctx, firstRetry) {
 				return v.Promise, refusal(v)
@@ -177,8 +177,8 @@ func (p *Provider) call(ctx context.Context, id uint64, frames ...promisewire.Fr
 		}
 		select {
 		case <-relinked:
-		case <-p.life.Done():
-			return 0, context.Cause(p.life)
+		case <-p.lifetime.Done():
+			return 0, context.Cause(p.lifetime)
 		case <-ctx.Done():
 			return 0, ctx.Err()
 		}
@@ -216,7 +216,7 @@ func (p *Provider) Commit(ctx context.Context, tree Tree) (_ *Promise, err error
 
 	// A read may come before the verdict does.
 	id, promise := p.lastID.Add(1), &Promise{provider: p, source: tree.Source}
-	promise.life, promise.end = context.WithCancelCause(p.life)
+	promise.lifetime, promise.end = context.WithCancelCause(p.lifetime)
 	p.mu.Lock()
 	p.trees[id] = promise
 	p.mu.Unlock()

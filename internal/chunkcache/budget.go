@@ -8,9 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// claim takes room from the budget before a write, so that the disk never holds
+// reserveSpace takes room from the budget before a write, so that the disk never holds
 // more. It evicts for that, or waits for other writes if only they are left.
-func (c *Cache) claim(bytes int64) (claimed *int64) {
+func (c *Cache) reserveSpace(bytes int64) (claimed *int64) {
 	var evicted []Key
 	c.mu.Lock()
 	for c.stats.Bytes+bytes > c.budget {
@@ -28,8 +28,8 @@ func (c *Cache) claim(bytes int64) (claimed *int64) {
 	return &bytes
 }
 
-// settle gives a claim back, once, and lists the chunk if there is one.
-func (c *Cache) settle(claimed *int64, ch *chunk) {
+// releaseSpace gives a claim back, once, and lists the chunk if there is one.
+func (c *Cache) releaseSpace(claimed *int64, ch *chunk) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.stats.Bytes, *claimed = c.stats.Bytes-*claimed, 0

@@ -20,8 +20,8 @@ import (
 // MinBudget has room for a chunk that is read and one that is written.
 const MinBudget = 4 * ChunkSize
 
-// reservationLife is how long a write may hang before another takes its place.
-const reservationLife = time.Minute
+// reservationTTL is how long a write may hang before another takes its place.
+const reservationTTL = time.Minute
 
 // Error is a failure of the cache.
 type Error string
@@ -73,7 +73,7 @@ func Open(path string, budget int64) (*Cache, error) {
 		return nil, fmt.Errorf("cannot use the cache directory: %w", err)
 	}
 	c := &Cache{dir: dir, publisher: publish.In(dir), budget: max(budget, MinBudget), chunks: map[Key]*list.Element{}, groups: map[uint64]int64{}}
-	c.publisher.Lifetime, c.room.L, c.load = reservationLife, &c.mu, sync.OnceValue(c.adoptOrphans)
+	c.publisher.Lifetime, c.room.L, c.load = reservationTTL, &c.mu, sync.OnceValue(c.adoptOrphans)
 	return c, nil
 }
 
@@ -81,7 +81,7 @@ func Open(path string, budget int64) (*Cache, error) {
 func (c *Cache) Load() error { return c.load() }
 
 func (c *Cache) adoptOrphans() error {
-	names, err := c.publisher.Sweep()
+	names, err := c.publisher.RemoveStaleTemps()
 	for _, name := range names {
 		var stat unix.Stat_t
 		key, ours := parseName(name)
@@ -89,12 +89,12 @@ func (c *Cache) adoptOrphans() error {
 			continue
 		}
 		if length, ok := lengthOf(stat.Size); ok {
-			c.settle(new(int64), &chunk{key, length})
+			c.releaseSpace(new(int64), &chunk{key, length})
 		} else {
 			c.unlink(key)
 		}
 	}
-	c.claim(0) // the budget may have shrunk
+	c.reserveSpace(0) // the budget may have shrunk
 	return err
 }
 
@@ -157,18 +157,18 @@ func (c *Cache) read(ch chunk, offset int, into []byte) error {
 func (c *Cache) Put(ctx context.Context, key Key, data []byte) error {
 	ch, name := chunk{key, len(data)}, key.name()
 	c.publisher.Reap(time.Now())
-	claimed := c.claim(footprint(ch.length))
-	defer c.settle(claimed, nil)
+	claimed := c.reserveSpace(footprint(ch.length))
+	defer c.releaseSpace(claimed, nil)
 	_, err := c.publisher.Publish(ctx, publish.File{
 		Name:  name,
 		Write: func(f *os.File) error { return writeChunk(f, name, data) },
-		Judge: func() publish.Verdict {
+		OnExisting: func() publish.Action {
 			if c.read(ch, 0, make([]byte, ch.length)) != nil {
 				return publish.Replace
 			}
 			return publish.Adopt
 		},
-		Announce: func() { c.settle(claimed, &ch) },
+		Announce: func() { c.releaseSpace(claimed, &ch) },
 	})
 	if err != nil && ctx.Err() == nil {
 		c.mu.Lock()

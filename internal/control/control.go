@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	exchangeLimit = 5 * time.Second
-	maxLine       = 1024
+	exchangeTimeout = 5 * time.Second
+	maxLine         = 1024
 )
 
 // Listen serves commands until stop is called.
@@ -59,7 +59,7 @@ func answer(conn net.Conn, handle func(string) error) {
 }
 
 func readLine(conn net.Conn) (string, error) {
-	if err := conn.SetDeadline(time.Now().Add(exchangeLimit)); err != nil {
+	if err := conn.SetDeadline(time.Now().Add(exchangeTimeout)); err != nil {
 		return "", err
 	}
 	line, err := bufio.NewReader(io.LimitReader(conn, maxLine)).ReadString('\n')

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const helperLimit = 20 * time.Second
+const helperTimeout = 20 * time.Second
 
 // FindHelper returns the path of the set-uid program that mounts for a user
 // who may not.
@@ -32,7 +32,7 @@ func runHelper(socket *os.File, args ...string) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), helperLimit)
+	ctx, cancel := context.WithTimeout(context.Background(), helperTimeout)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, helper, args...)
 	cmd.Env = append(os.Environ(), "LC_ALL=C")

@@ -24,7 +24,7 @@ type RequestLog struct {
 	section *ledger.Section
 	table   ledger.Table[*openRequest]
 	open    []*openRequest
-	sweepAt int
+	pruneAt int
 }
 
 type openRequest struct {
@@ -68,7 +68,7 @@ func (t *RequestLog) Saw(unique uint64) {
 
 // Opened notes a request that will be answered later.
 func (t *RequestLog) Opened(unique uint64, answered func() bool) {
-	if len(t.open) >= t.sweepAt {
+	if len(t.open) >= t.pruneAt {
 		t.open = slices.DeleteFunc(t.open, func(r *openRequest) bool {
 			done := r.answered()
 			if done {
@@ -76,7 +76,7 @@ func (t *RequestLog) Opened(unique uint64, answered func() bool) {
 			}
 			return done
 		})
-		t.sweepAt = 2*len(t.open) + 64
+		t.pruneAt = 2*len(t.open) + 64
 	}
 	request := &openRequest{unique: unique, answered: answered}
 	t.table.Save(request)

@@ -22,7 +22,7 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-const patience = time.Minute
+const timeout = time.Minute
 
 // ErrNotInstalled reports a machine without the server's programs.
 var ErrNotInstalled = errors.New("the PostgreSQL server is not installed (package postgresql)")
@@ -160,7 +160,7 @@ func (s *Server) Start() error {
 
 // await repeats a statement until it succeeds.
 func (s *Server) await(statement string) (err error) {
-	for end := time.Now().Add(patience); time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
+	for end := time.Now().Add(timeout); time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
 		select {
 		case <-s.exited:
 			log, _ := os.ReadFile(filepath.Join(s.Dir, "server.log"))
@@ -198,7 +198,7 @@ func URL(database string, addresses ...string) string {
 
 // Exec runs statements, each in a transaction of its own.
 func (s *Server) Exec(database string, statements ...string) error {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	conn, err := pgx.Connect(ctx, s.URL(database))
 	if err != nil {

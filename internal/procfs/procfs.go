@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// cacheLife is short beside the time that the kernel takes to use an ID again.
-	cacheLife    = 5 * time.Second
+	// cacheTTL is short beside the time that the kernel takes to use an ID again.
+	cacheTTL     = 5 * time.Second
 	maxAncestors = 64
 )
 
@@ -32,7 +32,7 @@ func (p *Processes) lookUp(thread uint32) process {
 	if thread == 0 {
 		return process{}
 	}
-	if time.Since(p.since) > cacheLife {
+	if time.Since(p.since) > cacheTTL {
 		p.known, p.since = map[uint32]process{}, time.Now()
 	}
 	found, known := p.known[thread]

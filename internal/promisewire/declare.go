@@ -36,7 +36,7 @@ func (e Entry) Check() error {
 		problem = "is too long a path"
 	case e.Path == "." && kind != unix.S_IFDIR:
 		problem = "is the root, and must be a directory"
-	case e.Path != "." && !plain(e.Path):
+	case e.Path != "." && !isCleanPath(e.Path):
 		problem = "is not a relative path of plain names, each of at most 255 bytes"
 	case kind != unix.S_IFREG && kind != unix.S_IFDIR && kind != unix.S_IFLNK:
 		problem = "is no file, directory or symlink with a plain mode"
@@ -56,7 +56,7 @@ func invalid(path, problem string) error {
 	return fmt.Errorf("%w: %.200q %s", ErrInvalid, path, problem)
 }
 
-func plain(path string) bool {
+func isCleanPath(path string) bool {
 	for name := range strings.SplitSeq(path, "/") {
 		if name == "" || name == "." || name == ".." || len(name) > maxName || strings.Contains(name, "\x00") {
 			return false

@@ -32,12 +32,12 @@ const (
 	Published
 )
 
-// Verdict says what to do about a file that has the name already.
-type Verdict int
+// Action says what to do about a file that has the name already.
+type Action int
 
 const (
 	// Refuse leaves it alone, and fails with fs.ErrExist unless there is another name.
-	Refuse Verdict = iota
+	Refuse Action = iota
 	// Adopt takes it as the published file.
 	Adopt
 	// Replace puts the new file in its place.
@@ -57,8 +57,8 @@ type File struct {
 	Name string
 	// Write fills the temporary file, which has mode 0600.
 	Write func(*os.File) error
-	// Judge validates what has the name already. Nil refuses it.
-	Judge func() Verdict
+	// OnExisting validates what has the name already. Nil refuses it.
+	OnExisting func() Action
 	// OtherName, if set, gives the n-th name to try after a refusal.
 	OtherName func(n int) string
 	// Announce, if set, is called once the file is published or adopted. That may
@@ -97,11 +97,11 @@ func (d *Dir) Publish(ctx context.Context, f File) (Outcome, error) {
 		return Outcome{}, err
 	}
 	defer d.release(r)
-	if waited && d.exists(f.Name) && f.verdict() == Adopt {
-		d.mark(r)
+	if waited && d.exists(f.Name) && f.onExisting() == Adopt {
+		d.markPublished(r)
 		return Outcome{Name: f.Name, Adopted: true}, nil
 	}
-	d.reach(r, Reserved)
+	d.setStage(r, Reserved)
 
 	temp, err := d.createTemp()
 	if err != nil {
@@ -114,24 +114,24 @@ func (d *Dir) Publish(ctx context.Context, f File) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, d.failed("write", f.Name, err)
 	}
-	d.reach(r, Written)
+	d.setStage(r, Written)
 
 	if !d.holds(r) {
 		return Outcome{}, d.failed("publish", f.Name, ErrSuperseded)
 	}
-	d.reach(r, Checked)
+	d.setStage(r, Checked)
 
 	outcome, err := d.link(temp.name, f)
 	if err != nil {
 		return Outcome{}, d.failed("publish", f.Name, err)
 	}
-	d.reach(r, Linked)
+	d.setStage(r, Linked)
 
 	// A reservation that lapsed after its check leaves an orphan, unless Reap has removed that.
-	if !d.holds(r) && (!d.exists(outcome.Name) || f.verdict() != Adopt) {
+	if !d.holds(r) && (!d.exists(outcome.Name) || f.onExisting() != Adopt) {
 		return Outcome{}, d.failed("publish", f.Name, ErrSuperseded)
 	}
-	d.mark(r)
+	d.markPublished(r)
 	return outcome, nil
 }
 
@@ -143,11 +143,11 @@ func (d *Dir) failed(op, name string, err error) error {
 	return &fs.PathError{Op: op, Path: filepath.Join(d.dir.Name(), name), Err: err}
 }
 
-func (f File) verdict() Verdict {
-	if f.Judge == nil {
+func (f File) onExisting() Action {
+	if f.OnExisting == nil {
 		return Refuse
 	}
-	return f.Judge()
+	return f.OnExisting()
 }
 
 func (d *Dir) exists(name string) bool {
@@ -160,7 +160,7 @@ func (d *Dir) link(temp string, f File) (Outcome, error) {
 	if !errors.Is(err, unix.EEXIST) {
 		return Outcome{Name: f.Name}, err
 	}
-	switch f.verdict() {
+	switch f.onExisting() {
 	case Adopt:
 		return Outcome{Name: f.Name, Adopted: true}, nil
 	case Replace:
@@ -191,7 +191,7 @@ func WriteFile(path string, data []byte) error {
 	}
 	defer dir.Close()
 	_, err = In(dir).Publish(context.Background(), File{
-		Name: filepath.Base(path), Judge: func() Verdict { return Replace },
+		Name: filepath.Base(path), OnExisting: func() Action { return Replace },
 		Write: func(f *os.File) error {
 			_, err := f.Write(data)
 			return err

@@ -87,8 +87,8 @@ func (p *place) publish(ctx context.Context) (publish.Outcome, error) {
 			_, err := f.WriteString(content)
 			return err
 		},
-		Judge: func() publish.Verdict {
-			return map[bool]publish.Verdict{true: publish.Adopt, false: publish.Replace}[p.text() == content]
+		OnExisting: func() publish.Action {
+			return map[bool]publish.Action{true: publish.Adopt, false: publish.Replace}[p.text() == content]
 		},
 	})
 }
@@ -142,18 +142,18 @@ func TestJunkOfTheNameIsReplaced(t *testing.T) {
 	require.Equal(t, []string{name}, p.names())
 }
 
-func TestALapsedReservationHasItsLinkedFileAdopted(t *testing.T) {
+func TestAnExpiredReservationHasItsLinkedFileAdopted(t *testing.T) {
 	p := newPlace(t)
 	resume := p.stall(t, publish.Linked)
 	p.Reap(time.Now())
-	require.Zero(t, p.announced.Load(), "it has not lapsed yet")
+	require.Zero(t, p.announced.Load(), "it has not expired yet")
 	p.Reap(time.Now().Add(2 * time.Hour))
 	require.EqualValues(t, 1, p.announced.Load())
 	require.Equal(t, content, p.text())
 	require.NoError(t, resume())
 }
 
-func TestALapsedReservationHasItsDamagedFileRemoved(t *testing.T) {
+func TestAnExpiredReservationHasItsDamagedFileRemoved(t *testing.T) {
 	p := newPlace(t)
 	resume := p.stall(t, publish.Linked)
 	require.NoError(t, os.Truncate(p.path(), 3))
@@ -164,7 +164,7 @@ func TestALapsedReservationHasItsDamagedFileRemoved(t *testing.T) {
 	require.Zero(t, p.announced.Load())
 }
 
-func TestAWriterWhoseReservationLapsedBeforeItsCheckAbandons(t *testing.T) {
+func TestAWriterWhoseReservationExpiredBeforeItsCheckAbandons(t *testing.T) {
 	for _, stage := range []publish.Stage{publish.Reserved, publish.Written} {
 		p := newPlace(t)
 		resume := p.stall(t, stage)
@@ -174,7 +174,7 @@ func TestAWriterWhoseReservationLapsedBeforeItsCheckAbandons(t *testing.T) {
 	}
 }
 
-func TestAFileLinkedAfterItsReservationLapsedIsAdopted(t *testing.T) {
+func TestAFileLinkedAfterItsReservationExpiredIsAdopted(t *testing.T) {
 	p := newPlace(t)
 	resume := p.stall(t, publish.Checked)
 	p.Reap(time.Now().Add(2 * time.Hour))
@@ -254,9 +254,9 @@ func TestAWriterKilledAfterAnyStageLeavesAllOrNothing(t *testing.T) {
 			p := newPlace(t)
 			err := exec.CommandContext(t.Context(), os.Args[0], writerRole, fmt.Sprint(stage), p.file.Name()).Run()
 			require.EqualError(t, err, "signal: killed")
-			others, err := p.Sweep()
+			others, err := p.RemoveStaleTemps()
 			require.NoError(t, err)
-			require.Equal(t, others, p.names(), "the temporary file is swept")
+			require.Equal(t, others, p.names(), "the temporary file is removed")
 			if stage < publish.Linked {
 				require.Empty(t, others)
 			} else {
@@ -270,10 +270,10 @@ func TestAWriterKilledAfterAnyStageLeavesAllOrNothing(t *testing.T) {
 	}
 }
 
-func TestASweepSparesALiveWriter(t *testing.T) {
+func TestRemoveStaleTempsSparesALiveWriter(t *testing.T) {
 	p := newPlace(t)
 	resume := p.stall(t, publish.Written)
-	_, err := p.Sweep()
+	_, err := p.RemoveStaleTemps()
 	require.NoError(t, err)
 	require.Len(t, p.names(), 1)
 	require.NoError(t, resume())

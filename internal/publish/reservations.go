@@ -29,13 +29,13 @@ func (d *Dir) reserve(ctx context.Context, f File) (r *reservation, waited bool,
 		if r != nil {
 			return r, waited, nil
 		}
-		var lapsed <-chan time.Time
+		var expired <-chan time.Time
 		if d.Lifetime > 0 {
-			lapsed = time.After(time.Until(other.made.Add(d.Lifetime)))
+			expired = time.After(time.Until(other.made.Add(d.Lifetime)))
 		}
 		select {
 		case <-other.ended:
-		case now := <-lapsed:
+		case now := <-expired:
 			d.Reap(now)
 		case <-ctx.Done():
 			return nil, waited, ctx.Err()
@@ -43,7 +43,7 @@ func (d *Dir) reserve(ctx context.Context, f File) (r *reservation, waited bool,
 	}
 }
 
-func (d *Dir) reach(r *reservation, stage Stage) {
+func (d *Dir) setStage(r *reservation, stage Stage) {
 	d.mu.Lock()
 	r.stage = stage
 	d.mu.Unlock()
@@ -58,11 +58,11 @@ func (d *Dir) holds(r *reservation) bool {
 	return d.held[r.file.Name] == r
 }
 
-func (d *Dir) mark(r *reservation) {
+func (d *Dir) markPublished(r *reservation) {
 	if r.file.Announce != nil {
 		r.file.Announce()
 	}
-	d.reach(r, Published)
+	d.setStage(r, Published)
 }
 
 func (d *Dir) release(r *reservation) {
@@ -93,10 +93,10 @@ func (d *Dir) Reap(now time.Time) {
 	d.mu.Unlock()
 
 	for _, r := range orphans {
-		switch verdict := r.file.verdict(); {
-		case verdict == Adopt && r.file.Announce != nil:
+		switch action := r.file.onExisting(); {
+		case action == Adopt && r.file.Announce != nil:
 			r.file.Announce()
-		case verdict == Replace:
+		case action == Replace:
 			_ = unix.Unlinkat(d.fd(), r.file.Name, 0) // if it stays, the next writer replaces it
 		}
 		d.release(r)

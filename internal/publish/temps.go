@@ -53,9 +53,9 @@ func (d *Dir) removeTemp(temp tempFile) {
 	_ = temp.Close()
 }
 
-// Sweep removes the temporary files of writers that have died, and returns the
+// RemoveStaleTemps removes the temporary files of writers that have died, and returns the
 // names in the directory that are not temporary.
-func (d *Dir) Sweep() (others []string, err error) {
+func (d *Dir) RemoveStaleTemps() (others []string, err error) {
 	listing, err := d.open(".", unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
 		return nil, err
@@ -78,7 +78,7 @@ func (d *Dir) Sweep() (others []string, err error) {
 // SweepBeside is Sweep for the directory that WriteFile uses for path. It does what it can.
 func SweepBeside(path string) {
 	if dir, err := os.Open(filepath.Dir(path)); err == nil {
-		_, _ = In(dir).Sweep()
+		_, _ = In(dir).RemoveStaleTemps()
 		_ = dir.Close()
 	}
 }

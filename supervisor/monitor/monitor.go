@@ -24,8 +24,8 @@ import (
 	"github.com/fabricfs/fabricfs/internal/privatens"
 )
 
-// beatsToMiss is how many beats are due in the time after which a keeper gives up.
-const beatsToMiss = 30
+// maxMissedBeats is how many beats are due in the time after which a keeper gives up.
+const maxMissedBeats = 30
 
 // catchSignals leaves alone those that this process was told to ignore, as the workload then will.
 func catchSignals() <-chan os.Signal {
@@ -38,19 +38,19 @@ func catchSignals() <-chan os.Signal {
 	return caught
 }
 
-// DieAlike ends this process by SIGINT if the workload has ended so at a terminal.
+// ReraiseInterrupt ends this process by SIGINT if the workload has ended so at a terminal.
 // Only that stops a shell's loop.
-func DieAlike(status int) {
+func ReraiseInterrupt(status int) {
 	if group, _ := unix.IoctlGetInt(unix.Stderr, unix.TIOCGPGRP); status == signalled+int(unix.SIGINT) && group == unix.Getpgrp() {
 		signal.Reset(unix.SIGINT)
 		_ = unix.Kill(os.Getpid(), unix.SIGINT)
-		time.Sleep(echo) // it is ignored if it was at the start
+		time.Sleep(duplicateWindow) // it is ignored if it was at the start
 	}
 }
 
 // Run starts a keeper, and returns its exit status. Command is given the number
 // of the descriptor that the keeper must pass to Join, along with patience.
-func Run(command func(link int) []string, patience time.Duration) (status int, err error) {
+func Run(command func(link int) []string, timeout time.Duration) (status int, err error) {
 	signals := catchSignals()
 	theirs, ours, err := os.Pipe()
 	if err != nil {
@@ -62,27 +62,27 @@ func Run(command func(link int) []string, patience time.Duration) (status int, e
 		return 0, errors.Join(err, theirs.Close())
 	}
 	line := command(int(theirs.Fd()))
-	keeper, err := privatens.Start(func() *exec.Cmd {
+	runner, err := privatens.Start(func() *exec.Cmd {
 		return &exec.Cmd{Path: line[0], Args: line, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr}
 	})
 	if err = errors.Join(err, theirs.Close()); err != nil {
 		return 0, err
 	}
 	ended := make(chan error, 1)
-	go func() { ended <- keeper.Wait() }()
-	for beats := time.Tick(patience / beatsToMiss); ; {
-		var word syscall.Signal
+	go func() { ended <- runner.Wait() }()
+	for beats := time.Tick(timeout / maxMissedBeats); ; {
+		var b syscall.Signal
 		select {
 		case <-beats:
 		case s := <-signals:
-			word, _ = s.(syscall.Signal)
+			b, _ = s.(syscall.Signal)
 		case err := <-ended:
-			if state := keeper.ProcessState; state != nil && state.Exited() {
+			if state := runner.ProcessState; state != nil && state.Exited() {
 				return state.ExitCode(), nil
 			}
 			return 0, errors.Join(errors.New("the mount's supervisor died, and the command with it"), err)
 		}
 		_ = ours.SetWriteDeadline(time.Now().Add(time.Second))
-		_, _ = ours.Write([]byte{byte(word)}) // the keeper's end shows in its exit
+		_, _ = ours.Write([]byte{byte(b)}) // the keeper's end shows in its exit
 	}
 }

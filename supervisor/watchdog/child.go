@@ -17,13 +17,13 @@ import (
 	"github.com/fabricfs/fabricfs/internal/ledger"
 )
 
-// Order is what the supervisor wants of a serving child.
-type Order int
+// StopMode is what the supervisor wants of a serving child.
+type StopMode int
 
 // The orders. A supervisor that has died counts as having said Stop.
 const (
 	// Stop is to drain and unmount.
-	Stop Order = iota
+	Stop StopMode = iota
 	// HandOver is to leave the mount, and the write buffers, to the next child.
 	HandOver
 )
@@ -38,10 +38,10 @@ type Child struct {
 	// HandedOver is set if the last child left nothing unanswered.
 	HandedOver bool
 
-	decoder *json.Decoder
-	aside   chan func()
-	mu      sync.Mutex // orders the lines sent
-	control *os.File
+	decoder     *json.Decoder
+	isolated    chan func()
+	mu          sync.Mutex // orders the lines sent
+	controlConn *os.File
 }
 
 // Join takes up what the supervisor passed to this process.
@@ -50,9 +50,9 @@ func Join() (*Child, error) {
 		return nil, errors.New("this process was not started by a fabricfs supervisor")
 	}
 	unix.CloseOnExec(controlFD)
-	c := &Child{control: os.NewFile(controlFD, "control"), aside: make(chan func())}
-	c.decoder = json.NewDecoder(c.control)
-	var first line
+	c := &Child{controlConn: os.NewFile(controlFD, "control"), isolated: make(chan func())}
+	c.decoder = json.NewDecoder(c.controlConn)
+	var first controlMessage
 	if err := c.decoder.Decode(&first); err != nil || first.Assignment == nil {
 		return nil, errors.Join(errors.New("the supervisor sent no assignment"), err)
 	}
@@ -62,7 +62,7 @@ func Join() (*Child, error) {
 		return nil, err
 	}
 	isolated := make(chan struct{})
-	go c.runAside(isolated)
+	go c.isolatedLoop(isolated)
 	<-isolated
 	return c, nil
 }
@@ -81,28 +81,28 @@ func (c *Child) inherit() (err error) {
 	return err
 }
 
-// Aside runs a call that can wait in the kernel for a request to be answered.
+// RunIsolated runs a call that can wait in the kernel for a request to be answered.
 //
 // A thread in such a wait cannot be killed. If it shared the process's table of
 // descriptors, a killed child would keep its locks on the store and its link to
 // the supervisor, and the request would never be answered. So these calls get a
 // thread with a table of its own.
-func (c *Child) Aside(call func()) {
+func (c *Child) RunIsolated(call func()) {
 	done := make(chan struct{})
-	c.aside <- func() {
+	c.isolated <- func() {
 		defer close(done)
 		call()
 	}
 	<-done
 }
 
-func (c *Child) runAside(isolated chan<- struct{}) {
+func (c *Child) isolatedLoop(isolated chan<- struct{}) {
 	runtime.LockOSThread() // for good: the thread ends with the process
 	if unix.Gettid() == os.Getpid() {
 		// /proc/self/fd shows the first thread's descriptors, so that one must keep them all.
 		defer runtime.UnlockOSThread()
 		elsewhere := make(chan struct{})
-		go c.runAside(elsewhere)
+		go c.isolatedLoop(elsewhere)
 		<-elsewhere
 		close(isolated)
 		return
@@ -123,46 +123,46 @@ func (c *Child) runAside(isolated chan<- struct{}) {
 		}
 	}
 	close(isolated)
-	for call := range c.aside {
+	for call := range c.isolated {
 		call()
 	}
 }
 
-func (c *Child) send(l line) {
+func (c *Child) send(msg controlMessage) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	_ = json.NewEncoder(c.control).Encode(l) // the supervisor's death shows in reading
+	_ = json.NewEncoder(c.controlConn).Encode(msg) // the supervisor's death shows in reading
 }
 
 // Fail tells the supervisor why this process cannot serve.
-func (c *Child) Fail(err error) { c.send(line{Verb: verbFailed, Error: err.Error()}) }
+func (c *Child) Fail(err error) { c.send(controlMessage{Verb: verbFailed, Error: err.Error()}) }
 
 // StandBy waits until the device is this process's to read.
 func (c *Child) StandBy() (err error) {
-	c.send(line{Verb: verbPrepared})
-	var l line
-	if err := c.decoder.Decode(&l); err != nil || l.Verb != verbServe {
+	c.send(controlMessage{Verb: verbPrepared})
+	var msg controlMessage
+	if err := c.decoder.Decode(&msg); err != nil || msg.Verb != verbServe {
 		return errors.New("the supervisor is gone")
 	}
-	c.HandedOver = l.HandedOver
+	c.HandedOver = msg.HandedOver
 	c.Device, err = fusemount.Adopt(deviceFD, c.Session)
 	return err
 }
 
 // Serving starts to beat, for as long as the process lives. Pulse must take no
 // lock. The channel delivers the supervisor's order.
-func (c *Child) Serving(pulse func() Beat) <-chan Order {
-	c.send(line{Verb: verbServing})
+func (c *Child) Serving(heartbeat func() Beat) <-chan StopMode {
+	c.send(controlMessage{Verb: verbServing})
 	go func() {
 		for range time.Tick(c.BeatEvery) {
-			c.beat(pulse)
+			c.beat(heartbeat)
 		}
 	}()
-	orders := make(chan Order, 1)
+	orders := make(chan StopMode, 1)
 	go func() {
-		var l line
-		for c.decoder.Decode(&l) == nil && l.Verb != verbStop {
-			if l.Verb == verbHandOver {
+		var msg controlMessage
+		for c.decoder.Decode(&msg) == nil && msg.Verb != verbStop {
+			if msg.Verb == verbHandOver {
 				orders <- HandOver
 				return
 			}
@@ -172,24 +172,24 @@ func (c *Child) Serving(pulse func() Beat) <-chan Order {
 	return orders
 }
 
-func (c *Child) beat(pulse func() Beat) {
+func (c *Child) beat(heartbeat func() Beat) {
 	var b Beat
 	defer func() {
 		_ = recover() // an empty beat still says that the process runs
-		c.send(line{Verb: verbBeat, Beat: &b})
+		c.send(controlMessage{Verb: verbBeat, Beat: &b})
 	}()
-	b = pulse()
+	b = heartbeat()
 	b.Waiting = c.Mount.Waiting()
 }
 
 // Done tells the supervisor how an order was carried out. The process must exit.
-func (c *Child) Done(order Order, err error) {
-	l := line{Verb: verbFinished}
-	if order == HandOver {
-		l.Verb = verbHandedOver
+func (c *Child) Done(mode StopMode, err error) {
+	msg := controlMessage{Verb: verbFinished}
+	if mode == HandOver {
+		msg.Verb = verbHandedOver
 	}
 	if err != nil {
-		l.Error = err.Error()
+		msg.Error = err.Error()
 	}
-	c.send(l)
+	c.send(msg)
 }

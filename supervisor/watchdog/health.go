@@ -4,37 +4,37 @@ import "time"
 
 const (
 	// The watchdog period is this many looks at the child.
-	looksPerPeriod = 10
-	// patience is how many bad looks in a row condemn it. The rest of the period
+	checksPerPeriod = 10
+	// maxFailedChecks is how many bad looks in a row condemn it. The rest of the period
 	// is for the dump and the replacement. Counting looks, not time, spares a
 	// child when the whole machine was paused.
-	patience = 6
+	maxFailedChecks = 6
 )
 
 // health judges a child by its beats.
 type health struct {
-	latest, judged Beat
-	heard          bool
+	latest, lastChecked Beat
+	heard               bool
 	// The bad looks in a row, by symptom.
 	silent, notReading, unresponsive int
 }
 
 func (h *health) beat(b Beat) { h.latest, h.heard = b, true }
 
-// look is told whether the kernel holds requests that nobody has read, and
+// check is told whether the kernel holds requests that nobody has read, and
 // returns what is wrong with the child, if anything.
-func (h *health) look(unread bool) string {
-	count := func(bad bool, looks *int) bool {
-		*looks++
+func (h *health) check(unread bool) string {
+	count := func(bad bool, checks *int) bool {
+		*checks++
 		if !bad {
-			*looks = 0
+			*checks = 0
 		}
-		return *looks >= patience
+		return *checks >= maxFailedChecks
 	}
 	silent := count(!h.heard, &h.silent)
-	notReading := count(unread && h.latest.Read == h.judged.Read, &h.notReading)
-	unresponsive := count(h.latest.Checks == h.judged.Checks, &h.unresponsive)
-	h.judged, h.heard = h.latest, false
+	notReading := count(unread && h.latest.Read == h.lastChecked.Read, &h.notReading)
+	unresponsive := count(h.latest.Checks == h.lastChecked.Checks, &h.unresponsive)
+	h.lastChecked, h.heard = h.latest, false
 	switch {
 	case silent:
 		return "the serving process stopped beating"
@@ -49,25 +49,25 @@ func (h *health) look(unread bool) string {
 // A crash loop is measured in strikes. A child that serves for steadyAfter
 // clears them.
 const (
-	steadyAfter      = time.Second
-	strikesForDeath  = 1
-	strikesForDud    = 4 // a child that never served
-	freeStrikes      = 8
-	strikesToGiveUp  = 32
-	firstRestartWait = 10 * time.Millisecond
-	lastRestartWait  = 2 * time.Second
+	steadyAfter           = time.Second
+	strikesForEarlyExit   = 1
+	strikesForFailedStart = 4 // a child that never served
+	freeStrikes           = 8
+	strikesToGiveUp       = 32
+	firstRestartWait      = 10 * time.Millisecond
+	lastRestartWait       = 2 * time.Second
 )
 
 type crashLoop struct{ strikes int }
 
-// strike notes the end of a child, which never served if since is zero. It
+// recordExit notes the end of a child, which never served if since is zero. It
 // returns how long to wait before the next, and false if it is time to give up.
-func (c *crashLoop) strike(since time.Time) (time.Duration, bool) {
+func (c *crashLoop) recordExit(since time.Time) (time.Duration, bool) {
 	switch {
 	case since.IsZero():
-		c.strikes += strikesForDud
+		c.strikes += strikesForFailedStart
 	case time.Since(since) < steadyAfter:
-		c.strikes += strikesForDeath
+		c.strikes += strikesForEarlyExit
 	default:
 		c.strikes = 0
 	}

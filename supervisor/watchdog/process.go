@@ -39,12 +39,12 @@ func (b *binary) runnable() string {
 
 // process is a child, as the supervisor sees it.
 type process struct {
-	cmd     *exec.Cmd
-	binary  *binary
-	control *os.File
-	// lines is closed when the child can do nothing any more. That may be long
+	cmd         *exec.Cmd
+	binary      *binary
+	controlConn *os.File
+	// inbox is closed when the child can do nothing any more. That may be long
 	// before it can be reaped: see Child.Aside.
-	lines  chan line
+	inbox  chan controlMessage
 	reaped chan struct{}
 
 	servingSince time.Time
@@ -71,30 +71,30 @@ func (s *supervisor) spawn(b *binary, a Assignment) (*process, error) {
 	if err := cmd.Start(); err != nil {
 		return nil, errors.Join(err, ours.Close())
 	}
-	p := &process{cmd: cmd, binary: b, control: ours, lines: make(chan line), reaped: make(chan struct{})}
+	p := &process{cmd: cmd, binary: b, controlConn: ours, inbox: make(chan controlMessage), reaped: make(chan struct{})}
 	go p.listen()
 	go func() {
 		defer close(p.reaped)
 		_ = cmd.Wait() // ending reads the outcome from ProcessState
 	}()
-	p.send(line{Verb: verbAssign, Assignment: &a})
+	p.send(controlMessage{Verb: verbAssign, Assignment: &a})
 	return p, nil
 }
 
 func (p *process) listen() {
-	defer close(p.lines)
-	defer p.control.Close()
-	for decoder := json.NewDecoder(p.control); ; {
-		var l line
-		if decoder.Decode(&l) != nil {
+	defer close(p.inbox)
+	defer p.controlConn.Close()
+	for decoder := json.NewDecoder(p.controlConn); ; {
+		var msg controlMessage
+		if decoder.Decode(&msg) != nil {
 			return
 		}
-		p.lines <- l
+		p.inbox <- msg
 	}
 }
 
 // send ignores errors: the child's death shows in lines.
-func (p *process) send(l line) { _ = json.NewEncoder(p.control).Encode(l) }
+func (p *process) send(msg controlMessage) { _ = json.NewEncoder(p.controlConn).Encode(msg) }
 
 func (p *process) signal(signals ...os.Signal) {
 	for _, signal := range signals {
@@ -106,16 +106,16 @@ func (p *process) signal(signals ...os.Signal) {
 func (p *process) await(wanted verb, limit time.Duration, abandon <-chan struct{}) error {
 	for timeout := time.After(limit); ; {
 		select {
-		case l, alive := <-p.lines:
+		case msg, alive := <-p.inbox:
 			switch {
 			case !alive:
-				return errors.New(p.ending())
-			case l.Error != "":
-				return errors.New(l.Error)
-			case l.Verb == wanted:
+				return errors.New(p.describeExit())
+			case msg.Error != "":
+				return errors.New(msg.Error)
+			case msg.Verb == wanted:
 				return nil
-			case l.Verb != verbBeat:
-				return fmt.Errorf("the serving process said %q, not %q", l.Verb, wanted)
+			case msg.Verb != verbBeat:
+				return fmt.Errorf("the serving process said %q, not %q", msg.Verb, wanted)
 			}
 		case <-timeout:
 			return fmt.Errorf("the serving process was not %s within %s", wanted, limit)
@@ -125,11 +125,11 @@ func (p *process) await(wanted verb, limit time.Duration, abandon <-chan struct{
 	}
 }
 
-// silenced waits until the child can do nothing any more.
-func (p *process) silenced(limit time.Duration) bool {
+// awaitDisconnect waits until the child can do nothing any more.
+func (p *process) awaitDisconnect(limit time.Duration) bool {
 	for timeout := time.After(limit); ; {
 		select {
-		case _, alive := <-p.lines:
+		case _, alive := <-p.inbox:
 			if !alive {
 				return true
 			}
@@ -142,16 +142,16 @@ func (p *process) silenced(limit time.Duration) bool {
 // kill reports whether the child died in time.
 func (p *process) kill(limit time.Duration) bool {
 	p.signal(unix.SIGKILL)
-	return p.silenced(limit)
+	return p.awaitDisconnect(limit)
 }
 
-// ending describes the end of a child that has gone silent.
-func (p *process) ending() string {
-	const reapPatience = 10 * time.Millisecond
+// describeExit describes the end of a child that has gone silent.
+func (p *process) describeExit() string {
+	const reapTimeout = 10 * time.Millisecond
 	select {
 	case <-p.reaped:
 		return "the serving process ended: " + p.cmd.ProcessState.String()
-	case <-time.After(reapPatience):
+	case <-time.After(reapTimeout):
 		return "the serving process ended"
 	}
 }

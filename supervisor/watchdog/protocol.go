@@ -39,7 +39,7 @@ const (
 	verbFailed     verb = "failed"
 )
 
-type line struct {
+type controlMessage struct {
 	Verb       verb        `json:"verb"`
 	Assignment *Assignment `json:"assignment,omitempty"`
 	Beat       *Beat       `json:"beat,omitempty"`

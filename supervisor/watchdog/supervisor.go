@@ -15,8 +15,8 @@ import (
 	"github.com/fabricfs/fabricfs/internal/ledger"
 )
 
-// startLimit is the least time that a child gets to open its store.
-const startLimit = 30 * time.Second
+// startTimeout is the least time that a child gets to open its store.
+const startTimeout = 30 * time.Second
 
 // Config sets a supervisor up.
 type Config struct {
@@ -94,12 +94,12 @@ func notify(state string) { _, _ = daemon.SdNotify(false, state) }
 func (s *supervisor) prepare(ctx context.Context, b *binary, restarts int, cause string) (*process, error) {
 	p, err := s.spawn(b, Assignment{
 		Mount: s.entry, Session: s.device.Session, LedgerFormat: ledger.Format, SupervisorPID: os.Getpid(),
-		Restarts: restarts, Cause: cause, BeatEvery: s.Period / looksPerPeriod / 2,
+		Restarts: restarts, Cause: cause, BeatEvery: s.Period / checksPerPeriod / 2,
 	})
 	if err != nil {
 		return nil, err
 	}
-	if err := p.await(verbPrepared, max(s.Period, startLimit), ctx.Done()); err != nil {
+	if err := p.await(verbPrepared, max(s.Period, startTimeout), ctx.Done()); err != nil {
 		p.kill(s.Period)
 		return nil, err
 	}
@@ -107,8 +107,8 @@ func (s *supervisor) prepare(ctx context.Context, b *binary, restarts int, cause
 }
 
 func (s *supervisor) promote(p *process, handedOver bool) error {
-	p.send(line{Verb: verbServe, HandedOver: handedOver})
-	if err := p.await(verbServing, max(s.Period, startLimit), s.Hurry); err != nil {
+	p.send(controlMessage{Verb: verbServe, HandedOver: handedOver})
+	if err := p.await(verbServing, max(s.Period, startTimeout), s.Hurry); err != nil {
 		p.kill(s.Period)
 		return err
 	}
@@ -125,22 +125,22 @@ func (s *supervisor) start(ctx context.Context, cause string) error {
 }
 
 func (s *supervisor) watch(ctx context.Context) error {
-	looks := time.NewTicker(s.Period / looksPerPeriod)
-	defer looks.Stop()
+	checks := time.NewTicker(s.Period / checksPerPeriod)
+	defer checks.Stop()
 	for s.child != nil {
 		var err error
 		select {
-		case l, alive := <-s.child.lines:
+		case msg, alive := <-s.child.inbox:
 			switch {
 			case !alive:
-				err = s.replace(ctx, s.child.ending())
-			case l.Verb == verbFinished:
-				return s.finished(l)
-			case l.Beat != nil:
-				s.child.health.beat(*l.Beat)
+				err = s.replace(ctx, s.child.describeExit())
+			case msg.Verb == verbFinished:
+				return s.awaitFinish(msg)
+			case msg.Beat != nil:
+				s.child.health.beat(*msg.Beat)
 			}
-		case <-looks.C:
-			err = s.look(ctx)
+		case <-checks.C:
+			err = s.checkHealth(ctx)
 		case <-s.Upgrade:
 			err = s.upgrade(ctx)
 		case <-ctx.Done():
@@ -153,27 +153,27 @@ func (s *supervisor) watch(ctx context.Context) error {
 	return nil
 }
 
-func (s *supervisor) look(ctx context.Context) error {
+func (s *supervisor) checkHealth(ctx context.Context) error {
 	notify(daemon.SdNotifyWatchdog)
 	unread, _ := s.device.Backlog()
-	diagnosis := s.child.health.look(unread)
+	diagnosis := s.child.health.check(unread)
 	if diagnosis == "" {
 		return nil
 	}
-	if err := s.putDown(diagnosis); err != nil {
+	if err := s.killHung(diagnosis); err != nil {
 		return err
 	}
 	return s.replace(ctx, diagnosis)
 }
 
-// putDown ends a hung child: a dump of its goroutines, then a kill, and if even
+// killHung ends a hung child: a dump of its goroutines, then a kill, and if even
 // that fails, the end of the connection, which frees every caller.
-func (s *supervisor) putDown(diagnosis string) error {
+func (s *supervisor) killHung(diagnosis string) error {
 	last := s.child.health.latest
 	s.Log.Error().Int("pid", s.child.cmd.Process.Pid).Uint64("lastRequest", last.LastRequest).Uint64("pending", last.Pending).
 		Int("waiting", s.entry.Waiting()).Str("backend", last.Backend).Msg(diagnosis + "; dumping its goroutines")
 	s.child.signal(unix.SIGQUIT, unix.SIGCONT)
-	if s.child.silenced(s.Period/looksPerPeriod) || s.child.kill(s.Period) {
+	if s.child.awaitDisconnect(s.Period/checksPerPeriod) || s.child.kill(s.Period) {
 		return nil
 	}
 	return errors.Join(fmt.Errorf("%s, and cannot be killed; the connection was aborted", diagnosis), s.entry.Abort())
@@ -187,7 +187,7 @@ func (s *supervisor) replace(ctx context.Context, cause string) error {
 		if _, gone := s.device.Backlog(); gone {
 			return nil
 		}
-		wait, again := s.crashes.strike(since)
+		wait, again := s.crashes.recordExit(since)
 		if !again {
 			return fmt.Errorf("giving up on %s, whose serving process keeps failing: %s", s.Dir, cause)
 		}
@@ -220,10 +220,10 @@ func (s *supervisor) upgrade(ctx context.Context) error {
 		s.Log.Error().Err(err).Msg("the new program does not start; the old one goes on serving")
 		return nil
 	}
-	s.child.send(line{Verb: verbHandOver})
-	if err = s.child.await(verbHandedOver, s.Drain, s.Hurry); err != nil || !s.child.silenced(s.Period) {
+	s.child.send(controlMessage{Verb: verbHandOver})
+	if err = s.child.await(verbHandedOver, s.Drain, s.Hurry); err != nil || !s.child.awaitDisconnect(s.Period) {
 		s.Log.Error().Err(err).Msg("the old serving process did not hand over")
-		if err := s.putDown("the serving process does not end"); err != nil {
+		if err := s.killHung("the serving process does not end"); err != nil {
 			next.kill(s.Period)
 			return err
 		}
@@ -239,39 +239,39 @@ func (s *supervisor) upgrade(ctx context.Context) error {
 	return nil
 }
 
-// finished lets a child that has unmounted flush its telemetry and exit.
-func (s *supervisor) finished(l line) error {
-	if !s.child.silenced(max(s.Period, startLimit)) {
+// awaitFinish lets a child that has unmounted flush its telemetry and exit.
+func (s *supervisor) awaitFinish(msg controlMessage) error {
+	if !s.child.awaitDisconnect(max(s.Period, startTimeout)) {
 		s.child.kill(s.Period)
 	}
-	s.child.ending()
-	if l.Error != "" {
-		return errors.New(l.Error)
+	s.child.describeExit()
+	if msg.Error != "" {
+		return errors.New(msg.Error)
 	}
 	return nil
 }
 
 func (s *supervisor) stop() error {
 	notify(daemon.SdNotifyStopping)
-	s.child.send(line{Verb: verbStop})
-	looks := time.NewTicker(s.Period / looksPerPeriod)
-	defer looks.Stop()
+	s.child.send(controlMessage{Verb: verbStop})
+	checks := time.NewTicker(s.Period / checksPerPeriod)
+	defer checks.Stop()
 	diagnosis := ""
 	for limit := time.After(s.Drain); diagnosis == ""; {
 		select {
-		case l, alive := <-s.child.lines:
+		case msg, alive := <-s.child.inbox:
 			switch {
 			case !alive:
-				return errors.New(s.child.ending() + ", before it had drained")
-			case l.Verb == verbFinished || l.Verb == verbHandedOver:
-				return s.finished(l)
-			case l.Beat != nil:
-				s.child.health.beat(*l.Beat)
+				return errors.New(s.child.describeExit() + ", before it had drained")
+			case msg.Verb == verbFinished || msg.Verb == verbHandedOver:
+				return s.awaitFinish(msg)
+			case msg.Beat != nil:
+				s.child.health.beat(*msg.Beat)
 			}
-		case <-looks.C:
+		case <-checks.C:
 			// It no longer reads requests, so only silence counts.
 			s.child.health.notReading, s.child.health.unresponsive = 0, 0
-			diagnosis = s.child.health.look(false)
+			diagnosis = s.child.health.check(false)
 		case <-limit:
 			diagnosis = fmt.Sprintf("the serving process did not drain within %s", s.Drain)
 		case <-s.Hurry:
@@ -279,5 +279,5 @@ func (s *supervisor) stop() error {
 			return errors.New("stopped without draining; writes in flight may or may not have landed")
 		}
 	}
-	return errors.Join(errors.New(diagnosis), s.putDown(diagnosis))
+	return errors.Join(errors.New(diagnosis), s.killHung(diagnosis))
 }

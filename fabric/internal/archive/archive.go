@@ -66,19 +66,19 @@ type Item struct {
 	Chunk  []byte
 }
 
-// tally counts and hashes what passes.
-type tally struct {
+// checksummer counts and hashes what passes.
+type checksummer struct {
 	sum                 hash.Hash
 	items, total, bytes int64
 	progress            fabric.Progress
 }
 
-func (t *tally) Write(p []byte) (int, error) {
+func (t *checksummer) Write(p []byte) (int, error) {
 	t.bytes += int64(len(p))
 	return t.sum.Write(p)
 }
 
-func (t *tally) count(last bool) {
+func (t *checksummer) count(last bool) {
 	t.items = min(t.items+1, t.total)
 	if last {
 		t.items = t.total
@@ -91,19 +91,19 @@ func (t *tally) count(last bool) {
 // Writer writes an archive, which is whole only after Close.
 type Writer struct {
 	out *bufio.Writer
-	tally
+	checksummer
 }
 
 // NewWriter writes the header.
 func NewWriter(to io.Writer, h Header, progress fabric.Progress) *Writer {
-	w := &Writer{bufio.NewWriterSize(to, 1<<20), tally{sum: sha256.New(), total: h.Items, progress: progress}}
+	w := &Writer{bufio.NewWriterSize(to, 1<<20), checksummer{sum: sha256.New(), total: h.Items, progress: progress}}
 	h.Format, h.Version = formatName, formatVersion
-	_ = json.NewEncoder(io.MultiWriter(w.out, &w.tally)).Encode(h) // the buffer keeps its error
+	_ = json.NewEncoder(io.MultiWriter(w.out, &w.checksummer)).Encode(h) // the buffer keeps its error
 	return w
 }
 
 func (w *Writer) frame(kind byte, fields ...[]byte) error {
-	out := io.MultiWriter(w.out, &w.tally)
+	out := io.MultiWriter(w.out, &w.checksummer)
 	_, err := out.Write([]byte{kind})
 	for _, field := range fields {
 		_, _ = out.Write(binary.AppendUvarint(nil, uint64(len(field))))
@@ -133,13 +133,13 @@ func (w *Writer) Close() error { return cmp.Or(w.frame(lastFrame, w.sum.Sum(nil)
 // Reader reads an archive.
 type Reader struct {
 	in *bufio.Reader
-	tally
+	checksummer
 	err error
 }
 
 // NewReader reads the header.
 func NewReader(from io.Reader, progress fabric.Progress) (*Reader, Header, error) {
-	r := &Reader{in: bufio.NewReaderSize(from, 1<<20), tally: tally{sum: sha256.New(), progress: progress}}
+	r := &Reader{in: bufio.NewReaderSize(from, 1<<20), checksummer: checksummer{sum: sha256.New(), progress: progress}}
 	var h Header
 	line, err := r.in.ReadSlice('\n')
 	switch {
@@ -163,7 +163,7 @@ func damaged() error { return fmt.Errorf("%w: the archive is damaged", fabric.Er
 // Offset returns how many bytes have been read.
 func (r *Reader) Offset() int64 { return r.bytes }
 
-func (r *Reader) note(err error) {
+func (r *Reader) recordError(err error) {
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		err = fmt.Errorf("%w: the archive ends too early", fabric.ErrIncomplete)
 	}
@@ -182,23 +182,23 @@ func (r *Reader) field() []byte {
 		return nil
 	}
 	length, err := binary.ReadUvarint(r)
-	r.note(err)
+	r.recordError(err)
 	if length > maxField {
-		r.note(damaged())
+		r.recordError(damaged())
 	}
 	if r.err != nil || length == 0 {
 		return nil
 	}
 	field := make([]byte, length)
-	_, err = io.ReadFull(io.TeeReader(r.in, &r.tally), field)
-	r.note(err)
+	_, err = io.ReadFull(io.TeeReader(r.in, &r.checksummer), field)
+	r.recordError(err)
 	return field
 }
 
 func (r *Reader) number() int64 {
 	n, err := strconv.ParseInt(string(r.field()), 10, 64)
 	if err != nil {
-		r.note(damaged())
+		r.recordError(damaged())
 	}
 	return n
 }
@@ -207,7 +207,7 @@ func (r *Reader) number() int64 {
 func (r *Reader) Next() (item Item, err error) {
 	sum := r.sum.Sum(nil)
 	kind, err := r.ReadByte()
-	r.note(err)
+	r.recordError(err)
 	switch kind {
 	case pieceFrame:
 		item.Piece = r.piece()
@@ -216,11 +216,11 @@ func (r *Reader) Next() (item Item, err error) {
 	case lastFrame:
 		whole := bytes.Equal(r.field(), sum)
 		if _, err := r.in.Peek(1); !whole || err == nil {
-			r.note(damaged())
+			r.recordError(damaged())
 		}
 		r.err = cmp.Or(r.err, io.EOF)
 	default:
-		r.note(damaged())
+		r.recordError(damaged())
 	}
 	r.count(kind == lastFrame)
 	return item, r.err
@@ -233,7 +233,7 @@ func (r *Reader) piece() *Piece {
 		value, err := fabric.UnmarshalSnapshot(r.field(), r.field())
 		p.Cells[name] = value
 		if err != nil || !slices.Contains(fabric.CellNames(), name) {
-			r.note(damaged())
+			r.recordError(damaged())
 		}
 	}
 	return p

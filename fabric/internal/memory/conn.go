@@ -33,10 +33,10 @@ const ErrNotSent Error = "the connection to the server is lost"
 type conn struct {
 	socket *websocket.Conn
 	// hello is the server's, and challenge is in it.
-	hello   Frame
-	life    context.Context
-	end     context.CancelCauseFunc
-	running sync.WaitGroup
+	hello    Frame
+	lifetime context.Context
+	cancel   context.CancelCauseFunc
+	running  sync.WaitGroup
 
 	mu      sync.Mutex // guards the rest
 	lastID  uint64
@@ -71,9 +71,9 @@ func dial(ctx context.Context, server *url.URL, space string, onSync func(*Sync)
 		_ = socket.CloseNow()
 		return nil, fmt.Errorf("greet %s: %w", server, err)
 	}
-	c.life, c.end = context.WithCancelCause(context.Background())
-	c.running.Go(func() { c.end(c.listen(onSync)) })
-	c.running.Go(c.watch)
+	c.lifetime, c.cancel = context.WithCancelCause(context.Background())
+	c.running.Go(func() { c.cancel(c.readLoop(onSync)) })
+	c.running.Go(c.pingLoop)
 	return c, nil
 }
 
@@ -97,9 +97,9 @@ func (c *conn) read(ctx context.Context) (frame Frame, err error) {
 	return frame, nil
 }
 
-func (c *conn) listen(onSync func(*Sync)) error {
+func (c *conn) readLoop(onSync func(*Sync)) error {
 	for {
-		frame, err := c.read(c.life)
+		frame, err := c.read(c.lifetime)
 		switch {
 		case err != nil:
 			return err
@@ -119,18 +119,18 @@ func (c *conn) listen(onSync func(*Sync)) error {
 	}
 }
 
-// watch finds a connection that has died without a word.
-func (c *conn) watch() {
+// pingLoop finds a connection that has died without a word.
+func (c *conn) pingLoop() {
 	defer func() { _ = c.socket.CloseNow() }()
 	for {
 		select {
-		case <-c.life.Done():
+		case <-c.lifetime.Done():
 			return
 		case <-time.After(keepAlive):
 		}
-		ctx, cancel := context.WithTimeout(c.life, keepAlive)
+		ctx, cancel := context.WithTimeout(c.lifetime, keepAlive)
 		if c.socket.Ping(ctx) != nil {
-			c.end(errors.New("the server does not answer"))
+			c.cancel(errors.New("the server does not answer"))
 		}
 		cancel()
 	}
@@ -138,7 +138,7 @@ func (c *conn) watch() {
 
 // call returns a *Refusal, ErrNotSent, or an error after which the request may have been carried out.
 func (c *conn) call(ctx context.Context, r Request) (*Result, error) {
-	if cause := cmp.Or(context.Cause(c.life), ctx.Err()); cause != nil {
+	if cause := cmp.Or(context.Cause(c.lifetime), ctx.Err()); cause != nil {
 		return nil, fmt.Errorf("%w: %s", ErrNotSent, cause.Error())
 	}
 	answer := make(chan Frame, 1)
@@ -153,7 +153,7 @@ func (c *conn) call(ctx context.Context, r Request) (*Result, error) {
 		delete(c.waiting, r.RequestID)
 	}()
 	if err := c.write(ctx, r); err != nil {
-		c.end(err)
+		c.cancel(err)
 		return nil, err
 	}
 	select {
@@ -161,12 +161,12 @@ func (c *conn) call(ctx context.Context, r Request) (*Result, error) {
 		return c.result(frame)
 	case <-ctx.Done():
 		return nil, ctx.Err()
-	case <-c.life.Done():
+	case <-c.lifetime.Done():
 	}
 	if len(answer) > 0 {
 		return c.result(<-answer)
 	}
-	return nil, fmt.Errorf("the connection was lost: %w", context.Cause(c.life))
+	return nil, fmt.Errorf("the connection was lost: %w", context.Cause(c.lifetime))
 }
 
 func (c *conn) result(frame Frame) (*Result, error) {
@@ -176,12 +176,12 @@ func (c *conn) result(frame Frame) (*Result, error) {
 	case frame.Error == nil:
 		return nil, errors.New("the server's answer is empty")
 	case frame.Error.Name == NoSession || frame.Error.Name == Revoked:
-		c.end(frame.Error)
+		c.cancel(frame.Error)
 	}
 	return nil, frame.Error
 }
 
 func (c *conn) close(cause error) {
-	c.end(cause)
+	c.cancel(cause)
 	c.running.Wait()
 }

@@ -18,8 +18,8 @@ const (
 	// rootsAtOnce bounds a query, and pageSize is the server's bound on a listing.
 	rootsAtOnce = 500
 	pageSize    = 1000
-	// signatureLife is in seconds.
-	signatureLife = 300
+	// signatureTTL is in seconds.
+	signatureTTL = 300
 	// attempts bounds what is tried again at once.
 	attempts = 5
 )
@@ -63,10 +63,10 @@ func Permanent(err error) bool {
 }
 
 // Connected reports whether there is a connection that is not known to be lost.
-func (s *Session) Connected() bool { return s.conn != nil && s.conn.life.Err() == nil }
+func (s *Session) Connected() bool { return s.conn != nil && s.conn.lifetime.Err() == nil }
 
-// Life ends with the present connection.
-func (s *Session) Life() context.Context { return s.conn.life }
+// ConnContext ends with the present connection.
+func (s *Session) ConnContext() context.Context { return s.conn.lifetime }
 
 // Disconnect leaves the session to be resumed.
 func (s *Session) Disconnect(cause error) {
@@ -78,7 +78,7 @@ func (s *Session) Disconnect(cause error) {
 // Interrupt ends the connection, and the request that waits on it. Any goroutine may call it.
 func (s *Session) Interrupt() {
 	if c := s.current.Load(); c != nil {
-		c.end(errors.New("it was reset"))
+		c.cancel(errors.New("it was reset"))
 	}
 }
 
@@ -124,7 +124,7 @@ func (s *Session) open(ctx context.Context) (resumed bool, err error) {
 	now, offer := time.Now().Unix(), c.hello.SessionOpen
 	i := invocation{
 		Issuer: s.Identity.DID(), Command: "session.open", Subject: s.Space, Audience: offer.Audience, Challenge: offer.Challenge.Value,
-		Issued: now, Expires: now + signatureLife,
+		Issued: now, Expires: now + signatureTTL,
 	}
 	i.Arguments.Protocol, i.Arguments.Session = "memory", s.resume
 	text, err := json.Marshal(i)

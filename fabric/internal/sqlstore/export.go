@@ -22,9 +22,9 @@ func (s *Store) Export(ctx context.Context, space string, to io.Writer, progress
 	if err := s.refuseLayer(); err != nil {
 		return err
 	}
-	return s.engine.Hold(ctx, func(in Conn) error {
+	return s.engine.ReadLong(ctx, func(in Conn) error {
 		c := conn{in}
-		header, err := c.survey(space)
+		header, err := c.exportHeader(space)
 		if err != nil {
 			return err
 		}
@@ -42,7 +42,7 @@ func (s *Store) Export(ctx context.Context, space string, to io.Writer, progress
 	})
 }
 
-func (c conn) survey(space string) (h archive.Header, err error) {
+func (c conn) exportHeader(space string) (h archive.Header, err error) {
 	if err := c.checkSpace(base, space); err != nil {
 		return h, err
 	}

@@ -17,7 +17,7 @@ const (
 	// A batch of the feed ends with the commit that passes either limit.
 	batchChanges = 512
 	batchBytes   = 8 << 20
-	gapPatience  = 250 * time.Millisecond
+	gapTimeout   = 250 * time.Millisecond
 )
 
 const (
@@ -114,7 +114,7 @@ func (s *Store) Head(ctx context.Context) (head fabric.Seq, err error) {
 		}); len(missing) == 0 {
 			break
 		}
-		if floor = missing[0] - 1; time.Since(start) >= gapPatience {
+		if floor = missing[0] - 1; time.Since(start) >= gapTimeout {
 			return head, s.fillGaps(ctx, floor, head)
 		}
 		time.Sleep(time.Millisecond + time.Since(start)/2)
@@ -122,11 +122,11 @@ func (s *Store) Head(ctx context.Context) (head fabric.Seq, err error) {
 	return head, err
 }
 
-// quiet spares a reader that has just reached the head a look that would find nothing.
-type quiet struct {
-	head  fabric.Seq
-	rung  <-chan struct{}
-	until time.Time
+// cachedHead spares a reader that has just reached the head a look that would find nothing.
+type cachedHead struct {
+	head    fabric.Seq
+	changed <-chan struct{}
+	until   time.Time
 }
 
 // Changes implements fabric.Backend.
@@ -136,19 +136,19 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 		head, stuckHead fabric.Seq
 		stuckSince      time.Time
 	)
-	demanded, raised := s.demand.next()
-	if q := s.quiet.Load(); q != nil && q.head == after && demanded <= after && time.Now().Before(q.until) {
+	demanded, raised := s.wanted.next()
+	if q := s.cachedHead.Load(); q != nil && q.head == after && demanded <= after && time.Now().Before(q.until) {
 		select {
 		case <-raised:
 		case <-time.After(time.Until(q.until)):
-		case <-q.rung:
+		case <-q.changed:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
 	}
 	for {
-		rung, poll := s.engine.Bell()
-		demanded, raised = s.demand.next()
+		changed, poll := s.engine.Changed()
+		demanded, raised = s.wanted.next()
 		err = s.read(ctx, func(c conn) (err error) {
 			changes, head, err = c.changesAfter(s.layer, after)
 			return err
@@ -157,13 +157,13 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 		case err != nil:
 			return nil, err
 		case len(changes) > 0:
-			s.quiet.Store(&quiet{head, rung, time.Now().Add(poll)})
+			s.cachedHead.Store(&cachedHead{head, changed, time.Now().Add(poll)})
 			return changes, nil
 		case head == after:
 		case stuckHead == 0:
-			stuckHead, stuckSince, poll = head, time.Now(), min(poll, gapPatience)
-		case time.Since(stuckSince) < gapPatience:
-			poll = min(poll, gapPatience-time.Since(stuckSince))
+			stuckHead, stuckSince, poll = head, time.Now(), min(poll, gapTimeout)
+		case time.Since(stuckSince) < gapTimeout:
+			poll = min(poll, gapTimeout-time.Since(stuckSince))
 		default:
 			if err := s.fillGaps(ctx, after, stuckHead); err != nil {
 				return nil, err
@@ -176,7 +176,7 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 		select {
 		case <-raised:
 		case <-time.After(poll):
-		case <-rung:
+		case <-changed:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}

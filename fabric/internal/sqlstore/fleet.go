@@ -17,10 +17,10 @@ func (s *Store) Beat(ctx context.Context, g fabric.Gateway, timeout time.Duratio
 			return err
 		}
 		var (
-			holder                      string
-			term, lapses, least, joined int64
+			holder                       string
+			term, expires, least, joined int64
 		)
-		if err := c.one(func(row Row) error { return row.Scan(&holder, &term, &lapses, &least, &joined) },
+		if err := c.one(func(row Row) error { return row.Scan(&holder, &term, &expires, &least, &joined) },
 			"SELECT holder, term, until, timeout_ms, (SELECT count(*) FROM gateways WHERE id = ? AND until > ?) FROM leader", g.ID, now.UnixNano()); err != nil {
 			return err
 		}
@@ -33,13 +33,13 @@ func (s *Store) Beat(ctx context.Context, g fabric.Gateway, timeout time.Duratio
 			return err
 		}
 		next := term
-		if lapses <= now.UnixNano() {
+		if expires <= now.UnixNano() {
 			next++
 		} else if holder != g.ID {
 			return nil
 		}
 		// Whoever has changed the lease since it was read was first.
-		won, err := c.Affects("UPDATE leader SET holder = ?, term = ?, until = ? WHERE term = ? AND until = ?", g.ID, next, until, term, lapses)
+		won, err := c.Affects("UPDATE leader SET holder = ?, term = ?, until = ? WHERE term = ? AND until = ?", g.ID, next, until, term, expires)
 		if won {
 			m.Term = uint64(next)
 		}

@@ -55,9 +55,9 @@ func (s *Store) Import(ctx context.Context, space string, id fabric.OpID, from i
 	if closed := staging.Close(); err == nil {
 		return closed
 	}
-	tidy, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	cleanupCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
-	_ = s.DiscardLayer(tidy, name, true) // or else it is collected
+	_ = s.DiscardLayer(cleanupCtx, name, true) // or else it is collected
 	return err
 }
 

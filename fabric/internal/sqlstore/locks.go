@@ -102,7 +102,7 @@ func (c conn) claim(layer LayerID, want fabric.Claim) (result fabric.ClaimResult
 	}
 	next := claim{gateway: want.Session.Gateway, locks: want.Held}
 	if want.Want != nil {
-		result.Outcome, result.Blocker, err = c.contend(layer, want, others)
+		result.Outcome, result.Blocker, err = c.findBlocker(layer, want, others)
 	}
 	switch {
 	case err != nil:
@@ -120,8 +120,8 @@ func (c conn) claim(layer LayerID, want fabric.Claim) (result fabric.ClaimResult
 	return result, c.putClaim(layer, want.File, result.Session, next)
 }
 
-// contend looks for a claim in the way, and marks it as wanted.
-func (c conn) contend(layer LayerID, want fabric.Claim, others []claim) (fabric.ClaimOutcome, fabric.Lock, error) {
+// findBlocker looks for a claim in the way, and marks it as wanted.
+func (c conn) findBlocker(layer LayerID, want fabric.Claim, others []claim) (fabric.ClaimOutcome, fabric.Lock, error) {
 	mark := func(other claim) error {
 		if other.wanted {
 			return nil
@@ -210,6 +210,6 @@ func (s *Store) Claims(ctx context.Context, gateway string) (claims fabric.Claim
 
 // ClaimsChanged implements fabric.Locks.
 func (s *Store) ClaimsChanged() <-chan struct{} {
-	rung, _ := s.engine.Bell()
-	return rung
+	changed, _ := s.engine.Changed()
+	return changed
 }

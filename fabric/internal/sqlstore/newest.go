@@ -7,15 +7,15 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// demand is the position that a caller of Newest expects the feed to reach. The
+// wantedSeq is the position that a caller of Newest expects the feed to reach. The
 // feed's readers look for it at once, and do not wait for a notification.
-type demand struct {
+type wantedSeq struct {
 	mu       sync.Mutex
 	position fabric.Seq
 	raised   chan struct{}
 }
 
-func (d *demand) raise(position fabric.Seq) {
+func (d *wantedSeq) raise(position fabric.Seq) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if position != d.position && d.raised != nil {
@@ -26,7 +26,7 @@ func (d *demand) raise(position fabric.Seq) {
 }
 
 // next returns the position, and a channel that is closed when that changes.
-func (d *demand) next() (fabric.Seq, <-chan struct{}) {
+func (d *wantedSeq) next() (fabric.Seq, <-chan struct{}) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.raised == nil {
@@ -41,7 +41,7 @@ func (s *Store) Newest(ctx context.Context) (head fabric.Seq, err error) {
 		return c.Each(func(row Row) error { return row.Scan(&head) }, "SELECT coalesce(max(seq), 0) FROM changes")
 	})
 	if err == nil {
-		s.demand.raise(head)
+		s.wanted.raise(head)
 	}
 	return head, err
 }

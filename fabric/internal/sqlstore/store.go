@@ -23,14 +23,14 @@ type Engine interface {
 	Read(ctx context.Context, query func(Conn) error) error
 	// ReadOne is Read for a single statement, which needs no transaction around it.
 	ReadOne(ctx context.Context, query func(Conn) error) error
-	// Hold is Read for a query that may take hours, and is run once.
-	Hold(ctx context.Context, query func(Conn) error) error
+	// ReadLong is Read for a query that may take hours, and is run once.
+	ReadLong(ctx context.Context, query func(Conn) error) error
 	// Write runs apply in a transaction, and returns once that is durable. It
 	// may run it again. Its errors are as those of fabric.Backend's Commit.
 	Write(ctx context.Context, apply func(Conn) error) error
-	// Bell returns a channel that is closed when the feed may have grown, and
+	// Changed returns a channel that is closed when the feed may have grown, and
 	// how long to wait for that before looking anyway.
-	Bell() (rung <-chan struct{}, poll time.Duration)
+	Changed() (changed <-chan struct{}, poll time.Duration)
 	// HeadAtMost is NewestAtMost of fabric.Newest.
 	HeadAtMost() (fabric.Seq, bool)
 	// Concurrent reports whether transactions overlap, and so may commit out of
@@ -102,9 +102,9 @@ type Store struct {
 	// maintain, if set, is a round of the leader's work.
 	maintain func(c Conn) (more bool, err error)
 	close    func() error
-	// quiet is the head as of the feed's last reading.
-	quiet  atomic.Pointer[quiet]
-	demand demand
+	// cachedHead is the head as of the feed's last reading.
+	cachedHead atomic.Pointer[cachedHead]
+	wanted     wantedSeq
 }
 
 var (

@@ -42,9 +42,9 @@ func (p Pattern) document(piece fabric.PieceID) document {
 	return document{string(piece), p.DocumentName() == markdownDocument, textsOf(fs.Get("frontmatter")), fs.Get("content")}
 }
 
-// spread returns where in the input the other keys of a JSON document lie: in the
+// extraKeysPath returns where in the input the other keys of a JSON document lie: in the
 // content if that is an object, or else at the top if the pattern names nothing.
-func (d document) spread(input *fabric.Value) (fabric.Path, bool) {
+func (d document) extraKeysPath(input *fabric.Value) (fabric.Path, bool) {
 	if d.content == nil {
 		return nil, len(d.fields) == 0
 	}
@@ -54,7 +54,7 @@ func (d document) spread(input *fabric.Value) (fabric.Path, bool) {
 
 // header returns the keys that are shown under their own names.
 func (d document) header(input *fabric.Value) []string {
-	if _, spreads := d.spread(input); !d.markdown && !spreads && d.content != nil {
+	if _, spreads := d.extraKeysPath(input); !d.markdown && !spreads && d.content != nil {
 		return append(slices.Clip(d.fields), d.content.Text())
 	}
 	return d.fields
@@ -83,7 +83,7 @@ func (d document) render(input *fabric.Value) Content {
 	if d.markdown {
 		return TextContent(fence + "\n" + frontMatter(members) + fence + "\n\n" + d.body(input))
 	}
-	if at, spreads := d.spread(input); spreads {
+	if at, spreads := d.extraKeysPath(input); spreads {
 		for key, value := range input.At(at).All() {
 			if !d.shadows(key) {
 				members = append(members, fabric.Member{Key: key, Value: value})
@@ -133,7 +133,7 @@ func (d document) parseFields(written, input *fabric.Value) (patches []fabric.Pa
 	for _, key := range header {
 		patches = append(patches, fabric.Diff(fabric.Path{key}, input.Get(key), written.Get(key))...)
 	}
-	at, spreads := d.spread(input)
+	at, spreads := d.extraKeysPath(input)
 	var rest []fabric.Member
 	for key, value := range written.All() {
 		if key != entityKey && !slices.Contains(header, key) {

@@ -51,18 +51,18 @@ func FormatOf(src Source, at Location) Format {
 
 // Checker validates a file's bytes as they are written.
 type Checker struct {
-	format  Format
-	json    fabric.Checker
-	unsure  bool
-	offset  int    // text: bytes that are whole characters
-	partial []byte // text: the start of the next character
+	format    Format
+	json      fabric.Checker
+	unchecked bool
+	offset    int    // text: bytes that are whole characters
+	partial   []byte // text: the start of the next character
 }
 
 // NewChecker returns a checker for a file's bytes from its start or, when
 // appending, for the bytes that follow its content.
 func (f Format) NewChecker(appending bool) *Checker {
 	appending = appending && !f.Payload
-	c := &Checker{format: f, json: fabric.NewChecker(f.Depth), unsure: appending && f.JSON && !f.Closed}
+	c := &Checker{format: f, json: fabric.NewChecker(f.Depth), unchecked: appending && f.JSON && !f.Closed}
 	if appending && f.Closed {
 		_ = c.json.Feed([]byte("{}")) // stands for any finished document
 	}
@@ -72,7 +72,7 @@ func (f Format) NewChecker(appending bool) *Checker {
 // Feed fails once no further bytes could make the file valid.
 func (c *Checker) Feed(p []byte) error {
 	switch {
-	case c.unsure:
+	case c.unchecked:
 		return nil
 	case c.format.JSON:
 		return c.json.Feed(p)
@@ -92,7 +92,7 @@ func (c *Checker) Feed(p []byte) error {
 // Finish fails if the bytes so far cannot be all of the file.
 func (c *Checker) Finish() error {
 	switch {
-	case c.unsure:
+	case c.unchecked:
 		return nil
 	case c.format.JSON:
 		return c.json.Finish()

@@ -23,7 +23,7 @@ func IsQuick(p Planner) bool {
 		return len(op.Text) <= quickText && !op.Append && op.To.Role == Value && (old == nil || len(old.Text()) <= quickText)
 	case guarded:
 		return IsQuick(op.Planner)
-	case Truncate, Rename, crossing, Insert, Reset:
+	case Truncate, Rename, crossCellRename, Insert, Reset:
 		return false
 	}
 	return true

@@ -35,10 +35,9 @@ func TestRangesMatchAByteByByteModel(t *testing.T) {
 			require.Equal(t, blocked, len(table.Blockers(want)) > 0)
 			if blocked {
 				continue
-			} else {
-				require.Equal(t, downgrades, table.Downgrades(want))
-				table = table.With(want)
 			}
+			require.Equal(t, downgrades, table.Downgrades(want))
+			table = table.With(want)
 		}
 		for at := start; at <= end; at++ {
 			model[owner][at] = mode

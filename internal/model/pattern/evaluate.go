@@ -21,7 +21,7 @@ func (e *Evaluator) Plan(ctx context.Context, ev layout.Evaluation) (fabric.Comm
 	if call, ok := ev.Planner.(layout.Invoke); ok && layout.PatternIn(ev.Source.Value).Remote() {
 		event, err := e.event(layout.PatternIn(ev.Source.Value), layout.Step{Role: layout.Handler, Key: call.Name}, call.Payload)
 		commit.Space, commit.Invoke = ev.Source.Ref.Space, &fabric.Invocation{Piece: ev.Source.Ref.Piece, Handler: call.Name, Event: event}
-		return commit, attribute(e.blame(err, fmt.Sprintf("handler %q", call.Name), false), ev.Source)
+		return commit, withPiece(e.wrapFailure(err, fmt.Sprintf("handler %q", call.Name), false), ev.Source)
 	}
 	if len(commit.Create) == 0 {
 		if commit, err = e.planEdits(ev, commit); err != nil || ev.Left == nil {
@@ -73,7 +73,7 @@ func (e *Evaluator) planEdits(ev layout.Evaluation, commit fabric.Commit) (fabri
 		result.Patches = fabric.Diff(nil, ev.Result.Value, computed)
 	}
 	commit.Edits = append(commit.Edits, source, input, result)
-	return commit, attribute(err, ev.Source)
+	return commit, withPiece(err, ev.Source)
 }
 
 func replacement(from, to *fabric.Value) []fabric.Patch {
@@ -94,7 +94,7 @@ func (e *Evaluator) compute(pattern layout.Pattern, input *fabric.Value, newSour
 			err = &fault{name: "TypeError", message: "result must return an object", constant: true}
 		}
 		if err != nil {
-			return nil, e.blame(err, "computing the result", newSource)
+			return nil, e.wrapFailure(err, "computing the result", newSource)
 		}
 	}
 	return pattern.Result(input, computed), nil
@@ -129,7 +129,7 @@ func (e *Evaluator) invoke(pattern layout.Pattern, call layout.Invoke, input *fa
 		after, err = e.program.handle(call.Name, input, event)
 	}
 	if err != nil {
-		return nil, e.blame(err, fmt.Sprintf("handler %q", call.Name), false)
+		return nil, e.wrapFailure(err, fmt.Sprintf("handler %q", call.Name), false)
 	}
 	return fabric.Diff(nil, input, after), nil
 }
@@ -141,5 +141,5 @@ func (e *Evaluator) Tool(ctx context.Context, live layout.Live, name string, arg
 	if err == nil {
 		value, err = e.program.tool(name, live.Input.Value, value)
 	}
-	return value, attribute(e.blame(err, fmt.Sprintf("tool %q", name), false), live.Source)
+	return value, withPiece(e.wrapFailure(err, fmt.Sprintf("tool %q", name), false), live.Source)
 }

@@ -26,7 +26,7 @@ func (e *Evaluator) install(code string, input *fabric.Value) (source, result *f
 		source, err = e.sourceCell(code, exports)
 	}
 	if err != nil {
-		return nil, nil, e.blame(err, "loading the source", true)
+		return nil, nil, e.wrapFailure(err, "loading the source", true)
 	}
 	result, err = e.compute(layout.PatternIn(source), cmp.Or(input, fabric.NewObject()), true)
 	return source, result, err

@@ -49,7 +49,7 @@ func spellings(values ...*fabric.Value) *fabric.Value {
 		return fabric.NewNull()
 	}
 	var members []fabric.Member
-	for double, digits := range found.standIns() {
+	for double, digits := range found.substitutes() {
 		if digits != "" && !math.IsInf(double, 0) {
 			members = append(members, fabric.Member{Key: digits, Value: fabric.NewString(strconv.FormatFloat(double, 'e', -1, 64))})
 		}
@@ -57,10 +57,10 @@ func spellings(values ...*fabric.Value) *fabric.Value {
 	return fabric.NewObject(members...)
 }
 
-// standIns gives each integer a double of its own, in their order: they are often
+// substitutes gives each integer a double of its own, in their order: they are often
 // IDs, which code compares, sorts and copies. A fraction is a measure, and stays
 // with its nearest double, which stands for none ("") if others have it too.
-func (n *numbers) standIns() map[float64]string {
+func (n *numbers) substitutes() map[float64]string {
 	bySize := func(a, b string) int { return cmp.Or(cmp.Compare(len(a), len(b)), cmp.Compare(a, b)) }
 	owners, previous := map[float64]string{}, 0.0
 	var fractions []string

@@ -106,9 +106,9 @@ type fault struct {
 
 func (f *fault) Error() string { return f.name + ": " + f.message }
 
-// blame words a failure of the code in doing something. Invalid says that what
+// wrapFailure words a failure of the code in doing something. Invalid says that what
 // was written is at fault.
-func (e *Evaluator) blame(err error, doing string, invalid bool) error {
+func (e *Evaluator) wrapFailure(err error, doing string, invalid bool) error {
 	f, isFault := errors.AsType[*fault](err)
 	switch {
 	case err == nil:
@@ -131,8 +131,8 @@ func (e *Evaluator) blame(err error, doing string, invalid bool) error {
 	return &layout.PatternError{Summary: summary, Detail: strings.TrimSpace(detail + "\n" + f.trace), Invalid: invalid}
 }
 
-// attribute names the piece that a pattern's error is about.
-func attribute(err error, source fabric.Cell) error {
+// withPiece names the piece that a pattern's error is about.
+func withPiece(err error, source fabric.Cell) error {
 	if failure, ok := errors.AsType[*layout.PatternError](err); ok {
 		failure.Piece, failure.Source = source.Ref.Piece, source.Version
 	}

@@ -27,7 +27,7 @@ type sandbox struct {
 	ctx       context.Context
 }
 
-func (s *sandbox) close() { s.supply.giveBack(s) }
+func (s *sandbox) close() { s.supply.release(s) }
 
 func (s *sandbox) load(ctx context.Context, code string) error {
 	s.ctx = ctx

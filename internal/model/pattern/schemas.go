@@ -30,13 +30,13 @@ type Schemas struct {
 	ctx context.Context
 }
 
-// overtime unwinds a validation, which a schema can make take exponential time.
-type overtime struct{}
+// validationTimeout unwinds a validation, which a schema can make take exponential time.
+type validationTimeout struct{}
 
 // Validate implements jsonschema.SchemaExt, for every part of every schema.
 func (s *Schemas) Validate(*jsonschema.ValidatorContext, any) {
 	if s.ctx.Err() != nil {
-		panic(overtime{})
+		panic(validationTimeout{})
 	}
 }
 
@@ -45,13 +45,13 @@ func (*Schemas) Load(string) (any, error) {
 	return nil, errors.New("a schema cannot refer outside itself")
 }
 
-func tame(v *fabric.Value) bool {
+func numbersInBounds(v *fabric.Value) bool {
 	if v.Kind() == fabric.Number {
 		_, exponent, _ := strings.Cut(strings.ToLower(v.Text()), "e")
 		return len(v.Text()) <= maxNumberLength && len(strings.TrimLeft(exponent, "+-0")) <= maxExponentDigits
 	}
 	for _, child := range v.All() {
-		if !tame(child) {
+		if !numbersInBounds(child) {
 			return false
 		}
 	}
@@ -59,7 +59,7 @@ func tame(v *fabric.Value) bool {
 }
 
 func forValidator(v *fabric.Value) (any, error) {
-	if !tame(v) {
+	if !numbersInBounds(v) {
 		return nil, fmt.Errorf("%w: a number is too long or too large to be checked", fabric.ErrInvalid)
 	}
 	return jsonschema.UnmarshalJSON(bytes.NewReader(v.AppendJSON(nil)))
@@ -103,7 +103,7 @@ func (s *Schemas) validate(ctx context.Context, pattern layout.Pattern, step lay
 		return err
 	}
 	defer func() {
-		if cause := recover(); cause == (overtime{}) {
+		if cause := recover(); cause == (validationTimeout{}) {
 			err = ctx.Err()
 		} else if cause != nil {
 			panic(cause)
@@ -119,14 +119,14 @@ func (s *Schemas) validate(ctx context.Context, pattern layout.Pattern, step lay
 	refusal.Causes = nil
 	what := fmt.Sprintf("the payload does not fit the schema of %q", step.Key)
 	return &layout.PatternError{
-		Summary: fmt.Sprintf("%s: at '%.200s': %s", what, fabric.Path(refusal.InstanceLocation).Pointer(), broken(refusal.ErrorKind)),
+		Summary: fmt.Sprintf("%s: at '%.200s': %s", what, fabric.Path(refusal.InstanceLocation).Pointer(), describeViolation(refusal.ErrorKind)),
 		Detail:  fmt.Sprintf("%s: %.1000s", what, refusal.Error()),
 		Invalid: true,
 	}
 }
 
-// broken names the rule that a value breaks, without the value.
-func broken(rule jsonschema.ErrorKind) string {
+// describeViolation names the rule that a value breaks, without the value.
+func describeViolation(rule jsonschema.ErrorKind) string {
 	switch r := rule.(type) {
 	case *kind.Required:
 		return fmt.Sprintf("%q is missing", r.Missing)

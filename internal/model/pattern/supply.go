@@ -54,7 +54,7 @@ func (s *Supply) load(ctx context.Context, code string) (*sandbox, error) {
 	}
 	start := time.Now()
 	if err := fresh.load(ctx, code); err != nil {
-		s.giveBack(fresh)
+		s.release(fresh)
 		return nil, err
 	}
 	if time.Since(start) < quickLoad {
@@ -85,8 +85,8 @@ func (s *Supply) make() (*sandbox, error) {
 	return &sandbox{vm: vm, supply: s}, nil
 }
 
-// giveBack takes a sandbox that is never to run again.
-func (s *Supply) giveBack(used *sandbox) {
+// release takes a sandbox that is never to run again.
+func (s *Supply) release(used *sandbox) {
 	s.mu.Lock()
 	s.used = append(s.used, used)
 	closed := s.closed

@@ -20,9 +20,9 @@ func Merge(space string, pieces []Piece, holder func(name string) fabric.PieceID
 			claimed = append(claimed, p.Ours.Name)
 			p.create(&fill)
 		case p.Ours == nil:
-			conflicts, vacate.Delete = append(conflicts, p.theirPaths()...), append(vacate.Delete, p.ID)
+			conflicts, vacate.Delete = append(conflicts, p.basePaths()...), append(vacate.Delete, p.ID)
 		case p.Theirs == nil:
-			conflicts = append(conflicts, p.theirPaths()...)
+			conflicts = append(conflicts, p.basePaths()...)
 		default:
 			conflicts = append(conflicts, p.mergeCells(&fill)...)
 			if p.Ours.Name == p.Origin.Name || p.Ours.Name == p.Theirs.Name {
@@ -55,8 +55,8 @@ func (p Piece) create(c *fabric.Commit) {
 	c.Edits = append(c.Edits, edit(empty, value(fabric.Drafts))...)
 }
 
-// theirPaths returns all that the base has changed in the piece.
-func (p Piece) theirPaths() []string { return pathsOf(changes(p.Space, p.Origin, p.Theirs)) }
+// basePaths returns all that the base has changed in the piece.
+func (p Piece) basePaths() []string { return pathsOf(changes(p.Space, p.Origin, p.Theirs)) }
 
 func pathsOf(changes []fabric.LayerChange) (paths []string) {
 	for _, change := range changes {

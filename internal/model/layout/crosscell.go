@@ -7,9 +7,9 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// crossing is a rename between two cells that are shown, or between two pieces.
+// crossCellRename is a rename between two cells that are shown, or between two pieces.
 // Labels cannot follow it, so it fails if either piece gets its first meanwhile.
-type crossing struct {
+type crossCellRename struct {
 	Rename
 	labels []fabric.Cell
 	// source is the piece that the value leaves, if it is not the one that it enters.
@@ -27,7 +27,7 @@ func (r Rename) cross(src Source) (Planner, error) {
 	if r.Labelled || from.Space != to.Space || len(from.Path) == 0 || to.Role == Draft {
 		return nil, ErrCrossCell
 	}
-	c := crossing{Rename: r}
+	c := crossCellRename{Rename: r}
 	for _, at := range slices.CompactFunc([]Location{to, from}, func(a, b Location) bool { return a.Piece == b.Piece }) {
 		labels, err := src.Cell(at.Sibling(fabric.Labels))
 		pattern, failed := PatternAt(src, at)
@@ -46,7 +46,7 @@ func (r Rename) cross(src Source) (Planner, error) {
 	return c, err
 }
 
-func (c crossing) Plan() (fabric.Commit, error) {
+func (c crossCellRename) Plan() (fabric.Commit, error) {
 	commit, err := c.Rename.Plan()
 	for _, labels := range c.labels {
 		commit.Edits = append(commit.Edits, Unchanged(labels))
@@ -64,7 +64,7 @@ func leftPiece(planner Planner) *Live {
 		return leftPiece(p.Planner)
 	case Reset:
 		return leftPiece(p.Planner)
-	case crossing:
+	case crossCellRename:
 		if p.source != nil && PatternIn(p.source.Source.Value).Live() {
 			return p.source
 		}

@@ -48,19 +48,19 @@ func (d *database) Use(c sqlstore.Conn, layer sqlstore.LayerID) (func() error, e
 		return c.Run(`INSERT INTO layer_users VALUES (?, ?, clock_timestamp() + ?) ON CONFLICT (layer, id) DO UPDATE SET until = excluded.until`,
 			layer, id, layerLease)
 	}
-	briefly := func(ctx context.Context, apply func(sqlstore.Conn) error) {
+	withTimeout := func(ctx context.Context, apply func(sqlstore.Conn) error) {
 		ctx, cancel := context.WithTimeout(ctx, layerLease/5)
 		defer cancel()
 		_ = d.Write(ctx, apply) // the next renewal makes up for it, or the lease runs out
 	}
-	using, stop := context.WithCancel(d.life)
+	using, stop := context.WithCancel(d.lifetime)
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
 		for {
 			select {
 			case <-time.After(layerLease / 5):
-				briefly(using, renew)
+				withTimeout(using, renew)
 			case <-using.Done():
 				return
 			}
@@ -69,7 +69,7 @@ func (d *database) Use(c sqlstore.Conn, layer sqlstore.LayerID) (func() error, e
 	return func() error {
 		stop()
 		<-stopped
-		briefly(d.life, func(c sqlstore.Conn) error {
+		withTimeout(d.lifetime, func(c sqlstore.Conn) error {
 			return c.Run("DELETE FROM layer_users WHERE layer = ? AND id = ?", layer, id)
 		})
 		return nil

@@ -19,8 +19,8 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// places holds the flags that say where things are kept.
-type places struct {
+// storeFlags holds the flags that say where things are kept.
+type storeFlags struct {
 	store, stateDir, scratch string
 	routes                   []string
 	// apiURL is another name for a store that is a Common Fabric server.
@@ -28,7 +28,7 @@ type places struct {
 }
 
 // options returns those that say which store to use.
-func (p *places) options() (opts fusegw.Options) {
+func (p *storeFlags) options() (opts fusegw.Options) {
 	opts.Store, opts.Scratch, opts.CommonFabric.Identity = p.store, p.scratch, p.identity
 	for _, route := range p.routes {
 		spaces, store, _ := strings.Cut(route, "=")
@@ -37,7 +37,7 @@ func (p *places) options() (opts fusegw.Options) {
 	return opts
 }
 
-func (p *places) register(flags *pflag.FlagSet) {
+func (p *storeFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&p.store, "store", "", "`path` of a SQLite store, or the URL of PostgreSQL or of a Common Fabric server (default $XDG_DATA_HOME/fabricfs/fabric.db)")
 	flags.StringVarP(&p.apiURL, "api-url", "a", "", "`URL` of a Common Fabric server, in place of --store (default $CF_API_URL)")
 	flags.StringVarP(&p.identity, "identity", "i", "", "key `file` for that server (default $CF_IDENTITY)")
@@ -46,8 +46,8 @@ func (p *places) register(flags *pflag.FlagSet) {
 	flags.StringVar(&p.scratch, "scratch", "", "work in the scratch layer with this `name`, and leave the rest of the store alone")
 }
 
-// settle takes Common Fabric's variables for what no flag or variable of ours has said.
-func (p *places) settle(storeFlagGiven bool) (err error) {
+// applyCommonFabricEnv takes Common Fabric's variables for what no flag or variable of ours has said.
+func (p *storeFlags) applyCommonFabricEnv(storeFlagGiven bool) (err error) {
 	switch {
 	case p.apiURL != "" && storeFlagGiven && p.apiURL != p.store:
 		return errors.New("give --api-url or --store, not both")
@@ -67,7 +67,7 @@ func (p *places) settle(storeFlagGiven bool) (err error) {
 	return err
 }
 
-func (p *places) resolveStateDir() (string, error) {
+func (p *storeFlags) resolveStateDir() (string, error) {
 	if p.stateDir == "" {
 		dir, err := statedir.Default()
 		if err != nil {
@@ -79,10 +79,10 @@ func (p *places) resolveStateDir() (string, error) {
 }
 
 // withClient runs a command's work on the store.
-func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error) error {
+func (p *storeFlags) withClient(cmd *cobra.Command, work func(*fusegw.Client) error) error {
 	// No caller's system call is waiting, so a large cell may take its time to load.
-	patient := fusegw.Deadlines(messages.Deadlines{}.WithDefaults())
-	patient.Lookup = patient.CellWrite
+	deadlines := fusegw.Deadlines(messages.Deadlines{}.WithDefaults())
+	deadlines.Lookup = deadlines.CellWrite
 	if _, err := location.Resolve(p.store); err != nil {
 		return err
 	}
@@ -90,7 +90,7 @@ func (p *places) withClient(cmd *cobra.Command, work func(*fusegw.Client) error)
 		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
 	}
 	opts := p.options()
-	opts.Deadlines, opts.Program = patient, ownPath(false)
+	opts.Deadlines, opts.Program = deadlines, ownPath(false)
 	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export"}, cmd.Name())
 	if err := opts.Validate(); err != nil {
 		return usageError{error: err}

@@ -17,8 +17,8 @@ import (
 const (
 	// termGrace is how long a workload has between SIGTERM and SIGKILL.
 	termGrace = 5 * time.Second
-	// echo is how far apart the monitor and the keeper may see one signal.
-	echo = 100 * time.Millisecond
+	// duplicateWindow is how far apart the monitor and the keeper may see one signal.
+	duplicateWindow = 100 * time.Millisecond
 )
 
 // The statuses that shells give.
@@ -28,53 +28,53 @@ const (
 	signalled = 128
 )
 
-// Keeper is the keeper's end of the link to its monitor.
-type Keeper struct {
+// Runner is the keeper's end of the link to its monitor.
+type Runner struct {
 	// direct has the signals sent to this process, and passed those from the monitor.
-	direct <-chan os.Signal
-	passed chan syscall.Signal
-	gone   chan struct{}
+	direct    <-chan os.Signal
+	forwarded chan syscall.Signal
+	gone      chan struct{}
 }
 
 // Join takes up the link.
-func Join(link int, patience time.Duration) *Keeper {
+func Join(link int, timeout time.Duration) *Runner {
 	unix.CloseOnExec(link)
-	k := &Keeper{direct: catchSignals(), passed: make(chan syscall.Signal, 16), gone: make(chan struct{})}
-	words := make(chan byte)
+	r := &Runner{direct: catchSignals(), forwarded: make(chan syscall.Signal, 16), gone: make(chan struct{})}
+	received := make(chan byte)
 	go func() {
-		defer close(words)
+		defer close(received)
 		pipe := os.NewFile(uintptr(link), "monitor")
-		for word := make([]byte, 1); ; words <- word[0] {
-			if _, err := pipe.Read(word); err != nil {
+		for b := make([]byte, 1); ; received <- b[0] {
+			if _, err := pipe.Read(b); err != nil {
 				return
 			}
 		}
 	}()
-	go k.listen(words, patience)
-	return k
+	go r.listen(received, timeout)
+	return r
 }
 
 // listen counts missed beats, not time, so a job that is stopped and resumed goes on.
-func (k *Keeper) listen(words <-chan byte, patience time.Duration) {
-	defer close(k.gone)
-	for missed, due := 0, time.Tick(patience/beatsToMiss); missed <= beatsToMiss; {
+func (r *Runner) listen(received <-chan byte, timeout time.Duration) {
+	defer close(r.gone)
+	for missed, due := 0, time.Tick(timeout/maxMissedBeats); missed <= maxMissedBeats; {
 		select {
 		case <-due:
 			missed++
-		case word, alive := <-words:
+		case b, alive := <-received:
 			if missed = 0; !alive {
 				return
-			} else if word != 0 && len(k.passed) < cap(k.passed) {
-				k.passed <- syscall.Signal(word)
+			} else if b != 0 && len(r.forwarded) < cap(r.forwarded) {
+				r.forwarded <- syscall.Signal(b)
 			}
 		}
 	}
 }
 
 // Orphaned reports whether the monitor is gone.
-func (k *Keeper) Orphaned() bool {
+func (r *Runner) Orphaned() bool {
 	select {
-	case <-k.gone:
+	case <-r.gone:
 		return true
 	default:
 		return false
@@ -83,9 +83,9 @@ func (k *Keeper) Orphaned() bool {
 
 // Run runs the workload and returns its status. It ends the workload if the
 // monitor is gone, or once stop is closed.
-func (k *Keeper) Run(line, env []string, stop <-chan struct{}) (status int, err error) {
+func (r *Runner) Run(line, env []string, stop <-chan struct{}) (status int, err error) {
 	select {
-	case s := <-k.passed:
+	case s := <-r.forwarded:
 		return signalled + int(s), nil
 	default:
 	}
@@ -93,7 +93,7 @@ func (k *Keeper) Run(line, env []string, stop <-chan struct{}) (status int, err 
 	cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = env, os.Stdin, os.Stdout, os.Stderr
 	ended := make(chan struct{})
 	err = privatens.Run(cmd, func() {
-		go k.attend(cmd.Process, stop, ended)
+		go r.forwardSignals(cmd.Process, stop, ended)
 		go followStops(cmd.Process.Pid, ended)
 	})
 	close(ended)
@@ -111,23 +111,23 @@ func (k *Keeper) Run(line, env []string, stop <-chan struct{}) (status int, err 
 	return cannotRun, fmt.Errorf("%s cannot be run: %w", line[0], err)
 }
 
-// attend passes signals on. An interrupt that this process has had too went to the
+// forwardSignals passes signals on. An interrupt that this process has had too went to the
 // whole group, as the terminal's do, and the workload must not get it twice.
-func (k *Keeper) attend(workload *os.Process, stop, ended <-chan struct{}) {
-	seen, delayed := map[os.Signal]time.Time{}, make(chan syscall.Signal, cap(k.passed))
-	for gone := k.gone; ; {
+func (r *Runner) forwardSignals(workload *os.Process, stop, ended <-chan struct{}) {
+	seen, delayed := map[os.Signal]time.Time{}, make(chan syscall.Signal, cap(r.forwarded))
+	for gone := r.gone; ; {
 		var send os.Signal
 		select {
-		case s := <-k.direct:
+		case s := <-r.direct:
 			seen[s] = time.Now()
-		case s := <-k.passed:
+		case s := <-r.forwarded:
 			if group, _ := unix.Getpgid(workload.Pid); group == unix.Getpgrp() && (s == unix.SIGINT || s == unix.SIGQUIT) {
-				time.AfterFunc(echo, func() { delayed <- s })
+				time.AfterFunc(duplicateWindow, func() { delayed <- s })
 			} else {
 				send = s
 			}
 		case s := <-delayed:
-			if time.Since(seen[s]) > 10*echo {
+			if time.Since(seen[s]) > 10*duplicateWindow {
 				send = s
 			}
 			delete(seen, s)

@@ -13,43 +13,43 @@ import (
 	"github.com/fabricfs/fabricfs/internal/unixsock"
 )
 
-const helloLimit = 5 * time.Second
+const helloTimeout = 5 * time.Second
 
-// link is one of a provider's connections. Ending its life closes it.
-type link struct {
-	conn    net.Conn
-	reader  *bufio.Reader
-	life    context.Context
-	end     context.CancelFunc
-	writing sync.Mutex
+// connection is one of a provider's connections. Ending its life closes it.
+type connection struct {
+	conn     net.Conn
+	reader   *bufio.Reader
+	lifetime context.Context
+	end      context.CancelFunc
+	writing  sync.Mutex
 
 	mu      sync.Mutex // guards the rest
 	calls   map[uint64]chan *promisewire.Result
 	fetches map[uint64]context.CancelFunc
 }
 
-func dial(ctx, life context.Context, socket, key string) (*link, *promisewire.Welcome, error) {
-	ctx, cancel := context.WithTimeout(ctx, helloLimit)
+func dial(ctx, lifetime context.Context, socket, key string) (*connection, *promisewire.Welcome, error) {
+	ctx, cancel := context.WithTimeout(ctx, helloTimeout)
 	defer cancel()
 	conn, err := unixsock.Dial(ctx, socket)
 	if err != nil {
 		return nil, nil, err
 	}
-	l := &link{conn: conn, reader: bufio.NewReader(conn), calls: map[uint64]chan *promisewire.Result{}, fetches: map[uint64]context.CancelFunc{}}
-	l.life, l.end = context.WithCancel(life)
-	context.AfterFunc(l.life, func() { _ = conn.Close() })
-	defer context.AfterFunc(ctx, l.end)()
+	c := &connection{conn: conn, reader: bufio.NewReader(conn), calls: map[uint64]chan *promisewire.Result{}, fetches: map[uint64]context.CancelFunc{}}
+	c.lifetime, c.end = context.WithCancel(lifetime)
+	context.AfterFunc(c.lifetime, func() { _ = conn.Close() })
+	defer context.AfterFunc(ctx, c.end)()
 
 	// A mount that refuses this user has closed its end already, and says why all the same.
 	_ = promisewire.Write(conn, &promisewire.Hello{Version: promisewire.Version, Key: key})
-	frame, err := promisewire.Read(l.reader)
+	frame, err := promisewire.Read(c.reader)
 	switch m := frame.(type) {
 	case *promisewire.Welcome:
-		return l, m, nil
+		return c, m, nil
 	case *promisewire.Result:
 		err = refusal(m)
 	}
-	l.end()
+	c.end()
 	return nil, nil, fmt.Errorf("register with the mount: %w", cmp.Or(ctx.Err(), err, error(promisewire.ErrMalformed)))
 }
 
@@ -60,66 +60,66 @@ func refusal(v *promisewire.Result) error {
 	return fmt.Errorf("%w%s", v.Refusal, v.Detail)
 }
 
-func (l *link) send(frame promisewire.Frame) {
-	l.writing.Lock()
-	defer l.writing.Unlock()
-	if promisewire.Write(l.conn, frame) != nil {
-		l.end()
+func (c *connection) send(frame promisewire.Frame) {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	if promisewire.Write(c.conn, frame) != nil {
+		c.end()
 	}
 }
 
-// listen passes on the frames that are not for a call or a fetch, until the link ends.
-func (l *link) listen(other func(promisewire.Frame)) {
-	defer l.end()
+// readLoop passes on the frames that are not for a call or a fetch, until the link ends.
+func (c *connection) readLoop(other func(promisewire.Frame)) {
+	defer c.end()
 	for {
-		frame, err := promisewire.Read(l.reader)
+		frame, err := promisewire.Read(c.reader)
 		if err != nil {
 			return
-		} else if !l.take(frame) {
+		} else if !c.dispatch(frame) {
 			other(frame)
 		}
 	}
 }
 
-func (l *link) take(frame promisewire.Frame) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if m, ok := frame.(*promisewire.Result); ok && l.calls[m.ID] != nil {
-		l.calls[m.ID] <- m
-		delete(l.calls, m.ID)
+func (c *connection) dispatch(frame promisewire.Frame) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if m, ok := frame.(*promisewire.Result); ok && c.calls[m.ID] != nil {
+		c.calls[m.ID] <- m
+		delete(c.calls, m.ID)
 		return true
 	}
-	if m, ok := frame.(*promisewire.Cancel); ok && l.fetches[m.ID] != nil {
-		l.fetches[m.ID]()
+	if m, ok := frame.(*promisewire.Cancel); ok && c.fetches[m.ID] != nil {
+		c.fetches[m.ID]()
 		return true
 	}
 	return false
 }
 
 // call returns nil if the link or the context ends first.
-func (l *link) call(ctx context.Context, id uint64, frames []promisewire.Frame) *promisewire.Result {
+func (c *connection) call(ctx context.Context, id uint64, frames []promisewire.Frame) *promisewire.Result {
 	if ctx.Err() != nil {
 		return nil
 	}
 	answer := make(chan *promisewire.Result, 1)
-	l.mu.Lock()
-	l.calls[id] = answer
-	l.mu.Unlock()
+	c.mu.Lock()
+	c.calls[id] = answer
+	c.mu.Unlock()
 	// Half a tree must not become the start of the next.
-	sent := context.AfterFunc(ctx, l.end)
+	sent := context.AfterFunc(ctx, c.end)
 	for _, frame := range frames {
-		l.send(frame)
+		c.send(frame)
 	}
 	sent()
 	select {
 	case v := <-answer:
 		return v
-	case <-l.life.Done():
+	case <-c.lifetime.Done():
 	case <-ctx.Done():
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	delete(l.calls, id)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.calls, id)
 	if len(answer) > 0 {
 		return <-answer
 	}
@@ -127,21 +127,21 @@ func (l *link) call(ctx context.Context, id uint64, frames []promisewire.Frame) 
 }
 
 // answer returns the work for a fetch, which can be cancelled from now on.
-func (l *link) answer(m *promisewire.Fetch, tree *Promise) func() {
-	ctx, cancel := context.WithCancel(l.life)
-	l.mu.Lock()
-	l.fetches[m.ID] = cancel
-	l.mu.Unlock()
+func (c *connection) answer(m *promisewire.Fetch, tree *Promise) func() {
+	ctx, cancel := context.WithCancel(c.lifetime)
+	c.mu.Lock()
+	c.fetches[m.ID] = cancel
+	c.mu.Unlock()
 	return func() {
 		defer cancel()
 		bytes, err := fetch(ctx, m, tree)
-		l.mu.Lock()
-		delete(l.fetches, m.ID)
-		l.mu.Unlock()
+		c.mu.Lock()
+		delete(c.fetches, m.ID)
+		c.mu.Unlock()
 		if err != nil {
-			l.send(&promisewire.Data{ID: m.ID, Failure: promisewire.Clip(cmp.Or(err.Error(), "the source failed"))})
+			c.send(&promisewire.Data{ID: m.ID, Failure: promisewire.Clip(cmp.Or(err.Error(), "the source failed"))})
 		} else {
-			l.send(&promisewire.Data{ID: m.ID, Bytes: bytes})
+			c.send(&promisewire.Data{ID: m.ID, Bytes: bytes})
 		}
 	}
 }
