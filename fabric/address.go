@@ -29,7 +29,7 @@ func NewSpace(name string) Space {
 	return Space{Name: name, DID: didkey.Of(ed25519.PublicKey(ed25519.NewKeyFromSeed(seed[:])[ed25519.SeedSize:]))}
 }
 
-// PieceID names a piece for as long as it lives, and is never used again.
+// PieceID identifies a piece for as long as it exists, and is never used again.
 type PieceID string
 
 // NewPieceID returns a random ID.

@@ -32,7 +32,7 @@ type Backend interface {
 	Close() error
 }
 
-// Receipts is the optional ability of a Backend to say what became of a commit.
+// Receipts is the optional ability of a Backend to look up the outcome of a commit.
 type Receipts interface {
 	// Settle reports whether the commit with this ID landed. If it has not,
 	// it never will: a later Commit with the ID fails with ErrRejected.
@@ -42,11 +42,11 @@ type Receipts interface {
 // Resetter is the optional ability of a Backend to start afresh. A gateway calls
 // it when probes keep failing.
 type Resetter interface {
-	// Reset drops the connections and whatever else a fault may cling to.
+	// Reset drops the connections and any other state that may be faulty.
 	Reset(ctx context.Context) error
 }
 
-// Open is the optional ability of a Backend that has more than it lists.
+// Open is the optional ability of a Backend that has unlisted spaces or pieces.
 type Open interface {
 	// OpenSpace adds a space to Spaces, or returns ErrNotFound.
 	OpenSpace(ctx context.Context, name string) error
@@ -60,8 +60,8 @@ type Receipt struct {
 	Seq       Seq // a feed position at or after all that the commit changed
 }
 
-// Polling is the optional ability of a Backend to say whether it hears of
-// commits as they happen. If not, Changes finds them by polling.
+// Polling is the optional ability of a Backend to say whether it is notified
+// of commits. If not, Changes finds them by polling.
 type Polling interface{ Realtime() bool }
 
 // Versions is the optional ability of a Backend to say whether cells have

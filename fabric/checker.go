@@ -8,7 +8,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/textenc"
 )
 
-// SyntaxError places a fault in a JSON text. It wraps ErrInvalid,
+// SyntaxError locates an error in a JSON text. It wraps ErrInvalid,
 // ErrIncomplete or ErrTooLarge.
 type SyntaxError struct {
 	Line, Column int
@@ -22,8 +22,8 @@ func (e *SyntaxError) Error() string {
 
 func (e *SyntaxError) Unwrap() error { return e.Kind }
 
-// Checker validates a JSON file as it arrives, in constant memory, and objects
-// at the first byte that no document can contain. The zero value is ready.
+// Checker validates a JSON file as it arrives, in constant memory, and fails at
+// the first byte that no document can contain. The zero value is ready.
 type Checker struct {
 	text         textenc.Decoder
 	syntax       syntax

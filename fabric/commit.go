@@ -26,7 +26,7 @@ type Commit struct {
 	// Invoke is for a Backend whose server runs patterns. A commit with it has nothing else.
 	Invoke *Invocation
 	// Fence, if it has a number, is for a Backend that has Locks. The commit fails
-	// with ErrSessionLost unless that session lasts.
+	// with ErrSessionLost unless that session is still active.
 	Fence Session
 }
 
@@ -60,7 +60,7 @@ type Edit struct {
 	Patches []Patch
 }
 
-// ConflictError reports an edit overtaken by another writer.
+// ConflictError reports an edit that conflicts with another writer's later change.
 type ConflictError struct {
 	Cell CellRef
 	// Missed leads from the edit's base to the newest revision. It is empty

@@ -16,10 +16,10 @@ type Files interface {
 	ViewFiles(ctx context.Context, space string, read func(FileView) error) error
 }
 
-// FileView is one state of a space's files. An inode that is no more is ErrStale.
+// FileView is one state of a space's files. A deleted inode gives ErrStale.
 type FileView interface {
 	Inode(ino Ino) (Inode, error)
-	// Lookup returns what a name stands for, or ErrNotFound.
+	// Lookup returns the file that has a name, or ErrNotFound.
 	Lookup(name Link) (Inode, error)
 	// List returns up to limit entries of a directory, in the order of their
 	// cookies, starting after one.
@@ -50,7 +50,7 @@ const (
 	FileLease = 10 * time.Minute
 )
 
-// Ino names a file for as long as it lives, and is never used again.
+// Ino identifies a file for as long as it exists, and is never used again.
 type Ino uint64
 
 // RootIno is a space's top directory, which always exists.

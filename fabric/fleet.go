@@ -8,16 +8,15 @@ import (
 // Fleet is the optional ability of a Backend to know its gateways, and to have
 // one of them lead. All of its times are by the store's clock.
 type Fleet interface {
-	// Beat keeps a gateway listed for the larger of the timeout and the store's
-	// own. It renews the leader's lease if the gateway has it, or takes it if it
-	// has lapsed.
+	// Beat is a heartbeat. It keeps a gateway listed for the larger of the timeout and the store's
+	// own. It renews the leader's lease if the gateway has it, or takes it if it has expired.
 	Beat(ctx context.Context, g Gateway, timeout time.Duration) (Membership, error)
 	// Leave ends a gateway's session, and its lease.
 	Leave(ctx context.Context, id string) error
-	// Gateways lists those whose sessions last, oldest first.
+	// Gateways lists the gateways with active sessions, oldest first.
 	Gateways(ctx context.Context) ([]Gateway, error)
 	// Maintain makes a round of compacting and collecting, and reports whether
-	// more is due. Unless the term lasts, it does nothing and is ErrNotLeader.
+	// more is due. If the leader's term has ended, it does nothing and returns ErrNotLeader.
 	Maintain(ctx context.Context, term uint64) (more bool, err error)
 }
 
@@ -32,7 +31,7 @@ type Gateway struct {
 	Leader   bool      `json:"leader"`
 }
 
-// Membership is what a beat has got.
+// Membership is the result of a Beat.
 type Membership struct {
 	// Term is zero for a follower. Each leader's is larger than the last one's.
 	Term    uint64

@@ -15,14 +15,14 @@ type Locks interface {
 	// Claim replaces a gateway's claim on a file. It is ErrSessionLost if the
 	// gateway has no session, or another than the one named.
 	Claim(ctx context.Context, c Claim) (ClaimResult, error)
-	// Claims returns what the store has of a gateway.
+	// Claims returns a gateway's stored session and claims.
 	Claims(ctx context.Context, gateway string) (Claims, error)
 	// ClaimsChanged returns a channel that is closed when a claim may have been
 	// recalled or made smaller. It may miss a change.
 	ClaimsChanged() <-chan struct{}
 }
 
-// Session is one unbroken stay of a gateway in its fleet.
+// Session is one uninterrupted membership of a gateway in its fleet.
 type Session struct {
 	Gateway string
 	// Number is not zero, and differs from that of the gateway's other sessions.
@@ -48,34 +48,34 @@ func (l Lock) Conflicts(other Lock) bool {
 	return l.Overlaps(other) && (l.Exclusive || other.Exclusive)
 }
 
-// Claim is what a gateway holds and wants of a file.
+// Claim is the locks that a gateway holds and requests on a file.
 type Claim struct {
 	// Session may lack its Number while the gateway holds nothing.
 	Session Session
 	File    string
 	Held    []Lock
-	// Want, if set, is added unless another gateway is in the way.
+	// Want, if set, is added unless it conflicts with another gateway's claim.
 	Want *Lock
-	// Test only looks for what is in the way of Want. Waits says that the gateway will ask again.
+	// Test only checks Want for conflicts. Waits says that the gateway will ask again.
 	Test, Waits bool
-	// Lease asks for one with Want, which is given if no other gateway has a claim.
+	// Lease requests a lease along with Want. It is granted if no other gateway has a claim.
 	Lease bool
-	// Alone puts every claim of another gateway in the way.
+	// Alone makes every claim of another gateway a conflict.
 	Alone bool
 }
 
-// ClaimOutcome is what became of a Claim.
+// ClaimOutcome says whether a Claim was granted.
 type ClaimOutcome uint8
 
 // The outcomes.
 const (
-	// ClaimGranted says that nothing is in the way.
+	// ClaimGranted says that nothing conflicts.
 	ClaimGranted ClaimOutcome = iota
 	// ClaimLeased grants a lease too.
 	ClaimLeased
 	// ClaimRecalling says that another gateway has a lease, and has been asked to list its locks.
 	ClaimRecalling
-	// ClaimBlocked says that another gateway's lock is in the way.
+	// ClaimBlocked says that another gateway's lock conflicts.
 	ClaimBlocked
 )
 
@@ -86,12 +86,12 @@ type ClaimResult struct {
 	Blocker Lock
 	// Awaited says that another gateway was waiting for the claim that this one replaced.
 	Awaited bool
-	// Session is the number of the gateway's, which lasts for at least Remaining.
+	// Session is the number of the gateway's session, which lasts for at least Remaining.
 	Session   int64
 	Remaining time.Duration
 }
 
-// Claims is what a store has of one gateway.
+// Claims is the stored session and claims of one gateway.
 type Claims struct {
 	// Session is zero if the gateway has none.
 	Session   int64

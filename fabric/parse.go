@@ -7,7 +7,7 @@ import (
 )
 
 // Parse reads a JSON file: UTF-8, or UTF-16 behind a byte-order mark, with any
-// spacing. Of duplicate keys the last wins. Faults in the text are reported as
+// spacing. Of duplicate keys the last wins. Errors in the text are reported as
 // a *SyntaxError before any value is built.
 func Parse(data []byte) (*Value, error) {
 	if len(data) > MaxCellSize {

@@ -46,10 +46,10 @@ const (
 	CRLF
 )
 
-// LineEnding returns a scalar's. Stores keep it where they can, and Equal ignores it.
+// LineEnding returns a scalar's line ending. Stores keep it where they can, and Equal ignores it.
 func (v *Value) LineEnding() LineEnding { return v.ending }
 
-// WithLineEnding returns a scalar with another.
+// WithLineEnding returns the scalar with another line ending.
 func (v *Value) WithLineEnding(ending LineEnding) *Value {
 	ended := *v
 	ended.ending = min(ending, CRLF)

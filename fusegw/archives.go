@@ -43,7 +43,7 @@ func (c *Client) Import(ctx context.Context, space string, from io.Reader, progr
 	return c.settleCommit(ctx, id, archives.Import(ctx, space, id, from, progress))
 }
 
-// settleCommit returns the verdict on a commit that did not pass the coordinator.
+// settleCommit returns the result of a commit that did not pass the coordinator.
 func (c *Client) settleCommit(ctx context.Context, id fabric.OpID, err error) error {
 	if err == nil || fabric.NothingApplied(err) {
 		return err

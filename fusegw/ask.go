@@ -26,7 +26,7 @@ func askActor[Reply messages.Reply](
 		answered <- answer{typed, err}
 	})
 	e.tree.Post(to, request(slot))
-	// A mutation that has started runs to its verdict.
+	// A mutation that has started runs until it has a result.
 	defer context.AfterFunc(ctx, slot.Interrupt)()
 	a := <-answered
 	return a.reply, a.err
@@ -46,7 +46,8 @@ func (e *engine) sync(ctx context.Context) error {
 	}
 }
 
-// awaitIdle waits until no request is in flight but those that wait for a lock, and reports whether that came.
+// awaitIdle waits until no request is in flight but those that wait for a
+// lock, and reports whether that happened in time.
 func (e *engine) awaitIdle(ctx context.Context) bool {
 	for {
 		if _, inFlight := e.recorder.RequestProgress(); inFlight <= uint64(e.recorder.Status().Locks.Waiting) {

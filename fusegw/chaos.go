@@ -41,7 +41,7 @@ func Stages() []string {
 	}
 }
 
-// Fault is harm that can be done to an actor.
+// Fault is a failure that can be injected into an actor.
 type Fault string
 
 // The faults.
@@ -51,11 +51,11 @@ const (
 	// Jam makes the actor hang, until it is found stuck and replaced.
 	Jam Fault = "jam"
 	// Deafen, for the adapter, stops the process from reading requests while it
-	// goes on beating. Only a supervisor's watchdog recovers from it.
+	// still sends heartbeats. Only a supervisor's watchdog recovers from it.
 	Deafen Fault = "deafen"
 )
 
-// Inject does harm to one of the gateway's actors.
+// Inject injects a fault into one of the gateway's actors.
 func (g *Gateway) Inject(fault Fault, actor string) error {
 	name, err := messages.ParseActor(actor)
 	switch {
@@ -78,7 +78,7 @@ func (g *Gateway) handleCommand(command string) error {
 	return g.Inject(Fault(fault), actor)
 }
 
-// Inject does harm to an actor of the mount at dir, which another process serves
+// Inject injects a fault into an actor of the mount at dir, which another process serves
 // with ServeOptions.ControlSocket set.
 func Inject(ctx context.Context, dir string, fault Fault, actor string) error {
 	status, err := ReadStatus(ctx, dir)

@@ -68,7 +68,7 @@ func failedAt(name string, err error) error {
 	return &PathError{Path: name, Errno: messages.Errno(err), Err: withPatternDetail(err)}
 }
 
-// withPatternDetail words a pattern's failure in full, for a caller who has no error.log.
+// withPatternDetail describes a pattern's failure in full, for a caller who has no error.log.
 func withPatternDetail(err error) error {
 	if failure, ok := errors.AsType[*layout.PatternError](err); ok {
 		return &layout.PatternError{Summary: failure.Detail, Detail: failure.Detail, Invalid: failure.Invalid}

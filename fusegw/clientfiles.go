@@ -52,7 +52,7 @@ func (c *Client) setFile(ctx context.Context, w *walk, r io.Reader) error {
 	return err
 }
 
-// openFile empties the trip's last file, or creates the one that it has missed.
+// openFile truncates the file that the walk ended at, or creates it if it is missing.
 func (w *walk) openFile(ctx context.Context) (messages.On, error) {
 	flags := messages.OpenFlags{Write: true, Truncate: true}
 	switch last := w.last(); {

@@ -39,7 +39,8 @@ func openServer(ctx context.Context, address string, opts settings) (fabric.Back
 	return commonfabric.Open(ctx, address, commonfabric.Options{Identity: opts.CommonFabric.Identity, Spaces: spaces})
 }
 
-// server returns what describes a Common Fabric server in the status, or nil for another store.
+// server returns the function that describes a Common Fabric server in the
+// status, or nil for another store.
 func (s store) server() func() *observability.Server {
 	b, ok := s.Backend.(*commonfabric.Backend)
 	if !ok {

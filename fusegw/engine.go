@@ -27,7 +27,7 @@ import (
 	"github.com/fabricfs/fabricfs/supervisor"
 )
 
-// engine is a store with its actors: all of a gateway but the kernel's side.
+// engine is a store with its actors: a gateway without its FUSE side.
 type engine struct {
 	opts     settings
 	store    store
@@ -38,7 +38,7 @@ type engine struct {
 	promises promiseHost
 	// heads are the positions of the shards' feeds when a fresh engine was made.
 	heads []fabric.Seq
-	// id is the gateway's in its fleet.
+	// id identifies the gateway in its fleet.
 	id string
 	// describe, if set, adds to the status before the first request.
 	describe func(*Status)
@@ -145,7 +145,7 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 	}
 }
 
-// leaveFleet lets another gateway lead at once. If it fails, the lease lapses by itself.
+// leaveFleet lets another gateway lead at once. If it fails, the lease expires.
 func (e *engine) leaveFleet() {
 	status := e.recorder.Status()
 	if status.Fleet.ID == "" || status.Connection.Disconnected {

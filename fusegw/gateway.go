@@ -137,7 +137,7 @@ func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, req
 	return g, nil
 }
 
-// turnOffPolling has the kernel learn that files here cannot be polled. Package
+// turnOffPolling tells the kernel that files here cannot be polled. Package
 // os tries on every open, in a call that the runtime cannot pause, and the
 // kernel would ask this very process.
 func turnOffPolling(dir string) error {

@@ -89,7 +89,7 @@ func (c *Client) LayerChanges(ctx context.Context, name string) ([]fabric.LayerC
 	return append([]fabric.LayerChange{}, changes...), err
 }
 
-// changeableLayers refuses a gateway that is kept from some of what a layer may hold.
+// changeableLayers refuses a gateway whose access is restricted to part of what a layer may hold.
 func (c *Client) changeableLayers() (fabric.Layers, error) {
 	switch {
 	case c.opts.ReadOnly:

@@ -87,7 +87,8 @@ func rootByContent(path string) string {
 	}
 }
 
-// callMount gives up waiting for a call on a mount, which no context can end.
+// callMount runs a system call on a mount, and stops waiting when the context
+// ends. The call itself cannot be cancelled.
 func callMount(ctx context.Context, dir string, call func() error) error {
 	done := make(chan error, 1)
 	go func() { done <- call() }()
@@ -182,7 +183,7 @@ func Scan(ctx context.Context, path string) (report ScanReport, err error) {
 			if path == dir || !slices.Contains([]error{unix.ENOENT, unix.ENOTDIR, unix.ESTALE, unix.ENODATA}, err) {
 				texts <- text[:max(size, 0)]
 				if err == nil {
-					err = unix.Lstat(wanted, new(unix.Stat_t)) // a slip must not look like a clean result
+					err = unix.Lstat(wanted, new(unix.Stat_t)) // a mistyped path must not look like a clean result
 				}
 				return err
 			}

@@ -50,7 +50,7 @@ type Consistency string
 const (
 	// CloseToOpen, the default, has an open see every commit that was acknowledged before it.
 	CloseToOpen Consistency = "close-to-open"
-	// Eventual spares an open the question to the store. Taking a lock still asks.
+	// Eventual lets an open skip the query to the store. Taking a lock still queries it.
 	Eventual Consistency = "eventual"
 )
 
@@ -115,7 +115,7 @@ type Options struct {
 	Promises Promises
 
 	// LeaseTimeout is the least time that the gateway's session, and its lease as
-	// leader, outlast a beat. The store has a least time too.
+	// leader, last after a heartbeat. The store has its own minimum too.
 	LeaseTimeout time.Duration
 	// The pauses between the comparisons of the hottest cells, and of all that is cached, with the store.
 	SentinelEvery, AuditEvery time.Duration

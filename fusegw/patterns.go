@@ -9,15 +9,15 @@ import (
 
 // Pattern is a pattern written in Go. Each part is optional.
 //
-// Its functions run again if another writer gets in first, and only one run is
-// committed, so what they do besides returning must bear repeating. They should
-// return when their context ends.
+// Its functions run again if another writer commits first, and only one run is
+// committed, so their side effects must be safe to repeat. They should return
+// when their context ends.
 type Pattern struct {
 	// Expose lists the keys of the input that show in the result.
 	Expose []string
 	// Result returns the computed keys, as an object.
 	Result func(ctx context.Context, input *fabric.Value) (*fabric.Value, error)
-	// Handlers return the new input, or nil to leave it, and Tools what their caller gets.
+	// Handlers return the new input, or nil to leave it, and Tools return their output.
 	Handlers, Tools map[string]Callable
 }
 

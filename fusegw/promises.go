@@ -57,7 +57,8 @@ func (p Promises) validate() error {
 	return nil
 }
 
-// promiseHost is what the promise actor has outside the ledger. Its zero value takes no providers.
+// promiseHost holds the promise actor's resources outside the ledger. Its zero
+// value takes no providers.
 type promiseHost struct {
 	listener *promisewire.Listener
 	cache    *chunkcache.Cache
@@ -66,7 +67,8 @@ type promiseHost struct {
 	temporary string
 }
 
-// hostPromises fails only for what was asked for: a mount that finds no place for a socket does without.
+// hostPromises fails only for explicit settings: a mount that finds no place
+// for a socket runs without one.
 func hostPromises(p Promises, mount string) (h promiseHost, err error) {
 	dir := p.Dir
 	if dir == "" {

@@ -99,7 +99,7 @@ func startServing(ctx context.Context, child *watchdog.Child, opts Options, s Se
 	return g, err
 }
 
-// recoverRequests deals with what an earlier process left unanswered.
+// recoverRequests deals with the requests that an earlier process left unanswered.
 func recoverRequests(child *watchdog.Child, opts Options) (*fusemount.RequestLog, error) {
 	device := child.Device
 	device.CanResend = device.CanResend && !opts.Chaos.NoResend
@@ -129,8 +129,8 @@ func (g *Gateway) listen(child *watchdog.Child, s ServeOptions) (stop func(), er
 	return stop, nil
 }
 
-// heartbeatSource returns the source of the heartbeat. What needs a lock is read on a
-// goroutine of its own, so a deadlock shows as a count that stands still.
+// heartbeatSource returns the source of the heartbeat. State that needs a lock is read
+// on a separate goroutine, so a deadlock shows as a counter that stops rising.
 func (g *Gateway) heartbeatSource(every time.Duration) func() watchdog.Beat {
 	var (
 		checks  atomic.Uint64

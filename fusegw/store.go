@@ -78,7 +78,7 @@ func (s store) close() (err error) {
 	return errors.Join(err, s.Close())
 }
 
-// realtime reports whether every shard hears of commits as they happen.
+// realtime reports whether every shard is notified of commits.
 func (s store) realtime() bool {
 	return !slices.ContainsFunc(routed.Shards(s.Backend), func(shard fabric.Backend) bool {
 		polling, ok := shard.(fabric.Polling)

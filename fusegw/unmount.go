@@ -89,7 +89,7 @@ func sameMountNamespace(pid int) bool {
 	return err == nil && ours == theirs
 }
 
-// awaitExit is brief with a mount that is not draining: a container may still
+// awaitExit waits only briefly for a mount that is not draining: a container may still
 // have it, and keeps it.
 func awaitExit(ctx context.Context, supervisor *os.File, status Status, force bool) error {
 	const step = 50 * time.Millisecond

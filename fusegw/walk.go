@@ -12,12 +12,12 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// walk is a walk down a path, which holds the nodes that it passed.
+// walk is the resolution of a path. It holds references to the nodes that it passed.
 type walk struct {
 	client *Client
 	held   []messages.Forgotten
-	// entries leads from the root to the last name that exists, and names are
-	// theirs. Missing is the rest of the path.
+	// entries leads from the root to the last name that exists, and names holds
+	// their names. Missing is the rest of the path.
 	entries        []messages.Entry
 	names, missing []string
 }
@@ -26,7 +26,7 @@ func (w *walk) last() messages.Entry { return w.entries[len(w.entries)-1] }
 
 func (w *walk) end() { w.client.tree.Post(messages.Adapter, &messages.Forget{Nodes: w.held}) }
 
-// walk follows a path, and its symlinks, as far as it exists. End the trip.
+// walk follows a path, and its symlinks, as far as it exists. The caller must end the walk.
 func (c *Client) walk(ctx context.Context, name string) (*walk, error) {
 	w := &walk{client: c, entries: []messages.Entry{{Node: messages.RootNode, Attr: messages.Attr{Mode: fs.ModeDir}}}}
 	w.missing = strings.Split(name, "/")

@@ -66,8 +66,8 @@ func (c *Client) Watch(ctx context.Context, name string, each func(Event) error)
 	return group.Wait()
 }
 
-// subscribe reads a piece, or all in a space or in the store, from a backend whose
-// feed tells only of what has been read.
+// subscribe reads a piece, or all in a space or in the store, from a backend
+// whose feed reports only the pieces that have been read.
 func (c *Client) subscribe(ctx context.Context, space string, piece fabric.PieceID) error {
 	if _, open := c.store.Backend.(fabric.Open); !open {
 		return nil

@@ -22,7 +22,7 @@ type Lane uint8
 const (
 	// Regular carries new work, and is bounded.
 	Regular Lane = iota
-	// Cleanup carries what ends or releases work. It goes first and is never
+	// Cleanup carries the messages that end or release work. It goes first and is never
 	// refused; the work that it belongs to bounds it.
 	Cleanup
 )
@@ -93,7 +93,7 @@ func ParseActor(name string) (Actor, error) {
 	return "", fmt.Errorf("there is no actor %q; choose from %v", name, Actors())
 }
 
-// Links is all that an actor can do to the others, and to time. It is for one
+// Links is an actor's only access to other actors, workers and the clock. It is for one
 // incarnation: the actor from its start or restart until its next crash.
 type Links interface {
 	// Send is for the actor itself, while it handles a message. The message

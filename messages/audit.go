@@ -88,6 +88,6 @@ type (
 	}
 	// Polled tells the connection actor and the projection that a Poll is done.
 	Polled Poll
-	// FeedSuspect tells the connection actor that the feed has failed to bring a change.
+	// FeedSuspect tells the connection actor that the feed has missed a change.
 	FeedSuspect struct{ OnCleanupLane }
 )

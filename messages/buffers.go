@@ -5,10 +5,10 @@ import "sync"
 // bufferSize is the most that the kernel asks for in one read.
 const bufferSize = 128 << 10
 
-// Buffers lends the bytes for large reads, which would keep the collector busy. The zero value is ready.
+// Buffers pools the buffers for large reads, to save garbage collection. The zero value is ready.
 type Buffers struct{ pool sync.Pool }
 
-// Get returns bytes that hold anything.
+// Get returns a buffer that is not zeroed.
 func (b *Buffers) Get(size int) Data {
 	if size > bufferSize || size < bufferSize/4 {
 		return make(Data, size)
@@ -18,7 +18,8 @@ func (b *Buffers) Get(size int) Data {
 	return make(Data, size, bufferSize)
 }
 
-// Put takes the answer to a Read of a file or a promise, once that is sent. Nobody else may have it.
+// Put recycles the buffer that answered a Read of a file or a promise, once
+// the answer is sent. Nobody else may refer to it.
 func (b *Buffers) Put(data Data) {
 	if cap(data) == bufferSize {
 		b.pool.Put((*[bufferSize]byte)(data[:bufferSize]))

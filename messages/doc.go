@@ -1,4 +1,4 @@
-// Package messages is all that the actors know of each other: the closed set
+// Package messages is the only interface between the actors: the closed set
 // of messages, the request slot with its deadline and reply-once token, and the
 // table that turns errors into errnos.
 //

@@ -37,8 +37,8 @@ const (
 	ErrNoLocks      Error = "locks are not to be had"
 )
 
-// Errno returns the errno for an error, however it is wrapped. What has no
-// entry is EIO: an errno from the store's own files is not about the caller's.
+// Errno returns the errno for an error, however it is wrapped. An error with no entry is
+// EIO: an errno from the store's own files does not describe the caller's file.
 func Errno(err error) syscall.Errno {
 	if err == nil {
 		return 0
@@ -92,7 +92,7 @@ func Errno(err error) syscall.Errno {
 	return unix.EIO
 }
 
-// Lost reports whether an error says that no actor has seen a request through.
+// Lost reports whether an error says that no actor has completed a request.
 func Lost(err error) bool { return errors.Is(err, ErrCrashed) || errors.Is(err, ErrTimeout) }
 
 // ErrnoName returns the symbolic name of an error's errno.

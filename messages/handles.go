@@ -54,7 +54,7 @@ type (
 		Attr        Attr
 		Descriptors []Descriptor
 	}
-	// Detach says that a handle is no more.
+	// Detach says that a handle is closed.
 	Detach struct {
 		OnCleanupLane
 		Handle HandleID
@@ -104,9 +104,9 @@ type (
 		// a value that was written later, nor is a Truncation after any later change.
 		Edited     Stamp
 		Truncation bool
-		// Discard takes back the creation of the handle's file, instead.
+		// Discard undoes the creation of the handle's file, instead.
 		Discard bool
-		// Lost asks only what became of this request in an earlier process.
+		// Lost asks only for the outcome of this request in an earlier process.
 		Lost bool
 		// Early says that the writer has been answered already.
 		Early bool

@@ -19,7 +19,7 @@ const (
 	LockTest
 	// LockDrop gives up the range.
 	LockDrop
-	// LockRelease gives up what was taken through a handle that has been released.
+	// LockRelease gives up the locks taken through a handle that has been released.
 	LockRelease
 )
 
@@ -49,7 +49,7 @@ func (m *Lock) Lane() Lane {
 	return Regular
 }
 
-// Blocker is the lock that is in the way, if Found. Its PID is zero on another mount.
+// Blocker is the conflicting lock, if Found. Its PID is zero on another mount.
 type Blocker struct {
 	Found bool
 	Range fabric.Lock
@@ -93,7 +93,7 @@ type (
 		Node   NodeID
 		Handle HandleID
 	}
-	// Granted gets Done once the kernel has dropped what is outdated of a file that is now locked.
+	// Granted gets Done once the kernel has dropped its stale cache of a file that is now locked.
 	Granted struct {
 		*Slot
 		At
@@ -118,7 +118,8 @@ type (
 	}
 	// CheckHandle asks a node's actor to send Closed if the handle is no longer open.
 	CheckHandle Closed
-	// Rejoin asks the fleet actor to beat now, since the store has no session of this mount.
+	// Rejoin asks the fleet actor to send a heartbeat now, since the store has no
+	// session of this mount.
 	Rejoin struct{ OnCleanupLane }
 	// SaveFiles gets Done once all edits under files/ have been committed, or have failed.
 	SaveFiles struct{ *Slot }

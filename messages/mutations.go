@@ -94,7 +94,7 @@ type (
 
 // To and from the runtime.
 type (
-	// Evaluate asks for the commit of a mutation that a pattern has a say in.
+	// Evaluate asks for the commit of a mutation that runs a pattern's code.
 	Evaluate struct {
 		OnCleanupLane
 		Mutation   *Mutation

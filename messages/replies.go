@@ -12,7 +12,7 @@ type Reply interface{ reply() }
 
 // The replies.
 type (
-	// Done is success with nothing to tell.
+	// Done is success without data.
 	Done struct{}
 	// Data is bytes.
 	Data []byte
@@ -89,7 +89,7 @@ func (Entries) reply()  {}
 func (Position) reply() {}
 func (Capacity) reply() {}
 
-// Invalidation names what the kernel has cached and must drop.
+// Invalidation lists the cached items that the kernel must drop.
 type Invalidation struct {
 	Attrs   []StaleNode
 	Entries []Name

@@ -46,7 +46,7 @@ type OpenFlags struct {
 
 // Requests that read a tree.
 type (
-	// Enter gets the Entry of a tree's top directory. The projection makes it of a Lookup.
+	// Enter gets the Entry of a tree's top directory. The projection turns a Lookup into it.
 	Enter struct {
 		*Slot
 		Space string

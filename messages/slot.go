@@ -43,7 +43,7 @@ type Observer interface {
 	Replied(s *Slot, err error)
 }
 
-// Slots makes the slots of one gateway.
+// Slots creates the slots of one gateway.
 type Slots struct {
 	Deadlines Deadlines
 	Observer  Observer
@@ -295,7 +295,7 @@ func (s *Slot) NoteInterrupt() {
 	s.interrupted = true
 }
 
-// Interrupted reports whether the caller asked to be let go.
+// Interrupted reports whether the caller has interrupted the request.
 func (s *Slot) Interrupted() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

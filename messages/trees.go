@@ -3,7 +3,7 @@ package messages
 import "github.com/fabricfs/fabricfs/internal/model/layout"
 
 // Tree is a kind of directory tree, with an actor of its own. The cells' tree
-// has the mount's root, and the others hang in it.
+// has the mount's root, and the others are nested in it.
 type Tree uint8
 
 // The trees. Their numbers are in the ledger: add new ones at the end.
@@ -27,7 +27,7 @@ type TreeInfo struct {
 	Posix bool
 }
 
-// Info returns the tree's row.
+// Info returns the tree's description.
 func (t Tree) Info() TreeInfo {
 	return [TreeCount]TreeInfo{
 		CellTree:    {Actor: Projection},
@@ -67,10 +67,10 @@ func (t Tree) Node(n uint64) NodeID { return NodeID(uint64(t)<<treeShift|n) + Ro
 // Handle returns the ID of the tree's n-th handle.
 func (t Tree) Handle(n uint64) HandleID { return HandleID(uint64(t)<<treeShift | n) }
 
-// Tree returns the one that the node is in.
+// Tree returns the tree that the node is in.
 func (id NodeID) Tree() Tree { return Tree(id >> treeShift) }
 
-// Tree returns the one that the handle's file is in.
+// Tree returns the tree that the handle's file is in.
 func (id HandleID) Tree() Tree { return Tree(id >> treeShift) }
 
 // Owner returns the actor that has the node.

@@ -12,7 +12,7 @@ type Place struct {
 	ThroughEntities bool            `json:"throughEntities,omitempty"`
 }
 
-// Need is what a request has to be authorised for.
+// Need lists the claims that a request must be authorised for.
 type Need struct {
 	// Claims has two for a rename, and one otherwise.
 	Claims []cfc.Claim

@@ -48,7 +48,7 @@ func (l *failureLog) add(list int, line string, atClose bool) {
 		l.table.Save(entry)
 	}
 	if len(entries) >= maxFailures {
-		// Sync must not lose a failure that nobody has seen to those that their callers have.
+		// Failures that callers have seen must not push an unseen one out of sync's list.
 		oldest := 0
 		if list == unsyncedList {
 			oldest = max(0, slices.IndexFunc(entries, func(e *failureEntry) bool { return !e.atClose }))

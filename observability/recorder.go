@@ -1,4 +1,4 @@
-// Package observability is how a gateway is watched: its log, its traces and
+// Package observability holds a gateway's diagnostics: its log, its traces and
 // metrics, and the .status and .errors documents. Each gateway has a Recorder
 // of its own; nothing here is global.
 package observability
@@ -33,7 +33,7 @@ type Config struct {
 	Failures *ledger.Section
 	// Mount tells gateways apart that share the providers.
 	Mount string
-	// Realtime, if set, reports whether the store hears of commits as they happen. It must not block.
+	// Realtime, if set, reports whether the store is notified of commits. It must not block.
 	Realtime func() bool
 	// Server, if set, describes a Common Fabric server. It must not block either.
 	Server func() *Server
@@ -95,7 +95,7 @@ func New(cfg Config) (*Recorder, error) {
 	return r, err
 }
 
-// Close lets go of the ledger.
+// Close stops using the ledger.
 func (r *Recorder) Close() {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -182,7 +182,7 @@ type DeadlineStatus struct {
 	ProbeMs       int64 `json:"probeMs"`
 }
 
-// LastMutation is the latest verdict.
+// LastMutation is the result of the latest mutation.
 type LastMutation struct {
 	ID      string  `json:"id"`
 	Outcome string  `json:"outcome"`
@@ -195,7 +195,7 @@ type UnknownOutcome struct {
 	Settled Settlement `json:"settled"`
 }
 
-// Settlement is what a receipt has said so far.
+// Settlement is the outcome of a commit, as far as its receipt is known.
 type Settlement string
 
 // The settlements.
@@ -223,7 +223,7 @@ type ActorStatus struct {
 	Waiting int `json:"waiting"`
 }
 
-// Memory is what the mount holds.
+// Memory describes the mount's memory use.
 type Memory struct {
 	CacheBytes  int `json:"cacheBytes"`
 	CacheBudget int `json:"cacheBudget"`
@@ -231,7 +231,7 @@ type Memory struct {
 	Nodes       int `json:"nodes"`
 }
 
-// Files is what the mount holds of ordinary files.
+// Files describes the mount's in-memory state for ordinary files.
 type Files struct {
 	Nodes       int `json:"nodes"`
 	Open        int `json:"open"`
@@ -251,13 +251,13 @@ type Locks struct {
 // Fleet is this gateway's part among those on one store.
 type Fleet struct {
 	Role string `json:"role"`
-	// Realtime is set while commits are heard of as they happen, and not by polling.
+	// Realtime is set while commits are found by notification, not by polling.
 	Realtime bool   `json:"realtime"`
 	ID       string `json:"id,omitempty"`
-	// Term is the leader's own, and TimeoutMs how long a session or a lease lasts without a beat.
+	// Term is the leader's own, and TimeoutMs how long a session or a lease lasts without a heartbeat.
 	Term      uint64 `json:"term,omitempty"`
 	TimeoutMs int64  `json:"timeoutMs,omitempty"`
-	// Resyncs counts the times that the feed had lost what was still to be read.
+	// Resyncs counts the times that the feed had dropped unread changes.
 	Resyncs  uint64           `json:"resyncs"`
 	Gateways []fabric.Gateway `json:"gateways"`
 }

@@ -70,7 +70,7 @@ func openInput(cmd *cobra.Command, name string) (io.ReadCloser, error) {
 	return reader, nil
 }
 
-// readInput reads one byte more than limit at most, which is enough to be refused.
+// readInput reads at most limit+1 bytes, which is enough to detect oversized input.
 func readInput(cmd *cobra.Command, name string, limit int64) ([]byte, error) {
 	source, err := openInput(cmd, name)
 	if err != nil {

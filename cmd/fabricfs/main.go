@@ -44,7 +44,7 @@ func main() {
 
 func run(ctx context.Context, p *storeFlags) int {
 	root := newRoot(p)
-	// Whatever fails before a command's own code runs is about its usage.
+	// Any failure before a command's own code runs is a usage error.
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		storeGiven := cmd.Flags().Changed("store")
@@ -94,7 +94,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 	return root
 }
 
-// group returns a command that only holds others.
+// group returns a command that has only subcommands.
 func group(name, short string) *cobra.Command {
 	return &cobra.Command{
 		Use: name, Short: short, SuggestionsMinimumDistance: 2,

@@ -24,7 +24,7 @@ const (
 	roleRunner = "keeper" // the supervisor of a run's mount
 )
 
-// mountCommand is the mount command's flags, and what follows from them.
+// mountCommand holds the mount command's flags, and the values derived from them.
 type mountCommand struct {
 	*storeFlags
 	flags      *pflag.FlagSet
@@ -39,7 +39,7 @@ type mountCommand struct {
 	chaos      bool
 	role       string
 	debug      bool
-	// confined has --space keep other spaces out of reach even on a Common Fabric server.
+	// confined makes --space block access to other spaces, even on a Common Fabric server.
 	confined bool
 
 	dir string

@@ -61,7 +61,8 @@ func printable(v *fabric.Value) string {
 	return strings.Join(strings.FieldsFunc(v.Text(), unicode.IsControl), " ")
 }
 
-// progressFlag returns what makes a bar on stderr, and what ends it. By default only a terminal gets one.
+// progressFlag returns functions that update and finish a progress bar on
+// stderr. By default only a terminal gets a bar.
 func progressFlag(cmd *cobra.Command) (progress fabric.Progress, end func()) {
 	shown := cmd.Flags().Bool("progress", false, "show a progress bar (default if stderr is a terminal)")
 	var bar *progressbar.ProgressBar

@@ -26,7 +26,7 @@ import (
 )
 
 const (
-	// readyFD is where a daemon tells the command that started it how that went.
+	// readyFD is the descriptor on which a daemon reports the result of its startup to its parent.
 	readyFD      = 3
 	readyMessage = "ready"
 	// flushTimeout bounds the wait for a collector when the serving process ends.
@@ -42,7 +42,7 @@ func newLogger(level zerolog.Level) zerolog.Logger {
 	return zerolog.New(out).Level(level).With().Timestamp().Logger()
 }
 
-// detach starts the supervisor in a session of its own, and waits for its word.
+// detach starts the supervisor in a session of its own, and waits for its startup result.
 func (m *mountCommand) detach(cmd *cobra.Command) error {
 	line, err := m.command(roleDaemon)
 	if err != nil {
@@ -88,7 +88,7 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 		syscall.CloseOnExec(readyFD)
 		starter := os.NewFile(readyFD, "ready")
 		tell = func(word string) {
-			_, _ = starter.WriteString(word) // after the first word, it is closed
+			_, _ = starter.WriteString(word) // the pipe is closed after the first message
 			_ = starter.Close()
 		}
 	}
@@ -111,7 +111,7 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 	return nil
 }
 
-// secondSignal returns a channel that is closed when the user insists.
+// secondSignal returns a channel that is closed on the user's second request to stop.
 func secondSignal() <-chan struct{} {
 	// One request can arrive twice: from the terminal, and from a wrapper.
 	const duplicateWindow = 500 * time.Millisecond
@@ -131,8 +131,8 @@ func (m *mountCommand) serve(ctx context.Context) error {
 	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE, syscall.SIGTTOU)
 	// Run from a file that has been replaced, the process would be named by a number.
 	_ = os.WriteFile("/proc/self/comm", []byte(filepath.Base(os.Args[0])), 0)
-	// The reader's wait and the store's sync each hold a processor of the runtime. With
-	// none to spare, its monitor takes them away, and wakes every 20 µs to do so.
+	// The reader's wait and the store's sync each hold a processor of the runtime. With none to
+	// spare, the runtime's sysmon thread takes them back, and wakes every 20 µs to do so.
 	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < minProcs {
 		runtime.GOMAXPROCS(minProcs)
 	}
@@ -171,7 +171,7 @@ func (m *mountCommand) serve(ctx context.Context) error {
 	return nil
 }
 
-// ownPath returns where this program will stay. What go run has built is removed
+// ownPath returns a lasting path to this program. A binary built by go run is removed
 // as soon as a background mount returns.
 func ownPath(background bool) string {
 	path, err := os.Executable()

@@ -21,7 +21,8 @@ import (
 	"github.com/fabricfs/fabricfs/supervisor/monitor"
 )
 
-// runCommand is the run command's flags. Its keeper has the run's folder as its state directory.
+// runCommand is the run command's flags. Its runner process has the run's
+// folder as its state directory.
 type runCommand struct {
 	*mountCommand
 	at   string
@@ -54,7 +55,7 @@ This isolates CMD's view of the fabric. It is not a security sandbox.`,
 	return cmd
 }
 
-// monitorTimeout is how long a run outlasts a monitor that has stopped beating.
+// monitorTimeout is how long a run outlasts a monitor that has stopped sending heartbeats.
 func (r *runCommand) monitorTimeout() time.Duration { return 3 * r.watchdog }
 
 func (r *runCommand) run(cmd *cobra.Command, args []string) (err error) {
@@ -97,7 +98,7 @@ func (r *runCommand) runInNamespace(cmd *cobra.Command, args []string) error {
 	runner := monitor.Join(r.link, r.monitorTimeout())
 	defer func() {
 		if runner.Orphaned() {
-			_, _ = privatens.Clear(r.stateDir) // what is left is for sandbox prune
+			_, _ = privatens.Clear(r.stateDir) // sandbox prune removes any leftovers
 		}
 	}()
 	supervision, err := r.enterNamespace()
@@ -157,7 +158,7 @@ func (r *runCommand) enterNamespace() (s fusegw.Supervision, err error) {
 	return s, privatens.Enter(r.dir, filepath.Join(r.stateDir, "root"))
 }
 
-// reportLateFailures lists the writes that failed where programs seldom look.
+// reportLateFailures lists the writes that failed at or after close, which programs seldom check.
 func reportLateFailures(ctx context.Context, cmd *cobra.Command, dir string) error {
 	report, err := fusegw.Sync(ctx, dir)
 	late := slices.DeleteFunc(report.Failures, func(f fusegw.Failure) bool { return !f.AtClose() })

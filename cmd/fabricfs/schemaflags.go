@@ -123,7 +123,7 @@ func (f *schemaFlags) parse(args []string, stdin func() (*fabric.Value, error)) 
 		return typed(args[0], f.schema) // -5 is no flag
 	}
 	for i := 0; i+1 < len(args); i++ {
-		// A flag whose value is optional takes none from the next word by itself.
+		// pflag does not take an optional value from the next argument.
 		flag := f.set.Lookup(strings.TrimPrefix(args[i], "--"))
 		switch next := args[i+1]; {
 		case flag == nil || !strings.HasPrefix(args[i], "--"):

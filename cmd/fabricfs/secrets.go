@@ -21,7 +21,7 @@ const (
 
 func hasSecret(store string) bool { return location.Redact(store) != store }
 
-// variables returns the environment that stands for --store and --route.
+// variables returns the environment variables that replace --store and --route.
 func (p *storeFlags) variables(show func(store string) string) []string {
 	routes := make([]string, len(p.routes))
 	for i, route := range p.routes {
@@ -30,7 +30,7 @@ func (p *storeFlags) variables(show func(store string) string) []string {
 	return []string{storeVariable + "=" + show(p.store), routeVariable + "=" + strings.Join(routes, routeSeparator)}
 }
 
-// hideSecrets runs the program anew without those flags, if they have a password.
+// hideSecrets re-executes the program without those flags, if they have a password.
 func (p *storeFlags) hideSecrets() error {
 	args, secret := slices.Clone(os.Args), false
 	take := func(flag, value string) {

@@ -19,7 +19,7 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// storeFlags holds the flags that say where things are kept.
+// storeFlags holds the flags that locate the stores and the state directory.
 type storeFlags struct {
 	store, stateDir, scratch string
 	routes                   []string
@@ -27,7 +27,7 @@ type storeFlags struct {
 	apiURL, identity string
 }
 
-// options returns those that say which store to use.
+// options returns the gateway options that select the store.
 func (p *storeFlags) options() (opts fusegw.Options) {
 	opts.Store, opts.Scratch, opts.CommonFabric.Identity = p.store, p.scratch, p.identity
 	for _, route := range p.routes {
@@ -46,7 +46,8 @@ func (p *storeFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&p.scratch, "scratch", "", "work in the scratch layer with this `name`, and leave the rest of the store alone")
 }
 
-// applyCommonFabricEnv takes Common Fabric's variables for what no flag or variable of ours has said.
+// applyCommonFabricEnv uses Common Fabric's environment variables for the
+// settings that no fabricfs flag or variable has set.
 func (p *storeFlags) applyCommonFabricEnv(storeFlagGiven bool) (err error) {
 	switch {
 	case p.apiURL != "" && storeFlagGiven && p.apiURL != p.store:

@@ -13,7 +13,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/memory"
 )
 
-// Commit implements fabric.Backend. It succeeds on the server's verdict alone.
+// Commit implements fabric.Backend. It succeeds only once the server has accepted the commit.
 func (b *Backend) Commit(ctx context.Context, c fabric.Commit) (changes []fabric.Change, err error) {
 	if c.CreateSpace || len(c.Create)+len(c.Rename)+len(c.Delete) > 0 || c.File != nil {
 		return nil, fmt.Errorf("%w: on a Common Fabric server, pieces are made, renamed and removed with its own tools", fabric.ErrUnsupported)
@@ -30,7 +30,8 @@ func (b *Backend) Commit(ctx context.Context, c fabric.Commit) (changes []fabric
 	if c.Invoke != nil {
 		return s.invoke(ctx, c, a)
 	}
-	// The server refuses a commit whose reads are stale. Nothing was applied then, so it is made anew.
+	// The server refuses a commit whose reads are stale. Nothing was applied then,
+	// so the commit is rebuilt.
 	for tries := 0; ; tries++ {
 		err = s.withConnection(ctx, func() (err error) {
 			changes, err = s.edit(ctx, c, a)
@@ -111,7 +112,8 @@ func (s *space) hasStaleReads(r *readPass) bool {
 	return false
 }
 
-// rebase returns the cell as it is shown now, unless what has happened since the edit's base is in its way.
+// rebase returns the cell as it is shown now, unless a change since the edit's
+// base conflicts with the edit.
 func (s *space) rebase(ctx context.Context, edit fabric.Edit) (shown *fabric.Value, missed []fabric.Change, err error) {
 	v, err := s.loadView(ctx, edit.Base.Ref.Piece)
 	if err != nil {
@@ -142,7 +144,7 @@ func (r *readPass) apply(edit fabric.Edit, shown *fabric.Value, v *view) error {
 	return nil
 }
 
-// send returns a conflict as the server's refusal, and other verdicts as a Backend does.
+// send returns a conflict as the server's refusal, and other results as a Backend does.
 func (s *space) send(ctx context.Context, a *attempt, commit memory.Commit) error {
 	a.ticket = s.session.NewTicket()
 	for _, operation := range commit.Operations {

@@ -24,7 +24,7 @@ type document struct {
 	err   error
 }
 
-// replica is the newest that is known of a space's documents.
+// replica holds the newest known revision of a space's documents.
 type replica struct {
 	// arrived is signalled by each change.
 	arrived chan struct{}
@@ -103,8 +103,8 @@ func (p place) child(name string) place { return place{p.key, p.path.Child(name)
 
 func (p place) name() string { return p.Scope + " " + p.ID + " " + p.path.Pointer() }
 
-// readPass is one pass over the documents. It notes which it has used, and which
-// of those are not watched yet: what it has made of those is void.
+// readPass is one pass over the documents. It records the documents that it used, and
+// which of them are not watched yet: results computed from those are invalid.
 type readPass struct {
 	replica *replica
 	space   string

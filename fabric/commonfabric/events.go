@@ -14,7 +14,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
-// The pauses between looks at an event that the server has not handled yet.
+// The intervals between polls of an event that the server has not handled yet.
 const minEventPoll, maxEventPoll = 2 * time.Millisecond, 100 * time.Millisecond
 
 // event is a handler's call: an entry in the log of its stream, which the server marks once it has run.

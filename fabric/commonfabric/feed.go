@@ -21,7 +21,7 @@ type feed struct {
 	changes []fabric.Change
 	// broken has the cause for each space whose changes are not arriving.
 	broken map[string]error
-	// updated is closed and replaced by any news.
+	// updated is closed and replaced on every update.
 	updated chan struct{}
 }
 

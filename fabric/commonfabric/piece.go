@@ -106,7 +106,8 @@ func (r *readPass) sources(piece key) (files *fabric.Value) {
 	return files
 }
 
-// payloadSchema returns a handler's schema, without references and without the runtime's own words.
+// payloadSchema returns a handler's schema, without references and without the
+// runtime's own keywords.
 func (r *readPass) payloadSchema(piece key, handler string) *fabric.Value {
 	e := &expansion{readPass: r}
 	whole, defs := e.referred(r.document(piece).Get("schema"), nil)
@@ -142,7 +143,7 @@ func (e *expansion) referred(schema, defs *fabric.Value) (_, _ *fabric.Value) {
 	return nil, nil
 }
 
-// expand takes anything where a schema refers to itself, or to what cannot be had.
+// expand accepts any value where a reference is recursive or cannot be resolved.
 func (e *expansion) expand(schema, defs *fabric.Value, within []*fabric.Value) *fabric.Value {
 	schema, defs = e.referred(schema, defs)
 	e.parts++

@@ -8,7 +8,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// Pieces implements fabric.Backend with those in the registry.
+// Pieces implements fabric.Backend. It lists the pieces in the registry.
 func (b *Backend) Pieces(ctx context.Context, name string) (pieces []fabric.Piece, err error) {
 	err = b.withSpace(ctx, name, func(s *space) error {
 		c, err := s.loadCatalog(ctx)
@@ -20,7 +20,7 @@ func (b *Backend) Pieces(ctx context.Context, name string) (pieces []fabric.Piec
 	return pieces, err
 }
 
-// Piece implements fabric.Backend. By its ID, any document is one.
+// Piece implements fabric.Backend. When selected by ID, any document counts as a piece.
 func (b *Backend) Piece(ctx context.Context, wanted fabric.PieceKey) (piece fabric.Piece, err error) {
 	err = b.withSpace(ctx, wanted.Space, func(s *space) error {
 		c, err := s.loadCatalog(ctx)

@@ -23,7 +23,8 @@ type attempt struct {
 	// An ID that is reusable may be tried again, unless its outcome was asked for. The lock of all attempts guards both.
 	reusable, asked bool
 
-	// The rest is guarded by the space's turn. Sent is set while the server may have applied the commit of this ticket.
+	// The rest is guarded by the space's lock. Sent is set while the server may
+	// have applied the commit of this ticket.
 	sent, landed bool
 	ticket       memory.Ticket
 	touched      []key
@@ -67,7 +68,7 @@ func (all *attempts) markEvictable(id fabric.OpID) {
 	}
 }
 
-// find bars an ID that it does not know.
+// find blocks later use of an ID that it does not know.
 func (all *attempts) find(id fabric.OpID) *attempt {
 	all.mu.Lock()
 	a, known := all.byID[id]

@@ -33,7 +33,7 @@ func (r *readPass) show(root place) (value, labels *fabric.Value) {
 	return value, object(member("version", memory.Number(1)), member("entries", fabric.NewArray(s.labels...)))
 }
 
-// at returns nil for a value that is absent. Above are the labels of what holds it.
+// at returns nil for a value that is absent. Above are the labels of its containers.
 func (s *cellBuilder) at(slot place, shown fabric.Path, above []*fabric.Value) *fabric.Value {
 	at, way := s.followStructuralLinks(slot)
 	if len(way) > 1 {
@@ -82,7 +82,7 @@ func (s *cellBuilder) enter(target string, again bool) (leave func()) {
 	return func() { s.entered[target], s.repeating = false, outer }
 }
 
-// absolute names the document that a link leaves unsaid, since a cell is made of several.
+// absolute fills in the document that a link omits, since a cell is made of several documents.
 func absolute(in key, link *fabric.Value) *fabric.Value {
 	if layout.LinkBody(link).Get("id") != nil {
 		return link
@@ -90,8 +90,8 @@ func absolute(in key, link *fabric.Value) *fabric.Value {
 	return with(link, fabric.Path{"/", "link@1", "id"}, fabric.NewString(in.ID))
 }
 
-// label gives a value the labels that are stored for it, joined with those of all
-// that holds it. One with no label of its own gets none, and so is fail-closed.
+// label gives a value the labels that are stored for it, joined with those of its
+// containers. A value with no label of its own gets none, and so is fail-closed.
 func (s *cellBuilder) label(way []place, shown fabric.Path, above []*fabric.Value) []*fabric.Value {
 	own := false
 	for _, at := range way {

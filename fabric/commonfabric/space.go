@@ -22,10 +22,10 @@ type space struct {
 	fabric.Space
 	backend *Backend
 	replica *replica
-	// refusal is set for good if the server will not have this identity.
+	// refusal is set permanently if the server rejects this identity.
 	refusal atomic.Pointer[error]
 
-	// lock is held for any use of what follows.
+	// lock guards the fields below.
 	lock    chan struct{}
 	session *memory.Session
 	watched map[key]bool
@@ -58,7 +58,7 @@ func (s *space) withLock(ctx context.Context, work func() error) error {
 	}
 }
 
-// withConnection is inTurn with a connection, and with all that has arrived shown.
+// withConnection is withLock that first connects, and shows all the changes received.
 func (s *space) withConnection(ctx context.Context, work func() error) error {
 	return s.withLock(ctx, func() error {
 		err := s.connect(ctx)
@@ -86,7 +86,7 @@ func errDenied(refusal error) error {
 	return rejected{fmt.Errorf("%w: the server refuses %s", layout.ErrDenied, refusal.Error())}
 }
 
-// rejected promises that nothing was applied, in the words of its cause.
+// rejected is an error that guarantees that nothing was applied. It has its cause's message.
 type rejected struct{ error }
 
 func (r rejected) Unwrap() []error { return []error{r.error, fabric.ErrRejected} }
@@ -107,7 +107,8 @@ func (s *space) connect(ctx context.Context) error {
 		s.dropViews()
 		return *s.refusal.Load()
 	}
-	// Frames may have been lost that the server takes for sent. A new server may even have other numbers.
+	// Frames may have been lost that the server considers delivered. A new server
+	// may even have other sequence numbers.
 	if all := slices.Collect(maps.Keys(s.watched)); err == nil && resumed {
 		err = s.session.Fetch(ctx, all)
 	} else if err == nil {
@@ -125,7 +126,7 @@ func (s *space) connect(ctx context.Context) error {
 	return nil
 }
 
-// disconnect has the next use start from what is certain.
+// disconnect ends the connection, so that the next use starts from a known state.
 func (s *space) disconnect(cause error) {
 	s.session.Disconnect(cause)
 	if len(s.watched) > 0 {
@@ -162,7 +163,7 @@ func (s *space) resetIfOverBudget(ctx context.Context) error {
 	return err
 }
 
-// read runs passes over the documents until one has found all that it looked for.
+// read runs passes over the documents until a pass finds every document that it needs.
 func (s *space) read(ctx context.Context, pass func(*readPass)) (*readPass, error) {
 	for {
 		r := &readPass{replica: s.replica, space: s.DID, watched: s.watched, used: map[key]document{}, edited: map[key]*fabric.Value{}}
@@ -192,7 +193,7 @@ func (s *space) follow(lifetime context.Context) {
 			return
 		}
 		ctx, cancel := context.WithTimeout(lifetime, followTimeout)
-		_ = s.withLock(ctx, func() error { // whoever has the turn shows them too
+		_ = s.withLock(ctx, func() error { // whoever holds the lock shows them too
 			if !s.session.Connected() {
 				return nil
 			}

@@ -22,7 +22,7 @@ func (b *Backend) OpenSpace(ctx context.Context, name string) error {
 	return err
 }
 
-// space keeps one that is refused, so that it is not asked for again.
+// space also caches a refused space, so that the server is not asked again.
 func (b *Backend) space(ctx context.Context, name string) (*space, error) {
 	b.mu.Lock()
 	s, full := b.spaces[name], len(b.spaces) >= maxSpaces
@@ -61,7 +61,8 @@ func (b *Backend) all() []*space {
 	return slices.SortedFunc(maps.Values(b.spaces), func(x, y *space) int { return cmp.Compare(x.Name, y.Name) })
 }
 
-// reportDisconnect breaks the feed, on which the gateway probes, unless a new connection is there already.
+// reportDisconnect marks the feed as broken, which makes the gateway probe,
+// unless there is a new connection already.
 func (b *Backend) reportDisconnect(s *space, cause error) {
 	_ = s.withLock(b.lifetime, func() error {
 		if !s.session.Connected() && s.refusal.Load() == nil {
@@ -79,7 +80,7 @@ func (b *Backend) withSpace(ctx context.Context, name string, work func(*space) 
 	return s.withConnection(ctx, func() error { return work(s) })
 }
 
-// Spaces implements fabric.Backend with those that are connected: a server lists none.
+// Spaces implements fabric.Backend with the connected spaces: a server does not list its spaces.
 func (b *Backend) Spaces(context.Context) (spaces []fabric.Space, _ error) {
 	for _, s := range b.all() {
 		if s.refusal.Load() == nil {

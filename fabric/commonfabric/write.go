@@ -58,7 +58,7 @@ func (w cellWriter) slot(path fabric.Path) place {
 	return at
 }
 
-// depend notes all that a shown value is made of.
+// depend records a read of every stored value behind a shown value.
 func (w cellWriter) depend(slot place, shown *fabric.Value) {
 	var descend func(at place, shown *fabric.Value, noted bool)
 	descend = func(slot place, shown *fabric.Value, noted bool) {

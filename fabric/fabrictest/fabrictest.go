@@ -128,7 +128,8 @@ func (s *suite) refused(want error, c fabric.Commit) {
 	_, err := s.try(s.store, c)
 	s.ErrorIs(err, want)
 	s.True(fabric.NothingApplied(err))
-	// A store that hands out positions before the verdict fills them with hidden changes.
+	// A store that hands out positions before the commit's result is known fills
+	// them with hidden changes.
 	for head := s.head(); before < head; {
 		changes, err := s.store.Changes(s.ctx, before)
 		s.NoError(err)

@@ -79,7 +79,7 @@ func (t tree) read(n fabric.Inode) []byte {
 	return data
 }
 
-// list takes small pages, so that going on is tested too.
+// list takes small pages, so that pagination is tested too.
 func (t tree) list(dir fabric.Ino) (names []string) {
 	for after := uint64(0); ; {
 		var page []fabric.FileEntry

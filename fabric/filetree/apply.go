@@ -134,7 +134,7 @@ func setXattr(n *fabric.Inode, op fabric.SetXattr) error {
 	return nil
 }
 
-// scheduleReap has an orphan collected after a while.
+// scheduleReap schedules an orphan's collection.
 func (t *Tree) scheduleReap(n *fabric.Inode, after time.Duration) {
 	n.KeptUntil = t.now.Add(after)
 	if t.err == nil {

@@ -40,7 +40,7 @@ func (t *Tree) copyExtents(ino fabric.Ino, from, to Records) {
 	}
 }
 
-// release lets go of an extent's chunk, and returns its size.
+// release drops an extent's reference to its chunk, and returns the chunk's size.
 func (t *Tree) release(value []byte) int64 {
 	x := t.decodeExtent(value)
 	if t.err == nil {
@@ -63,7 +63,7 @@ type rewrite struct {
 	stored int64
 }
 
-// draft is a chunk's new bytes. Unless they are its own, they are an edit's.
+// draft is a chunk's new bytes. Unless own is set, they belong to an edit.
 type draft struct {
 	data []byte
 	own  bool
@@ -161,7 +161,7 @@ func (w *rewrite) zero(from, to int64) {
 	}
 }
 
-// store leaves out the zeros at a chunk's end, so one of nothing else is a hole.
+// store leaves out the zeros at a chunk's end, so a chunk of only zeros is a hole.
 func (w *rewrite) store() {
 	var fresh []Chunk
 	for _, index := range slices.Sorted(maps.Keys(w.dirty)) {

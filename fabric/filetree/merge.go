@@ -10,7 +10,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// changedEntries yields the entries that the layer has given another meaning.
+// changedEntries yields the entries that the layer has added, removed or pointed at another file.
 func (t *Tree) changedEntries() func(yield func([]byte, copied) bool) {
 	return func(yield func([]byte, copied) bool) {
 		for r := range t.scan(t.layer, []byte{entryKind}, []byte{entryKind + 1}) {
@@ -155,7 +155,7 @@ func (t *Tree) mergeFile(base *Tree, r revision, theirs *fabric.Inode) {
 	base.save(r.ours)
 }
 
-// ReleaseLayer lets go of the layer's chunks. The store then deletes its records.
+// ReleaseLayer drops the layer's references to chunks. The store then deletes its records.
 func (t *Tree) ReleaseLayer() error {
 	for r := range t.scan(t.layer, []byte{extentKind}, []byte{extentKind + 1}) {
 		t.release(r.Value)

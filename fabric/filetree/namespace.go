@@ -118,7 +118,7 @@ func (t *Tree) link(op fabric.LinkFile) error {
 	return nil
 }
 
-// removable checks that a file can make way for a directory, or for anything else.
+// removable checks that a file can be replaced by a directory, or by a non-directory.
 func (t *Tree) removable(n *fabric.Inode, asDir bool) error {
 	switch {
 	case n.IsDir() && !asDir:

@@ -10,9 +10,9 @@ import (
 )
 
 // A layer copies a file up before it changes it: the inode, the extents, and
-// the entries and directories that lead to it. No chunk is copied. What it has
-// changed thus stays whole and in reach, whatever happens in the base. All else
-// is read from the base as it is now.
+// the entries and directories that lead to it. No chunk is copied. The changed
+// files thus stay complete and reachable, whatever happens in the base. All
+// else is read from the base as it is now.
 
 // copied is a layer's record of an inode or an entry. A nil value is absent, so
 // a nil current is a whiteout.
@@ -72,7 +72,7 @@ func (t *Tree) extentRecords(ino fabric.Ino) Records {
 
 func typeOf(n *fabric.Inode) uint32 { return n.Mode & unix.S_IFMT }
 
-// defaultInode returns what an inode is without a record.
+// defaultInode returns the value of an inode that has no record.
 func defaultInode(ino fabric.Ino) *fabric.Inode {
 	if ino != fabric.RootIno {
 		return nil
@@ -80,7 +80,7 @@ func defaultInode(ino fabric.Ino) *fabric.Inode {
 	return &fabric.Inode{Ino: ino, Mode: unix.S_IFDIR | 0o755, UID: fabric.NoOwner, GID: fabric.NoOwner}
 }
 
-// inode returns nil for a file that is no more.
+// inode returns nil for a deleted file.
 func (t *Tree) inode(ino fabric.Ino) *fabric.Inode {
 	return t.decodeInode(ino, t.get(key(inodeKind, ino)))
 }

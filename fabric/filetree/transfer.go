@@ -41,7 +41,7 @@ func (t *Tree) Export(each func(r Record, chunk []byte) error) error {
 	return t.err
 }
 
-// Exported is what Export has given.
+// Exported is one record from Export.
 type Exported struct {
 	Record
 	Chunk []byte

@@ -44,7 +44,7 @@ type Chunks interface {
 	Read(hash Hash, buffer []byte) ([]byte, error)
 	// Retain counts one more reference to each chunk, and stores those that are new.
 	Retain(chunks []Chunk) error
-	// Release takes one back. A chunk with none may be collected.
+	// Release drops one reference. A chunk with none may be collected.
 	Release(hash Hash) error
 }
 
@@ -55,7 +55,7 @@ type Tree struct {
 
 	now    time.Time
 	change fabric.FileChange
-	// err is the store's first failure. After it, all is absent and nothing is written.
+	// err is the store's first failure. After it, every read finds nothing and nothing is written.
 	err error
 }
 
@@ -66,7 +66,7 @@ func New(base, layer Records, chunks Chunks) *Tree {
 	return &Tree{base: base, layer: layer, chunks: chunks}
 }
 
-// recordError reports whether all is still well.
+// recordError keeps the first error, and reports whether there has been none.
 func (t *Tree) recordError(err error) bool {
 	t.err = cmp.Or(t.err, err)
 	return t.err == nil

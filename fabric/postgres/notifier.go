@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// slowPoll finds the commits of a gateway that died before it could tell of them.
+	// slowPoll finds the commits of a gateway that died before it could send a notification.
 	slowPoll = time.Second
-	// quickPoll stands in for the listener while that is broken.
+	// quickPoll is the polling interval while the listener is broken.
 	quickPoll = 50 * time.Millisecond
 	// listenCheck is how long the listener may be silent before it is tested, or
 	// broken before it is tried again.
@@ -24,11 +24,11 @@ const (
 
 // notifier tells the readers of the feed, on all hosts, of a commit. It notifies
 // afterwards: a transaction with a NOTIFY holds a lock on the whole server
-// through its sync, and so could share that with no other.
+// through its sync, and so could not share that sync with other commits.
 type notifier struct {
 	db         *database
 	due        chan struct{}
-	senderDone chan struct{} // closed when the ringer has ended
+	senderDone chan struct{} // closed when sendLoop has ended
 	stop       chan struct{}
 	broken     atomic.Bool
 	listen     func()
@@ -77,7 +77,7 @@ func (n *notifier) sendLoop() {
 	}
 }
 
-// close lets a command that has made one commit tell of it.
+// close sends any pending notification, so that a command's only commit is announced.
 func (n *notifier) close() {
 	close(n.stop)
 	<-n.senderDone

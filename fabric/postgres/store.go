@@ -99,7 +99,7 @@ func open(ctx context.Context, url string) (*database, error) {
 	return d, nil
 }
 
-// parse keeps pgx's own message, which quotes the URL, from whoever has a password in it.
+// parse hides pgx's own message, which quotes the URL, if the URL has a password.
 func parse(url string) (*pgxpool.Config, error) {
 	cfg, err := pgxpool.ParseConfig(url)
 	if err == nil || location.Redact(url) == url {
@@ -153,7 +153,7 @@ func configure(url string) (*pgxpool.Config, error) {
 // sessionSettings returns the statements for a new connection. A pooler would
 // refuse them as parameters of the connection itself.
 func sessionSettings(given map[string]string) string {
-	// Every statement goes by a key, and must keep doing so when a table that was small has grown.
+	// Every statement uses an index, and must keep doing so when a table that was small has grown.
 	statements := `SET search_path = fabricfs; SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
 		SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') != 'remote_apply'`
 	// These free the locks of a gateway that is cut off: between two statements, or in the middle of one.

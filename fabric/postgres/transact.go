@@ -68,7 +68,7 @@ func statementError(err error) *pgconn.PgError {
 	return nil
 }
 
-// lostPosition reports a commit whose position in the feed was filled for being late.
+// lostPosition reports a commit that was so late that its position in the feed was filled.
 func lostPosition(failure error) bool {
 	r := statementError(failure)
 	return r != nil && r.TableName == "changes" && (r.Code == uniqueViolation || r.Code == notNullViolation)
@@ -138,7 +138,7 @@ func (d *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 			return nil
 		}
 		d.fillPositions(t.positions)
-		// One that is too slow for its place in the feed runs alone: nobody can then pass it.
+		// A commit that was too slow to keep its feed position runs exclusively, so that none can pass it.
 		if alone = alone || lostPosition(t.failure); !d.shouldRetry(ctx, t.failure) || attempt == attempts {
 			return notApplied(err)
 		}
@@ -147,7 +147,7 @@ func (d *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) e
 
 const warned = "fabricfs warning"
 
-// recordWarning is for the one that says that a commit has stopped waiting for its
+// recordWarning detects the warning that a commit has stopped waiting for its
 // standby, after which the server reports success.
 func recordWarning(conn *pgconn.PgConn, notice *pgconn.Notice) {
 	if data := conn.CustomData(); notice.SeverityUnlocalized == "WARNING" && data != nil {

@@ -18,7 +18,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
-// maxQueued bounds the statements that wait for a query to take them along.
+// maxQueued bounds the statements that wait to be sent with the next query.
 const maxQueued = 512
 
 // tx is one transaction. Statements whose results nobody needs are sent with
@@ -28,7 +28,7 @@ type tx struct {
 	ctx    context.Context
 	conn   *pgx.Conn
 	queued pgx.Batch
-	// exclusive has the first lock keep all other writers out.
+	// exclusive makes the first lock keep all other writers out.
 	exclusive, locked bool
 	// positions are those taken from the sequence.
 	positions []fabric.Seq

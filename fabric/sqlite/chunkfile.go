@@ -41,7 +41,7 @@ func newChunkFile(c *conn, database string) (*chunkFile, error) {
 	return f, err
 }
 
-// openDescriptor returns a descriptor of its own, and creates the file if it is due.
+// openDescriptor returns a new descriptor, and creates the file if needed.
 func (f *chunkFile) openDescriptor() (*os.File, error) {
 	file, err := os.OpenFile(f.path, os.O_RDWR, 0)
 	if !errors.Is(err, fs.ErrNotExist) {
@@ -129,8 +129,8 @@ func (f *chunkFile) write(chunks []slotted) error {
 }
 
 // writeDirect writes a run of whole slots past the page cache, where the mount
-// has those bytes already, and returns their number. It leaves any trouble for
-// an ordinary write to meet.
+// has those bytes already, and returns their number. It ignores errors, which
+// the ordinary write that follows reports.
 func (f *chunkFile) writeDirect(chunks []slotted) int {
 	const shortestRun, longestRun, block = 8, 256, 4096
 	var run [][]byte
@@ -169,7 +169,7 @@ func (f *chunkFile) sync() error {
 	return ifFull(errors.Join(err, unix.Fdatasync(int(file.Fd()))))
 }
 
-// punch gives the space of some slots back, where the filesystem can.
+// punch frees the disk space of some slots, where the filesystem can.
 func (f *chunkFile) punch(first, count int64) {
 	if file, err := f.open(); err == nil {
 		_ = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, first*filetree.ChunkSize, count*filetree.ChunkSize)

@@ -13,8 +13,8 @@ import (
 const (
 	// collectBudget bounds a round, which holds up all commits.
 	collectBudget = 256
-	// The pause before a round: when more is due, when some soon may be, and
-	// for what processes that have ended left behind.
+	// The pause before a round: when garbage remains, when some is expected soon,
+	// and otherwise, for the garbage of processes that have exited.
 	busyInterval  = 10 * time.Millisecond
 	shortInterval = 2 * time.Second
 	longInterval  = time.Minute
@@ -120,8 +120,8 @@ func (s *database) recyclable(c sqlstore.Conn) ([]int64, error) {
 	return slots, nil
 }
 
-// recycleSlots takes those that an earlier transaction freed. Had this one
-// freed them, its failure would bring back chunks that are overwritten.
+// recycleSlots reuses only slots that an earlier transaction freed. If this one had
+// freed them, its rollback would restore chunks that have been overwritten.
 func (s *database) recycleSlots(c sqlstore.Conn) error {
 	slots, err := s.recyclable(c)
 	if len(slots) == 0 {

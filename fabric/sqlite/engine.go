@@ -20,7 +20,7 @@ var (
 	_ sqlstore.Conn   = (*tx)(nil)
 )
 
-// Read tries again if it meets a slot that was used anew, as a slow read can.
+// Read tries again if it meets a slot that was reused, as a slow read can.
 func (s *database) Read(ctx context.Context, query func(sqlstore.Conn) error) (err error) {
 	const attempts = 3
 	for range attempts {
@@ -35,7 +35,7 @@ func (s *database) ReadOne(ctx context.Context, query func(sqlstore.Conn) error)
 	return s.Read(ctx, query)
 }
 
-// ReadLong keeps slots from being used anew.
+// ReadLong keeps slots from being reused.
 func (s *database) ReadLong(ctx context.Context, query func(sqlstore.Conn) error) error {
 	var release func() error
 	err := s.write(ctx, func(*writer) (err error) { // so that no round of the collector is under way
@@ -74,7 +74,7 @@ func (s *database) Concurrent() bool { return false }
 
 func (s *database) Realtime() bool { return true }
 
-// Locks on the bytes of the chunk file say what is in use: the first for Hold,
+// Locks on the bytes of the chunk file say what is in use: the first for ReadLong,
 // and the others for the layer with that number. The kernel lifts a lock when its
 // process ends, in whatever way.
 const longReadByte = 0

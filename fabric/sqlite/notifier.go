@@ -9,32 +9,32 @@ import (
 )
 
 const (
-	// notifyInterval is the least time between two rings of one writer.
+	// notifyInterval is the least time between two notifications from one writer.
 	notifyInterval = 20 * time.Millisecond
-	// slowPoll is a safety net. Even a writer that dies rings, as its files close.
+	// slowPoll is a safety net. Even a writer that dies notifies, since its files close.
 	slowPoll = 2 * time.Second
-	// quickPoll stands in for the doorbell where inotify is not to be had.
+	// quickPoll is the polling interval where inotify is unavailable.
 	quickPoll = 40 * time.Millisecond
 )
 
 // notifier tells the readers of the feed, in all processes, of a commit. The
-// writer rings by opening and closing the write-ahead log, which inotify reports.
+// writer notifies by opening and closing the write-ahead log, which inotify reports.
 // Unlike the other files of a database, that one carries no lock that closing a
 // descriptor would drop.
 type notifier struct {
 	log string
 
 	mu      sync.Mutex    // guards the rest
-	changed chan struct{} // closed and replaced by each ring; nil until first use
+	changed chan struct{} // closed and replaced by each notification; nil until first use
 	events  *os.File      // nil without inotify
 	fd      int
-	// due is the ring that is put off until quietUntil.
+	// due is the notification that is delayed until quietUntil.
 	due        *time.Timer
 	quietUntil time.Time
 	done       sync.WaitGroup
 }
 
-// notify spares a busy writer the system calls: its commits share a ring.
+// notify saves a busy writer system calls: its commits share a notification.
 func (n *notifier) notify() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -58,7 +58,7 @@ func (n *notifier) touchLog() {
 	}
 }
 
-// next returns a channel that the next ring closes, and how long to wait for it.
+// next returns a channel that the next notification closes, and how long to wait for it.
 func (n *notifier) next() (<-chan struct{}, time.Duration) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -69,7 +69,7 @@ func (n *notifier) next() (<-chan struct{}, time.Duration) {
 	if n.events == nil {
 		return n.changed, quickPoll
 	}
-	// Asked anew each time, since the log is a new file after all connections closed.
+	// The watch is added each time, since the log is a new file after all connections closed.
 	if _, err := unix.InotifyAddWatch(n.fd, n.log, unix.IN_CLOSE_WRITE); err != nil {
 		return n.changed, quickPoll
 	}

@@ -15,7 +15,8 @@ import (
 const (
 	// maxGroup bounds how many jobs share a transaction.
 	maxGroup = 64
-	// compactEvery is the weight of commits between two compactions, and keepChanges what the feed is cut to.
+	// compactEvery is the weight of commits between two compactions, and
+	// keepChanges the number of changes that a compaction keeps.
 	compactEvery = 4 << 20
 	keepChanges  = 8192
 )
@@ -53,9 +54,10 @@ func (s *database) write(ctx context.Context, apply func(*writer) error) error {
 type writer struct {
 	store *database
 	conn  *conn // nil after a failure, until the next transaction
-	// loggedWeight weighs what the current transaction has logged.
+	// loggedWeight is the weight of the changes that the current transaction has logged.
 	loggedWeight int
-	// newest is the position of its last change. Notifies is set if it rings without one.
+	// newest is the position of its last change. Notifies is set if readers are to
+	// be notified without a change.
 	newest   fabric.Seq
 	notifies bool
 }
@@ -149,7 +151,7 @@ func (w *writer) transact(group []*job) {
 	w.compactIfDue()
 }
 
-// applyEach keeps a job's refusal to that job. It returns only the errors of
+// applyEach confines a job's refusal to that job. It returns only the errors of
 // SQLite itself, which may have ended the transaction.
 func (w *writer) applyEach(group []*job) error {
 	for _, j := range group {

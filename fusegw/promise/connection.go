@@ -15,7 +15,7 @@ import (
 
 const helloTimeout = 5 * time.Second
 
-// connection is one of a provider's connections. Ending its life closes it.
+// connection is one of a provider's connections. Cancelling its lifetime closes it.
 type connection struct {
 	conn     net.Conn
 	reader   *bufio.Reader
@@ -68,7 +68,7 @@ func (c *connection) send(frame promisewire.Frame) {
 	}
 }
 
-// readLoop passes on the frames that are not for a call or a fetch, until the link ends.
+// readLoop passes on the frames that are not for a call or a fetch, until the connection ends.
 func (c *connection) readLoop(other func(promisewire.Frame)) {
 	defer c.end()
 	for {
@@ -96,7 +96,7 @@ func (c *connection) dispatch(frame promisewire.Frame) bool {
 	return false
 }
 
-// call returns nil if the link or the context ends first.
+// call returns nil if the connection or the context ends first.
 func (c *connection) call(ctx context.Context, id uint64, frames []promisewire.Frame) *promisewire.Result {
 	if ctx.Err() != nil {
 		return nil

@@ -121,7 +121,7 @@ func (j *job) copyDir(ctx context.Context, it *item, into folder, name string) (
 		}
 		fd, err = open()
 	} else if err == nil && j.OnConflict == Overwrite && into.path != "." {
-		// It may be read-only, or what a killed run has left. If it is another user's, it stays as it is.
+		// It may be read-only, or left by a killed run. If it is another user's, it stays as it is.
 		if unix.Fchmod(fd, uint32(it.Mode().Perm())|0o700) == nil {
 			j.created = append(j.created, createdName{filepath.Join(into.path, name), it, true}) // no file is being copied now
 		}

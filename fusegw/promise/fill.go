@@ -5,7 +5,7 @@ import (
 	"os"
 )
 
-// A file is read in steps, several at once, since each is a trip to the provider.
+// A file is read in steps, several at once, since each is a round trip to the provider.
 const (
 	copyStep   = 128 << 10
 	stepsAhead = 8

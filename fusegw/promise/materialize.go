@@ -183,7 +183,8 @@ func target(dst string, top *item) (string, error) {
 	return dst, err
 }
 
-// findConflict fails early, before a byte is fetched. What appears later is dealt with when it is met.
+// findConflict fails early, before a byte is fetched. A conflict that appears
+// later is handled during the copy.
 func (j *job) findConflict(it *item, dst string) error {
 	switch info, err := os.Lstat(dst); {
 	case errors.Is(err, fs.ErrNotExist):

@@ -34,7 +34,7 @@ type Provider struct {
 
 	mu   sync.Mutex // guards the rest
 	conn *connection
-	// reconnected is closed when link is replaced.
+	// reconnected is closed when conn is replaced.
 	reconnected chan struct{}
 	trees       map[uint64]*Promise
 }
@@ -162,11 +162,11 @@ func (p *Provider) drop(tree uint64, cause error) {
 	}
 }
 
-// call sends frames, on each new connection again, until the verdict with this ID comes.
+// call sends frames, on each new connection again, until the result with this ID arrives.
 func (p *Provider) call(ctx context.Context, id uint64, frames ...promisewire.Frame) (promise uint64, err error) {
 	for again := false; ; again = true {
 		p.mu.Lock()
-		c, relinked := p.conn, p.reconnected
+		c, reconnected := p.conn, p.reconnected
 		p.mu.Unlock()
 		if v := c.call(ctx, id, frames); v != nil {
 			// A process that takes a mount over listens a moment before it is ready.
@@ -176,7 +176,7 @@ func (p *Provider) call(ctx context.Context, id uint64, frames ...promisewire.Fr
 			continue
 		}
 		select {
-		case <-relinked:
+		case <-reconnected:
 		case <-p.lifetime.Done():
 			return 0, context.Cause(p.lifetime)
 		case <-ctx.Done():
@@ -214,7 +214,7 @@ func (p *Provider) Commit(ctx context.Context, tree Tree) (_ *Promise, err error
 		return nil, ctx.Err()
 	}
 
-	// A read may come before the verdict does.
+	// A read may come before the result does.
 	id, promise := p.lastID.Add(1), &Promise{provider: p, source: tree.Source}
 	promise.lifetime, promise.end = context.WithCancelCause(p.lifetime)
 	p.mu.Lock()

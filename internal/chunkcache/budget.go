@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// reserveSpace takes room from the budget before a write, so that the disk never holds
-// more. It evicts for that, or waits for other writes if only they are left.
+// reserveSpace takes space from the budget before a write, so that the cache never exceeds
+// it. It evicts chunks, or waits for other writes if there are none to evict.
 func (c *Cache) reserveSpace(bytes int64) (claimed *int64) {
 	var evicted []Key
 	c.mu.Lock()
@@ -28,7 +28,7 @@ func (c *Cache) reserveSpace(bytes int64) (claimed *int64) {
 	return &bytes
 }
 
-// releaseSpace gives a claim back, once, and lists the chunk if there is one.
+// releaseSpace returns reserved space, once, and indexes the chunk if there is one.
 func (c *Cache) releaseSpace(claimed *int64, ch *chunk) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

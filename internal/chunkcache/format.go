@@ -47,7 +47,7 @@ func lengthOf(size int64) (length int, ok bool) {
 // footprint is what a chunk takes of the budget: its file in whole blocks.
 func footprint(length int) int64 { return int64(blocks(fileSize(length))) * blockSize }
 
-// sums returns those of data, which starts at block first.
+// sums returns the checksums of data, which starts at block first.
 func sums(name string, first int, data []byte) []byte {
 	table := crc32.MakeTable(crc32.Castagnoli)
 	seed := crc32.Checksum([]byte(name), table)

@@ -68,7 +68,7 @@ type initOut struct {
 	_                                  [7]uint32
 }
 
-// Session is what INIT settled. A process that takes the device over needs it.
+// Session holds the parameters that INIT negotiated. A process that takes the device over needs it.
 type Session struct {
 	// Minor is the protocol spoken; KernelMinor, the newest that the kernel has.
 	Minor, KernelMinor uint32
@@ -99,7 +99,7 @@ func handshake(fd int, opts Options) (Session, error) {
 	out := initOut{
 		Major: 7, Minor: session.Minor, MaxReadahead: in.MaxReadahead,
 		// Without atomic truncate, the kernel would empty a value before its open.
-		// Kill-priv spares a question about capabilities before every write.
+		// Kill-priv saves a request for capabilities before every write.
 		Flags: in.Flags & (initAsyncRead | initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2 |
 			initPosixLocks | initFlockLocks | initMaxPages | initExtended),
 		Flags2: in.Flags2 & init2DirectMmap, MaxPages: maxPages,

@@ -92,7 +92,7 @@ func mountDirectly(dir string, opts Options) (*os.File, error) {
 const ErrBusy = unix.EBUSY
 
 // Unmount takes the mount off dir. If lazy, it does so even while the mount is
-// in use, and the users keep it until they let go.
+// in use, and the users keep it until they close their files.
 func Unmount(dir string, lazy bool) error {
 	flags := unix.UMOUNT_NOFOLLOW
 	if lazy {

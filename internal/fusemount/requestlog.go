@@ -45,7 +45,7 @@ func (d *Device) TakeOver(section *ledger.Section) (*RequestLog, error) {
 		}
 		return nil, nil //nolint:nilnil // a nil RequestLog is valid
 	}
-	// The kernel refuses an answer to what is answered, or not yet read.
+	// The kernel refuses an answer to a request that is answered already, or not yet read.
 	fail := func(unique uint64) { _ = d.sendHeader(unique, -int32(unix.EIO)) }
 	table := ledger.OpenTable[*openRequest](section)
 	for _, request := range table.Load() {

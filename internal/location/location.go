@@ -37,7 +37,7 @@ func Resolve(location string) (string, error) {
 	return fusemount.Resolve(location)
 }
 
-// meantAsURL keeps a slip from making a private store, with a password in its name.
+// meantAsURL keeps a mistyped URL from creating a private store, with a password in its name.
 func meantAsURL(location string) bool {
 	first, _, found := strings.Cut(strings.ToLower(location), ":")
 	keyword, _, _ := strings.Cut(location, "=")

@@ -13,7 +13,7 @@ func IsPostgres(location string) bool {
 }
 
 // mapParameters replaces each KEY=VALUE of a URL's query, or drops it for the
-// empty string. A URL with several hosts is none to package url.
+// empty string. A URL with several hosts cannot be parsed by package url.
 func mapParameters(location string, change func(key, value string) string) string {
 	base, query, _ := strings.Cut(location, "?")
 	var parameters []string

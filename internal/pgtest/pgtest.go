@@ -27,7 +27,7 @@ const timeout = time.Minute
 // ErrNotInstalled reports a machine without the server's programs.
 var ErrNotInstalled = errors.New("the PostgreSQL server is not installed (package postgresql)")
 
-// Programs returns the directory of initdb and its kin.
+// Programs returns the directory of initdb and the other server programs.
 func Programs() (string, error) {
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb")
 	if path, err := exec.LookPath("initdb"); err == nil {
@@ -104,7 +104,7 @@ func New() (*Server, error) {
 	return s.create("initdb", "--auth=trust", "--no-locale", "--encoding=UTF8", "--wal-segsize=4")
 }
 
-// Standby starts a copy of the server, which that waits for in every commit from then on.
+// Standby starts a synchronous standby: from then on, every commit on the server waits for it.
 func (s *Server) Standby() (*Server, error) {
 	standby, err := newServer()
 	if err != nil {
@@ -174,7 +174,8 @@ func (s *Server) await(statement string) (err error) {
 	return err
 }
 
-// Crash ends the server without a checkpoint or a word to its clients, so that it has to recover.
+// Crash ends the server without a checkpoint or a message to its clients, so
+// that it has to recover.
 func (s *Server) Crash() {
 	if s.process != nil {
 		_ = s.process.Process.Signal(syscall.SIGQUIT) // it may have ended

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Lease is what a run keeps on the host while it lasts: a folder for its state
+// Lease holds a run's resources on the host: a folder for its state
 // and, where the mount point is missing and can be made, that directory. It holds
 // a shared lock on each, so they are free to go once nobody has one.
 type Lease struct {
@@ -63,7 +63,7 @@ func makeTemporary(dir string) error {
 	return os.Chmod(dir, temporary)
 }
 
-// claim makes the directory again if it is cleared away before the lock is had.
+// claim makes the directory again if it is removed before the lock is acquired.
 func (l *Lease) claim(dir string, create func() error) error {
 	for {
 		if err := create(); err != nil {

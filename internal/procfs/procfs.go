@@ -1,4 +1,4 @@
-// Package procfs answers what FUSE does not say about the thread behind a
+// Package procfs looks up facts that FUSE does not give about the thread behind a
 // request: which process it is in, and what its system call is for. A thread in
 // a PID namespace that this process cannot see has the ID zero, and is unknown.
 package procfs
@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// cacheTTL is short beside the time that the kernel takes to use an ID again.
+	// cacheTTL is much shorter than the time that the kernel takes to reuse an ID.
 	cacheTTL     = 5 * time.Second
 	maxAncestors = 64
 )

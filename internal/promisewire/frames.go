@@ -88,7 +88,7 @@ type (
 	Destroyed struct{ Tree uint64 }
 )
 
-// Refusal is a reason why a gateway says no.
+// Refusal is a reason why a gateway rejects a request.
 type Refusal string
 
 func (r Refusal) Error() string { return string(r) }
@@ -103,7 +103,7 @@ const (
 	ErrUnknown  Refusal = "there is no such promise"
 )
 
-// blanks returns a frame of each kind, at the place that is its number.
+// blanks returns a frame of each kind, indexed by its number.
 func blanks() []Frame {
 	return []Frame{&Hello{}, &Result{}, &Welcome{}, &Declare{}, &Commit{}, &Data{}, &Destroy{}, &Keep{}, &Fetch{}, &Cancel{}, &Destroyed{}}
 }

@@ -12,14 +12,14 @@ import (
 
 // Tree is a committed tree, as flat bytes that need no parsing: records of one
 // size, breadth first with each directory's in the order of their names, and then
-// the names. A node is known by its place, and the root's is zero.
+// the names. A node is identified by its index, and the root's is zero.
 type Tree []byte
 
 const recordSize = 48
 
 // Node is one of a tree's files.
 type Node struct {
-	// Parent, and the Children from First on, are places in the tree.
+	// Parent, and the Children from First on, are indices in the tree.
 	Parent, First, Children uint32
 	Mode                    uint32
 	Size                    int64
@@ -75,7 +75,7 @@ func (t Tree) Len() uint32 { return t.field(0, 5) / recordSize }
 
 func (t Tree) name(at uint32) []byte { return t[t.field(at, 5):][:t.field(at, 6)] }
 
-// Node returns the node at a place.
+// Node returns the node at an index.
 func (t Tree) Node(at uint32) Node {
 	wide := t[int(at)*recordSize+32:]
 	return Node{
@@ -95,7 +95,7 @@ func (t Tree) Child(dir uint32, name string) (at uint32, found bool) {
 	return first + uint32(i), i < children && string(t.name(first+uint32(i))) == name
 }
 
-// Find returns the place of a path.
+// Find returns the index of a path.
 func (t Tree) Find(path string) (at uint32, found bool) {
 	for name := range strings.SplitSeq(path, "/") {
 		if at, found = t.Child(at, name); !found {

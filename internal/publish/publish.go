@@ -4,7 +4,7 @@
 // A writer reserves the name, writes and syncs a temporary file beside it,
 // checks that the reservation still holds, links the file, and marks it published.
 // Reservations order the writers of one process. Between processes the link
-// decides, and a lock on the temporary file shows that its writer lives.
+// decides, and a lock on the temporary file shows that its writer is running.
 package publish
 
 import (
@@ -57,7 +57,7 @@ type File struct {
 	Name string
 	// Write fills the temporary file, which has mode 0600.
 	Write func(*os.File) error
-	// OnExisting validates what has the name already. Nil refuses it.
+	// OnExisting decides what to do with a file that has the name already. Nil means Refuse.
 	OnExisting func() Action
 	// OtherName, if set, gives the n-th name to try after a refusal.
 	OtherName func(n int) string
@@ -127,7 +127,7 @@ func (d *Dir) Publish(ctx context.Context, f File) (Outcome, error) {
 	}
 	d.setStage(r, Linked)
 
-	// A reservation that lapsed after its check leaves an orphan, unless Reap has removed that.
+	// A reservation that expired after its check leaves an orphan, unless Reap has removed that.
 	if !d.holds(r) && (!d.exists(outcome.Name) || f.onExisting() != Adopt) {
 		return Outcome{}, d.failed("publish", f.Name, ErrSuperseded)
 	}

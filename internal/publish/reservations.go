@@ -74,7 +74,7 @@ func (d *Dir) release(r *reservation) {
 	}
 }
 
-// Reap ends the reservations that have lapsed by now. One that had not linked its
+// Reap ends the reservations that have expired by now. One that had not linked its
 // file is dropped. The file of one that had is adopted if valid, and removed if not.
 func (d *Dir) Reap(now time.Time) {
 	var orphans []*reservation

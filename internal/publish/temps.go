@@ -39,17 +39,17 @@ func (d *Dir) createTemp() (tempFile, error) {
 		if err != nil {
 			return tempFile{}, err
 		}
-		// Where there are no locks, a sweep gets none either, and leaves the file.
+		// Where there are no locks, RemoveStaleTemps gets none either, and leaves the file.
 		taken := errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK)
 		if !taken && d.exists(name) {
 			return tempFile{file, name}, nil
 		}
-		_ = file.Close() // a sweep came between the creation and the lock
+		_ = file.Close() // RemoveStaleTemps ran between the creation and the lock
 	}
 }
 
 func (d *Dir) removeTemp(temp tempFile) {
-	_ = unix.Unlinkat(d.fd(), temp.name, 0) // it was renamed, or is left for a sweep
+	_ = unix.Unlinkat(d.fd(), temp.name, 0) // it was renamed, or is left for RemoveStaleTemps
 	_ = temp.Close()
 }
 
@@ -75,7 +75,8 @@ func (d *Dir) RemoveStaleTemps() (others []string, err error) {
 	return others, err
 }
 
-// SweepBeside is Sweep for the directory that WriteFile uses for path. It does what it can.
+// SweepBeside is RemoveStaleTemps for the directory that WriteFile uses for
+// path. It ignores errors.
 func SweepBeside(path string) {
 	if dir, err := os.Open(filepath.Dir(path)); err == nil {
 		_, _ = In(dir).RemoveStaleTemps()

@@ -1,4 +1,4 @@
-// Package testenv lets a test ask for what the machine may lack.
+// Package testenv lets a test declare prerequisites that the machine may lack.
 package testenv
 
 import (
@@ -10,7 +10,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 )
 
-// Strict reports whether a lack is a failure.
+// Strict reports whether a missing prerequisite fails the test.
 func Strict() bool { return os.Getenv("FABRICFS_TEST_STRICT") != "" }
 
 // Lacks skips the test, or fails it if Strict.

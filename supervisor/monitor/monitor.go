@@ -1,14 +1,14 @@
-// Package monitor ties a private mount's life to a workload's, and to that of
-// the process that the user started.
+// Package monitor ends a private mount when its workload ends, or the process
+// that the user started does.
 //
-//	monitor: on the host; beats, and passes signals on
-//	  └─ keeper: in a mount namespace of its own; supervises the mount
+//	monitor: on the host; sends heartbeats, and forwards signals
+//	  └─ runner: in a mount namespace of its own; supervises the mount
 //	       ├─ serving process
 //	       └─ workload
 //
-// The monitor, the keeper and the workload share a process group, so the terminal
+// The monitor, the runner and the workload share a process group, so the terminal
 // and a shell's job control treat them as one program. The monitor writes to a
-// pipe: a zero for a beat, or the number of a signal.
+// pipe: a zero for a heartbeat, or the number of a signal.
 package monitor
 
 import (
@@ -24,7 +24,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/privatens"
 )
 
-// maxMissedBeats is how many beats are due in the time after which a keeper gives up.
+// maxMissedBeats is how many heartbeats are due within the runner's timeout.
 const maxMissedBeats = 30
 
 // catchSignals leaves alone those that this process was told to ignore, as the workload then will.
@@ -38,7 +38,7 @@ func catchSignals() <-chan os.Signal {
 	return caught
 }
 
-// ReraiseInterrupt ends this process by SIGINT if the workload has ended so at a terminal.
+// ReraiseInterrupt ends this process by SIGINT if SIGINT ended the workload at a terminal.
 // Only that stops a shell's loop.
 func ReraiseInterrupt(status int) {
 	if group, _ := unix.IoctlGetInt(unix.Stderr, unix.TIOCGPGRP); status == signalled+int(unix.SIGINT) && group == unix.Getpgrp() {
@@ -48,8 +48,8 @@ func ReraiseInterrupt(status int) {
 	}
 }
 
-// Run starts a keeper, and returns its exit status. Command is given the number
-// of the descriptor that the keeper must pass to Join, along with patience.
+// Run starts a runner, and returns its exit status. Command is given the number
+// of the descriptor that the runner must pass to Join, along with timeout.
 func Run(command func(link int) []string, timeout time.Duration) (status int, err error) {
 	signals := catchSignals()
 	theirs, ours, err := os.Pipe()
@@ -71,11 +71,11 @@ func Run(command func(link int) []string, timeout time.Duration) (status int, er
 	ended := make(chan error, 1)
 	go func() { ended <- runner.Wait() }()
 	for beats := time.Tick(timeout / maxMissedBeats); ; {
-		var b syscall.Signal
+		var toSend syscall.Signal
 		select {
 		case <-beats:
 		case s := <-signals:
-			b, _ = s.(syscall.Signal)
+			toSend, _ = s.(syscall.Signal)
 		case err := <-ended:
 			if state := runner.ProcessState; state != nil && state.Exited() {
 				return state.ExitCode(), nil
@@ -83,6 +83,6 @@ func Run(command func(link int) []string, timeout time.Duration) (status int, er
 			return 0, errors.Join(errors.New("the mount's supervisor died, and the command with it"), err)
 		}
 		_ = ours.SetWriteDeadline(time.Now().Add(time.Second))
-		_, _ = ours.Write([]byte{byte(b)}) // the keeper's end shows in its exit
+		_, _ = ours.Write([]byte{byte(toSend)}) // a dead runner is noticed by Wait
 	}
 }

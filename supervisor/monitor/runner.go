@@ -17,7 +17,7 @@ import (
 const (
 	// termGrace is how long a workload has between SIGTERM and SIGKILL.
 	termGrace = 5 * time.Second
-	// duplicateWindow is how far apart the monitor and the keeper may see one signal.
+	// duplicateWindow is how far apart the monitor and the runner may see one signal.
 	duplicateWindow = 100 * time.Millisecond
 )
 
@@ -28,15 +28,15 @@ const (
 	signalled = 128
 )
 
-// Runner is the keeper's end of the link to its monitor.
+// Runner is the runner's end of the link to its monitor.
 type Runner struct {
-	// direct has the signals sent to this process, and passed those from the monitor.
+	// direct has the signals sent to this process, and forwarded those from the monitor.
 	direct    <-chan os.Signal
 	forwarded chan syscall.Signal
 	gone      chan struct{}
 }
 
-// Join takes up the link.
+// Join connects to the monitor over the inherited descriptor.
 func Join(link int, timeout time.Duration) *Runner {
 	unix.CloseOnExec(link)
 	r := &Runner{direct: catchSignals(), forwarded: make(chan syscall.Signal, 16), gone: make(chan struct{})}
@@ -54,7 +54,7 @@ func Join(link int, timeout time.Duration) *Runner {
 	return r
 }
 
-// listen counts missed beats, not time, so a job that is stopped and resumed goes on.
+// listen counts missed heartbeats, not time, so a job that is stopped and resumed goes on.
 func (r *Runner) listen(received <-chan byte, timeout time.Duration) {
 	defer close(r.gone)
 	for missed, due := 0, time.Tick(timeout/maxMissedBeats); missed <= maxMissedBeats; {
@@ -111,8 +111,9 @@ func (r *Runner) Run(line, env []string, stop <-chan struct{}) (status int, err 
 	return cannotRun, fmt.Errorf("%s cannot be run: %w", line[0], err)
 }
 
-// forwardSignals passes signals on. An interrupt that this process has had too went to the
-// whole group, as the terminal's do, and the workload must not get it twice.
+// forwardSignals forwards signals to the workload. An interrupt that this
+// process also received went to the whole group, as the terminal's do, and the
+// workload must not get it twice.
 func (r *Runner) forwardSignals(workload *os.Process, stop, ended <-chan struct{}) {
 	seen, delayed := map[os.Signal]time.Time{}, make(chan syscall.Signal, cap(r.forwarded))
 	for gone := r.gone; ; {
@@ -144,7 +145,7 @@ func (r *Runner) forwardSignals(workload *os.Process, stop, ended <-chan struct{
 	}
 }
 
-// terminate arranges for the kill that follows the signal that it returns.
+// terminate schedules a SIGKILL, and returns the signal to send first.
 func terminate(workload *os.Process) os.Signal {
 	time.AfterFunc(termGrace, func() { _ = workload.Kill() })
 	return unix.SIGTERM

@@ -17,10 +17,10 @@ import (
 	"github.com/fabricfs/fabricfs/internal/ledger"
 )
 
-// StopMode is what the supervisor wants of a serving child.
+// StopMode says how the supervisor wants a serving child to exit.
 type StopMode int
 
-// The orders. A supervisor that has died counts as having said Stop.
+// The modes. The supervisor's death counts as Stop.
 const (
 	// Stop is to drain and unmount.
 	Stop StopMode = iota
@@ -40,11 +40,11 @@ type Child struct {
 
 	decoder     *json.Decoder
 	isolated    chan func()
-	mu          sync.Mutex // orders the lines sent
+	mu          sync.Mutex // orders the messages sent
 	controlConn *os.File
 }
 
-// Join takes up what the supervisor passed to this process.
+// Join adopts the descriptors and the assignment that the supervisor passed to this process.
 func Join() (*Child, error) {
 	if kind, err := unix.GetsockoptInt(controlFD, unix.SOL_SOCKET, unix.SO_DOMAIN); err != nil || kind != unix.AF_UNIX {
 		return nil, errors.New("this process was not started by a fabricfs supervisor")
@@ -131,7 +131,7 @@ func (c *Child) isolatedLoop(isolated chan<- struct{}) {
 func (c *Child) send(msg controlMessage) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	_ = json.NewEncoder(c.controlConn).Encode(msg) // the supervisor's death shows in reading
+	_ = json.NewEncoder(c.controlConn).Encode(msg) // the supervisor's death shows as a read error
 }
 
 // Fail tells the supervisor why this process cannot serve.
@@ -149,8 +149,8 @@ func (c *Child) StandBy() (err error) {
 	return err
 }
 
-// Serving starts to beat, for as long as the process lives. Pulse must take no
-// lock. The channel delivers the supervisor's order.
+// Serving starts sending heartbeats, for as long as the process runs. The
+// heartbeat function must take no lock. The channel says when and how to stop.
 func (c *Child) Serving(heartbeat func() Beat) <-chan StopMode {
 	c.send(controlMessage{Verb: verbServing})
 	go func() {
@@ -175,14 +175,14 @@ func (c *Child) Serving(heartbeat func() Beat) <-chan StopMode {
 func (c *Child) beat(heartbeat func() Beat) {
 	var b Beat
 	defer func() {
-		_ = recover() // an empty beat still says that the process runs
+		_ = recover() // an empty heartbeat still says that the process runs
 		c.send(controlMessage{Verb: verbBeat, Beat: &b})
 	}()
 	b = heartbeat()
 	b.Waiting = c.Mount.Waiting()
 }
 
-// Done tells the supervisor how an order was carried out. The process must exit.
+// Done tells the supervisor the result of stopping or handing over. The process must exit.
 func (c *Child) Done(mode StopMode, err error) {
 	msg := controlMessage{Verb: verbFinished}
 	if mode == HandOver {

@@ -3,26 +3,26 @@ package watchdog
 import "time"
 
 const (
-	// The watchdog period is this many looks at the child.
+	// The watchdog period spans this many health checks of the child.
 	checksPerPeriod = 10
-	// maxFailedChecks is how many bad looks in a row condemn it. The rest of the period
-	// is for the dump and the replacement. Counting looks, not time, spares a
+	// maxFailedChecks is how many failed checks in a row get the child killed. The rest of the period
+	// is for the dump and the replacement. Counting checks, not time, spares a
 	// child when the whole machine was paused.
 	maxFailedChecks = 6
 )
 
-// health judges a child by its beats.
+// health tracks a child's heartbeats.
 type health struct {
 	latest, lastChecked Beat
 	heard               bool
-	// The bad looks in a row, by symptom.
+	// The failed checks in a row, by symptom.
 	silent, notReading, unresponsive int
 }
 
 func (h *health) beat(b Beat) { h.latest, h.heard = b, true }
 
 // check is told whether the kernel holds requests that nobody has read, and
-// returns what is wrong with the child, if anything.
+// returns the child's symptom, or "" if it is healthy.
 func (h *health) check(unread bool) string {
 	count := func(bad bool, checks *int) bool {
 		*checks++
@@ -60,7 +60,7 @@ const (
 
 type crashLoop struct{ strikes int }
 
-// recordExit notes the end of a child, which never served if since is zero. It
+// recordExit records the exit of a child, which never served if since is zero. It
 // returns how long to wait before the next, and false if it is time to give up.
 func (c *crashLoop) recordExit(since time.Time) (time.Duration, bool) {
 	switch {

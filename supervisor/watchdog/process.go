@@ -43,7 +43,7 @@ type process struct {
 	binary      *binary
 	controlConn *os.File
 	// inbox is closed when the child can do nothing any more. That may be long
-	// before it can be reaped: see Child.Aside.
+	// before it can be reaped: see Child.RunIsolated.
 	inbox  chan controlMessage
 	reaped chan struct{}
 
@@ -75,7 +75,7 @@ func (s *supervisor) spawn(b *binary, a Assignment) (*process, error) {
 	go p.listen()
 	go func() {
 		defer close(p.reaped)
-		_ = cmd.Wait() // ending reads the outcome from ProcessState
+		_ = cmd.Wait() // describeExit reads the outcome from ProcessState
 	}()
 	p.send(controlMessage{Verb: verbAssign, Assignment: &a})
 	return p, nil
@@ -93,7 +93,7 @@ func (p *process) listen() {
 	}
 }
 
-// send ignores errors: the child's death shows in lines.
+// send ignores errors: the child's death closes inbox.
 func (p *process) send(msg controlMessage) { _ = json.NewEncoder(p.controlConn).Encode(msg) }
 
 func (p *process) signal(signals ...os.Signal) {
@@ -102,7 +102,7 @@ func (p *process) signal(signals ...os.Signal) {
 	}
 }
 
-// await reads lines until one that is not a beat, which must be wanted.
+// await skips heartbeats, and fails unless the next message has the wanted verb.
 func (p *process) await(wanted verb, limit time.Duration, abandon <-chan struct{}) error {
 	for timeout := time.After(limit); ; {
 		select {
@@ -145,7 +145,7 @@ func (p *process) kill(limit time.Duration) bool {
 	return p.awaitDisconnect(limit)
 }
 
-// describeExit describes the end of a child that has gone silent.
+// describeExit describes the exit of a child that has disconnected.
 func (p *process) describeExit() string {
 	const reapTimeout = 10 * time.Millisecond
 	select {

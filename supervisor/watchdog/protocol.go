@@ -1,6 +1,6 @@
 // Package watchdog keeps a mount alive across the death of the process that
 // serves it. The supervisor mounts, holds the device and the ledger, and runs a
-// child to serve them; the child joins it and beats. The package imports no
+// child to serve them; the child connects to it and sends heartbeats. The package imports no
 // FUSE library and never touches the mount, so no fault of the mount can hang it.
 package watchdog
 
@@ -62,13 +62,13 @@ type Assignment struct {
 	HasListener bool          `json:"hasListener"`
 }
 
-// Beat is a child's sign of life.
+// Beat is a child's heartbeat.
 type Beat struct {
 	// LastRequest is the kernel's ID of the request answered last.
 	LastRequest uint64 `json:"lastRequest"`
 	Pending     uint64 `json:"pending"`
 	// Read rises whenever a request is taken from the kernel, and Checks
-	// whenever the child finds its own state within reach.
+	// whenever the child has been able to lock and read its own state.
 	Read   uint64 `json:"read"`
 	Checks uint64 `json:"checks"`
 	// Backend is the state of the connection to the store.

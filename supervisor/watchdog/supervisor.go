@@ -269,7 +269,7 @@ func (s *supervisor) stop() error {
 				s.child.health.beat(*msg.Beat)
 			}
 		case <-checks.C:
-			// It no longer reads requests, so only silence counts.
+			// It no longer reads requests, so only missing heartbeats count.
 			s.child.health.notReading, s.child.health.unresponsive = 0, 0
 			diagnosis = s.child.health.check(false)
 		case <-limit:

@@ -119,7 +119,7 @@ func (c *conn) readLoop(onSync func(*Sync)) error {
 	}
 }
 
-// pingLoop finds a connection that has died without a word.
+// pingLoop detects a connection that has died silently.
 func (c *conn) pingLoop() {
 	defer func() { _ = c.socket.CloseNow() }()
 	for {

@@ -188,7 +188,7 @@ func (s Snapshot) Value() (*fabric.Value, error) {
 	return Decode(v), nil
 }
 
-// Refusal is a server's no. A commit that gets one was not applied.
+// Refusal is a server's rejection of a request. A commit that gets one was not applied.
 type Refusal struct {
 	Name      string `json:"name"`
 	Message   string `json:"message"`

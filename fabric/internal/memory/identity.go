@@ -23,7 +23,7 @@ func ParseIdentity(file []byte) (Identity, error) {
 	body, _, _ = strings.Cut(body, "-----END PRIVATE KEY-----")
 	body = strings.TrimRight(strings.Join(strings.Fields(body), ""), "=")
 	for _, encoded := range [...]string{body, strings.TrimPrefix(body, "M")} {
-		der, _ := base64.RawStdEncoding.DecodeString(encoded) // what is cut short does not parse
+		der, _ := base64.RawStdEncoding.DecodeString(encoded) // a truncated key does not parse
 		parsed, _ := x509.ParsePKCS8PrivateKey(der)
 		if key, ok := parsed.(ed25519.PrivateKey); ok {
 			return Identity{key}, nil

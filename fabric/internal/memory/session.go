@@ -24,7 +24,8 @@ const (
 	attempts = 5
 )
 
-// ErrNoReceipt says that the session of a commit cannot be had again, and so neither can its outcome.
+// ErrNoReceipt says that the session of a commit cannot be resumed, so the
+// commit's outcome cannot be looked up.
 const ErrNoReceipt Error = "the session of the commit is gone"
 
 // Session is a logical session in one space, which outlasts its connections. It
@@ -189,7 +190,7 @@ func (s *Session) Watch(ctx context.Context, keys []Key) error {
 		if err != nil {
 			return err
 		}
-		// The server leaves out what it has sent before, though that may never have arrived.
+		// The server omits the snapshots that it has sent before, even if they never arrived.
 		sent := map[Key]bool{}
 		for i := 0; result.Sync != nil && i < len(result.Sync.Upserts); i++ {
 			sent[result.Sync.Upserts[i].Normal()] = true
@@ -222,7 +223,7 @@ func (s *Session) NewTicket() Ticket {
 	return Ticket{s.resume.SessionID, s.lastCommit}
 }
 
-// Transact returns the server's verdict, or an error that leaves it unknown.
+// Transact returns the server's result, or an error that leaves it unknown.
 func (s *Session) Transact(ctx context.Context, t Ticket, c Commit) error {
 	c.LocalSeq = t.number
 	c.Reads.Confirmed, c.Reads.Pending = append([]Read{}, c.Reads.Confirmed...), append([]Read{}, c.Reads.Pending...)
@@ -230,7 +231,7 @@ func (s *Session) Transact(ctx context.Context, t Ticket, c Commit) error {
 	return err
 }
 
-// Landed finds out what became of a commit, without sending it again.
+// Landed looks up the outcome of a commit, without sending it again.
 //
 // The server remembers a session's commits, and refuses another of the same number
 // as a bad replay. So this sends one that can only fail otherwise: it depends on

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// changeWeight is what replaying a change costs beyond its bytes, in bytes of snapshot.
+	// changeWeight is the fixed cost of replaying a change, in bytes of snapshot.
 	changeWeight = 1 << 10
 	// minLogWeight spares small cells a snapshot on every write.
 	minLogWeight = 64 << 10
@@ -38,8 +38,8 @@ type transaction struct {
 	layer  LayerID
 	conn   conn
 	now    time.Time
-	// changes has those that its edits had missed, and its own. The rows of its
-	// own are written at the end, when the last one's position is known.
+	// changes holds the changes that its edits had missed, and its own. Its own
+	// rows are written at the end, when the last one's position is known.
 	changes []fabric.Change
 	rows    []changeRow
 	last    fabric.Seq

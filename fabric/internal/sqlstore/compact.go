@@ -56,7 +56,8 @@ func (c conn) raiseFloor(old, floor fabric.Seq) error {
 		return err
 	}
 	// A change that its cell's snapshot does not include yet is still that cell's
-	// data. A filling stays one round longer, for a writer that has read the old floor.
+	// data. A hidden change that fills a gap stays one round longer, for a writer
+	// that has read the old floor.
 	return c.Run(`DELETE FROM changes WHERE seq <= ?1 AND (kind != ?2 OR seq <= ?3) AND (kind != ?4 OR NOT EXISTS (
 		SELECT 1 FROM cells WHERE cells.layer = changes.layer AND cells.piece = changes.piece AND cells.name = changes.name
 		AND snapshot_seq < changes.seq))`,

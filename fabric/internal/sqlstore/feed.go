@@ -22,11 +22,12 @@ const (
 
 const (
 	changeColumns = "seq, op, time, kind, space, piece, name, previous, layer, last, patches"
-	// A position below the floor becomes NULL, which is refused: its filling may be gone.
+	// A position below the floor becomes NULL, which is refused: the hidden change
+	// that filled it may be gone.
 	insertChange = "INSERT INTO changes VALUES ((SELECT CAST(?1 AS BIGINT) FROM feed WHERE floor < ?1), ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)"
 )
 
-// logged is a change with what else its row says.
+// logged is a change with the other columns of its row.
 type logged struct {
 	fabric.Change
 	layer LayerID
@@ -122,7 +123,7 @@ func (s *Store) Head(ctx context.Context) (head fabric.Seq, err error) {
 	return head, err
 }
 
-// cachedHead spares a reader that has just reached the head a look that would find nothing.
+// cachedHead saves a reader that has just reached the head a query that would find nothing.
 type cachedHead struct {
 	head    fabric.Seq
 	changed <-chan struct{}

@@ -38,7 +38,7 @@ func (s *Store) Beat(ctx context.Context, g fabric.Gateway, timeout time.Duratio
 		} else if holder != g.ID {
 			return nil
 		}
-		// Whoever has changed the lease since it was read was first.
+		// If another gateway has changed the lease since it was read, that gateway wins.
 		won, err := c.Affects("UPDATE leader SET holder = ?, term = ?, until = ? WHERE term = ? AND until = ?", g.ID, next, until, term, expires)
 		if won {
 			m.Term = uint64(next)

@@ -105,7 +105,7 @@ func (s *Store) Layers(ctx context.Context) (layers []fabric.Layer, err error) {
 	return layers, err
 }
 
-// endLayer removes a layer that nobody uses, after last has had its say.
+// endLayer removes a layer that nobody uses, after calling last.
 func (s *Store) endLayer(ctx context.Context, name string, last func(conn, LayerID) error) error {
 	return s.write(ctx, func(c conn) error {
 		c.LockAll()

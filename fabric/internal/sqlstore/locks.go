@@ -66,8 +66,8 @@ func (s *Store) Claim(ctx context.Context, want fabric.Claim) (result fabric.Cla
 }
 
 // dropDeadClaims keeps all writers out, so a commit that has passed its fence
-// lands before anyone gets its lock. It ends the sessions too, which a beat that
-// is under way could otherwise prolong.
+// lands before anyone gets its lock. It ends the sessions too, which a
+// heartbeat in progress could otherwise prolong.
 func (c conn) dropDeadClaims() error {
 	c.LockAll()
 	now, err := c.Now()
@@ -120,7 +120,7 @@ func (c conn) claim(layer LayerID, want fabric.Claim) (result fabric.ClaimResult
 	return result, c.putClaim(layer, want.File, result.Session, next)
 }
 
-// findBlocker looks for a claim in the way, and marks it as wanted.
+// findBlocker looks for a conflicting claim, and marks it as wanted.
 func (c conn) findBlocker(layer LayerID, want fabric.Claim, others []claim) (fabric.ClaimOutcome, fabric.Lock, error) {
 	mark := func(other claim) error {
 		if other.wanted {

@@ -1,4 +1,4 @@
-// Package sqlstore is all of a store that is the same on SQLite and PostgreSQL:
+// Package sqlstore is the part of a store that is the same on SQLite and PostgreSQL:
 // the tables' meaning, and the statements, which are in the SQL that both speak.
 // An Engine brings the transactions, the locks and the chunks' bytes.
 //
@@ -29,7 +29,7 @@ type Engine interface {
 	// may run it again. Its errors are as those of fabric.Backend's Commit.
 	Write(ctx context.Context, apply func(Conn) error) error
 	// Changed returns a channel that is closed when the feed may have grown, and
-	// how long to wait for that before looking anyway.
+	// how long to wait for that before polling anyway.
 	Changed() (changed <-chan struct{}, poll time.Duration)
 	// HeadAtMost is NewestAtMost of fabric.Newest.
 	HeadAtMost() (fabric.Seq, bool)
@@ -63,7 +63,7 @@ type Conn interface {
 	LockAll()
 	// NextSeq returns a position that no other change has, later than all so far.
 	NextSeq() (fabric.Seq, error)
-	// Notify has the commit close the channels of Bell, as one with changes does.
+	// Notify has the commit close the channels from Changed, as a commit with changes does.
 	Notify()
 	// Now reads the database's clock.
 	Now() (time.Time, error)

@@ -8,7 +8,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
-// Claim is what a mutation needs a prepare for.
+// Claim describes a mutation, for matching it with a prepare.
 type Claim struct {
 	Operation Operation
 	// Node is the file, or the directory in which Name lies. It is nil if that
@@ -80,7 +80,7 @@ func (c Claim) sameTarget(p *Prepare) bool {
 	}
 }
 
-// sameLink holds a link to all that the prepare says of it, which must be something.
+// sameLink checks a link against every field that the prepare gives, and requires at least one.
 func (c Claim) sameLink(text, identity *fabric.Value) bool {
 	said := text != nil
 	if said && Canonical(text) != quote(c.Other) {

@@ -19,7 +19,7 @@ const (
 		resourceAtom + `,"type":"https://commonfabric.org/cfc/atom/Caveat"}`
 )
 
-// FailClosed returns the label of what has none.
+// FailClosed returns the label of unlabelled data.
 func FailClosed() Label { return Label{Confidentiality: []JSON{incomplete}} }
 
 func resource(class string, scope object) Label {

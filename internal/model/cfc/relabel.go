@@ -149,8 +149,8 @@ func (v view) place(placed Placed, root *fabric.Value) {
 	}
 }
 
-// set labels a value that replaces another. A path keeps its label. Those of what
-// is changed or gone pass to all that is changed or new, which may hold it now.
+// set labels a value that replaces another. A path keeps its label. The labels of changed or
+// removed values pass to every changed or new value, which may hold their data now.
 func (v view) set(at fabric.Path, root, value *fabric.Value, marks Marks) {
 	old := root.At(at)
 	var displaced Label
@@ -184,7 +184,7 @@ func (v view) set(at fabric.Path, root, value *fabric.Value, marks Marks) {
 	}
 }
 
-// move takes labels along, and joins those of what it replaces: a rename is how
+// move takes labels along, and joins those of the replaced value: a rename is how
 // many programs save.
 func (v view) move(patch fabric.Patch, root *fabric.Value, entry Label) {
 	moved, replaced := root.At(patch.From), root.At(patch.Path)

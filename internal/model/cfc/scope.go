@@ -19,7 +19,7 @@ func (id identity) fields() object {
 }
 
 // Scope is one revision of what a generation covers: a cell with its labels, or
-// a generated file. What takes time is computed once, when it is first needed.
+// a generated file. Expensive fields are computed once, on first use.
 type Scope struct {
 	identity
 	// cells are the stored revisions that it was made from.
@@ -66,7 +66,7 @@ func sourceScope(id identity, pattern layout.Pattern) *Scope {
 // The zero value is ready, for one goroutine.
 type Scopes struct{ recent map[identity]*Scope }
 
-// The bounds on what Scopes keeps from being collected.
+// The bounds on the memory that Scopes retains.
 const (
 	maxScopes     = 64
 	maxScopeBytes = 128 << 20

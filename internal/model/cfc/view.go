@@ -20,7 +20,7 @@ import (
 // one for the input and one for the result: {"input": {"/title": label}}.
 type view map[string]Label
 
-// viewIn leaves out what is no label, which makes it fail-closed.
+// viewIn skips malformed labels, which makes their values fail-closed.
 func viewIn(labels *fabric.Value, cell fabric.CellName) view {
 	v, parsed := view{}, map[string]Label{}
 	for pointer, stored := range labels.Get(string(cell)).All() {
@@ -67,7 +67,7 @@ func (v view) at(path fabric.Path) Label {
 	return FailClosed()
 }
 
-// put stores no label that says the same as none.
+// put omits a label that is equivalent to having none.
 func (v view) put(path fabric.Path, label Label) {
 	if label.empty() || len(label.Integrity) == 0 && slices.Equal(label.Confidentiality, []JSON{incomplete}) {
 		delete(v, path.Pointer())
@@ -89,7 +89,7 @@ func (v view) leaves(path fabric.Path, value *fabric.Value) (joined Label) {
 }
 
 // whole joins the leaves of a cell, and every label that it has besides. A
-// container needs none, so what stands for its missing one is left out.
+// container needs none, so the default for its missing label is left out.
 func (v view) whole(value *fabric.Value) Label {
 	joined := v.leaves(nil, value)
 	for _, pointer := range slices.Sorted(maps.Keys(v)) {

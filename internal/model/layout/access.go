@@ -9,7 +9,7 @@ import (
 )
 
 // WriteTarget returns where a write to a location goes: there, or to the input
-// for a key that a pattern exposes. It fails for what cannot be written.
+// for a key that a pattern exposes. It fails for a read-only location.
 func WriteTarget(src Source, at Location) (Location, error) {
 	if reserved, _ := at.reserved(); reserved || !at.Role.InCell() && !at.Role.takesText() {
 		return at, Denied(at)

@@ -8,7 +8,7 @@ import (
 )
 
 // crossCellRename is a rename between two cells that are shown, or between two pieces.
-// Labels cannot follow it, so it fails if either piece gets its first meanwhile.
+// Labels cannot follow it, so it fails if either piece gets its first label meanwhile.
 type crossCellRename struct {
 	Rename
 	labels []fabric.Cell
@@ -21,7 +21,7 @@ func crosses(from, to Location) bool {
 	return from.Piece != to.Piece || from.Cell != to.Cell && from.Role != Draft && to.Role != Draft
 }
 
-// cross refuses what cannot be one commit with ErrCrossCell, on which mv copies.
+// cross returns ErrCrossCell for a rename that cannot be one commit, which makes mv copy instead.
 func (r Rename) cross(src Source) (Planner, error) {
 	from, to := r.From.Location, r.To.Location
 	if r.Labelled || from.Space != to.Space || len(from.Path) == 0 || to.Role == Draft {

@@ -25,7 +25,7 @@ func LiveAt(src Source, at Location) (l Live, err error) {
 	return l, err
 }
 
-// Evaluation is a mutation that a pattern has a say in. Its Plan is only the
+// Evaluation is a mutation that runs a pattern's code. Its Plan is only the
 // start: package pattern completes it.
 type Evaluation struct {
 	Planner
@@ -162,7 +162,7 @@ type PatternError struct {
 	Source fabric.Seq
 	// Summary quotes no value. Detail may, and is for error.log and the caller.
 	Summary, Detail string
-	// Invalid says that what was written is at fault.
+	// Invalid says that the written data caused the failure.
 	Invalid bool
 }
 

@@ -22,7 +22,7 @@ type Format struct {
 	Indivisible bool
 }
 
-// FormatOf returns the format of a file that is written, from what is at hand.
+// FormatOf returns the format of a file that is written, from the data already loaded.
 func FormatOf(src Source, at Location) Format {
 	f := Format{JSON: at.Role == View, Room: fabric.MaxCellSize, Payload: at.Role == Handler}
 	if !at.Role.InCell() {

@@ -21,7 +21,7 @@ func LinkBody(v *fabric.Value) *fabric.Value {
 	return v.Get("/").Get("link@1")
 }
 
-// isLink leaves a malformed link to show as the object it is.
+// isLink is false for a malformed link, which then shows as a plain object.
 func isLink(v *fabric.Value) bool {
 	body := LinkBody(v)
 	if body == nil || body.Kind() != fabric.Object {

@@ -28,7 +28,7 @@ func (c CreateFile) Plan() (fabric.Commit, error) {
 	return create(c.At, placeholder(c.At.Role))
 }
 
-// Discard takes back a new file whose only write failed, unless someone has given
+// Discard removes a new file whose only write failed, unless someone has given
 // it a value since.
 type Discard struct {
 	At Target
@@ -121,8 +121,8 @@ func (r Remove) Plan() (fabric.Commit, error) {
 	return commitOf(r.At.edit(r.At.set(fabric.NewObject()))), nil
 }
 
-// replaceable checks that what is at the target can make way for a directory,
-// or for anything else.
+// replaceable checks that the target's value can be replaced by a directory,
+// or by a non-directory.
 func replaceable(at Target, byDir bool) error {
 	old := at.value()
 	switch isDir := KindOf(at.Role, old) == Dir; {

@@ -8,7 +8,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// Remote is the source cell of a piece whose pattern is a server's to run.
+// Remote is the source cell of a piece whose pattern runs on a server.
 type Remote struct {
 	// Document and Input name the documents that hold its result and its input, as links there do.
 	Document, Input string
@@ -38,7 +38,7 @@ func (r Remote) Cell() *fabric.Value {
 
 const filesKey = "files"
 
-// Remote reports whether the piece is a server's. Such a one is not Live.
+// Remote reports whether the piece runs on a server. Such a piece is not Live.
 func (p Pattern) Remote() bool { return p.cell.Get("document") != nil }
 
 // Files returns the source of a remote piece, or nil.

@@ -17,7 +17,7 @@ type Rename struct {
 	// Spelling is set if From was created through this mount and not changed
 	// since: its text then replaces To as if written there.
 	Spelling *Spelling
-	// Buffer is set if From is still being written. It outranks the stored
+	// Buffer is set if From is still being written. It takes precedence over the stored
 	// value, and may be incomplete.
 	Buffer *[]byte
 	// Labelled is set if the mount checks labels, which keeps a value in its cell.

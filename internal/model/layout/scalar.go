@@ -68,14 +68,14 @@ func checkText(text []byte) error {
 	return nil
 }
 
-// Spelling is what typing a scalar forgot about the bytes written. With it, a
+// Spelling records the details of the written bytes that were lost in parsing a scalar. With it, a
 // temporary file can be renamed onto its target as the text it was given.
 type Spelling struct {
 	literal bool // in quotes, or the word null
 	ending  fabric.LineEnding
 }
 
-// Tells reports whether it says anything about a value that the value does not.
+// Tells reports whether the spelling holds information that the value lacks.
 func (s Spelling) Tells(v *fabric.Value) bool { return s.literal || s.ending != v.LineEnding() }
 
 // SpellingOf returns how text was written, given the value it became.

@@ -20,8 +20,8 @@ type Write struct {
 	// Contended gives up judging the text against the very latest value, so
 	// that a writer is not starved by others on the same path.
 	Contended bool
-	// Spelling is set if the value was last written through this mount. It outranks
-	// the value's LineEnding, which a write of the same value leaves as it is.
+	// Spelling is set if the value was last written through this mount. It takes precedence
+	// over the value's LineEnding, which a write of the same value leaves as it is.
 	Spelling *Spelling
 	// Replaced is the value whose type counts, if the file was made in its place.
 	Replaced *fabric.Value

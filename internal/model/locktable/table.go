@@ -23,7 +23,7 @@ type Held struct {
 // Table is a file's locks. Those of one owner do not overlap. No method changes it.
 type Table []Held
 
-// Blockers returns the locks of other owners that are in the way of one.
+// Blockers returns the locks of other owners that conflict with a lock.
 func (t Table) Blockers(want Held) (found []Held) {
 	for _, held := range t {
 		if held.Owner != want.Owner && held.Conflicts(want.Lock) {
@@ -33,7 +33,7 @@ func (t Table) Blockers(want Held) (found []Held) {
 	return found
 }
 
-// Within returns what an owner holds of a range.
+// Within returns an owner's locks within a range.
 func (t Table) Within(owner uint64, span fabric.Lock) (found Table) {
 	for _, held := range t {
 		if held.Owner == owner && held.Overlaps(span) {
@@ -77,7 +77,7 @@ func (t Table) With(lock Held) Table {
 	return append(rest, lock)
 }
 
-// Downgrades reports whether adding a lock would let others have more.
+// Downgrades reports whether adding a lock would let others take locks that they cannot take now.
 func (t Table) Downgrades(lock Held) bool {
 	return !lock.Exclusive && slices.ContainsFunc(t.Within(lock.Owner, lock.Lock), func(held Held) bool { return held.Exclusive })
 }

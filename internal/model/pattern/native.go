@@ -67,7 +67,7 @@ func (n nativeProgram) result(input *fabric.Value) (*fabric.Value, error) {
 	return n.run(fabric.NewNull(), func() (*fabric.Value, error) { return n.Result(n.ctx, input) })
 }
 
-// run keeps a panic or a hang to the one request. Nil stands for otherwise.
+// run confines a panic or a hang to the one request. A nil result becomes otherwise.
 func (n nativeProgram) run(otherwise *fabric.Value, call func() (*fabric.Value, error)) (*fabric.Value, error) {
 	var (
 		value *fabric.Value

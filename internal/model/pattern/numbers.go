@@ -14,9 +14,9 @@ import (
 // exactDigits is the length up to which every decimal number has a double of its own.
 const exactDigits = 15
 
-// numbers is what JavaScript has to be told about those in its arguments.
+// numbers describes the numbers in a call's arguments that JavaScript might alter.
 type numbers struct {
-	// spelled is set if it would write one differently.
+	// spelled is set if JavaScript would spell one differently.
 	spelled bool
 	// long holds those that may share a double, without their signs.
 	long map[string]bool

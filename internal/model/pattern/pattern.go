@@ -106,8 +106,8 @@ type fault struct {
 
 func (f *fault) Error() string { return f.name + ": " + f.message }
 
-// wrapFailure words a failure of the code in doing something. Invalid says that what
-// was written is at fault.
+// wrapFailure describes a failure of the code during the step named by doing.
+// Invalid says that the written data caused it.
 func (e *Evaluator) wrapFailure(err error, doing string, invalid bool) error {
 	f, isFault := errors.AsType[*fault](err)
 	switch {
@@ -124,7 +124,7 @@ func (e *Evaluator) wrapFailure(err error, doing string, invalid bool) error {
 	}
 	detail := fmt.Sprintf("%s failed%s: %s", doing, where, f)
 	summary := fmt.Sprintf("%s failed%s; see .src/error.log", doing, where)
-	// A message that stands in the source says nothing about the data.
+	// A message that is a literal in the source reveals nothing about the data.
 	if f.constant || len(f.message) < 200 && f.message != "" && strings.Contains(e.code, f.message) {
 		summary = fmt.Sprintf("%s failed%s: %s", doing, where, f.message)
 	}

@@ -85,7 +85,7 @@ func (s *Supply) make() (*sandbox, error) {
 	return &sandbox{vm: vm, supply: s}, nil
 }
 
-// release takes a sandbox that is never to run again.
+// release takes back a used sandbox, which never runs again.
 func (s *Supply) release(used *sandbox) {
 	s.mu.Lock()
 	s.used = append(s.used, used)
