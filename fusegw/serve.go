@@ -49,26 +49,26 @@ func Serve(ctx context.Context, opts Options, s ServeOptions) error {
 		child.Fail(err)
 		return err
 	}
-	order := watchdog.Stop
+	stopMode := watchdog.Stop
 	select {
-	case order = <-child.Serving(g.heartbeatSource(child.BeatEvery)):
+	case stopMode = <-child.Serving(g.heartbeatSource(child.BeatEvery)):
 	case <-g.reader.Ended():
 		if err := g.reader.Stop(); err != nil {
 			return err // the mount is still there, for a successor
 		}
 	case <-ctx.Done():
-		order = watchdog.HandOver
+		stopMode = watchdog.HandOver
 		drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), g.opts.drainTimeout())
 		defer cancel()
 		_ = g.sync(drain) // what is not committed is handed over
 	}
-	if order == watchdog.HandOver {
+	if stopMode == watchdog.HandOver {
 		err = g.handOver(context.WithoutCancel(ctx))
 	} else {
 		err = g.Close()
 	}
 	stopListening()
-	child.Done(order, err)
+	child.Done(stopMode, err)
 	return err
 }
 

@@ -115,16 +115,16 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 func secondSignal() <-chan struct{} {
 	// One request can arrive twice: from the terminal, and from a wrapper.
 	const duplicateWindow = 500 * time.Millisecond
-	signals, insisted := make(chan os.Signal, 1), make(chan struct{})
+	signals, second := make(chan os.Signal, 1), make(chan struct{})
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
 	go func() {
 		<-signals
 		for first := time.Now(); time.Since(first) < duplicateWindow; {
 			<-signals
 		}
-		close(insisted)
+		close(second)
 	}()
-	return insisted
+	return second
 }
 
 func (m *mountCommand) serve(ctx context.Context) error {

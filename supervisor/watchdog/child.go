@@ -158,18 +158,18 @@ func (c *Child) Serving(heartbeat func() Beat) <-chan StopMode {
 			c.beat(heartbeat)
 		}
 	}()
-	orders := make(chan StopMode, 1)
+	stopModes := make(chan StopMode, 1)
 	go func() {
 		var msg controlMessage
 		for c.decoder.Decode(&msg) == nil && msg.Verb != verbStop {
 			if msg.Verb == verbHandOver {
-				orders <- HandOver
+				stopModes <- HandOver
 				return
 			}
 		}
-		orders <- Stop
+		stopModes <- Stop
 	}()
-	return orders
+	return stopModes
 }
 
 func (c *Child) beat(heartbeat func() Beat) {
