@@ -33,6 +33,13 @@ type OnCleanupLane struct{}
 // Lane implements Message.
 func (OnCleanupLane) Lane() Lane { return Cleanup }
 
+// Repeated is embedded in a message on the cleanup lane that nobody would send again. If its
+// receiver crashes on it, the next incarnation gets it once more.
+type Repeated struct{ OnCleanupLane }
+
+// Repeat marks such a message.
+func (Repeated) Repeat() {}
+
 // Request is a message that someone waits on.
 type Request interface {
 	Message

@@ -219,7 +219,7 @@ type ActorStatus struct {
 	Queued   int    `json:"queued"`
 	Capacity int    `json:"capacity"`
 	Restarts int    `json:"restarts"`
-	// Waiting counts requests that wait for room in the mailbox.
+	// Waiting counts the requests that the actor has taken, and has neither answered nor sent on.
 	Waiting int `json:"waiting"`
 }
 

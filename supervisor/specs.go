@@ -41,15 +41,18 @@ type Config struct {
 	Writeback  writeback.Config
 }
 
+// NewSpec returns that of an actor whose incarnations each get the environment with their own links.
+func NewSpec(env actors.Env, name messages.Actor, create func(actors.Env) actor.Actor) Spec {
+	return Spec{Name: name, Capacity: MailboxCapacity, New: func(links messages.Links) actor.Actor {
+		own := env
+		own.Links = links
+		return create(own)
+	}}
+}
+
 // Specs returns a gateway's actors, in the order that .status shows.
 func Specs(env actors.Env, cfg Config) []Spec {
-	spec := func(name messages.Actor, create func(actors.Env) actor.Actor) Spec {
-		return Spec{Name: name, Capacity: MailboxCapacity, New: func(links messages.Links) actor.Actor {
-			own := env
-			own.Links = links
-			return create(own)
-		}}
-	}
+	spec := func(name messages.Actor, create func(actors.Env) actor.Actor) Spec { return NewSpec(env, name, create) }
 	for tree := messages.CellTree + 1; tree < messages.TreeCount; tree++ {
 		if _, hasFiles := env.Backend.(fabric.Files); hasFiles || tree != messages.FileTree {
 			cfg.Projection.Trees = append(cfg.Projection.Trees, tree)

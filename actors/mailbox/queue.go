@@ -25,6 +25,8 @@ type entry struct {
 	// slot is nil unless the message is a request.
 	slot *messages.Slot
 	hop  int64
+	// repeated is set once an actor has crashed on the message.
+	repeated bool
 }
 
 // left reports whether nobody waits for this actor to deal with the entry.
@@ -102,6 +104,10 @@ func (q *Queue) Handled() {
 func (q *Queue) Crashed() *messages.Slot {
 	e := q.inHand
 	q.inHand = entry{}
+	if _, repeats := e.message.(interface{ Repeat() }); repeats && !e.repeated {
+		e.repeated = true
+		q.cleanup.pushFront(e)
+	}
 	if e.left() {
 		return nil
 	}

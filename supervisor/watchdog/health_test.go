@@ -30,7 +30,7 @@ func TestSixBadLooksInARowCondemnAChild(t *testing.T) {
 				last.Read, last.Checks = last.Read+c.read, last.Checks+c.checks
 				h.beat(last)
 			}
-			found = append(found, h.look(c.unread))
+			found = append(found, h.check(c.unread))
 		}
 		require.Equal(t, append(make([]string, 11), want), found)
 	}
@@ -41,7 +41,7 @@ func TestACrashLoopBacksOffAndGivesUpUnlessAChildServesForAWhile(t *testing.T) {
 		loop  crashLoop
 		waits []time.Duration
 	)
-	strike := loop.strike
+	strike := loop.recordExit
 	for wait, again := strike(time.Time{}); again; wait, again = strike(time.Time{}) {
 		waits = append(waits, wait)
 	}

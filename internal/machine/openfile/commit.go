@@ -24,7 +24,7 @@ type commit struct {
 
 // Result is the answer to a Save, whoever gave it.
 type Result struct {
-	messages.OnCleanupLane
+	messages.Repeated
 	Save *messages.Save
 	Err  error
 }

@@ -14,8 +14,8 @@ import (
 	"github.com/fabricfs/fabricfs/supervisor/monitor"
 )
 
-// join returns a keeper, and the monitor's end of its link.
-func join(t *testing.T, patience time.Duration) (*monitor.Keeper, *os.File) {
+// join returns a runner, and the monitor's end of its link.
+func join(t *testing.T, patience time.Duration) (*monitor.Runner, *os.File) {
 	t.Helper()
 	var ends [2]int
 	require.NoError(t, unix.Pipe2(ends[:], unix.O_CLOEXEC))
@@ -25,7 +25,7 @@ func join(t *testing.T, patience time.Duration) (*monitor.Keeper, *os.File) {
 }
 
 func TestAWorkloadsStatusIsThatOfAShell(t *testing.T) {
-	keeper, _ := join(t, time.Hour)
+	runner, _ := join(t, time.Hour)
 	plain, script := filepath.Join(t.TempDir(), "plain"), filepath.Join(t.TempDir(), "script")
 	require.NoError(t, os.WriteFile(plain, nil, 0o600))
 	require.NoError(t, os.WriteFile(script, []byte("#!"+plain+".absent\n"), 0o700))
@@ -40,7 +40,7 @@ func TestAWorkloadsStatusIsThatOfAShell(t *testing.T) {
 		{[]string{script}, 127, "its interpreter is not found"},
 		{[]string{plain}, 126, "cannot be run"},
 	} {
-		status, err := keeper.Run(c.line, []string{"CODE=3"}, nil)
+		status, err := runner.Run(c.line, []string{"CODE=3"}, nil)
 		require.Contains(t, fmt.Sprint(err), c.err)
 		require.Equal(t, c.status, status, c.line)
 	}
@@ -55,17 +55,17 @@ func TestAWorkloadEndsByAPassedSignalAStopOrTheMonitorsEnd(t *testing.T) {
 		"stop":   {func(_ *os.File, stop chan struct{}) { close(stop) }, unix.SIGTERM},
 		"death":  {func(link *os.File, _ chan struct{}) { _ = link.Close() }, unix.SIGTERM},
 	} {
-		keeper, link := join(t, time.Hour)
+		runner, link := join(t, time.Hour)
 		stop := make(chan struct{})
 		c.end(link, stop)
-		status, err := keeper.Run([]string{"sleep", "20"}, nil, stop)
+		status, err := runner.Run([]string{"sleep", "20"}, nil, stop)
 		require.NoError(t, err)
 		require.Equal(t, 128+int(c.want), status, name)
-		require.Equal(t, name == "death", keeper.Orphaned(), name)
+		require.Equal(t, name == "death", runner.Orphaned(), name)
 	}
 }
 
 func TestAMonitorThatStopsBeatingCountsAsGone(t *testing.T) {
-	keeper, _ := join(t, 30*time.Millisecond)
-	require.Eventually(t, keeper.Orphaned, 10*time.Second, time.Millisecond)
+	runner, _ := join(t, 30*time.Millisecond)
+	require.Eventually(t, runner.Orphaned, 10*time.Second, time.Millisecond)
 }

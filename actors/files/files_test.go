@@ -1,0 +1,53 @@
+package files_test
+
+import (
+	"errors"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/supervisor/sim"
+)
+
+func TestUncommittedBytesOutlastEveryCrash(t *testing.T) {
+	for _, crash := range []sim.Crash{sim.Panic, sim.Hang, sim.Kill} {
+		sim.Run(t, 1, func(w *sim.World) {
+			m := w.Mount()
+			f := m.Client(1).MustOpen(sim.Files+"/f", os.O_WRONLY|os.O_CREATE)
+			require.NoError(t, f.Write("one "))
+			m.Restart(messages.Files, crash)
+			require.NoError(t, errors.Join(f.Write("two"), f.Close()))
+			require.Equal(t, "one two", w.Mount().Client(2).MustRead(sim.Files+"/f"))
+			require.Zero(t, m.Status().Files.BufferBytes)
+		})
+	}
+}
+
+func TestAnOpenFileOutlastsItsName(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		c := w.Mount().Client(1)
+		c.MustWrite(sim.Files+"/old", "kept")
+		c.MustWrite(sim.Files+"/new", "replacement")
+		f := c.MustOpen(sim.Files+"/old", os.O_RDONLY)
+		require.NoError(t, c.Rename(sim.Files+"/new", "old"))
+		text, err := f.ReadAt(0, 100)
+		require.NoError(t, err)
+		require.Equal(t, []string{"kept", "replacement"}, []string{text, c.MustRead(sim.Files + "/old")})
+	})
+}
+
+func TestAnotherMountsWriteDropsTheKernelsPages(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		m := w.Mount()
+		m.Client(1).MustWrite(sim.Files+"/f", "mine")
+		entry, err := m.Client(1).Lookup(sim.Files + "/f")
+		require.NoError(t, err)
+		m.TakeInvalidated()
+		w.Mount().Client(2).MustWrite(sim.Files+"/f", "theirs")
+		time.Sleep(time.Second)
+		require.Contains(t, m.TakeInvalidated().Pages, entry.Node)
+	})
+}
