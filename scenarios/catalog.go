@@ -24,8 +24,8 @@ type Scenario struct {
 	// Fleet is set if there are three such mounts, on a PostgreSQL server that the scenario starts.
 	Fleet bool
 
-	// strike injects the n-th fault, and returns when it is over.
-	strike     func(ctx context.Context, r *rig, n int) error
+	// inject injects the n-th fault, and returns when it is over.
+	inject     func(ctx context.Context, r *runner, n int) error
 	quick      int
 	tolerance  tolerance
 	clients    int
@@ -37,7 +37,23 @@ type Scenario struct {
 	prepares bool
 	// promises adds a provider, a cache, and readers of a promised file.
 	promises bool
+	// offline says which mounts the faults may cut off from the store.
+	offline scope
+	// holdsLocks is set if the faults take locks themselves. They count the waits, so the clients take none.
+	holdsLocks bool
 }
+
+// scope is a set of a run's mounts.
+type scope int
+
+const (
+	noMount scope = iota
+	firstMount
+	everyMount
+)
+
+// hasSecondMount is for a scenario that is no fleet. The faults go to the first mount.
+func (s Scenario) hasSecondMount() bool { return s.clientCount() == usualClients && !s.onlyCalls }
 
 func (s Scenario) clientCount() int { return cmp.Or(s.clients, usualClients) }
 
@@ -49,53 +65,58 @@ func (s Scenario) stages() []string {
 // All returns the scenarios.
 func All() []Scenario {
 	actors, stages := len(fusegw.Actors()), len(Scenario{}.stages())
-	fleet := func(name, summary string, strike func(context.Context, *rig, int) error, quick int) Scenario {
-		return Scenario{Name: name, Summary: summary, Supervised: true, Fleet: true, strike: strike, quick: quick}
+	fleet := func(name, summary string, inject func(context.Context, *runner, int) error, quick int, offline scope) Scenario {
+		return Scenario{Name: name, Summary: summary, Supervised: true, Fleet: true, inject: inject, quick: quick, offline: offline}
+	}
+	lock := func(name, summary string, fault func(context.Context, *lockRound) error, offline scope) Scenario {
+		s := fleet(name, summary, injectAtHolder(fault), 2, offline)
+		s.holdsLocks = true
+		return s
 	}
 	return []Scenario{
-		{Name: "actor-kill", Summary: "each actor panics at each stage of a mutation", strike: killActor, quick: actors * stages, tolerance: noErrors},
-		{Name: "actor-jam", Summary: "each actor hangs", strike: jamActor, quick: actors, stuckAfter: 300 * time.Millisecond},
-		{Name: "child-kill", Summary: "the serving process gets SIGKILL", Supervised: true, strike: signalChild(syscall.SIGKILL), quick: 6},
+		{Name: "actor-kill", Summary: "each actor panics at each stage of a mutation", inject: killActor, quick: actors * stages, tolerance: noErrors},
+		{Name: "actor-jam", Summary: "each actor hangs", inject: jamActor, quick: actors, stuckAfter: 300 * time.Millisecond},
+		{Name: "child-kill", Summary: "the serving process gets SIGKILL", Supervised: true, inject: signalChild(syscall.SIGKILL), quick: 6},
 		{
 			Name: "child-kill-old", Summary: "the same, as on a kernel that cannot resend requests", Supervised: true,
-			strike: signalChild(syscall.SIGKILL), quick: 6, noResend: true,
+			inject: signalChild(syscall.SIGKILL), quick: 6, noResend: true,
 		},
-		{Name: "child-stop", Summary: "the serving process gets SIGSTOP", Supervised: true, strike: signalChild(syscall.SIGSTOP), quick: 1},
-		{Name: "child-deaf", Summary: "the serving process beats, but reads no requests", Supervised: true, strike: deafenChild, quick: 1},
-		{Name: "upgrade", Summary: "the supervisor gets SIGHUP", Supervised: true, strike: upgrade, quick: 4, tolerance: noErrors},
-		{Name: "handler-kill", Summary: "the runtime panics in mid-call", strike: killRuntime, quick: 8, tolerance: noErrors, onlyCalls: true},
+		{Name: "child-stop", Summary: "the serving process gets SIGSTOP", Supervised: true, inject: signalChild(syscall.SIGSTOP), quick: 1},
+		{Name: "child-deaf", Summary: "the serving process beats, but reads no requests", Supervised: true, inject: deafenChild, quick: 1},
+		{Name: "upgrade", Summary: "the supervisor gets SIGHUP", Supervised: true, inject: upgrade, quick: 4, tolerance: noErrors},
+		{Name: "handler-kill", Summary: "the runtime panics in mid-call", inject: killRuntime, quick: 8, tolerance: noErrors, onlyCalls: true},
 		{
 			Name: "handler-crash", Summary: "the serving process gets SIGKILL in mid-call", Supervised: true,
-			strike: signalChild(syscall.SIGKILL), quick: 6, onlyCalls: true,
+			inject: signalChild(syscall.SIGKILL), quick: 6, onlyCalls: true,
 		},
-		{Name: "cfc-kill", Summary: "the CFC actor, or another, panics at each stage of a prepared write", strike: killWriteback, quick: 2 * (stages + 1), prepares: true, clients: 3},
-		{Name: "store-stall", Summary: "the store stops answering", strike: outage(faults.Stall), quick: 2},
-		{Name: "store-reject", Summary: "the store refuses commits", strike: refusals(faults.Reject), quick: 5, tolerance: knownErrors},
-		{Name: "late-success", Summary: "commits land, or are confirmed, after their deadline", strike: outage(faults.LateReply, faults.Hang), quick: 2},
-		{Name: "lost-connection", Summary: "the store is cut off, or its answers are", strike: loseConnection, quick: 4},
-		{Name: "disk-full", Summary: "the store has no space", strike: refusals(faults.Full), quick: 5, tolerance: knownErrors},
-		{Name: "change-storm", Summary: "another writer floods the same cells", strike: storm, quick: 2, tolerance: noErrors},
-		{Name: "overload", Summary: "200 clients meet a store that holds their commits", strike: overload, quick: 2, clients: 200},
-		{Name: "provider-fault", Summary: "a provider answers wrongly, or falls silent and dies", strike: failProvider, quick: 3, promises: true, clients: 2},
-		{Name: "promise-kill", Summary: "the promise actor panics in mid-read", strike: killPromises, quick: 4, promises: true, clients: 2, tolerance: noErrors},
+		{Name: "cfc-kill", Summary: "the CFC actor, or another, panics at each stage of a prepared write", inject: killWriteback, quick: 2 * (stages + 1), prepares: true, clients: 3},
+		{Name: "store-stall", Summary: "the store stops answering", inject: outage(faults.Stall), quick: 2, offline: firstMount},
+		{Name: "store-reject", Summary: "the store refuses commits", inject: refusals(faults.Reject), quick: 5, tolerance: knownErrors},
+		{Name: "late-success", Summary: "commits land, or are confirmed, after their deadline", inject: outage(faults.LateReply, faults.Hang), quick: 2, offline: firstMount},
+		{Name: "lost-connection", Summary: "the store is cut off, or its answers are", inject: loseConnection, quick: 4, offline: firstMount},
+		{Name: "disk-full", Summary: "the store has no space", inject: refusals(faults.Full), quick: 5, tolerance: knownErrors},
+		{Name: "change-storm", Summary: "another writer floods the same cells", inject: storm, quick: 2, tolerance: noErrors},
+		{Name: "overload", Summary: "200 clients meet a store that holds their commits", inject: overload, quick: 2, clients: 200},
+		{Name: "provider-fault", Summary: "a provider answers wrongly, or falls silent and dies", inject: failProvider, quick: 3, promises: true, clients: 2},
+		{Name: "promise-kill", Summary: "the promise actor panics in mid-read", inject: killPromises, quick: 4, promises: true, clients: 2, tolerance: noErrors},
 		{
 			Name: "promise-crash", Summary: "the serving process gets SIGKILL while it caches a promised file", Supervised: true,
-			strike: signalChild(syscall.SIGKILL), quick: 3, promises: true, clients: 2,
+			inject: signalChild(syscall.SIGKILL), quick: 3, promises: true, clients: 2,
 		},
-		{Name: "cache-rot", Summary: "cached chunks are damaged, cut short or removed", strike: rotCache, quick: 3, promises: true, clients: 2, tolerance: noErrors},
-		fleet("server-crash", "a fleet's PostgreSQL crashes, and recovers", crashServer, 2),
-		fleet("fleet-cut", "a gateway's connections are cut", cutOff(pgtest.Cut), 3),
-		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2),
-		fleet("lost-commit", "the server's replies to COMMIT are lost", loseReply, 4),
-		fleet("leader-kill", "the leader gets SIGKILL, and stays dead until another leads", killLeader, 1),
-		fleet("lock-kill", "the serving process of a lock's holder gets SIGKILL", strikeHolder(killHolder), 2),
-		fleet("lock-freeze", "a lock's holder gets SIGSTOP, until another gateway has the lock", strikeHolder(freezeHolder), 2),
-		fleet("lock-cut", "a lock's holder is cut off, until another gateway has the lock", strikeHolder(cutOffHolder), 2),
-		fleet("failover", "the server dies, and its synchronous standby is promoted", failOver, 1),
+		{Name: "cache-rot", Summary: "cached chunks are damaged, cut short or removed", inject: rotCache, quick: 3, promises: true, clients: 2, tolerance: noErrors},
+		fleet("server-crash", "a fleet's PostgreSQL crashes, and recovers", crashServer, 2, everyMount),
+		fleet("fleet-cut", "a gateway's connections are cut", cutOff(pgtest.Cut), 3, everyMount),
+		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2, everyMount),
+		fleet("lost-commit", "the server's replies to COMMIT are lost", loseReply, 4, everyMount),
+		fleet("leader-kill", "the leader gets SIGKILL, and stays dead until another leads", killLeader, 1, noMount),
+		lock("lock-kill", "the serving process of a lock's holder gets SIGKILL", killHolder, noMount),
+		lock("lock-freeze", "a lock's holder gets SIGSTOP, until another gateway has the lock", freezeHolder, everyMount),
+		lock("lock-cut", "a lock's holder is cut off, until another gateway has the lock", cutOffHolder, everyMount),
+		fleet("failover", "the server dies, and its synchronous standby is promoted", failOver, 1, everyMount),
 	}
 }
 
-func (r *rig) restartsOf(actor string) (restarts int) {
+func (r *runner) restartsOf(actor string) (restarts int) {
 	for _, a := range r.gateway.Status().Actors {
 		if a.Name == actor {
 			restarts = a.Restarts
@@ -104,32 +125,32 @@ func (r *rig) restartsOf(actor string) (restarts int) {
 	return restarts
 }
 
-// harm does a fault to an actor when a mutation enters a stage.
-func (r *rig) harm(ctx context.Context, fault fusegw.Fault, actor, stage string) error {
+// injectAt injects a fault into an actor when a mutation enters a stage.
+func (r *runner) injectAt(ctx context.Context, fault fusegw.Fault, actor, stage string) error {
 	before := r.restartsOf(actor)
-	r.trap.Store(&trap{stage: stage, spring: func() { _ = r.gateway.Inject(fault, actor) }}) // the names are its own
+	r.hook.Store(&stageHook{stage: stage, run: func() { _ = r.gateway.Inject(fault, actor) }}) // the names are its own
 	return r.await(ctx, fmt.Sprintf("the %s actor is restarted after a %s at %s", actor, fault, stage), func() bool {
-		return r.restartsOf(actor) > before && r.trap.Load() == nil
+		return r.restartsOf(actor) > before && r.hook.Load() == nil
 	})
 }
 
 // killActor goes through all pairs of actor and stage before it repeats one.
-func killActor(ctx context.Context, r *rig, n int) error {
+func killActor(ctx context.Context, r *runner, n int) error {
 	actors, stages := fusegw.Actors(), r.scenario.stages()
 	pairs := len(actors) * len(stages)
 	pair := rand.New(rand.NewPCG(r.Seed, uint64(n/pairs))).Perm(pairs)[n%pairs]
-	return r.harm(ctx, fusegw.Kill, actors[pair%len(actors)], stages[pair/len(actors)])
+	return r.injectAt(ctx, fusegw.Kill, actors[pair%len(actors)], stages[pair/len(actors)])
 }
 
-func killWriteback(ctx context.Context, r *rig, n int) error {
+func killWriteback(ctx context.Context, r *runner, n int) error {
 	if stages := r.scenario.stages(); n%2 == 0 {
-		return r.harm(ctx, fusegw.Kill, "cfc", stages[n/2%len(stages)])
+		return r.injectAt(ctx, fusegw.Kill, "cfc", stages[n/2%len(stages)])
 	}
 	return killActor(ctx, r, n/2)
 }
 
-// killRuntime strikes at any moment; with calls always waiting, one is often running.
-func killRuntime(ctx context.Context, r *rig, _ int) error {
+// killRuntime injects at any moment; with calls always waiting, one is often running.
+func killRuntime(ctx context.Context, r *runner, _ int) error {
 	before := r.restartsOf("runtime")
 	time.Sleep(time.Duration(r.random.IntN(2000)) * time.Microsecond)
 	if err := r.gateway.Inject(fusegw.Kill, "runtime"); err != nil {
@@ -138,13 +159,13 @@ func killRuntime(ctx context.Context, r *rig, _ int) error {
 	return r.await(ctx, "the runtime is restarted", func() bool { return r.restartsOf("runtime") > before })
 }
 
-func jamActor(ctx context.Context, r *rig, n int) error {
+func jamActor(ctx context.Context, r *runner, n int) error {
 	actors, stages := fusegw.Actors(), r.scenario.stages()
-	return r.harm(ctx, fusegw.Jam, actors[n%len(actors)], stages[r.random.IntN(len(stages))])
+	return r.injectAt(ctx, fusegw.Jam, actors[n%len(actors)], stages[r.random.IntN(len(stages))])
 }
 
 // replaceChild does something that must lead to a new serving process.
-func (r *rig) replaceChild(ctx context.Context, n int, harm func(childPID int) error) error {
+func (r *runner) replaceChild(ctx context.Context, n int, cause func(childPID int) error) error {
 	var before fusegw.Status
 	if n%6 == 5 {
 		// Without a steady spell now and then, this would count as a crash loop.
@@ -153,14 +174,14 @@ func (r *rig) replaceChild(ctx context.Context, n int, harm func(childPID int) e
 	if err := r.awaitStatus(ctx, "the mount answers", func(s fusegw.Status) bool { before = s; return true }); err != nil {
 		return err
 	}
-	if err := harm(before.Process.ChildPID); err != nil {
+	if err := cause(before.Process.ChildPID); err != nil {
 		return err
 	}
 	return r.awaitStatus(ctx, "a new process serves", func(s fusegw.Status) bool { return s.Process.Restarts > before.Process.Restarts })
 }
 
-func signalChild(signal syscall.Signal) func(context.Context, *rig, int) error {
-	return func(ctx context.Context, r *rig, n int) error {
+func signalChild(signal syscall.Signal) func(context.Context, *runner, int) error {
+	return func(ctx context.Context, r *runner, n int) error {
 		return r.replaceChild(ctx, n, func(pid int) error {
 			if pid <= 1 {
 				return fmt.Errorf("the mount names %d as its serving process", pid)
@@ -170,24 +191,24 @@ func signalChild(signal syscall.Signal) func(context.Context, *rig, int) error {
 	}
 }
 
-func deafenChild(ctx context.Context, r *rig, n int) error {
+func deafenChild(ctx context.Context, r *runner, n int) error {
 	return r.replaceChild(ctx, n, func(int) error { return fusegw.Inject(ctx, r.dir, fusegw.Deafen, "adapter") })
 }
 
-func upgrade(ctx context.Context, r *rig, _ int) error {
+func upgrade(ctx context.Context, r *runner, _ int) error {
 	return r.replaceChild(ctx, 0, func(int) error { return r.supervisor.Process.Signal(syscall.SIGHUP) })
 }
 
 // during keeps the store faulty until the condition holds.
-func (r *rig) during(ctx context.Context, fault faults.Fault, what string, holds func(fusegw.Status) bool) error {
+func (r *runner) during(ctx context.Context, fault faults.Fault, what string, holds func(fusegw.Status) bool) error {
 	r.backend.Set(fault)
 	defer r.backend.Set(noFault)
 	return r.awaitStatus(ctx, what, holds)
 }
 
 // outage lasts until the mount is suspect or, every other time, read-only.
-func outage(kinds ...faults.Fault) func(context.Context, *rig, int) error {
-	return func(ctx context.Context, r *rig, n int) error {
+func outage(kinds ...faults.Fault) func(context.Context, *runner, int) error {
+	return func(ctx context.Context, r *runner, n int) error {
 		long := r.random.IntN(2) == 0
 		return r.during(ctx, kinds[n%len(kinds)], "the mount degrades", func(s fusegw.Status) bool {
 			return s.Connection.State == "readOnly-reconnecting" || s.Connection.Disconnected && !long
@@ -196,30 +217,30 @@ func outage(kinds ...faults.Fault) func(context.Context, *rig, int) error {
 }
 
 // refusals lasts until a few commits have met the fault.
-func refusals(fault faults.Fault) func(context.Context, *rig, int) error {
-	return func(ctx context.Context, r *rig, _ int) error {
+func refusals(fault faults.Fault) func(context.Context, *runner, int) error {
+	return func(ctx context.Context, r *runner, _ int) error {
 		_, before := r.backend.Commits()
 		target := before + 1 + r.random.IntN(10)
 		return r.during(ctx, fault, "commits meet the fault", func(s fusegw.Status) bool {
-			_, struck := r.backend.Commits()
-			return struck >= target || s.Connection.Disconnected
+			_, affected := r.backend.Commits()
+			return affected >= target || s.Connection.Disconnected
 		})
 	}
 }
 
-func loseConnection(ctx context.Context, r *rig, n int) error {
+func loseConnection(ctx context.Context, r *runner, n int) error {
 	if n%2 == 0 {
 		return outage(faults.Down)(ctx, r, n)
 	}
 	return refusals(faults.LostReply)(ctx, r, n)
 }
 
-func overload(ctx context.Context, r *rig, _ int) error {
+func overload(ctx context.Context, r *runner, _ int) error {
 	return r.during(ctx, faults.SlowCommit, "mutations time out", func(s fusegw.Status) bool { return s.Connection.Disconnected })
 }
 
 // storm rewrites a part of the clients' cells, where they look names up.
-func storm(ctx context.Context, r *rig, _ int) error {
+func storm(ctx context.Context, r *runner, _ int) error {
 	const commits = 200
 	piece, err := r.store.Piece(ctx, fabric.PieceKey{Space: fabric.HomeSpace, Name: pieceName(r.random.IntN(pieces))})
 	for i := 0; i < commits && err == nil; i++ {

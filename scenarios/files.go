@@ -2,33 +2,9 @@ package scenarios
 
 import (
 	"context"
-	"syscall"
 
 	"github.com/fabricfs/fabricfs/fabric"
 )
-
-// inFiles stands for the home space's files/ where a place names a piece. The
-// first few clients each have a directory and a log there.
-const inFiles = -1
-
-func fileLogKey(client int) string { return clientKey(client) + "." + logKey }
-
-func (r *rig) hasFiles() bool {
-	_, stored := r.store.(fabric.Files)
-	return stored && !r.scenario.prepares && !r.scenario.onlyCalls
-}
-
-func (r *rig) setUpFiles(ctx context.Context) error {
-	for client := 0; client < usualClients && r.hasFiles(); client++ {
-		for name, mode := range map[string]uint32{clientKey(client): syscall.S_IFDIR, fileLogKey(client): syscall.S_IFREG} {
-			op := fabric.MakeFile{At: fabric.Link{Dir: fabric.RootIno, Name: name}, Mode: mode | 0o777, UID: fabric.NoOwner, GID: fabric.NoOwner}
-			if _, err := r.store.Commit(ctx, fabric.Commit{ID: fabric.NewOpID(), Space: fabric.HomeSpace, File: op}); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
 
 // storedFiles returns files/ as a cell would hold it: a directory is an object,
 // and a file a string.

@@ -33,12 +33,14 @@ type cluster struct {
 }
 
 func (c *cluster) start() (err error) {
-	if c.primary, err = pgtest.New(); err != nil {
+	c.primary, err = pgtest.New()
+	if err != nil {
 		return err
 	}
 	for i := range c.proxies {
 		for side := range c.proxies[i] {
-			if c.proxies[i][side], err = pgtest.NewProxy(c.primary.Address); err != nil {
+			c.proxies[i][side], err = pgtest.NewProxy(c.primary.Address)
+			if err != nil {
 				return err
 			}
 		}
@@ -65,7 +67,7 @@ func (c *cluster) close() (err error) {
 	return err
 }
 
-func (r *rig) connectFleet(ctx context.Context) error {
+func (r *runner) connectFleet(ctx context.Context) error {
 	r.cluster = &cluster{}
 	if err := r.cluster.start(); err != nil {
 		return err
@@ -78,10 +80,10 @@ func (r *rig) connectFleet(ctx context.Context) error {
 	return r.cluster.primary.Exec("postgres", fmt.Sprint("UPDATE fabricfs.leader SET timeout_ms = ", leaseTimeout.Milliseconds()))
 }
 
-func (r *rig) startFleet(ctx context.Context) error {
+func (r *runner) startFleet(ctx context.Context) error {
 	for i := range fleetSize {
 		work := filepath.Join(r.work, fmt.Sprint("gateway", i))
-		peer := &rig{Config: r.Config, scenario: r.scenario, work: work, dir: filepath.Join(work, "mount"), random: r.random, location: r.cluster.url(i)}
+		peer := &runner{Config: r.Config, scenario: r.scenario, work: work, dir: filepath.Join(work, "mount"), random: r.random, location: r.cluster.url(i)}
 		r.peers = append(r.peers, peer)
 		if err := errors.Join(os.Mkdir(work, 0o700), peer.startSupervisor(ctx)); err != nil {
 			return err
@@ -90,22 +92,22 @@ func (r *rig) startFleet(ctx context.Context) error {
 	return nil
 }
 
-// mounts returns the rigs that have one.
-func (r *rig) mounts() []*rig {
+// mounts returns the runners that have one.
+func (r *runner) mounts() []*runner {
 	if r.scenario.Fleet {
 		return r.peers
 	}
-	return []*rig{r}
+	return append([]*runner{r}, r.peers...)
 }
 
-func (r *rig) awaitOnline(ctx context.Context) (err error) {
+func (r *runner) awaitOnline(ctx context.Context) (err error) {
 	for i := 0; i < len(r.peers) && err == nil; i++ {
 		err = r.peers[i].awaitStatus(ctx, "every gateway is online", func(s fusegw.Status) bool { return !s.Connection.Disconnected })
 	}
 	return err
 }
 
-func crashServer(ctx context.Context, r *rig, _ int) error {
+func crashServer(ctx context.Context, r *runner, _ int) error {
 	r.cluster.primary.Crash()
 	if err := r.cluster.primary.Start(); err != nil {
 		return err
@@ -114,13 +116,13 @@ func crashServer(ctx context.Context, r *rig, _ int) error {
 }
 
 // cutOff lasts until the gateway has noticed.
-func cutOff(fault pgtest.Fault) func(context.Context, *rig, int) error {
-	return func(ctx context.Context, r *rig, _ int) error {
-		victim := r.random.IntN(fleetSize)
-		proxy := r.cluster.proxies[victim][r.cluster.side]
+func cutOff(fault pgtest.Fault) func(context.Context, *runner, int) error {
+	return func(ctx context.Context, r *runner, _ int) error {
+		target := r.random.IntN(fleetSize)
+		proxy := r.cluster.proxies[target][r.cluster.side]
 		before := proxy.Struck.Load()
 		proxy.Set(fault)
-		err := r.peers[victim].awaitStatus(ctx, "the gateway meets the fault", func(s fusegw.Status) bool {
+		err := r.peers[target].awaitStatus(ctx, "the gateway meets the fault", func(s fusegw.Status) bool {
 			return s.Connection.Disconnected && proxy.Struck.Load() > before
 		})
 		proxy.Set(pgtest.None)
@@ -129,7 +131,7 @@ func cutOff(fault pgtest.Fault) func(context.Context, *rig, int) error {
 }
 
 // loseReply lets the gateway ask for the receipt at once or, every other time, only later.
-func loseReply(ctx context.Context, r *rig, n int) error {
+func loseReply(ctx context.Context, r *runner, n int) error {
 	if n%2 == 1 {
 		return cutOff(pgtest.LoseCommitReplyThenCut)(ctx, r, n)
 	}
@@ -141,7 +143,7 @@ func loseReply(ctx context.Context, r *rig, n int) error {
 }
 
 // leader returns the one gateway that says it leads, but for one that is left out.
-func (r *rig) leader(ctx context.Context, except *rig) (leader *rig, status fusegw.Status, err error) {
+func (r *runner) leader(ctx context.Context, except *runner) (leader *runner, status fusegw.Status, err error) {
 	err = r.await(ctx, "exactly one gateway leads", func() bool {
 		leaders := 0
 		for _, peer := range r.peers {
@@ -158,7 +160,7 @@ func (r *rig) leader(ctx context.Context, except *rig) (leader *rig, status fuse
 }
 
 // killLeader holds the leader's supervisor back until another gateway has taken over.
-func killLeader(ctx context.Context, r *rig, _ int) error {
+func killLeader(ctx context.Context, r *runner, _ int) error {
 	old, before, err := r.leader(ctx, nil)
 	if err != nil {
 		return err
@@ -179,7 +181,7 @@ func killLeader(ctx context.Context, r *rig, _ int) error {
 }
 
 // failOver gives the primary a synchronous standby, kills it under load, and promotes that.
-func failOver(ctx context.Context, r *rig, _ int) error {
+func failOver(ctx context.Context, r *runner, _ int) error {
 	c := r.cluster
 	standby, err := c.primary.Standby()
 	if err != nil {
@@ -190,7 +192,8 @@ func failOver(ctx context.Context, r *rig, _ int) error {
 		pair[c.side].Retarget(standby.Address)
 	}
 	err = errors.Join(r.awaitProgress(ctx), c.primary.Close())
-	if c.primary = standby; err == nil {
+	c.primary = standby
+	if err == nil {
 		err = standby.Promote()
 	}
 	for _, pair := range c.proxies {

@@ -17,14 +17,14 @@ import (
 
 // lockRound is one file that a gateway locks and writes, and that another waits for.
 type lockRound struct {
-	*rig
-	victim        int
-	holder, rival *rig
-	name          string
+	*runner
+	target         int
+	holder, waiter *runner
+	name           string
 	// flock tells the kind of lock. The other is that of fcntl, on the open file.
 	flock bool
 	held  *os.File
-	// taken gives the rival's descriptor, once that has the lock.
+	// taken gives the waiter's descriptor, once that has the lock.
 	taken chan lockedFile
 }
 
@@ -33,12 +33,12 @@ type lockedFile struct {
 	err error
 }
 
-func (l *lockRound) path(on *rig) string {
+func (l *lockRound) path(on *runner) string {
 	return filepath.Join(on.dir, fabric.HomeSpace, "files", l.name)
 }
 
 // lock opens the file on a mount, once that is online, and waits for the lock.
-func (l *lockRound) lock(ctx context.Context, on *rig) lockedFile {
+func (l *lockRound) lock(ctx context.Context, on *runner) lockedFile {
 	var locked lockedFile
 	if err := l.await(ctx, "the file to lock is opened", func() bool {
 		locked.File, locked.err = os.OpenFile(l.path(on), os.O_RDWR|os.O_CREATE, 0o666)
@@ -46,31 +46,26 @@ func (l *lockRound) lock(ctx context.Context, on *rig) lockedFile {
 	}); err != nil {
 		return lockedFile{err: errors.Join(err, locked.err)}
 	}
-	for locked.err = unix.EINTR; errors.Is(locked.err, unix.EINTR); {
-		if l.flock {
-			locked.err = unix.Flock(int(locked.Fd()), unix.LOCK_EX)
-		} else {
-			locked.err = unix.FcntlFlock(locked.Fd(), unix.F_OFD_SETLKW, &unix.Flock_t{Type: unix.F_WRLCK})
-		}
-	}
+	locked.err = setLock(int(locked.Fd()), l.flock, true)
 	return locked
 }
 
-// strikeHolder does a fault to a gateway that holds a lock, with bytes written under it.
-func strikeHolder(fault func(context.Context, *lockRound) error) func(context.Context, *rig, int) error {
-	return func(ctx context.Context, r *rig, n int) error {
-		victim := r.random.IntN(fleetSize)
+// injectAtHolder injects a fault into a gateway that holds a lock, with bytes written under it.
+func injectAtHolder(fault func(context.Context, *lockRound) error) func(context.Context, *runner, int) error {
+	return func(ctx context.Context, r *runner, n int) error {
+		target := r.random.IntN(fleetSize)
 		l := &lockRound{
-			rig: r, victim: victim, holder: r.peers[victim], rival: r.peers[(victim+1)%fleetSize],
+			runner: r, target: target, holder: r.peers[target], waiter: r.peers[(target+1)%fleetSize],
 			name: fmt.Sprint("locked", n), flock: n%2 == 0, taken: make(chan lockedFile, 1),
 		}
 		held := l.lock(ctx, l.holder)
-		if l.held = held.File; held.err != nil {
+		if held.err != nil {
 			return fmt.Errorf("the holder's lock: %w", held.err)
 		}
+		l.held = held.File
 		defer l.held.Close()
-		go func() { l.taken <- l.lock(ctx, l.rival) }()
-		err := l.rival.awaitStatus(ctx, "another gateway waits for the lock", func(s fusegw.Status) bool { return s.Locks.Waiting > 0 })
+		go func() { l.taken <- l.lock(ctx, l.waiter) }()
+		err := l.waiter.awaitStatus(ctx, "another gateway waits for the lock", func(s fusegw.Status) bool { return s.Locks.Waiting > 0 })
 		if err == nil {
 			_, err = l.held.WriteAt([]byte("holder"), 0)
 		}
@@ -86,21 +81,21 @@ func strikeHolder(fault func(context.Context, *lockRound) error) func(context.Co
 	}
 }
 
-// takeOver has the rival write under the lock, and returns what it found there.
+// takeOver has the waiter write under the lock, and returns what it found there.
 func (l *lockRound) takeOver(ctx context.Context) (found string, err error) {
 	if err := l.await(ctx, "the other gateway has the lock", func() bool { return len(l.taken) > 0 }); err != nil {
 		return "", err
 	}
-	rival := <-l.taken
-	if rival.err != nil {
-		return "", fmt.Errorf("the rival's lock: %w", rival.err)
+	waiter := <-l.taken
+	if waiter.err != nil {
+		return "", fmt.Errorf("the waiter's lock: %w", waiter.err)
 	}
 	text := make([]byte, 64)
-	n, err := unix.Pread(int(rival.Fd()), text, 0)
+	n, err := unix.Pread(int(waiter.Fd()), text, 0)
 	if err == nil {
-		_, err = rival.WriteAt([]byte("rival's"), 0)
+		_, err = waiter.WriteAt([]byte("waiter's"), 0)
 	}
-	return string(text[:max(n, 0)]), errors.Join(err, rival.Close())
+	return string(text[:max(n, 0)]), errors.Join(err, waiter.Close())
 }
 
 // requireFenced checks that the holder, which has lost its session, is told so and has undone nothing.
@@ -113,7 +108,7 @@ func (l *lockRound) requireFenced(ctx context.Context) error {
 		return fmt.Errorf("a write under a lock that was lost has given %v, and not EIO", err) //nolint:errorlint // it may be nil
 	}
 	files, err := storedFiles(ctx, l.store)
-	if err == nil && files.Get(l.name).Text() != "rival's" {
+	if err == nil && files.Get(l.name).Text() != "waiter's" {
 		return fmt.Errorf("%s holds %s after the lock's new holder wrote it", l.name, files.Get(l.name))
 	}
 	return err
@@ -159,7 +154,7 @@ func freezeHolder(ctx context.Context, l *lockRound) error {
 
 // cutOffHolder swallows the holder's traffic until another gateway has the lock.
 func cutOffHolder(ctx context.Context, l *lockRound) error {
-	proxy := l.cluster.proxies[l.victim][l.cluster.side]
+	proxy := l.cluster.proxies[l.target][l.cluster.side]
 	proxy.Set(pgtest.BlackHole)
 	_, err := l.takeOver(ctx)
 	if proxy.Set(pgtest.None); err != nil {

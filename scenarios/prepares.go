@@ -21,7 +21,7 @@ const preparedLabel = `{"confidentiality":["prepared"]}`
 // mount only observes.
 func canEnforce() bool { return os.Geteuid() == 0 }
 
-func (r *rig) cfc() fusegw.CFC {
+func (r *runner) cfc() fusegw.CFC {
 	if !r.scenario.prepares {
 		return fusegw.CFC{}
 	}
@@ -55,7 +55,7 @@ func (c *client) preparedPut(op *operation) error {
 }
 
 // checkLabels insists that every register that was written has the prepared label.
-func (r *rig) checkLabels(ctx context.Context) (violations []string) {
+func (r *runner) checkLabels(ctx context.Context) (violations []string) {
 	for i := 0; i < pieces && r.cfc().Mode == fusegw.CFCEnforceStrict; i++ {
 		var labels fabric.Cell
 		input, err := storedCell(ctx, r.store, i, fabric.Input)

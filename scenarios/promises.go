@@ -25,11 +25,11 @@ const (
 	longestReadSize = 100 << 10
 )
 
-// conduct is how a provider answers.
-type conduct int32
+// behaviour is how a provider answers.
+type behaviour int32
 
 const (
-	honest conduct = iota
+	correct behaviour = iota
 	silent
 	tooShort
 	tooLong
@@ -37,12 +37,12 @@ const (
 
 // promised is a provider with one file, and the readers that check it.
 type promised struct {
-	content  []byte
-	provider *promise.Provider
-	path     atomic.Pointer[string]
-	conduct  atomic.Int32
-	// struck counts the fetches that were not answered honestly, and read the reads that succeeded.
-	struck, read atomic.Int64
+	content   []byte
+	provider  *promise.Provider
+	path      atomic.Pointer[string]
+	behaviour atomic.Int32
+	// affected counts the fetches that were not answered correctly, and read the reads that succeeded.
+	affected, read atomic.Int64
 
 	stopping   atomic.Bool
 	running    sync.WaitGroup
@@ -50,14 +50,14 @@ type promised struct {
 	violations []string
 }
 
-func (r *rig) promiseOptions() (p fusegw.Promises) {
+func (r *runner) promiseOptions() (p fusegw.Promises) {
 	if r.scenario.promises {
 		p.Cache, p.CacheSize = fusegw.CacheReadThrough, cacheSize
 	}
 	return p
 }
 
-func (r *rig) startPromise(ctx context.Context) error {
+func (r *runner) startPromise(ctx context.Context) error {
 	if !r.scenario.promises {
 		return nil
 	}
@@ -91,11 +91,11 @@ func (p *promised) provide(ctx context.Context, dir string) error {
 
 // ReadRange implements promise.Source.
 func (p *promised) ReadRange(ctx context.Context, _ string, offset int64, length int) ([]byte, error) {
-	how := conduct(p.conduct.Load())
-	if how == honest {
+	how := behaviour(p.behaviour.Load())
+	if how == correct {
 		return p.content[offset:][:length], nil
 	}
-	if p.struck.Add(1); how == silent {
+	if p.affected.Add(1); how == silent {
 		<-ctx.Done()
 		return nil, ctx.Err()
 	} else if how == tooShort {
@@ -118,7 +118,7 @@ func (p *promised) readAt(offset, length int) error {
 	return err
 }
 
-func (p *promised) keepReading(r *rig, random *rand.Rand) {
+func (p *promised) keepReading(r *runner, random *rand.Rand) {
 	for !p.stopping.Load() {
 		start := time.Now()
 		switch err := p.readAt(random.IntN(promisedSize), 1+random.IntN(longestReadSize)); {
@@ -153,7 +153,7 @@ func (p *promised) stop() []string {
 }
 
 // awaitReads shows that the promise has recovered.
-func (r *rig) awaitReads(ctx context.Context) error {
+func (r *runner) awaitReads(ctx context.Context) error {
 	if r.promised == nil {
 		return nil
 	}
@@ -162,27 +162,27 @@ func (r *rig) awaitReads(ctx context.Context) error {
 }
 
 // failProvider has it answer wrongly, or die with reads waiting. Writes must go on meanwhile.
-func failProvider(ctx context.Context, r *rig, n int) error {
-	p, how := r.promised, []conduct{silent, tooShort, tooLong}[n%3]
-	before := p.struck.Load()
-	p.conduct.Store(int32(how))
-	err := r.await(ctx, "reads meet the fault", func() bool { return p.struck.Load() > before })
+func failProvider(ctx context.Context, r *runner, n int) error {
+	p, how := r.promised, []behaviour{silent, tooShort, tooLong}[n%3]
+	before := p.affected.Load()
+	p.behaviour.Store(int32(how))
+	err := r.await(ctx, "reads meet the fault", func() bool { return p.affected.Load() > before })
 	if err == nil {
 		err = r.awaitProgress(ctx)
 	}
-	if p.conduct.Store(int32(honest)); how != silent || err != nil {
+	if p.behaviour.Store(int32(correct)); how != silent || err != nil {
 		return err
 	}
 	p.provider.Close()
 	return p.provide(ctx, r.dir)
 }
 
-func killPromises(ctx context.Context, r *rig, _ int) error {
-	return r.harm(ctx, fusegw.Kill, "promise", r.scenario.stages()[0])
+func killPromises(ctx context.Context, r *runner, _ int) error {
+	return r.injectAt(ctx, fusegw.Kill, "promise", r.scenario.stages()[0])
 }
 
 // rotCache flips bytes in the chunks on disk, cuts them short, or removes them.
-func rotCache(ctx context.Context, r *rig, n int) error {
+func rotCache(ctx context.Context, r *runner, n int) error {
 	cache := r.gateway.Status().Promises.Cache
 	return r.awaitStatus(ctx, "the damage is found", func(s fusegw.Status) bool {
 		paths, _ := filepath.Glob(filepath.Join(cache.Dir, "*.chunk"))

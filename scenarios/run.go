@@ -31,7 +31,8 @@ type Config struct {
 }
 
 // Setup is what a supervised mount has to be started with. It must also take
-// chaos commands, and unmount on SIGTERM.
+// chaos commands, and unmount on SIGTERM. A run may start several mounts of its
+// store, with one Work and different Dirs.
 type Setup struct {
 	Work, Dir string
 	// Store is set for a Fleet scenario, and is to be mounted in place of the usual one.
@@ -61,7 +62,7 @@ func Program(path string) func(Setup) []string {
 
 func storeIn(work string) string { return filepath.Join(work, "fabric.db") }
 
-// Report is the verdict on one run.
+// Report is the result of one run.
 type Report struct {
 	Scenario string `json:"scenario"`
 	Seed     uint64 `json:"seed"`
@@ -77,7 +78,7 @@ type Report struct {
 	Violations []string `json:"violations"`
 }
 
-// Run runs one scenario in a temporary directory. A broken promise is in the
+// Run runs one scenario in a temporary directory. A failed check is in the
 // report; an error means that the scenario could not be run.
 func Run(ctx context.Context, name string, cfg Config) (report Report, err error) {
 	all := All()
@@ -96,8 +97,8 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 	if err != nil {
 		return report, err
 	}
-	r := &rig{Config: cfg, scenario: scenario, work: work, dir: filepath.Join(work, "mount"), random: rand.New(rand.NewPCG(cfg.Seed, 0))}
-	defer func() { err = errors.Join(err, r.tearDown()) }()
+	r := &runner{Config: cfg, scenario: scenario, work: work, dir: filepath.Join(work, "mount"), random: rand.New(rand.NewPCG(cfg.Seed, 0))}
+	defer func() { err = errors.Join(err, r.tearDown(), os.RemoveAll(work)) }()
 	if err := r.setUp(ctx); err != nil {
 		return report, err
 	}
@@ -105,22 +106,21 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 	return report, ctx.Err()
 }
 
-// exercise injects the faults under load, and judges the history.
-func (r *rig) exercise(ctx context.Context, faults int) Report {
+// exercise injects the faults under load, and checks the history.
+func (r *runner) exercise(ctx context.Context, faults int) Report {
 	report := Report{Scenario: r.scenario.Name, Seed: r.Seed, Violations: []string{}}
-	var dirs []string
-	for _, mounted := range r.mounts() {
-		dirs = append(dirs, mounted.dir)
-	}
-	r.load = startWorkload(dirs, r.Seed, r.scenario, r.hasFiles())
+	r.load = startWorkload(r.traffic(), r.Seed)
 	err := errors.Join(r.startPromise(ctx), r.awaitProgress(ctx))
 	for ; err == nil && report.Faults < faults; report.Faults++ {
-		if err = r.scenario.strike(ctx, r, report.Faults); err == nil {
+		if err = r.scenario.inject(ctx, r, report.Faults); err == nil {
 			err = errors.Join(r.awaitProgress(ctx), r.awaitReads(ctx))
 		}
 	}
 	if r.backend != nil {
 		r.backend.Set(noFault)
+	}
+	if err == nil {
+		err = r.awaitLocks(ctx)
 	}
 	report.Violations = append(report.Violations, r.promised.stop()...)
 	history, stopped := r.load.stop()
@@ -130,7 +130,7 @@ func (r *rig) exercise(ctx context.Context, faults int) Report {
 	if err != nil {
 		report.Violations = append(report.Violations, err.Error())
 	} else {
-		report.Violations = append(report.Violations, history.check(ctx, r.store, r.bound())...)
+		report.Violations = append(report.Violations, history.check(ctx, r.store, r.load.places(), r.bound())...)
 		report.Violations = append(report.Violations, r.checkLabels(ctx)...)
 	}
 	report.Succeeded, report.Failed, report.Unknown = history.count(succeeded), history.count(failed), history.count(unknown)

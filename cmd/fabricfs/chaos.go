@@ -12,11 +12,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fabricfs/fabricfs/fusegw"
+	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/scenarios"
 )
 
 func newChaosCommand() *cobra.Command {
-	cmd := group("chaos", "Break a mount on purpose, and check what it promises")
+	cmd := group("chaos", "Inject faults into a mount, and check its guarantees")
 	cmd.AddCommand(newChaosKillCommand(), newChaosRunCommand())
 	return cmd
 }
@@ -26,7 +27,7 @@ func newChaosKillCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:       "kill ACTOR --mount DIR",
 		Short:     "Make an actor of a live mount panic",
-		Long:      "Make an actor of a mount started with --chaos panic. The actors are " + actors + ".",
+		Long:      "Make an actor of a mount started with --chaos panic. The actors are " + actors + ".\nThe name writeback is accepted for cfc.",
 		Example:   "  fabricfs chaos kill mutation --mount /fabric",
 		Args:      needs(0, "ACTOR"),
 		ValidArgs: fusegw.Actors(),
@@ -35,7 +36,7 @@ func newChaosKillCommand() *cobra.Command {
 	jam := cmd.Flags().Bool("jam", false, "make the actor hang instead")
 	cobra.CheckErr(cmd.MarkFlagRequired("mount"))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if !slices.Contains(fusegw.Actors(), args[0]) {
+		if _, err := messages.ParseActor(args[0]); err != nil {
 			return badUsage("there is no actor %q; choose from %s", args[0], actors)
 		}
 		fault := fusegw.Kill
@@ -55,7 +56,7 @@ func newChaosRunCommand() *cobra.Command {
 	}
 	cmd := &cobra.Command{
 		Use:       "run [SCENARIO]",
-		Short:     "Run seeded fault scenarios, and print a verdict for each",
+		Short:     "Run seeded fault scenarios, and print a result for each",
 		Long:      list,
 		Example:   "  fabricfs chaos run\n  fabricfs chaos run child-kill --seed 7 --faults 100",
 		Args:      needs(1, "SCENARIO"),
@@ -84,12 +85,12 @@ func newChaosRunCommand() *cobra.Command {
 	return cmd
 }
 
-// runScenarios prints each verdict as it comes.
+// runScenarios prints each result as it comes.
 func runScenarios(cmd *cobra.Command, names []string, cfg scenarios.Config, asJSON bool) (failure error) {
 	const columns = "%-18s%-9s%7s%11s%9s%9s%9s\n"
 	out := cmd.OutOrStdout()
 	if !asJSON {
-		_, _ = fmt.Fprintf(out, columns, "SCENARIO", "VERDICT", "FAULTS", "SUCCEEDED", "FAILED", "UNKNOWN", "SLOWEST")
+		_, _ = fmt.Fprintf(out, columns, "SCENARIO", "RESULT", "FAULTS", "SUCCEEDED", "FAILED", "UNKNOWN", "SLOWEST")
 	}
 	var reports []scenarios.Report
 	for _, name := range names {
@@ -100,12 +101,12 @@ func runScenarios(cmd *cobra.Command, names []string, cfg scenarios.Config, asJS
 		} else if err != nil {
 			return fmt.Errorf("scenario %s: %w", name, err)
 		}
-		verdict := "pass"
+		result := "pass"
 		if reports = append(reports, r); !r.Passed {
-			verdict, failure = "FAIL", errors.New("a promise was broken")
+			result, failure = "FAIL", errors.New("a check failed")
 		}
 		if !asJSON {
-			_, _ = fmt.Fprintf(out, columns, name, verdict, strconv.Itoa(r.Faults), strconv.Itoa(r.Succeeded), strconv.Itoa(r.Failed),
+			_, _ = fmt.Fprintf(out, columns, name, result, strconv.Itoa(r.Faults), strconv.Itoa(r.Succeeded), strconv.Itoa(r.Failed),
 				strconv.Itoa(r.Unknown), time.Duration(r.SlowestMs)*time.Millisecond)
 			for _, violation := range r.Violations {
 				_, _ = fmt.Fprintln(out, "  "+violation)

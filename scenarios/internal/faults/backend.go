@@ -52,7 +52,7 @@ type Backend struct {
 	fault   Fault
 	changed chan struct{} // closed when the fault is replaced
 	held    int
-	struck  int
+	affected  int
 }
 
 var (
@@ -75,10 +75,10 @@ func (b *Backend) Set(fault Fault) {
 }
 
 // Commits returns how many commits a fault is holding, and how many have met one.
-func (b *Backend) Commits() (held, struck int) {
+func (b *Backend) Commits() (held, affected int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.held, b.struck
+	return b.held, b.affected
 }
 
 func (b *Backend) current() (Fault, <-chan struct{}) {
@@ -87,10 +87,10 @@ func (b *Backend) current() (Fault, <-chan struct{}) {
 	return b.fault, b.changed
 }
 
-func (b *Backend) count(held, struck int) {
+func (b *Backend) count(held, affected int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.held, b.struck = b.held+held, b.struck+struck
+	b.held, b.affected = b.held+held, b.affected+affected
 }
 
 // pass returns once a call may go on.
@@ -224,9 +224,10 @@ func (b *Backend) Versions(ctx context.Context, refs []fabric.CellRef) ([]fabric
 		versions := make([]fabric.Seq, len(refs))
 		for i, ref := range refs {
 			cell, err := b.inner.Cell(ctx, ref)
-			if versions[i] = cell.Version; err != nil && !errors.Is(err, fabric.ErrNotFound) {
+			if err != nil && !errors.Is(err, fabric.ErrNotFound) {
 				return nil, err
 			}
+			versions[i] = cell.Version
 		}
 		return versions, nil
 	})

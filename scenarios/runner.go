@@ -7,7 +7,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -26,13 +25,13 @@ const (
 	// Short limits, so that faults are quick to run into them.
 	shortDeadline = 400 * time.Millisecond
 	watchdog      = time.Second
-	// slack is for a busy machine. A wait that outlasts patience is a hang.
-	slack    = 1500 * time.Millisecond
-	patience = 30 * time.Second
+	// slack is for a busy machine. A wait that outlasts waitLimit is a hang.
+	slack     = 1500 * time.Millisecond
+	waitLimit = 30 * time.Second
 )
 
-// rig is one run's store and mount.
-type rig struct {
+// runner is one run's store and mount.
+type runner struct {
 	Config
 	scenario  Scenario
 	work, dir string
@@ -46,24 +45,24 @@ type rig struct {
 	// For a gateway in this process.
 	gateway *fusegw.Gateway
 	backend *faults.Backend
-	trap    atomic.Pointer[trap]
+	hook    atomic.Pointer[stageHook]
 	// For a supervised one.
 	supervisor *exec.Cmd
 	exited     chan struct{}
 	location   string
 
-	// For a fleet. Each peer has a supervised mount, and nothing else.
 	cluster *cluster
-	peers   []*rig
+	// peers are the other mounts of the store. Each has a mount, and nothing else.
+	peers []*runner
 }
 
-// trap goes off once, when a mutation enters a stage.
-type trap struct {
-	stage  string
-	spring func()
+// stageHook runs once, when a mutation enters a stage.
+type stageHook struct {
+	stage string
+	run   func()
 }
 
-func (r *rig) deadlines() fusegw.Deadlines {
+func (r *runner) deadlines() fusegw.Deadlines {
 	if r.scenario.tolerance == noErrors {
 		return fusegw.Deadlines{Lookup: 10 * time.Second, CellWrite: 10 * time.Second, Handler: 10 * time.Second, Probe: 5 * time.Second}
 	}
@@ -72,7 +71,7 @@ func (r *rig) deadlines() fusegw.Deadlines {
 
 // bound is the longest that a system call may take: it may look a name up
 // before its own request, and wait for a new process before either.
-func (r *rig) bound() time.Duration {
+func (r *runner) bound() time.Duration {
 	bound := r.deadlines().Lookup + r.deadlines().CellWrite + slack
 	if r.scenario.Supervised {
 		bound += watchdog
@@ -83,28 +82,37 @@ func (r *rig) bound() time.Duration {
 	return bound
 }
 
-func (r *rig) setUp(ctx context.Context) (err error) {
-	if r.scenario.Fleet {
-		err = r.connectFleet(ctx)
-	} else if r.store, err = r.Connect(ctx, r.work); err != nil {
-		r.store = nil
-	}
-	if err != nil {
+func (r *runner) setUp(ctx context.Context) error {
+	if err := r.connect(ctx); err != nil {
 		return err
 	}
-	first, err := firstCommit(ctx, r.scenario.clientCount())
-	if err != nil {
-		return err
-	}
-	if _, err := r.store.Commit(ctx, first); err != nil {
-		return err
-	}
-	if err := r.setUpFiles(ctx); err != nil {
+	if err := r.createPlaces(ctx); err != nil {
 		return err
 	}
 	if r.scenario.Fleet {
 		return r.startFleet(ctx)
-	} else if r.scenario.Supervised {
+	}
+	if err := r.mount(ctx); err != nil || !r.scenario.hasSecondMount() {
+		return err
+	}
+	second := &runner{Config: r.Config, scenario: r.scenario, work: r.work, dir: r.dir + "2", random: r.random}
+	r.peers = append(r.peers, second)
+	return second.mount(ctx)
+}
+
+func (r *runner) connect(ctx context.Context) error {
+	if r.scenario.Fleet {
+		return r.connectFleet(ctx)
+	}
+	store, err := r.Connect(ctx, r.work)
+	if err == nil {
+		r.store = store
+	}
+	return err
+}
+
+func (r *runner) mount(ctx context.Context) error {
+	if r.scenario.Supervised {
 		return r.startSupervisor(ctx)
 	}
 	inner, err := r.Connect(ctx, r.work)
@@ -113,17 +121,19 @@ func (r *rig) setUp(ctx context.Context) (err error) {
 	}
 	r.backend = faults.Wrap(inner)
 	chaos := fusegw.Chaos{StuckAfter: r.scenario.stuckAfter, OnStage: func(stage string) {
-		if t := r.trap.Load(); t != nil && t.stage == stage && r.trap.CompareAndSwap(t, nil) {
-			t.spring()
+		if t := r.hook.Load(); t != nil && t.stage == stage && r.hook.CompareAndSwap(t, nil) {
+			t.run()
 		}
 	}}
-	r.gateway, err = fusegw.Mount(ctx, r.dir, fusegw.Options{Backend: r.backend, Deadlines: r.deadlines(), Chaos: chaos, CFC: r.cfc(), Promises: r.promiseOptions()})
+	r.gateway, err = fusegw.Mount(ctx, r.dir, fusegw.Options{
+		Backend: r.backend.WithLocks(), Deadlines: r.deadlines(), Chaos: chaos, CFC: r.cfc(), Promises: r.promiseOptions(),
+	})
 	return err
 }
 
-func (r *rig) logPath() string { return filepath.Join(r.work, "log") }
+func (r *runner) logPath() string { return r.dir + ".log" }
 
-func (r *rig) startSupervisor(ctx context.Context) error {
+func (r *runner) startSupervisor(ctx context.Context) error {
 	log, err := os.Create(r.logPath())
 	if err != nil {
 		return err
@@ -150,7 +160,7 @@ func (r *rig) startSupervisor(ctx context.Context) error {
 	return r.awaitStatus(ctx, "the mount answers", func(fusegw.Status) bool { return true })
 }
 
-func (r *rig) tearDown() (err error) {
+func (r *runner) tearDown() (err error) {
 	for _, peer := range r.peers {
 		err = errors.Join(err, peer.tearDown())
 	}
@@ -158,7 +168,7 @@ func (r *rig) tearDown() (err error) {
 		_ = r.supervisor.Process.Signal(syscall.SIGTERM) // it may have ended
 		select {
 		case <-r.exited:
-		case <-time.After(patience):
+		case <-time.After(waitLimit):
 			err = errors.Join(err, errors.New("the supervisor does not end"), r.supervisor.Process.Kill())
 		}
 	}
@@ -177,11 +187,11 @@ func (r *rig) tearDown() (err error) {
 	if dir, unresolved := fusemount.Resolve(r.dir); unresolved == nil {
 		_ = fusemount.Unmount(dir, true) // left only by a run that went wrong
 	}
-	return errors.Join(err, os.RemoveAll(r.work))
+	return err
 }
 
-func (r *rig) await(ctx context.Context, what string, holds func() bool) error {
-	for end := time.Now().Add(patience); !holds(); {
+func (r *runner) await(ctx context.Context, what string, holds func() bool) error {
+	for end := time.Now().Add(waitLimit); !holds(); {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
@@ -191,36 +201,51 @@ func (r *rig) await(ctx context.Context, what string, holds func() bool) error {
 		case <-time.After(2 * time.Millisecond):
 		}
 		if time.Now().After(end) {
-			return fmt.Errorf("gave up after %s waiting until %s", patience, what)
+			return fmt.Errorf("gave up after %s waiting until %s", waitLimit, what)
 		}
 	}
 	return nil
 }
 
-func (r *rig) status(ctx context.Context) (fusegw.Status, error) {
+func (r *runner) status(ctx context.Context) (fusegw.Status, error) {
 	if r.gateway != nil {
 		return r.gateway.Status(), nil
 	}
 	return fusegw.ReadStatus(ctx, r.dir)
 }
 
-func (r *rig) awaitStatus(ctx context.Context, what string, holds func(fusegw.Status) bool) error {
+func (r *runner) awaitStatus(ctx context.Context, what string, holds func(fusegw.Status) bool) error {
 	return r.await(ctx, what, func() bool {
 		status, err := r.status(ctx)
 		return err == nil && holds(status)
 	})
 }
 
-// awaitProgress waits for a random number of writes, which shows that the mount
-// has recovered, and puts the next fault at an arbitrary point.
-func (r *rig) awaitProgress(ctx context.Context) error {
-	target := r.load.written.Load() + 10 + r.random.Int64N(30)
-	return r.await(ctx, "writes succeed", func() bool { return r.load.written.Load() >= target })
+// awaitProgress waits for a random number of writes on every mount, which shows
+// that they have recovered, and puts the next fault at an arbitrary point.
+func (r *runner) awaitProgress(ctx context.Context) error {
+	return r.awaitCounts(ctx, "writes succeed", r.load.written, (10+r.random.Int64N(30))/int64(len(r.load.written))+1)
+}
+
+// awaitLocks shows that no fault has left a lock held for good.
+func (r *runner) awaitLocks(ctx context.Context) error {
+	return r.awaitCounts(ctx, "every lock can be taken", r.load.updated, 1)
+}
+
+func (r *runner) awaitCounts(ctx context.Context, what string, counts []atomic.Int64, more int64) (err error) {
+	targets := make([]int64, len(counts))
+	for i := range counts {
+		targets[i] = counts[i].Load() + more
+	}
+	for i := 0; i < len(counts) && err == nil; i++ {
+		err = r.await(ctx, what, func() bool { return counts[i].Load() >= targets[i] })
+	}
+	return err
 }
 
 // awaitRest checks that each request had one reply: with none it would stay in
 // flight, and with two the count would go below zero.
-func (r *rig) awaitRest(ctx context.Context) (err error) {
+func (r *runner) awaitRest(ctx context.Context) (err error) {
 	_, hasReceipts := r.store.(fabric.Receipts)
 	for _, mounted := range r.mounts() {
 		err = errors.Join(err, mounted.awaitOwnRest(ctx, hasReceipts))
@@ -228,7 +253,7 @@ func (r *rig) awaitRest(ctx context.Context) (err error) {
 	return err
 }
 
-func (r *rig) awaitOwnRest(ctx context.Context, hasReceipts bool) error {
+func (r *runner) awaitOwnRest(ctx context.Context, hasReceipts bool) error {
 	var reading uint64 // of .status itself
 	if r.gateway == nil {
 		reading = 1
