@@ -45,7 +45,9 @@ func (a api) declare(object types.Object) {
 	case *types.TypeName:
 		if a.seen[o] {
 			return
-		} else if a.seen[o] = true; o.IsAlias() {
+		}
+		a.seen[o] = true
+		if o.IsAlias() {
 			a.add("%s = %s", name, a.spell(types.Unalias(o.Type())))
 		} else {
 			a.declareType(name, o.Type())

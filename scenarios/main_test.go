@@ -2,6 +2,8 @@ package scenarios_test
 
 import (
 	"context"
+	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -12,12 +14,20 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/fabricfs/fabricfs/scenarios/internal/reaper"
 )
 
 // binaryDir holds the fabricfs command, which is built for the first test that needs it.
 var binaryDir string
 
+// builtVariable gives binaryDir, with the command in it, to a process that runs one test.
+const builtVariable = "SCENARIOS_BINARY_DIR"
+
 var buildOnce = sync.OnceValue(func() error {
+	if os.Getenv(builtVariable) != "" {
+		return nil
+	}
 	args, cgo := []string{"build", "-o", binaryDir}, "CGO_ENABLED=0"
 	if raceDetectorOn() {
 		args, cgo = append(args, "-race"), "CGO_ENABLED=1"
@@ -46,14 +56,18 @@ func TestMain(m *testing.M) {
 		serveLoopback(os.Args[2], os.Args[3])
 		return
 	}
-	var err error
-	if binaryDir, err = os.MkdirTemp("", "fabricfs-bin-"); err == nil {
-		err = os.Chmod(binaryDir, 0o755) // one test runs it as another user
+	reaper.Start()
+	// GORACE is for the programs that tests start. Parallel tests mostly wait, so there are more than cores.
+	err := errors.Join(os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0"), flag.Set("test.parallel", "4"))
+	binaryDir = os.Getenv(builtVariable)
+	if binaryDir == "" {
+		binaryDir = filepath.Join(os.TempDir(), "bin") // the reaper removes it
+		// One test runs the command as another user.
+		err = errors.Join(err, os.Mkdir(binaryDir, 0o755), os.Chmod(binaryDir, 0o755))
 	}
 	if err != nil {
 		panic(err)
 	}
-	defer os.RemoveAll(binaryDir)
 	defer server.Stop()
 	m.Run()
 }

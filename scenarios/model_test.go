@@ -127,7 +127,8 @@ type machine struct {
 func (mc *machine) spot(t *rapid.T) spot {
 	s := spot{dir: mc.root, path: mc.m.in("")}
 	for {
-		if s.key = rapid.SampledFrom([]string{"a", "b", "c"}).Draw(t, "key"); s.dir.isList {
+		s.key = rapid.SampledFrom([]string{"a", "b", "c"}).Draw(t, "key")
+		if s.dir.isList {
 			s.key = strconv.Itoa(rapid.IntRange(0, len(s.dir.list)).Draw(t, "index"))
 		}
 		s.path += "/" + s.key

@@ -48,11 +48,11 @@ const (
 type Backend struct {
 	inner fabric.Backend
 
-	mu      sync.Mutex // guards the rest
-	fault   Fault
-	changed chan struct{} // closed when the fault is replaced
-	held    int
-	affected  int
+	mu       sync.Mutex // guards the rest
+	fault    Fault
+	changed  chan struct{} // closed when the fault is replaced
+	held     int
+	affected int
 }
 
 var (
