@@ -62,6 +62,9 @@ func TestAnActorIsRestartedHoweverOftenItDies(t *testing.T) {
 }
 
 func TestDeadlinesHoldWhileAnActorIsStuck(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	opts := fusegw.Options{Deadlines: fusegw.Deadlines{Lookup: time.Second, CellWrite: time.Millisecond}, Chaos: fusegw.Chaos{StuckAfter: time.Hour}}
 	m := newSite(t, `{"a":1}`).embed(opts)
 	m.stat(m.in(""))

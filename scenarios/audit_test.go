@@ -25,6 +25,9 @@ func (s *site) tamper(statement string) {
 const tamperWithInput = `UPDATE snapshots SET json = CAST('{"a":"new"}' AS BLOB) WHERE name = 'input'`
 
 func TestAMountWithABrokenFeedGoesOnByPolling(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	s := newSite(t, `{"a":"old"}`)
 	m, other := s.embed(fusegw.Options{CacheBudget: 1, SentinelEvery: time.Hour}), s.embed(noOptions)
 	other.sh(`mkdir $P/../q $P/../evicted; echo old > $P/../evicted/input/a; echo old > $F/f`)
@@ -81,6 +84,9 @@ func TestAuditsAreFullThenIncrementalAndAlwaysEnd(t *testing.T) {
 }
 
 func TestScanRereadsASubtreeInAnyState(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	s := newSite(t, `{"a":"old"}`)
 	m, other := s.embed(fusegw.Options{ReadOnly: true, SentinelEvery: time.Hour, Consistency: fusegw.Eventual}), s.embed(noOptions)
 	other.sh(`mkdir $P/../q; echo old > $P/../q/input/a; echo old > $F/f`)

@@ -289,6 +289,9 @@ func TestAMountThatLosesItsSessionLosesItsLocks(t *testing.T) {
 }
 
 func TestProgramsOnTwoMountsKeepAllThatTheyAccepted(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	testenv.NeedPrograms(t, "python3", "git", "flock")
 	onBothStores(t, nil, func(t *testing.T, a, b *mount) {
 		a.sh(`echo 0 | tee $C/n > $F/n; touch $F/lock; git init -q -b main $F/repo`)

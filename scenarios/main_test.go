@@ -61,9 +61,9 @@ func TestMain(m *testing.M) {
 	err := errors.Join(os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0"), flag.Set("test.parallel", "4"))
 	binaryDir = os.Getenv(builtVariable)
 	if binaryDir == "" {
-		binaryDir = filepath.Join(os.TempDir(), "bin") // the reaper removes it
+		binaryDir = filepath.Join(os.TempDir(), fmt.Sprint("bin", os.Getpid())) // the reaper removes it
 		// One test runs the command as another user.
-		err = errors.Join(err, os.Mkdir(binaryDir, 0o755), os.Chmod(binaryDir, 0o755))
+		err = errors.Join(err, os.MkdirAll(binaryDir, 0o755), os.Chmod(binaryDir, 0o755))
 	}
 	if err != nil {
 		panic(err)

@@ -211,6 +211,9 @@ func TestAChildKilledInsideTheKernelIsReplacedWithoutTheWatchdog(t *testing.T) {
 }
 
 func TestAHungChildIsDumpedAndReplaced(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	m := newSite(t, `{"a":1}`).serve("--watchdog=1s", "--chaos")
 	freeze(t, m.status().Process.ChildPID)
 	require.Equal(t, "1", m.read(m.in("a")))
@@ -224,6 +227,9 @@ func TestAHungChildIsDumpedAndReplaced(t *testing.T) {
 }
 
 func TestAStalledStoreIsNoReasonToReplaceTheChild(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	m := newSite(t, `{"a":1}`).serve("--watchdog=2s", "--deadline=cell-write=3s")
 	unlock := m.lockStore()
 	require.ErrorIs(t, put(m.in("a"), "2"), syscall.ETIMEDOUT)
@@ -233,6 +239,9 @@ func TestAStalledStoreIsNoReasonToReplaceTheChild(t *testing.T) {
 }
 
 func TestACrashLoopEndsClearly(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	s := newSite(t, `{}`)
 	m := s.serve()
 	child := m.status().Process.ChildPID

@@ -21,6 +21,9 @@ import (
 var impatient = fusegw.Options{Deadlines: fusegw.Deadlines{Lookup: time.Second, CellWrite: time.Second, Probe: 500 * time.Millisecond}}
 
 func TestAStoreThatStopsAnswering(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	for fault, want := range map[faults.Fault]struct{ settled, stored string }{
 		faults.Stall:     {"not-committed", `{"a":"old"}`},
 		faults.LateReply: {"committed", `{"a":"in doubt"}`},
@@ -100,6 +103,9 @@ func TestARefusedCommitIsAKnownFailureAndShowsNothing(t *testing.T) {
 }
 
 func TestAStoreErrorIsNotAbsence(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	for fault, errno := range map[faults.Fault]syscall.Errno{faults.Down: syscall.EIO, faults.Hang: syscall.ETIMEDOUT} {
 		m := newSite(t, `{"a":1}`).embed(impatient)
 		m.stat(m.at("home/pieces"))

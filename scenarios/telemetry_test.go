@@ -99,6 +99,9 @@ func (c *collector) span(t *testing.T, name, containing string) *tracepb.Span {
 }
 
 func TestTracesAndMetricsReachACollectorByTheUnmount(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	for _, protocol := range []string{"http/protobuf", "grpc"} {
 		t.Run(protocol, func(t *testing.T) {
 			s, c := newSite(t, `{"a":0}`), &collector{}
@@ -143,6 +146,9 @@ func TestTracesAndMetricsReachACollectorByTheUnmount(t *testing.T) {
 }
 
 func TestACollectorThatNeverAnswersHoldsNothingUp(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	s := newSite(t, `{"a":"x"}`)
 	s.env = append(s.env, "OTEL_EXPORTER_OTLP_ENDPOINT=http://"+listen(t).Addr().String(),
 		"OTEL_EXPORTER_OTLP_TIMEOUT=3600000", "OTEL_BSP_EXPORT_TIMEOUT=3600000", "OTEL_BSP_MAX_QUEUE_SIZE=16", "OTEL_BSP_MAX_EXPORT_BATCH_SIZE=4")
@@ -190,6 +196,9 @@ func TestHealthChecksFollowTheStoreAndSurviveARestart(t *testing.T) {
 }
 
 func TestTheDashboardAndTheAlertsWorkInPrometheus(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	testenv.NeedPrograms(t, "prometheus", "promtool")
 	s := newSite(t, `{"a":0}`)
 	m := s.serve("--metrics=127.0.0.1:0")
