@@ -11,14 +11,13 @@ import (
 
 func TestChaos(t *testing.T) {
 	testenv.NeedFUSE(t)
-	t.Parallel()
 	for _, scenario := range scenarios.All() {
 		t.Run(scenario.Name, func(t *testing.T) {
-			if ranInParallel(t) {
-				return
-			}
+			// A fleet needs the cores: others beside it would make it miss its deadlines.
 			if scenario.Fleet {
 				testenv.NeedPostgres(t)
+			} else if ranInParallel(t) {
+				return
 			}
 			report, err := scenarios.Run(t.Context(), scenario.Name, scenarios.Config{Seed: 1, Command: scenarios.Program(command(t))})
 			require.NoError(t, err)

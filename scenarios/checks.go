@@ -162,15 +162,21 @@ func checkNames(ops []operation, stored *fabric.Value) (faults []string) {
 
 // checkPrivate is for the operations of one client, which never overlap. Each read
 // must give the last acknowledged write, or one whose outcome is unknown. A write
-// that fails may leave its truncation, until the next succeeds.
+// that fails may leave its truncation, until the next succeeds. A read on
+// another mount, if that may lag, can also give any earlier value.
 func checkPrivate(ops []operation, stored string) (faults []string) {
 	last, mayBeEmpty, uncertain := firstValue, false, map[string]bool{}
+	earlier, writersMount := map[string]bool{}, 0
 	for _, op := range append(slices.Clone(ops), operation{kind: read, text: stored}) {
+		if op.kind != read {
+			earlier[last], earlier[""], writersMount = true, earlier[""] || op.outcome != succeeded, op.mount
+		}
 		switch {
 		case op.kind != read && op.outcome == succeeded:
 			last, mayBeEmpty = op.text, false
 		case op.kind != read:
 			uncertain[op.text], mayBeEmpty = op.outcome != failed, true
+		case op.mayLag && op.mount != writersMount && earlier[op.text]:
 		case op.outcome == succeeded && op.text != last && !uncertain[op.text] && (op.text != "" || !mayBeEmpty):
 			faults = append(faults, fmt.Sprintf("the write of %q through one of several descriptors is undone: it holds %q", last, op.text))
 		}

@@ -20,6 +20,7 @@ func (c *client) useDescriptors(at place) {
 		mount = c.mount
 	}
 	c.do(operation{kind: read, place: at}, func(op *operation) error {
+		op.mount, op.mayLag = mount, c.mayLag(mount)
 		return c.withFile(c.pathOn(mount, at), syscall.O_RDONLY, func(fd int) (err error) {
 			op.text, err = c.readWhole(fd)
 			return err

@@ -99,6 +99,15 @@ func (h history) count(o outcome) (n int) {
 	return n
 }
 
+// allowLag is for a mount that has been offline, and so has served opens from its caches.
+func (h history) allowLag(mount int) {
+	for i := range h.operations {
+		if h.operations[i].mount == mount {
+			h.operations[i].mayLag = true
+		}
+	}
+}
+
 // check returns the violations. It ends each place's history with what the
 // store holds, as seen by a connection of its own.
 func (h history) check(ctx context.Context, store fabric.Backend, places map[place]role, bound time.Duration) (violations []string) {

@@ -130,6 +130,11 @@ func (r *runner) exercise(ctx context.Context, faults int) Report {
 	if err != nil {
 		report.Violations = append(report.Violations, err.Error())
 	} else {
+		for i, mounted := range r.mounts() {
+			if mounted.wentOffline.Load() && len(r.peers) > 0 { // on a busy machine, a deadline can cause that
+				history.allowLag(i)
+			}
+		}
 		report.Violations = append(report.Violations, history.check(ctx, r.store, r.load.places(), r.bound())...)
 		report.Violations = append(report.Violations, r.checkLabels(ctx)...)
 	}

@@ -41,6 +41,8 @@ type runner struct {
 	load  *workload
 	// promised is nil unless the scenario has promises.
 	promised *promised
+	// wentOffline is noted at each look at the status, since a restart resets the count there.
+	wentOffline atomic.Bool
 
 	// For a gateway in this process.
 	gateway *fusegw.Gateway
@@ -207,11 +209,16 @@ func (r *runner) await(ctx context.Context, what string, holds func() bool) erro
 	return nil
 }
 
-func (r *runner) status(ctx context.Context) (fusegw.Status, error) {
+func (r *runner) status(ctx context.Context) (status fusegw.Status, err error) {
 	if r.gateway != nil {
-		return r.gateway.Status(), nil
+		status = r.gateway.Status()
+	} else {
+		status, err = fusegw.ReadStatus(ctx, r.dir)
 	}
-	return fusegw.ReadStatus(ctx, r.dir)
+	if status.Connection.DisconnectCount > 0 {
+		r.wentOffline.Store(true)
+	}
+	return status, err
 }
 
 func (r *runner) awaitStatus(ctx context.Context, what string, holds func(fusegw.Status) bool) error {
