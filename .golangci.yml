@@ -34,17 +34,17 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
-    # Imports point down: cmd, scenarios, fusegw, supervisor, actors,
+    # Imports point down: cmd, scenarios, fusegw, supervisor, actors, internal/machine,
     # observability, messages, the stores, internal/model, fabric, the rest of internal.
     depguard:
       rules:
         internal:
-          files: ["${base-path}/internal/**", "!${base-path}/internal/model/**"]
+          files: ["${base-path}/internal/**", "!${base-path}/internal/model/**", "!${base-path}/internal/machine/**"]
           list-mode: lax
           allow: [github.com/fabricfs/fabricfs/internal]
           deny: [{pkg: github.com/fabricfs/fabricfs, desc: internal holds leaf helpers}]
         leaves:
-          files: ["${base-path}/internal/**", "!${base-path}/internal/model/**", "${base-path}/fabric/*.go"]
+          files: ["${base-path}/internal/**", "!${base-path}/internal/model/**", "!${base-path}/internal/machine/**", "${base-path}/fabric/*.go"]
           list-mode: lax
           deny: [{pkg: github.com/fabricfs/fabricfs/internal/model, desc: the model builds on these}]
         model:
@@ -52,6 +52,16 @@ linters:
           list-mode: lax
           allow: [github.com/fabricfs/fabricfs/fabric$, github.com/fabricfs/fabricfs/internal]
           deny: [{pkg: github.com/fabricfs/fabricfs, desc: the model knows no store and no gateway}]
+        machine:
+          files: ["${base-path}/internal/machine/**", "!$test"]
+          list-mode: lax
+          deny:
+            - {pkg: github.com/fabricfs/fabricfs/actors, desc: imports point down}
+            - {pkg: github.com/fabricfs/fabricfs/supervisor, desc: imports point down}
+            - {pkg: github.com/fabricfs/fabricfs/fusegw, desc: imports point down}
+            - {pkg: github.com/fabricfs/fabricfs/internal/ledger, desc: a machine asks its actor to save}
+            - {pkg: github.com/asynkron/protoactor-go, desc: a machine knows no actor}
+            - {pkg: os$, desc: a machine does no I/O}
         fabric:
           files: ["${base-path}/fabric/**"]
           list-mode: lax
@@ -71,6 +81,7 @@ linters:
         actors:
           files: ["${base-path}/actors/**", "!$test"]
           list-mode: lax
+          allow: [github.com/fabricfs/fabricfs/actors$, github.com/fabricfs/fabricfs/actors/vfs]
           deny:
             - {pkg: github.com/fabricfs/fabricfs/actors, desc: actors know each other only through messages}
             - {pkg: github.com/fabricfs/fabricfs/supervisor, desc: imports point down}

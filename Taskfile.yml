@@ -30,6 +30,10 @@ tasks:
     desc: Keep a mount under mixed load for ten minutes, and log what it holds
     cmd: go test ./scenarios -run '^$' -bench Soak -benchtime 10m -timeout 15m
 
+  simulate:
+    desc: Crash the actors at every effect, under many seeds
+    cmd: go test ./supervisor/sim -timeout 20m -seeds {{.SEEDS | default 20}}
+
   release:
     desc: Build archives, Debian packages and checksums in dist/
     cmd: .ci/release

@@ -97,6 +97,8 @@ type (
 	Granted struct {
 		*Slot
 		At
+		// Waits is set if the caller can wait for a store that is out of reach.
+		Waits bool
 	}
 	// Fence says that a node has locks, or no longer.
 	Fence struct {

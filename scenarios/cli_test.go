@@ -154,7 +154,7 @@ func TestStatusHasTheFieldsThatScriptsRead(t *testing.T) {
 func (s *site) lines(args ...string) *bufio.Scanner {
 	cmd := exec.CommandContext(s.t.Context(), command(s.t), args...)
 	cmd.Env, cmd.Cancel = s.env, func() error { return cmd.Process.Signal(syscall.SIGINT) }
-	cmd.WaitDelay = patience
+	cmd.WaitDelay = waitLimit
 	out, err := cmd.StdoutPipe()
 	require.NoError(s.t, err)
 	require.NoError(s.t, cmd.Start())

@@ -29,7 +29,7 @@ func mountServer(t *testing.T, server *cftest.Server, opts fusegw.Options) remot
 	if opts.Backend == nil {
 		opts.Store, opts.CommonFabric = server.URL, fusegw.CommonFabric{Identity: server.Key, Connect: []string{cftest.Space}}
 	}
-	opts.Deadlines.Lookup, opts.Program = patience/2, command(t)
+	opts.Deadlines.Lookup, opts.Program = waitLimit/2, command(t)
 	var err error
 	m.gateway, err = fusegw.Mount(t.Context(), m.dir, opts)
 	require.NoError(t, err)
@@ -190,7 +190,8 @@ func TestWhatAServerCannotDoIsRefusedWithItsReason(t *testing.T) {
 func TestAHandlerSucceedsOnceTheServerHasRunIt(t *testing.T) {
 	r, calls := newRemote(t), make(chan string, 10)
 	r.server.Execute(func(payload any) string {
-		if calls <- fmt.Sprint(payload); fmt.Sprint(payload) == "map[by:13]" {
+		calls <- fmt.Sprint(payload)
+		if fmt.Sprint(payload) == "map[by:13]" {
 			return "unlucky"
 		}
 		r.server.Set(cftest.Doubled, "/value", "26")
@@ -203,7 +204,7 @@ func TestAHandlerSucceedsOnceTheServerHasRunIt(t *testing.T) {
 
 	r.server.Next("transact", cftest.LoseReply)
 	r.write(r.piece("result/bump.handler"), `{"by":1}`)
-	require.Len(t, calls, 3, "a call whose verdict was lost is not sent again")
+	require.Len(t, calls, 3, "a call whose answer was lost is not sent again")
 	require.Equal(t, "on", r.status().CommonFabric.ServerExecution)
 }
 

@@ -112,7 +112,8 @@ func (f *sharedFile) step() {
 			f.want += text
 		}},
 		{"patch", func() {
-			if f.settle(false); len(f.want) > 1 {
+			f.settle(false)
+			if len(f.want) > 1 {
 				f.writeAt(f.anyWriter(), "P", 1)
 				f.want = f.want[:1] + "P" + f.want[2:]
 			}

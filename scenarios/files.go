@@ -34,7 +34,8 @@ func storedFile(v fabric.FileView, ino fabric.Ino) (*fabric.Value, error) {
 	members := make([]fabric.Member, len(entries))
 	for i := 0; i < len(entries) && err == nil; i++ {
 		members[i].Key = entries[i].Name
-		if members[i].Value, err = storedFile(v, entries[i].Ino); err != nil {
+		members[i].Value, err = storedFile(v, entries[i].Ino)
+		if err != nil {
 			return nil, err
 		}
 	}

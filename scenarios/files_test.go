@@ -99,7 +99,7 @@ func TestACommitOfBufferedBytesChangesNoTime(t *testing.T) {
 	file := m.begin(m.inFiles("f"), "bytes")
 	before := m.stat(m.inFiles("f"))
 	require.NoError(t, file.Sync())
-	for _, seen := range []*mount{m, m.site.embed(noOptions)} {
+	for _, seen := range []*mount{m, m.embed(noOptions)} {
 		after := seen.stat(seen.inFiles("f"))
 		require.Equal(t, [2]syscall.Timespec{before.Mtim, before.Ctim}, [2]syscall.Timespec{after.Mtim, after.Ctim})
 	}

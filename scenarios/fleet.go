@@ -120,10 +120,10 @@ func cutOff(fault pgtest.Fault) func(context.Context, *runner, int) error {
 	return func(ctx context.Context, r *runner, _ int) error {
 		target := r.random.IntN(fleetSize)
 		proxy := r.cluster.proxies[target][r.cluster.side]
-		before := proxy.Struck.Load()
+		before := proxy.Affected.Load()
 		proxy.Set(fault)
 		err := r.peers[target].awaitStatus(ctx, "the gateway meets the fault", func(s fusegw.Status) bool {
-			return s.Connection.Disconnected && proxy.Struck.Load() > before
+			return s.Connection.Disconnected && proxy.Affected.Load() > before
 		})
 		proxy.Set(pgtest.None)
 		return errors.Join(err, r.awaitOnline(ctx))
@@ -136,10 +136,10 @@ func loseReply(ctx context.Context, r *runner, n int) error {
 		return cutOff(pgtest.LoseCommitReplyThenCut)(ctx, r, n)
 	}
 	proxy := r.cluster.proxies[r.random.IntN(fleetSize)][r.cluster.side]
-	before := proxy.Struck.Load()
+	before := proxy.Affected.Load()
 	proxy.Set(pgtest.LoseCommitReply)
 	defer proxy.Set(pgtest.None)
-	return r.await(ctx, "a reply is lost", func() bool { return proxy.Struck.Load() > before })
+	return r.await(ctx, "a reply is lost", func() bool { return proxy.Affected.Load() > before })
 }
 
 // leader returns the one gateway that says it leads, but for one that is left out.

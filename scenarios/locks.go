@@ -157,7 +157,8 @@ func cutOffHolder(ctx context.Context, l *lockRound) error {
 	proxy := l.cluster.proxies[l.target][l.cluster.side]
 	proxy.Set(pgtest.BlackHole)
 	_, err := l.takeOver(ctx)
-	if proxy.Set(pgtest.None); err != nil {
+	proxy.Set(pgtest.None)
+	if err != nil {
 		return err
 	}
 	return l.requireFenced(ctx)

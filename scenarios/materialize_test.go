@@ -64,7 +64,8 @@ func TestAURLIsReadByRangesWhileItStaysTheSame(t *testing.T) {
 	m, content := embedded(t, `{}`), noise(2*mebibyte)
 	var version atomic.Int32
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		switch w.Header().Set("ETag", `"`+string('a'+version.Load())+`"`); r.URL.Path {
+		w.Header().Set("ETag", `"`+string('a'+version.Load())+`"`)
+		switch r.URL.Path {
 		case "/dir/data set.bin":
 			http.ServeContent(w, r, "", longAgo, strings.NewReader(content))
 		case "/empty":

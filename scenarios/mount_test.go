@@ -50,7 +50,7 @@ func (s *site) embed(opts fusegw.Options) *mount {
 	require.NoError(s.t, err)
 	m.backend = faults.Wrap(store)
 	if opts.Deadlines.Lookup == 0 {
-		opts.Deadlines.Lookup = patience / 2 // a slow machine is not what is tested
+		opts.Deadlines.Lookup = waitLimit / 2 // a slow machine is not what is tested
 	}
 	opts.Backend = m.backend
 	m.gateway, err = fusegw.Mount(s.t.Context(), m.dir, opts)
@@ -119,7 +119,7 @@ func (m *mount) exitCode() int {
 	m.t.Helper()
 	select {
 	case <-m.exited:
-	case <-time.After(patience):
+	case <-time.After(waitLimit):
 		_ = m.process.Process.Kill()
 		require.FailNow(m.t, "the mount command does not end", m.log())
 	}

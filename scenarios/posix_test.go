@@ -149,7 +149,8 @@ func snapshot(t *testing.T, root string) (lines []string) {
 
 func runTwins(t *testing.T, local, ours *twin, from, to uint64) {
 	for seed := from; seed < to; seed++ {
-		if require.Equal(t, local.step(seed), ours.step(seed)); seed%50 == 0 {
+		require.Equal(t, local.step(seed), ours.step(seed))
+		if seed%50 == 0 {
 			require.Equal(t, snapshot(t, local.root), snapshot(t, ours.root))
 		}
 	}

@@ -314,13 +314,14 @@ func TestSystemdIsToldWhenTheMountAnswers(t *testing.T) {
 	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: address, Net: "unixgram"})
 	require.NoError(t, err)
 	defer systemd.Close()
-	require.NoError(t, systemd.SetDeadline(time.Now().Add(patience)))
+	require.NoError(t, systemd.SetDeadline(time.Now().Add(waitLimit)))
 	s.env = append(s.env, "NOTIFY_SOCKET="+address)
 	m := s.serve("--watchdog=2s")
 	hear := func(want string) {
 		for message := make([]byte, 64); ; {
 			n, err := systemd.Read(message)
-			if require.NoError(t, err, want); string(message[:n]) == want {
+			require.NoError(t, err, want)
+			if string(message[:n]) == want {
 				return
 			}
 		}

@@ -95,13 +95,16 @@ func (p *promised) ReadRange(ctx context.Context, _ string, offset int64, length
 	if how == correct {
 		return p.content[offset:][:length], nil
 	}
-	if p.affected.Add(1); how == silent {
+	p.affected.Add(1)
+	switch how {
+	case silent:
 		<-ctx.Done()
 		return nil, ctx.Err()
-	} else if how == tooShort {
+	case tooShort:
 		return make([]byte, length-1), nil
+	default:
+		return make([]byte, length+1), nil
 	}
-	return make([]byte, length+1), nil
 }
 
 // readAt bypasses the kernel's pages, which would hide the gateway.
@@ -170,7 +173,8 @@ func failProvider(ctx context.Context, r *runner, n int) error {
 	if err == nil {
 		err = r.awaitProgress(ctx)
 	}
-	if p.behaviour.Store(int32(correct)); how != silent || err != nil {
+	p.behaviour.Store(int32(correct))
+	if how != silent || err != nil {
 		return err
 	}
 	p.provider.Close()

@@ -266,7 +266,7 @@ type wirePeer struct {
 func dialPromises(t *testing.T, socket string, frames ...promisewire.Frame) wirePeer {
 	conn, err := unixsock.Dial(t.Context(), socket)
 	require.NoError(t, err)
-	require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+	require.NoError(t, conn.SetDeadline(time.Now().Add(waitLimit)))
 	t.Cleanup(func() { _ = conn.Close() })
 	p := wirePeer{t, conn}
 	require.IsType(t, &promisewire.Welcome{}, p.ask(append([]promisewire.Frame{&promisewire.Hello{Version: promisewire.Version, Key: t.Name()}}, frames...)...))

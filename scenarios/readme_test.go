@@ -11,11 +11,15 @@ import (
 )
 
 func TestTheReadmesTour(t *testing.T) {
-	testenv.NeedPrograms(t, "jq", "sed")
+	testenv.NeedPrograms(t, "jq", "sed", "git")
+	testenv.NeedRoot(t, "run without depending on user namespaces")
 	readme, err := os.ReadFile("../README.md")
 	require.NoError(t, err)
-	_, tour, _ := strings.Cut(string(readme), "```console\n")
-	tour, _, _ = strings.Cut(tour, "```")
+	tour := ""
+	for _, rest := range strings.Split(string(readme), "```console\n")[1:] {
+		block, _, _ := strings.Cut(rest, "```")
+		tour += block
+	}
 	script, want := "ln -s $M fabric-demo\n", ""
 	for line := range strings.Lines(tour) {
 		if command, ok := strings.CutPrefix(line, "$ "); ok {

@@ -38,7 +38,7 @@ func (s *site) run(script string, flags ...string) outcome {
 type running struct {
 	*exec.Cmd
 	output           *bufio.Scanner
-	workload, keeper int
+	workload, runner int
 }
 
 func (s *site) start(script string, flags ...string) *running {
@@ -52,7 +52,7 @@ func (s *site) start(script string, flags ...string) *running {
 		_ = r.Wait()
 	})
 	r.output = bufio.NewScanner(output)
-	_, err = fmt.Sscan(r.line(), &r.workload, &r.keeper)
+	_, err = fmt.Sscan(r.line(), &r.workload, &r.runner)
 	require.NoError(s.t, err)
 	return r
 }
@@ -60,7 +60,7 @@ func (s *site) start(script string, flags ...string) *running {
 const announce = `echo $$ $PPID; while sleep 0.02; do :; done`
 
 func (r *running) line() string {
-	defer time.AfterFunc(patience, func() { _ = r.Process.Kill() }).Stop()
+	defer time.AfterFunc(waitLimit, func() { _ = r.Process.Kill() }).Stop()
 	r.output.Scan()
 	return r.output.Text()
 }
@@ -125,7 +125,7 @@ func TestTheMountEndsWithTheMonitorOrTheKeeper(t *testing.T) {
 	for name, signal := range map[string]syscall.Signal{"dead": syscall.SIGKILL, "frozen": syscall.SIGSTOP} {
 		r := s.start(`exec 3>/fabric/home/files/`+name+`; echo unsaved >&3; `+announce, "--watchdog=700ms")
 		require.NoError(t, r.Process.Signal(signal))
-		eventually(t, "all has ended", func() bool { return ended(r.workload) && ended(r.keeper) })
+		eventually(t, "all has ended", func() bool { return ended(r.workload) && ended(r.runner) })
 		require.Equal(t, "unsaved\n", s.storedFile(name))
 		_ = r.Process.Signal(syscall.SIGCONT)
 		eventually(t, "nothing is left", func() bool { return s.runsLeft() == 0 })

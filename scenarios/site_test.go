@@ -19,12 +19,12 @@ import (
 	"github.com/fabricfs/fabricfs/internal/testenv"
 )
 
-// patience bounds every wait. It decides only how soon a broken test gives up.
-const patience = 60 * time.Second
+// waitLimit bounds every wait. It decides only how soon a broken test gives up.
+const waitLimit = 60 * time.Second
 
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for end := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
+	for end := time.Now().Add(waitLimit); !holds(); time.Sleep(2 * time.Millisecond) {
 		require.True(t, time.Now().Before(end), "still waiting until %s", what)
 	}
 }
@@ -121,7 +121,7 @@ type outcome struct {
 
 func (s *site) exec(env []string, program string, args ...string) outcome {
 	s.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), waitLimit)
 	defer cancel()
 	var stdout, stderr bytes.Buffer
 	cmd := exec.CommandContext(ctx, program, args...)

@@ -55,7 +55,8 @@ func writeOf(b *testing.B, path string, fsync bool) func() {
 	return func() {
 		count++
 		fd, value := open(), []byte("value "+strconv.Itoa(count))
-		if call(b, unix.SYS_WRITE, fd, unsafe.Pointer(&value[0]), uintptr(len(value))); fsync {
+		call(b, unix.SYS_WRITE, fd, unsafe.Pointer(&value[0]), uintptr(len(value)))
+		if fsync {
 			call(b, unix.SYS_FSYNC, fd, nil, 0)
 		}
 		call(b, unix.SYS_CLOSE, fd, nil, 0)

@@ -93,8 +93,8 @@ func TestARefusedCommitIsAKnownFailureAndShowsNothing(t *testing.T) {
 			require.ErrorIs(t, err, errno)
 		}
 		require.Len(t, m.sync(), 5)
-		_, struck := m.backend.Commits()
-		require.Equal(t, 5, struck, "release does not try again")
+		_, affected := m.backend.Commits()
+		require.Equal(t, 5, affected, "release does not try again")
 		require.Equal(t, []string{"a"}, m.names(m.in("")))
 		require.Equal(t, "old", m.read(m.in("a")))
 		status := m.status()
@@ -147,8 +147,8 @@ func TestManyWritersAgainstAStalledStoreGetOneReplyEach(t *testing.T) {
 		s := m.gateway.Status()
 		return s.Requests.InFlight == 0 && s.Mutations.Queued+s.Mutations.InFlight+s.Memory.BufferBytes == 0
 	})
-	_, struck := m.backend.Commits()
-	require.Equal(t, 1, struck, "one cell, one commit at a time")
+	_, affected := m.backend.Commits()
+	require.Equal(t, 1, affected, "one cell, one commit at a time")
 }
 
 func TestSignalsEndAQueuedMutationButNotAStartedOne(t *testing.T) {

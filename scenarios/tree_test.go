@@ -99,7 +99,8 @@ func TestAwkwardKeys(t *testing.T) {
 	require.Len(t, names, 2*len(keys))
 	require.Subset(t, names, []string{"a b", "%2E", "%2E%2E", "x%2Fy", "%_empty", "a.json", "a%2Ejson", "a%2Ejson.json", "%2Ehidden", "50%25", "12%3A30", "%00"})
 	for _, name := range names {
-		if require.LessOrEqual(t, len(name), 255); !strings.HasSuffix(name, ".json") {
+		require.LessOrEqual(t, len(name), 255)
+		if !strings.HasSuffix(name, ".json") {
 			leaf := m.in(name + "/" + name)
 			m.write(leaf, m.read(leaf)+"!")
 		}

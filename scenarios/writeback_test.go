@@ -108,7 +108,8 @@ func (m *mount) tryPrepared(op preparedOperation, flaw string, refusal error, la
 	case "used", "replayed":
 		m.prepare(op.intent)
 		require.NoError(t, op.do(m), what)
-		if m.reset(labelledInput); flaw == "replayed" {
+		m.reset(labelledInput)
+		if flaw == "replayed" {
 			require.NoError(t, declare(op.on, cfc.TrustedPrefix, payload))
 		}
 	}

@@ -58,7 +58,7 @@ func (s stub) Receive(ctx actor.Context) {
 	}
 }
 
-type rig struct {
+type fixture struct {
 	*supervisor.Tree
 	recorder *observability.Recorder
 	notes    map[messages.Actor]chan string
@@ -66,7 +66,7 @@ type rig struct {
 }
 
 // inBubble runs a test on two actors, with a clock that moves only when all wait.
-func inBubble(t *testing.T, cfg observability.Config, test func(*testing.T, rig)) {
+func inBubble(t *testing.T, cfg observability.Config, test func(*testing.T, fixture)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		memory, err := ledger.NewPrivate()
@@ -76,7 +76,7 @@ func inBubble(t *testing.T, cfg observability.Config, test func(*testing.T, rig)
 		recorder, err := observability.New(cfg)
 		require.NoError(t, err)
 		defer recorder.Close()
-		r := rig{recorder: recorder, notes: map[messages.Actor]chan string{first: make(chan string, 16), second: make(chan string, 16)}}
+		r := fixture{recorder: recorder, notes: map[messages.Actor]chan string{first: make(chan string, 16), second: make(chan string, 16)}}
 		spec := func(name messages.Actor) supervisor.Spec {
 			return supervisor.Spec{Name: name, Capacity: 4, New: func(links messages.Links) actor.Actor { return stub{links, r.notes[name]} }}
 		}
@@ -91,7 +91,7 @@ func inBubble(t *testing.T, cfg observability.Config, test func(*testing.T, rig)
 }
 
 // expect waits for an actor's next notes, and requires that no more follow them at once.
-func (r rig) expect(t *testing.T, name messages.Actor, notes ...string) {
+func (r fixture) expect(t *testing.T, name messages.Actor, notes ...string) {
 	t.Helper()
 	for _, want := range notes {
 		select {
@@ -105,14 +105,14 @@ func (r rig) expect(t *testing.T, name messages.Actor, notes ...string) {
 	require.Empty(t, r.notes[name])
 }
 
-func (r rig) send(run func(messages.Links, *errand)) *errand {
+func (r fixture) send(run func(messages.Links, *errand)) *errand {
 	slots := messages.Slots{Deadlines: messages.Deadlines{Lookup: time.Hour}, Observer: r.recorder}
 	e := &errand{slots.Open(messages.OpGetattr, messages.Origin{}, nil), run}
 	r.Deliver(first, e)
 	return e
 }
 
-func (r rig) requireOnlyFirstRestarted(t *testing.T) {
+func (r fixture) requireOnlyFirstRestarted(t *testing.T) {
 	t.Helper()
 	r.expect(t, first, "started")
 	r.expect(t, second, "first restarted")
@@ -121,7 +121,7 @@ func (r rig) requireOnlyFirstRestarted(t *testing.T) {
 }
 
 func TestAPanicRestartsOnlyThatActorWhichGetsItsParkedRequestsAgain(t *testing.T) {
-	inBubble(t, observability.Config{}, func(t *testing.T, r rig) {
+	inBubble(t, observability.Config{}, func(t *testing.T, r fixture) {
 		var seenBy []messages.Links
 		parked := r.send(func(links messages.Links, _ *errand) { seenBy = append(seenBy, links) })
 		fatal := r.send(func(messages.Links, *errand) { panic("fault") })
@@ -134,7 +134,7 @@ func TestAPanicRestartsOnlyThatActorWhichGetsItsParkedRequestsAgain(t *testing.T
 }
 
 func TestAJammedActorIsReplacedAndItsMailIsKept(t *testing.T) {
-	inBubble(t, observability.Config{}, func(t *testing.T, r rig) {
+	inBubble(t, observability.Config{}, func(t *testing.T, r fixture) {
 		began := time.Now()
 		r.Jam(first)
 		synctest.Wait()
@@ -148,7 +148,7 @@ func TestAJammedActorIsReplacedAndItsMailIsKept(t *testing.T) {
 }
 
 func TestWorkersAndTimersOfAnEarlierIncarnationAreNotHeard(t *testing.T) {
-	inBubble(t, observability.Config{}, func(t *testing.T, r rig) {
+	inBubble(t, observability.Config{}, func(t *testing.T, r fixture) {
 		release := make(chan struct{})
 		begin := func(name string, delay time.Duration) {
 			r.Deliver(first, &order{run: func(links messages.Links) {
@@ -169,7 +169,7 @@ func TestWorkersAndTimersOfAnEarlierIncarnationAreNotHeard(t *testing.T) {
 }
 
 func TestAWorkersPanicRestartsItsActor(t *testing.T) {
-	inBubble(t, observability.Config{}, func(t *testing.T, r rig) {
+	inBubble(t, observability.Config{}, func(t *testing.T, r fixture) {
 		r.Deliver(first, &order{run: func(links messages.Links) {
 			links.Go(func(context.Context) messages.Message { panic("fault") })
 		}})
@@ -178,7 +178,7 @@ func TestAWorkersPanicRestartsItsActor(t *testing.T) {
 }
 
 func TestStopEndsTheWorkersAndAnswersWhatIsLeft(t *testing.T) {
-	inBubble(t, observability.Config{}, func(t *testing.T, r rig) {
+	inBubble(t, observability.Config{}, func(t *testing.T, r fixture) {
 		var ended error
 		parked := r.send(func(links messages.Links, _ *errand) {
 			links.Go(func(ctx context.Context) messages.Message {
@@ -196,7 +196,7 @@ func TestStopEndsTheWorkersAndAnswersWhatIsLeft(t *testing.T) {
 
 func TestEachHopIsAnEventOfTheRequestsSpan(t *testing.T) {
 	spans := tracetest.NewSpanRecorder()
-	inBubble(t, observability.Config{Tracing: trace.NewTracerProvider(trace.WithSpanProcessor(spans))}, func(t *testing.T, r rig) {
+	inBubble(t, observability.Config{Tracing: trace.NewTracerProvider(trace.WithSpanProcessor(spans))}, func(t *testing.T, r fixture) {
 		r.send(func(links messages.Links, e *errand) {
 			e.run = func(messages.Links, *errand) { e.Answer(messages.Done{}) }
 			links.Send(second, e)

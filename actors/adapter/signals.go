@@ -23,7 +23,7 @@ func awaitStopSignal(ctx context.Context, proc fs.FS, slot *messages.Slot) bool 
 		case <-ctx.Done():
 			return false
 		}
-		if procfs.ToldToStop(proc, slot.Origin.PID) {
+		if procfs.HasStopSignal(proc, slot.Origin.PID) {
 			return true
 		}
 	}

@@ -25,6 +25,8 @@ type waiting struct {
 	check     *headCheck
 	behind    []behind
 	timing    bool
+	// offline has the locks that wait for the store to come back.
+	offline []*messages.CatchUp
 }
 
 // headCheck is one question to the store.
@@ -71,8 +73,12 @@ func (a *Actor) noteCommitted(m *messages.Committed) {
 func (a *Actor) await(m *messages.CatchUp) {
 	f := a.feeds[routed.ShardOf(a.Backend, m.Space)]
 	store, tells := f.backend.(fabric.Newest)
-	if !tells || !a.online() || a.Eventual && !m.Always {
+	if !tells || a.Eventual && !m.Always {
 		a.pass(m)
+		return
+	}
+	if !a.online() {
+		a.awaitOffline(f, m)
 		return
 	}
 	if head, known := store.NewestAtMost(); known && head <= f.shown() {
@@ -114,7 +120,7 @@ func (a *Actor) headChecked(m *headChecked) {
 		return
 	}
 	if m.err != nil {
-		a.machine.Trouble(m.err, false) // which passes them all
+		a.machine.Trouble(m.err, false) // which ends their wait
 		return
 	}
 	f.check = nil
@@ -153,17 +159,34 @@ func (a *Actor) feedOverdue(f *feed) {
 	a.timeFeed(f)
 }
 
-// passAll is for a store that is out of reach.
-func (a *Actor) passAll() {
+// awaitAgain takes all waiting requests through await, after a change of the connection's state.
+func (a *Actor) awaitAgain() {
 	for _, f := range a.feeds {
+		requests := f.offline
 		for _, b := range f.behind {
-			a.pass(b.request)
+			requests = append(requests, b.request)
 		}
 		if f.check != nil {
 			f.check.cancel()
-			a.pass(f.check.requests...)
+			requests = append(requests, f.check.requests...)
 		}
-		a.pass(f.unchecked...)
-		f.behind, f.check, f.unchecked = nil, nil, nil
+		requests = append(requests, f.unchecked...)
+		f.offline, f.behind, f.check, f.unchecked = nil, nil, nil, nil
+		for _, m := range requests {
+			a.await(m)
+		}
+	}
+}
+
+// awaitOffline lets an open use the caches. It grants no lock: the holder would
+// read an outdated file, and might commit an update of it once the store is back.
+func (a *Actor) awaitOffline(f *feed, m *messages.CatchUp) {
+	switch lock, locks := m.Request.(*messages.Granted); {
+	case !locks:
+		a.pass(m)
+	case lock.Waits:
+		f.offline = append(slices.DeleteFunc(f.offline, func(other *messages.CatchUp) bool { return other.Token().Decided() }), m)
+	default:
+		lock.Fail(messages.ErrNoLocks)
 	}
 }

@@ -215,7 +215,7 @@ func (a *Actor) entered(e connstate.Entered) {
 		a.section.Counter(offlineCounter).Store(1)
 	}
 	a.Publish(a.stateChanged())
-	a.passAll()
+	a.awaitAgain()
 	details := []attribute.KeyValue{attribute.String("from", string(e.From)), attribute.String("to", string(e.To))}
 	if e.Cause != nil {
 		details = append(details, attribute.String("cause", e.Cause.Error()))

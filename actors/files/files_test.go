@@ -45,6 +45,7 @@ func TestAnotherMountsWriteDropsTheKernelsPages(t *testing.T) {
 		m.Client(1).MustWrite(sim.Files+"/f", "mine")
 		entry, err := m.Client(1).Lookup(sim.Files + "/f")
 		require.NoError(t, err)
+		m.Client(1).MustOpen(sim.Files+"/f", os.O_RDONLY)
 		m.TakeInvalidated()
 		w.Mount().Client(2).MustWrite(sim.Files+"/f", "theirs")
 		time.Sleep(time.Second)

@@ -175,7 +175,8 @@ func (a *Actor) grant(g locks.Grant) {
 	if m := g.Request; g.Space == "" {
 		m.Answer(messages.Done{})
 	} else {
-		a.Send(messages.Connection, &messages.CatchUp{Request: &messages.Granted{Slot: m.Slot, At: m.At}, To: m.Node.Owner(), Space: g.Space, Always: true})
+		granted := &messages.Granted{Slot: m.Slot, At: m.At, Waits: m.Action == messages.LockWait}
+		a.Send(messages.Connection, &messages.CatchUp{Request: granted, To: m.Node.Owner(), Space: g.Space, Always: true})
 	}
 }
 

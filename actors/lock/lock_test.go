@@ -53,3 +53,24 @@ func TestAHolderThatLostItsSessionCannotCommit(t *testing.T) {
 		require.Equal(t, "new", m.Client(1).MustRead(sim.Files+"/f"))
 	})
 }
+
+func TestAnOfflineMountGrantsNoLockUntilItHasCaughtUp(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		m := w.Mount()
+		f := m.Client(1).MustOpen(sim.Files+"/f", os.O_RDWR|os.O_CREATE)
+		require.NoError(t, errors.Join(f.Lock(messages.LockTry), f.Lock(messages.LockDrop))) // which leaves it a lease
+		w.Store.SetDown(true)
+		require.Error(t, m.Client(1).WriteFile(sim.Input+"/k", os.O_TRUNC, "x"))
+		time.Sleep(time.Second / 10)
+		require.True(t, m.Status().Connection.Disconnected)
+		require.ErrorIs(t, f.Lock(messages.LockTry), syscall.ENOLCK)
+
+		granted := make(chan error, 1)
+		go func() { granted <- f.Lock(messages.LockWait) }()
+		time.Sleep(time.Second)
+		require.Empty(t, granted)
+		w.Store.SetDown(false)
+		require.NoError(t, <-granted)
+		require.False(t, m.Status().Connection.Disconnected)
+	})
+}

@@ -165,3 +165,14 @@ func newSlot(op messages.Op) *messages.Slot {
 	slots := messages.Slots{Deadlines: messages.Deadlines{Lookup: time.Hour, CellWrite: time.Hour}, Observer: unobserved{}}
 	return slots.Open(op, messages.Origin{}, nil)
 }
+
+func TestARepeatedMessageOutlastsOneCrash(t *testing.T) {
+	box, s := New(8), &script{receive: func(messages.Message) { panic("fault") }}
+	bind(box, s)
+	m := &struct {
+		messages.Repeated
+		_ int
+	}{}
+	box.Deliver(m)
+	requireSame(t, s.got, m, m)
+}

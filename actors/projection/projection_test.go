@@ -46,9 +46,12 @@ func TestOnlyWhatChangedIsInvalidated(t *testing.T) {
 		m.TakeInvalidated()
 		w.Mount().Client(2).MustWrite(sim.Input+"/changed", "newer")
 		time.Sleep(time.Second)
-		stale := m.TakeInvalidated()
-		require.Contains(t, stale.Attrs, nodes["changed"])
-		require.NotContains(t, stale.Attrs, nodes["same"])
+		var stale []messages.NodeID
+		for _, n := range m.TakeInvalidated().Attrs {
+			stale = append(stale, n.Node)
+		}
+		require.Contains(t, stale, nodes["changed"])
+		require.NotContains(t, stale, nodes["same"])
 	})
 }
 

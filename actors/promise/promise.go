@@ -34,10 +34,7 @@ type Config struct {
 	Expiry time.Duration
 }
 
-type (
-	node   = vfs.SourceNode[promises.File]
-	handle = vfs.SourceHandle[promises.File]
-)
+type handle = vfs.SourceHandle[promises.File]
 
 // Actor is one incarnation of the promise actor.
 type Actor struct {

@@ -32,7 +32,7 @@ func (f *File) load() (s prepares.State, turn int, damage []error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.turn++
-	publish.SweepBeside(f.path)
+	publish.RemoveTempsBeside(f.path)
 	text, err := os.ReadFile(f.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return s, f.turn, nil

@@ -25,7 +25,7 @@ func enforcing(t *testing.T, w *sim.World, state string) *sim.Mount {
 	opened, err := writeback.OpenFile(state)
 	require.NoError(t, err)
 	return w.Mount(func(c *supervisor.Config) {
-		c.Projection.CFC = cfc.Policy{Mode: cfc.EnforceStrict, Annotations: true, Writeback: true}
+		c.Projection.CFC = cfc.Policy{Mode: cfc.EnforceStrict, Annotations: true, WritebackXattrs: true}
 		c.Writeback.Mode, c.Writeback.File, c.Mutation.ChecksLabels = cfc.EnforceStrict, opened, true
 	})
 }

@@ -156,7 +156,7 @@ func (s *space) send(ctx context.Context, a *attempt, commit memory.Commit) erro
 	if a.sent {
 		a.landed = err == nil
 		if err != nil {
-			return fmt.Errorf("no verdict came: %s", err.Error())
+			return fmt.Errorf("no answer came: %s", err.Error())
 		}
 		return nil
 	}

@@ -197,7 +197,7 @@ func TestAResetFreesThePoolFromCallsThatHangOnDeadConnections(t *testing.T) {
 	inside.Wait()
 	proxy.Set(pgtest.BlackHole)
 	close(swallowing)
-	require.Eventually(t, func() bool { return proxy.Struck.Load() >= defaultConnections }, time.Minute, time.Millisecond)
+	require.Eventually(t, func() bool { return proxy.Affected.Load() >= defaultConnections }, time.Minute, time.Millisecond)
 	proxy.Set(pgtest.None)
 
 	require.NoError(t, s.Reset(t.Context()))

@@ -57,7 +57,7 @@ func TestRecordsOutliveTheirWriterAndBlocksAreReused(t *testing.T) {
 				samples.Delete(want[victim])
 				want = slices.Delete(want, victim, victim+1)
 			}
-			want = append(want, &sample{id: -int64(i)})
+			want = append(want, &sample{id: -int64(i), never: time.Time{}, unlisted: nil})
 			samples.Save(want[len(want)-1])
 			s := want[random.IntN(len(want))]
 			s.small, s.when, s.data = uint8(i), time.Unix(int64(i)<<33, 7), slices.Repeat([]byte{byte(i)}, 1+random.IntN(1000))

@@ -29,8 +29,8 @@ const (
 // Proxy stands between clients and a server, on loopback.
 type Proxy struct {
 	Address string
-	// Struck counts the connections that have met a fault.
-	Struck atomic.Int64
+	// Affected counts the connections that have met a fault.
+	Affected atomic.Int64
 
 	listener net.Listener
 	fault    atomic.Int32
@@ -62,7 +62,7 @@ func NewProxy(target string) (*Proxy, error) {
 				server, _ = new(net.Dialer).DialContext(context.Background(), "tcp", *p.target.Load())
 			}
 			if server == nil {
-				p.Struck.Add(1)
+				p.Affected.Add(1)
 				_ = client.Close()
 				continue
 			}
@@ -112,12 +112,12 @@ func (p *Proxy) passes(l *link, data []byte) bool {
 	commits := bytes.Contains(data, []byte("COMMIT\x00Z")) && bytes.Contains(data, []byte("INSERT 0 1\x00"))
 	switch fault := Fault(p.fault.Load()); {
 	case fault == BlackHole && !l.dead.Swap(true):
-		p.Struck.Add(1)
+		p.Affected.Add(1)
 	case fault == LoseCommitReplyThenCut && commits:
 		p.fault.CompareAndSwap(int32(fault), int32(Cut))
 		fallthrough
 	case fault == Cut, fault == LoseCommitReply && commits, fault == CutListeners && l.listens.Load():
-		p.Struck.Add(1)
+		p.Affected.Add(1)
 		return false
 	}
 	return true
@@ -127,14 +127,14 @@ func (p *Proxy) passes(l *link, data []byte) bool {
 func (p *Proxy) Set(fault Fault) {
 	p.fault.Store(int32(fault))
 	p.mu.Lock()
-	var struck []*link
+	var affected []*link
 	for l := range p.links {
 		if fault == Cut || fault == CutListeners && l.listens.Load() {
-			struck = append(struck, l)
+			affected = append(affected, l)
 		}
 	}
 	p.mu.Unlock()
-	for _, l := range struck {
+	for _, l := range affected {
 		p.cut(l)
 	}
 }

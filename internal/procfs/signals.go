@@ -8,8 +8,8 @@ import (
 	"syscall"
 )
 
-// ToldToStop reports whether a thread has a signal pending that usually ends a program.
-func ToldToStop(proc fs.FS, thread uint32) bool {
+// HasStopSignal reports whether a thread has a signal pending that usually ends a program.
+func HasStopSignal(proc fs.FS, thread uint32) bool {
 	status, err := fs.ReadFile(proc, fmt.Sprintf("%d/status", thread))
 	if err != nil {
 		return false

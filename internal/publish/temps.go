@@ -75,9 +75,9 @@ func (d *Dir) RemoveStaleTemps() (others []string, err error) {
 	return others, err
 }
 
-// SweepBeside is RemoveStaleTemps for the directory that WriteFile uses for
+// RemoveTempsBeside is RemoveStaleTemps for the directory that WriteFile uses for
 // path. It ignores errors.
-func SweepBeside(path string) {
+func RemoveTempsBeside(path string) {
 	if dir, err := os.Open(filepath.Dir(path)); err == nil {
 		_, _ = In(dir).RemoveStaleTemps()
 		_ = dir.Close()

@@ -15,13 +15,13 @@ import (
 )
 
 // join returns a runner, and the monitor's end of its link.
-func join(t *testing.T, patience time.Duration) (*monitor.Runner, *os.File) {
+func join(t *testing.T, waitLimit time.Duration) (*monitor.Runner, *os.File) {
 	t.Helper()
 	var ends [2]int
 	require.NoError(t, unix.Pipe2(ends[:], unix.O_CLOEXEC))
 	link := os.NewFile(uintptr(ends[1]), "link")
 	t.Cleanup(func() { _ = link.Close() })
-	return monitor.Join(ends[0], patience), link
+	return monitor.Join(ends[0], waitLimit), link
 }
 
 func TestAWorkloadsStatusIsThatOfAShell(t *testing.T) {

@@ -123,7 +123,7 @@ func (c Client) Lookup(path string) (messages.Entry, error) {
 
 // name returns a walk to a path that exists, and its last name.
 func (c Client) name(file string) (*walk, messages.Name, error) {
-	file = path.Clean(file)
+	file = path.Clean("/" + file)
 	w, err := c.walk(path.Dir(file))
 	name := w.name(path.Base(file))
 	if err == nil {

@@ -160,6 +160,7 @@ func TestTheLedgersLayoutIsThatOfItsFormat(t *testing.T) {
 	sim.Run(t, 0, func(w *sim.World) {
 		layout := w.Mount().Layout()
 		recorded, _ := os.ReadFile(fmt.Sprintf("testdata/ledger-%d.txt", ledger.Format))
-		require.True(t, layout == string(recorded), "a released format must not change; raise ledger.Format, and record this for it:\n%s", layout)
+		require.True(t, layout == string(recorded),
+			"add a new table's line to testdata. If a released line has changed, raise ledger.Format, and record all of this for it:\n%s", layout)
 	})
 }

@@ -41,12 +41,12 @@ func TestACrashLoopBacksOffAndGivesUpUnlessAChildServesForAWhile(t *testing.T) {
 		loop  crashLoop
 		waits []time.Duration
 	)
-	strike := loop.recordExit
-	for wait, again := strike(time.Time{}); again; wait, again = strike(time.Time{}) {
+	recordExit := loop.recordExit
+	for wait, again := recordExit(time.Time{}); again; wait, again = recordExit(time.Time{}) {
 		waits = append(waits, wait)
 	}
 	require.Equal(t, []time.Duration{0, 0, 40 * time.Millisecond, 160 * time.Millisecond, 640 * time.Millisecond, 2 * time.Second, 2 * time.Second}, waits)
-	wait, again := strike(time.Now().Add(-time.Minute))
+	wait, again := recordExit(time.Now().Add(-time.Minute))
 	require.True(t, again)
 	require.Zero(t, wait)
 }

@@ -60,7 +60,8 @@ func (p *Planner) need(m *Plan, planner layout.Planner) (need messages.Need, err
 		claims[0], err = p.claimName(operation, r.Name)
 	case *messages.Rename:
 		claims = claims[:2]
-		if claims[0], err = p.claimName(cfc.RenameSource, r.From); err == nil {
+		claims[0], err = p.claimName(cfc.RenameSource, r.From)
+		if err == nil {
 			claims[1], err = p.claimName(cfc.RenameDestination, r.To)
 		}
 		claims[0].Other, claims[1].Other = r.To.Name, r.From.Name

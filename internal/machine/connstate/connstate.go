@@ -45,12 +45,13 @@ type Ticket int
 
 // The effects.
 type (
-	// Probe calls the store, after a reset if so asked. ReadHeads reads how far its feeds go. Answered follows either.
+	// Probe calls the store, after a reset if so asked. Answered follows.
 	Probe struct {
 		machine.IsEffect
 		Ticket Ticket
 		Reset  bool
 	}
+	// ReadHeads reads how far the feeds go. Answered follows.
 	ReadHeads struct {
 		machine.IsEffect
 		Ticket Ticket

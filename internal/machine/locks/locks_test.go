@@ -15,33 +15,33 @@ import (
 
 const node messages.NodeID = 7
 
-type rig struct {
+type fixture struct {
 	*locks.Machine
 	now time.Time
 }
 
-// newRig returns a machine whose locks are claimed in a store if they are shared.
-func newRig(shared bool) *rig {
+// newFixture returns a machine whose locks are claimed in a store if they are shared.
+func newFixture(shared bool) *fixture {
 	cfg := locks.Config{Deadlines: messages.Deadlines{}.WithDefaults(), Shards: 1, ShardOf: func(string) (int, bool) { return 0, shared }}
-	return &rig{locks.New(cfg), time.Now()}
+	return &fixture{locks.New(cfg), time.Now()}
 }
 
-func (r *rig) step(event messages.Message) []machine.Effect {
+func (r *fixture) step(event messages.Message) []machine.Effect {
 	r.Step(r.now, event)
 	return r.Take()
 }
 
 // lock acts on one byte, exclusively.
-func (r *rig) lock(action messages.LockAction, owner uint64, at int64) []machine.Effect {
+func (r *fixture) lock(action messages.LockAction, owner uint64, at int64) []machine.Effect {
 	return r.step(&messages.LockFile{Key: messages.NewLockKey("home", "f"), Lock: &messages.Lock{
 		Slot: newSlot(messages.OpGetattr), At: messages.At{Node: node}, Action: action, Owner: owner, Range: fabric.Lock{Exclusive: true, Start: at, End: at},
 	}})
 }
 
 // leased has owner 1 hold byte 0 under a lease, and returns the effects of asking for it.
-func leased(t *testing.T) (*rig, []machine.Effect) {
+func leased(t *testing.T) (*fixture, []machine.Effect) {
 	t.Helper()
-	r := newRig(true)
+	r := newFixture(true)
 	effects := r.lock(messages.LockTry, 1, 0)
 	require.Empty(t, all[locks.Grant](effects), "the store has not answered")
 	claim := only[locks.Claim](t, effects)
@@ -52,7 +52,7 @@ func leased(t *testing.T) (*rig, []machine.Effect) {
 }
 
 func TestAWaiterGetsTheLockAtTheUnlockAndACycleIsRefused(t *testing.T) {
-	r := newRig(false)
+	r := newFixture(false)
 	only[locks.Grant](t, r.lock(messages.LockTry, 1, 0))
 	only[locks.Grant](t, r.lock(messages.LockTry, 2, 1))
 	require.Equal(t, messages.ErrLocked, only[machine.Reply](t, r.lock(messages.LockTry, 2, 0)).Err)
@@ -63,7 +63,7 @@ func TestAWaiterGetsTheLockAtTheUnlockAndACycleIsRefused(t *testing.T) {
 }
 
 func TestALockWhoseCallerWasToldOfAFailureIsTakenBack(t *testing.T) {
-	r := newRig(false)
+	r := newFixture(false)
 	r.step(only[locks.UndoOnFailure](t, r.lock(messages.LockTry, 1, 0)).Revoke)
 	require.Zero(t, r.Status().Files)
 	only[locks.Grant](t, r.lock(messages.LockTry, 2, 0))
@@ -95,8 +95,8 @@ func TestLocksEndWithTheSession(t *testing.T) {
 }
 
 func TestRestoredLocksStillKeepOthersOut(t *testing.T) {
-	r := newRig(false)
-	r.Restore(r.now, all[locks.Record](newRig(false).lock(messages.LockTry, 1, 0)), observability.Locks{})
+	r := newFixture(false)
+	r.Restore(r.now, all[locks.Record](newFixture(false).lock(messages.LockTry, 1, 0)), observability.Locks{})
 	require.Equal(t, messages.ErrLocked, only[machine.Reply](t, r.lock(messages.LockTry, 2, 0)).Err)
 }
 

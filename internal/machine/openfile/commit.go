@@ -141,7 +141,7 @@ func (t *Table) commitPending(f *file, origin messages.Origin) bool {
 	case f.state == lost:
 		t.commitLate(f, &messages.Save{Lost: true}, origin)
 	case f.pending():
-		// A truncation is judged by its commit, which drops it if it has been overtaken.
+		// A truncation is checked by its commit, which drops it if it has been overtaken.
 		_, err := f.validity(f.newChecker)
 		if err == nil || f.state == truncated {
 			t.commitLate(f, &messages.Save{}, origin)

@@ -88,7 +88,7 @@ func (t *Table) retarget(open messages.OpenFile) {
 		return
 	}
 	f.OpenFile, f.checker = open, nil
-	// What was valid for the old name has not been judged for the new one.
+	// What was valid for the old name has not been checked for the new one.
 	if f.state.private() {
 		t.edited(f, onWrite)
 	} else if f.state == truncated {

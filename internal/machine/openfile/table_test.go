@@ -17,20 +17,20 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// rig plays the actors around a Table, for one file that is stored as "stored".
-type rig struct {
+// fixture plays the actors around a Table, for one file that is stored as "stored".
+type fixture struct {
 	*Table
 	t     *testing.T
 	clock messages.Stamp
 }
 
-func newRig(t *testing.T) *rig {
+func newFixture(t *testing.T) *fixture {
 	t.Helper()
-	return &rig{Table: New(Config{Ack: messages.AckClose, BufferBudget: 1 << 10}), t: t}
+	return &fixture{Table: New(Config{Ack: messages.AckClose, BufferBudget: 1 << 10}), t: t}
 }
 
 // step answers a Refresh itself.
-func (r *rig) step(event messages.Message) []machine.Effect {
+func (r *fixture) step(event messages.Message) []machine.Effect {
 	r.clock++
 	r.Step(r.clock, event)
 	effects := r.Take()
@@ -43,38 +43,38 @@ func (r *rig) step(event messages.Message) []machine.Effect {
 	return effects
 }
 
-func (r *rig) open(handle messages.HandleID, truncate bool) {
+func (r *fixture) open(handle messages.HandleID, truncate bool) {
 	r.step(&messages.Attach{Opened: r.clock + 1, File: messages.OpenFile{Handle: handle, Node: 1, Flags: messages.OpenFlags{Write: true, Truncate: truncate}}})
 }
 
-func (r *rig) write(handle messages.HandleID, offset int, text string) error {
+func (r *fixture) write(handle messages.HandleID, offset int, text string) error {
 	m := &messages.Write{Slot: newSlot(messages.OpWrite), On: messages.On{Handle: handle}, Offset: offset, Data: []byte(text)}
 	return only[machine.Reply](r.t, r.step(m)).Err
 }
 
-func (r *rig) flush(handle messages.HandleID) []machine.Effect {
+func (r *fixture) flush(handle messages.HandleID) []machine.Effect {
 	return r.step(&messages.Flush{Slot: newSlot(messages.OpFlush), On: messages.On{Handle: handle}})
 }
 
-func (r *rig) release(handle messages.HandleID) []machine.Effect {
-	return r.step(&messages.Release{Slot: newSlot(messages.OpRelease), On: messages.On{Handle: handle}})
+func (r *fixture) release() []machine.Effect {
+	return r.step(&messages.Release{Slot: newSlot(messages.OpRelease), On: messages.On{Handle: 1}})
 }
 
 func TestACloseCommitsTheWritesAndTheReleaseWaitsForTheResult(t *testing.T) {
-	r := newRig(t)
+	r := newFixture(t)
 	r.open(1, false)
 	require.NoError(t, r.write(1, 0, "ST"))
 	effects := r.flush(1)
 	require.Empty(t, all[machine.Reply](effects), "the commit answers the close")
 	save := only[Commit](t, effects).Save
 	require.Equal(t, "STored", string(save.Text))
-	require.Empty(t, r.release(1))
+	require.Empty(t, r.release())
 	require.NoError(t, only[machine.Reply](t, r.step(&Result{Save: save})).Err)
 	require.Equal(t, Stats{Written: 1, Flushed: 1}, r.Stats)
 }
 
 func TestAWriteDuringACommitLeavesItsBytesAloneAndGetsTheNext(t *testing.T) {
-	r := newRig(t)
+	r := newFixture(t)
 	r.open(1, true)
 	require.NoError(t, r.write(1, 0, "one"))
 	save := only[Commit](t, r.flush(1)).Save
@@ -86,7 +86,7 @@ func TestAWriteDuringACommitLeavesItsBytesAloneAndGetsTheNext(t *testing.T) {
 
 func TestARejectedCommitMayBeTriedAgainButNotOneWhoseOutcomeIsUnknown(t *testing.T) {
 	for cause, next := range map[error]error{fabric.ErrStale: nil, messages.ErrUnknown: messages.ErrUnknown} {
-		r := newRig(t)
+		r := newFixture(t)
 		r.open(1, true)
 		require.NoError(t, r.write(1, 0, "a"))
 		r.step(&Result{Save: only[Commit](t, r.flush(1)).Save, Err: cause})
@@ -96,33 +96,33 @@ func TestARejectedCommitMayBeTriedAgainButNotOneWhoseOutcomeIsUnknown(t *testing
 }
 
 func TestNothingIsCommittedAroundAWriteThatFoundNoRoom(t *testing.T) {
-	r := newRig(t)
+	r := newFixture(t)
 	r.open(1, true)
 	require.NoError(t, r.write(1, 0, "a"))
 	require.ErrorIs(t, r.write(1, 1, strings.Repeat("b", r.BufferBudget)), messages.ErrNoBuffers)
 	require.ErrorIs(t, only[machine.Reply](t, r.flush(1)).Err, messages.ErrNoBuffers)
-	require.Empty(t, all[Commit](r.release(1)))
+	require.Empty(t, all[Commit](r.release()))
 	require.Zero(t, r.Buffered)
 }
 
 func TestATruncationIsCommittedAtReleaseUnlessAnotherDescriptorOvertakesIt(t *testing.T) {
-	r := newRig(t)
+	r := newFixture(t)
 	r.open(1, true)
 	require.Empty(t, all[Commit](r.flush(1)))
-	require.True(t, only[Commit](t, r.release(1)).Save.Truncation)
+	require.True(t, only[Commit](t, r.release()).Save.Truncation)
 
-	r = newRig(t)
+	r = newFixture(t)
 	r.open(1, true)
 	r.open(2, false)
 	require.NoError(t, r.write(2, 0, "new"))
 	require.Equal(t, "new", string(only[Commit](t, r.flush(2)).Save.Text))
-	effects := r.release(1)
+	effects := r.release()
 	require.Empty(t, all[Commit](effects))
 	require.NoError(t, only[machine.Reply](t, effects).Err)
 }
 
 // restart takes records through a ledger to a new Table in a process.
-func restart(t *testing.T, process int, records ...Record) *rig {
+func restart(t *testing.T, process int, records ...Record) *fixture {
 	t.Helper()
 	type row struct {
 		ledger.Row
@@ -131,7 +131,7 @@ func restart(t *testing.T, process int, records ...Record) *rig {
 	memory, err := ledger.NewPrivate()
 	require.NoError(t, err)
 	defer memory.Close()
-	table, r := ledger.OpenTable[*row](memory.Open(ledger.Handles)), newRig(t)
+	table, r := ledger.OpenTable[*row](memory.Open(ledger.Handles)), newFixture(t)
 	for _, record := range records {
 		table.Save(&row{Record: record})
 	}
@@ -161,7 +161,7 @@ func fillAll(v reflect.Value, last *int64) {
 
 func TestAllOfAWriterSurvivesTheLedger(t *testing.T) {
 	const process = 7
-	r, f := newRig(t), &file{proxied: true, writer: &writer{buffer: buffer{data: []byte("[1]")}, inFlight: &commit{length: 2, edited: 3, early: true}}}
+	r, f := newFixture(t), &file{proxied: true, writer: &writer{buffer: buffer{data: []byte("[1]")}, inFlight: &commit{length: 2, edited: 3, early: true}}}
 	last := new(int64)
 	fillAll(reflect.ValueOf(&f.OpenFile).Elem(), last)
 	fillAll(reflect.ValueOf(&f.history).Elem(), last)
@@ -181,7 +181,7 @@ func TestAllOfAWriterSurvivesTheLedger(t *testing.T) {
 }
 
 func TestBytesThatWereHandedOverAreCommittedAndLostOnesAreNot(t *testing.T) {
-	r := newRig(t)
+	r := newFixture(t)
 	r.open(1, true)
 	require.NoError(t, r.write(1, 0, "a"))
 	next := restart(t, 8, slices.Collect(r.HandOver(7))...)

@@ -210,9 +210,12 @@ func (s *Machine) trim() {
 	for i, p := range slices.Backward(s.promises) {
 		if !p.destroyed() {
 			needed[p.from] = true
-		} else if kept++; kept > remembered {
-			s.Emit(Save{Record: p.Record, Forgotten: true})
-			s.promises = slices.Delete(s.promises, i, i+1)
+		} else {
+			kept++
+			if kept > remembered {
+				s.Emit(Save{Record: p.Record, Forgotten: true})
+				s.promises = slices.Delete(s.promises, i, i+1)
+			}
 		}
 	}
 	maps.DeleteFunc(s.providers, func(_ string, from *provider) bool { return from.conn == nil && !needed[from] })

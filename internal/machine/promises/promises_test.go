@@ -14,8 +14,8 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 )
 
-// rig is a machine without a cache, and one provider of a file with five bytes.
-type rig struct {
+// fixture is a machine without a cache, and one provider of a file with five bytes.
+type fixture struct {
 	*promises.Machine
 	t     *testing.T
 	now   time.Time
@@ -23,33 +23,33 @@ type rig struct {
 	ready bool
 }
 
-func newRig(t *testing.T) *rig {
+func newFixture(t *testing.T) *fixture {
 	t.Helper()
-	r := &rig{t: t, now: time.Unix(1, 0), ready: true}
+	r := &fixture{t: t, now: time.Unix(1, 0), ready: true}
 	r.Machine = promises.New(promises.Config{Expiry: time.Minute, Ready: func() bool { return r.ready }}, observability.Promises{})
 	r.connect()
 	return r
 }
 
-func (r *rig) step(event messages.Message) []machine.Effect {
+func (r *fixture) step(event messages.Message) []machine.Effect {
 	r.Step(r.now, event)
 	return r.Take()
 }
 
-func (r *rig) receive(frame promisewire.Frame) []machine.Effect {
+func (r *fixture) receive(frame promisewire.Frame) []machine.Effect {
 	return r.step(&promises.Received{Conn: r.conn, Frame: frame})
 }
 
-func (r *rig) sent(effects []machine.Effect) promisewire.Frame {
+func (r *fixture) sent(effects []machine.Effect) promisewire.Frame {
 	return only[promises.SendFrame](r.t, effects).Frame
 }
 
-func (r *rig) connect() promisewire.Frame {
+func (r *fixture) connect() promisewire.Frame {
 	r.conn = &promisewire.Conn{}
 	return r.sent(r.receive(&promisewire.Hello{Version: promisewire.Version, Key: "key"}))
 }
 
-func (r *rig) commit(id uint64) promisewire.Frame {
+func (r *fixture) commit(id uint64) promisewire.Frame {
 	var builder promisewire.Builder
 	builder.Add(promisewire.Entry{Path: "f", Mode: unix.S_IFREG | 0o644, Size: 5})
 	tree, summary, err := builder.Build(r.now)
@@ -58,14 +58,14 @@ func (r *rig) commit(id uint64) promisewire.Frame {
 }
 
 // read asks for more than is left after the first byte.
-func (r *rig) read() []machine.Effect {
+func (r *fixture) read() []machine.Effect {
 	place, _ := r.Tree(1).Find("f")
 	request := &messages.Read{Slot: newSlot(messages.OpRead), Offset: 1, Size: 9}
 	return r.step(&promises.Read{Request: request, File: promises.File{Promise: 1, Place: place}, Buffer: make([]byte, 9)})
 }
 
 func TestACommitIsRefusedUntilTheMountIsReadyAndCountsOnce(t *testing.T) {
-	r := newRig(t)
+	r := newFixture(t)
 	r.ready = false
 	require.Equal(t, &promisewire.Result{ID: 8, Refusal: promisewire.ErrNotReady}, r.commit(8))
 	require.Empty(t, r.Status().List)
@@ -76,7 +76,7 @@ func TestACommitIsRefusedUntilTheMountIsReadyAndCountsOnce(t *testing.T) {
 }
 
 func TestAReadTakesExactlyTheBytesThatWereAskedFor(t *testing.T) {
-	r := newRig(t)
+	r := newFixture(t)
 	r.commit(8)
 	require.Equal(t, &promisewire.Fetch{ID: 1, Tree: 8, Path: "f", Offset: 1, Length: 4}, r.sent(r.read()))
 	require.ErrorContains(t, only[machine.Reply](t, r.receive(&promisewire.Data{ID: 1, Bytes: []byte("el")})).Err, "sent 2 bytes")
@@ -89,7 +89,7 @@ func TestAReadTakesExactlyTheBytesThatWereAskedFor(t *testing.T) {
 
 func TestAPromiseExpiresUnlessItsProviderComesBack(t *testing.T) {
 	for returns, want := range map[bool]observability.PromiseState{true: observability.Available, false: observability.Destroyed} {
-		r := newRig(t)
+		r := newFixture(t)
 		r.commit(8)
 		r.read()
 		effects := r.step(&promises.Disconnected{Conn: r.conn})
@@ -105,7 +105,7 @@ func TestAPromiseExpiresUnlessItsProviderComesBack(t *testing.T) {
 }
 
 func TestADestroyIsAnsweredOnceTheKernelHasForgottenTheName(t *testing.T) {
-	r := newRig(t)
+	r := newFixture(t)
 	r.commit(8)
 	effects := r.receive(&promisewire.Destroy{ID: 3, Promise: 1})
 	require.Equal(t, &promisewire.Destroyed{Tree: 8}, r.sent(effects))

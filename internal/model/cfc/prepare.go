@@ -110,7 +110,7 @@ func ParseFinalize(payload []byte) (Finalize, error) {
 	return head, err
 }
 
-// ParsePrepare reads the value of PrepareAttribute. Its target is judged only
+// ParsePrepare reads the value of PrepareAttribute. Its target is checked only
 // when a mutation is matched with it.
 func ParsePrepare(payload []byte) (*Prepare, error) {
 	v, head, err := parseEnvelope(payload, "expectedGeneration")

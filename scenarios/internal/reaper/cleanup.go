@@ -51,7 +51,7 @@ func collect() (ended map[int]syscall.WaitStatus, others bool) {
 		var status syscall.WaitStatus
 		pid, err := syscall.Wait4(-1, &status, syscall.WNOHANG, nil)
 		if pid <= 0 {
-			return ended, err != syscall.ECHILD //nolint:errorlint // it is an errno
+			return ended, err != syscall.ECHILD
 		}
 		ended[pid] = status
 	}
