@@ -3,6 +3,7 @@ package files_test
 import (
 	"errors"
 	"os"
+	"syscall"
 	"testing"
 	"time"
 
@@ -50,5 +51,22 @@ func TestAnotherMountsWriteDropsTheKernelsPages(t *testing.T) {
 		w.Mount().Client(2).MustWrite(sim.Files+"/f", "theirs")
 		time.Sleep(time.Second)
 		require.Contains(t, m.TakeInvalidated().Pages, entry.Node)
+	})
+}
+
+func TestAnOpenThatCameByAReplacedNameIsSentBackOnce(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		c := w.Mount().Client(1)
+		c.MustWrite(sim.Files+"/old", "old")
+		c.MustWrite(sim.Files+"/new", "new")
+		c.MustOpen(sim.Files+"/old", os.O_RDONLY)
+		old, err := c.Lookup(sim.Files + "/old")
+		require.NoError(t, errors.Join(err, c.Rename(sim.Files+"/new", "old")))
+		for _, want := range []error{syscall.ESTALE, nil} { // the second is one through /proc/self/fd
+			_, err = sim.Ask[messages.Opened](c, messages.OpOpen, func(s *messages.Slot) messages.Request {
+				return &messages.Open{Slot: s, At: messages.At{Node: old.Node}, Flags: messages.OpenFlags{Read: true}}
+			})
+			require.ErrorIs(t, err, want)
+		}
 	})
 }

@@ -63,7 +63,7 @@ type transient struct {
 	// That is the open of droppedBy, once it has been answered.
 	pagesStale bool
 	droppedBy  messages.HandleID
-	// displaced is when it lost a name on another mount, until the kernel is known to have dropped that.
+	// displaced is when it lost its last name here, or any on another mount, until the kernel is known to have dropped that.
 	displaced time.Time
 	// kept is when its lease as an orphan was last asked for.
 	kept time.Time
