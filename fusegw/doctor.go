@@ -1,6 +1,7 @@
 package fusegw
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,7 +14,9 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/postgres"
+	"github.com/fabricfs/fabricfs/fabric/sqlite"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/internal/statedir"
@@ -105,7 +108,7 @@ func checkStore(ctx context.Context, opts settings) (detail string, err error) {
 		case unix.Statfs(existing, &disk) == nil && slices.Contains([]int64{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC}, disk.Type):
 			return "", fmt.Errorf("%s is on a network filesystem, where SQLite's locks are not safe; use a local disk", existing)
 		case disk.Blocks > 0 && disk.Bavail*uint64(disk.Bsize) < 1<<20:
-			return "", fmt.Errorf("the disk of %s is full; free some space", existing)
+			return "", fmt.Errorf("the disk of %s is full, so the store takes only removals; free some space", existing)
 		case existing != path:
 			return path + " will be created", nil
 		}
@@ -116,11 +119,29 @@ func checkStore(ctx context.Context, opts settings) (detail string, err error) {
 	if err != nil {
 		return "", err
 	}
-	err = s.Ping(ctx)
+	err = cmp.Or(checkHealth(ctx, s.Backend), s.Ping(ctx))
 	if server, ok := s.Backend.(*postgres.Store); ok && err == nil {
 		if off, _ := server.Weaknesses(ctx); len(off) > 0 {
 			err = fmt.Errorf("the server has %s off, so a crash can lose what was committed; turn that on", strings.Join(off, " and "))
 		}
 	}
-	return s.location + " takes writes", errors.Join(err, s.close())
+	detail = s.location + " takes writes"
+	if local, ok := s.Backend.(*sqlite.Store); ok && local.WasNotInWALMode() {
+		detail += "; it was not in WAL mode, and is now"
+	}
+	return detail, errors.Join(err, s.close())
+}
+
+func checkHealth(ctx context.Context, backend fabric.Backend) error {
+	store, ok := backend.(interface {
+		Health(context.Context) ([]fabric.Damage, error)
+	})
+	if !ok {
+		return nil
+	}
+	found, err := store.Health(ctx)
+	if err == nil && len(found) > 0 {
+		return fmt.Errorf("%s; run fabricfs fsck", found[0].Problem)
+	}
+	return err
 }

@@ -138,8 +138,19 @@ func (r *runner) exercise(ctx context.Context, faults int) Report {
 		report.Violations = append(report.Violations, history.check(ctx, r.store, r.load.places(), r.bound())...)
 		report.Violations = append(report.Violations, r.checkLabels(ctx)...)
 	}
+	report.Violations = append(report.Violations, r.fsck(ctx)...)
 	report.Succeeded, report.Failed, report.Unknown = history.count(succeeded), history.count(failed), history.count(unknown)
 	report.SlowestMs, report.BoundMs = history.slowest.Milliseconds(), r.bound().Milliseconds()
 	report.Passed = len(report.Violations) == 0
 	return report
+}
+
+// fsck checks the store while the mounts are still up, if it can be checked.
+func (r *runner) fsck(ctx context.Context) (faults []string) {
+	if store, ok := r.store.(fabric.Fsck); ok {
+		if _, err := store.Fsck(ctx, false, func(d fabric.Damage) { faults = append(faults, "fsck: "+d.Path+": "+d.Problem) }); err != nil {
+			faults = append(faults, "fsck: "+err.Error())
+		}
+	}
+	return faults
 }

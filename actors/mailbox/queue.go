@@ -90,10 +90,11 @@ func (q *Queue) Pop() messages.Message {
 
 // Handled says that the actor has returned from the message in hand.
 func (q *Queue) Handled() {
+	// A few are swept each time, since an answered request may hold megabytes.
+	if parked := len(q.parked); parked > 0 && (parked <= 8 || parked >= q.sweepAt) {
+		q.sweep()
+	}
 	if !q.inHand.left() {
-		if len(q.parked) >= q.sweepAt {
-			q.sweep()
-		}
 		q.parked = append(q.parked, q.inHand)
 	}
 	q.inHand = entry{}

@@ -89,7 +89,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 		newMountCommand(stores), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
 		newPieceCommand(stores), newGetCommand(stores), newSetCommand(stores), newWatchCommand(stores),
 		newExportCommand(stores), newImportCommand(stores), newScanCommand(), newPromiseCommand(), newMaterializeCommand(),
-		newRunCommand(stores), newSandboxCommand(stores), newExecCommand(), newChaosCommand(), newDoctorCommand(stores),
+		newRunCommand(stores), newSandboxCommand(stores), newExecCommand(), newChaosCommand(), newDoctorCommand(stores), newFsckCommand(stores),
 	)
 	return root
 }

@@ -3,7 +3,7 @@ package filetree
 import (
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -122,7 +122,7 @@ func (d *decoder) links() (links []fabric.Link) {
 
 func (d *decoder) err() error {
 	if d.damaged {
-		return errors.New("a stored record of a file is damaged")
+		return fmt.Errorf("a record of a file cannot be read: %w", fabric.ErrDamaged)
 	}
 	return nil
 }

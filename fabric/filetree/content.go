@@ -42,11 +42,14 @@ func (t *Tree) copyExtents(ino fabric.Ino, from, to Records) {
 
 // release drops an extent's reference to its chunk, and returns the chunk's size.
 func (t *Tree) release(value []byte) int64 {
-	x := t.decodeExtent(value)
-	if t.err == nil {
-		t.recordError(t.chunks.Release(x.hash))
+	hash, size, readable := ChunkOf(value)
+	if !readable { // its file can still be removed or rewritten
+		return 0
 	}
-	return x.size
+	if t.err == nil {
+		t.recordError(t.chunks.Release(hash))
+	}
+	return size
 }
 
 func (t *Tree) dropExtent(in Records, r Record) int64 {
@@ -61,6 +64,9 @@ type rewrite struct {
 	dirty map[int64]*draft
 	// stored is how many chunks may have extents.
 	stored int64
+	// emptied is set if the file was cut to nothing. It then holds only what is added, whatever extents it had lost.
+	emptied bool
+	added   int64
 }
 
 // draft is a chunk's new bytes. Unless own is set, they belong to an edit.
@@ -84,6 +90,7 @@ func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
 			w.writeAt(e.Offset, e.Data)
 		case fabric.Resize:
 			w.zero(e.Offset, n.Size)
+			w.emptied = w.emptied || e.Offset == 0
 		case fabric.PunchHole:
 			w.zero(e.Offset, e.Offset+min(e.Length, n.Size))
 		case fabric.Extend:
@@ -94,6 +101,9 @@ func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
 		}
 	}
 	w.store()
+	if w.emptied {
+		n.Stored = w.added
+	}
 	n.Content++
 	return nil
 }
@@ -171,7 +181,7 @@ func (w *rewrite) store() {
 			x := extent{sha256.Sum256(data), int64(len(data))}
 			value, fresh = x.encode(), append(fresh, Chunk{x.hash, data})
 		}
-		w.file.Stored += int64(len(data))
+		w.file.Stored, w.added = w.file.Stored+int64(len(data)), w.added+int64(len(data))
 		if old != nil {
 			w.file.Stored -= w.release(old)
 		}

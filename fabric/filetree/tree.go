@@ -43,6 +43,7 @@ type Chunks interface {
 	// Read returns a chunk's bytes, in buffer if they fit.
 	Read(hash Hash, buffer []byte) ([]byte, error)
 	// Retain counts one more reference to each chunk, and stores those that are new.
+	// If it is given the bytes of one that it has damaged, it stores those too.
 	Retain(chunks []Chunk) error
 	// Release drops one reference. A chunk with none may be collected.
 	Release(hash Hash) error

@@ -1,7 +1,7 @@
 package postgres
 
 import (
-	"fmt"
+	"crypto/sha256"
 
 	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
@@ -12,43 +12,55 @@ import (
 type chunks struct{ *tx }
 
 func (c chunks) Read(hash filetree.Hash, _ []byte) ([]byte, error) {
-	found, err := sqlstore.Column[[]byte](c, "SELECT data FROM chunks WHERE hash = ?", hash[:])
-	if err == nil && len(found) == 0 {
-		err = missing(hash)
+	switch found, err := sqlstore.Column[[]byte](c, "SELECT data FROM chunks WHERE hash = ?", hash[:]); {
+	case err != nil:
+		return nil, err
+	case len(found) == 0:
+		return nil, sqlstore.ErrMissingChunk
+	case sha256.Sum256(found[0]) != hash:
+		return nil, sqlstore.ErrWrongBytes
+	default:
+		return found[0], nil
 	}
-	return append(found, nil)[0], err
-}
-
-func missing(hash filetree.Hash) error {
-	return fmt.Errorf("chunk %x is missing; the store is damaged", hash[:8])
 }
 
 func (c chunks) Release(hash filetree.Hash) error {
 	return c.Run("UPDATE chunks SET refs = refs - 1 WHERE hash = ?", hash[:])
 }
 
-// Retain sends only the bytes that the store lacks.
+// Retain sends only the bytes that the store lacks, or has damaged.
 func (c chunks) Retain(retained []filetree.Chunk) error {
 	if len(retained) == 0 {
 		return nil
 	}
-	hashes, stored := make([][]byte, len(retained)), map[filetree.Hash]bool{}
+	var hashes, given [][]byte
 	for i := range retained {
-		hashes[i] = retained[i].Hash[:]
+		hashes = append(hashes, retained[i].Hash[:])
+		if retained[i].Data != nil {
+			given = append(given, hashes[i])
+		}
 	}
-	found, err := sqlstore.Column[[]byte](c, "SELECT hash FROM chunks WHERE hash = ANY(?) ORDER BY hash FOR UPDATE", hashes)
-	for _, hash := range found {
-		stored[filetree.Hash(hash)] = true
-	}
+	sound := map[filetree.Hash]bool{}
+	err := c.Each(func(row sqlstore.Row) error {
+		var (
+			hash    []byte
+			isSound bool
+		)
+		err := row.Scan(&hash, &isSound)
+		if isSound {
+			sound[filetree.Hash(hash)] = true
+		}
+		return err
+	}, "SELECT hash, CASE WHEN hash = ANY(?) THEN sha256(data) = hash ELSE true END FROM chunks WHERE hash = ANY(?) ORDER BY hash FOR UPDATE", given, hashes)
 	for i := 0; i < len(retained) && err == nil; i++ {
 		switch chunk := retained[i]; {
-		case stored[chunk.Hash]:
+		case sound[chunk.Hash]:
 			err = c.Run("UPDATE chunks SET refs = refs + 1 WHERE hash = ?", hashes[i])
 		case chunk.Data == nil:
-			err = missing(chunk.Hash)
+			err = sqlstore.ErrMissingChunk
 		default:
-			stored[chunk.Hash] = true
-			err = c.Run("INSERT INTO chunks VALUES (?, 1, ?) ON CONFLICT (hash) DO UPDATE SET refs = chunks.refs + 1", hashes[i], chunk.Data)
+			sound[chunk.Hash] = true
+			err = c.Run("INSERT INTO chunks VALUES (?, 1, ?) ON CONFLICT (hash) DO UPDATE SET refs = chunks.refs + 1, data = excluded.data", hashes[i], chunk.Data)
 		}
 	}
 	return err

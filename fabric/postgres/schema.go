@@ -100,9 +100,11 @@ ALTER TABLE chunks ALTER data SET STORAGE EXTERNAL;
 CREATE INDEX garbage ON chunks (hash) WHERE refs = 0;
 `
 
-// claimsTable is added to a store that lacks it. It holds nothing that outlasts
-// a session, and a release that does not know it leaves it alone.
-const claimsTable = `
+// addedTables are added to a store that lacks them. They hold none of its data,
+// and a release that does not know them leaves them alone.
+const addedTables = `
+CREATE TABLE IF NOT EXISTS timeline (number bigint NOT NULL);
+
 CREATE TABLE IF NOT EXISTS claims (
 	file    bytea,
 	layer   bigint,
@@ -121,12 +123,12 @@ func (d *database) prepareSchema(ctx context.Context) error {
 		return err
 	}
 	var lacking bool
-	if err := d.pool.QueryRow(ctx, "SELECT to_regclass('fabricfs.claims') IS NULL").Scan(&lacking); err != nil || !lacking {
+	if err := d.pool.QueryRow(ctx, "SELECT to_regclass('fabricfs.claims') IS NULL OR to_regclass('fabricfs.timeline') IS NULL").Scan(&lacking); err != nil || !lacking {
 		return err
 	}
-	_, err := d.pool.Exec(ctx, fmt.Sprintf("SELECT pg_advisory_xact_lock(%d);", lockKey("schema"))+claimsTable)
+	_, err := d.pool.Exec(ctx, fmt.Sprintf("SELECT pg_advisory_xact_lock(%d);", lockKey("schema"))+addedTables+timelineStatement())
 	if refusal := statementError(err); refusal != nil && refusal.Code == noPrivilege {
-		return nil // only locks need it, and they fail until the schema's owner has opened the store
+		return nil // locks then fail until the schema's owner has opened the store
 	}
 	return err
 }
@@ -151,8 +153,8 @@ func (d *database) createSchema(ctx context.Context) error {
 	}
 	home := fabric.NewSpace(fabric.HomeSpace)
 	// An administrator may have made the schema, for a role that could not.
-	_, err = conn.Exec(ctx, `DO $$ BEGIN IF to_regnamespace('fabricfs') IS NULL THEN CREATE SCHEMA fabricfs; END IF; END $$;`+schema+claimsTable+
-		fmt.Sprintf("INSERT INTO version VALUES (%d); INSERT INTO spaces VALUES (0, '%s', '%s')", schemaVersion, home.Name, home.DID))
+	_, err = conn.Exec(ctx, `DO $$ BEGIN IF to_regnamespace('fabricfs') IS NULL THEN CREATE SCHEMA fabricfs; END IF; END $$;`+schema+addedTables+
+		fmt.Sprintf("INSERT INTO version VALUES (%d); INSERT INTO spaces VALUES (0, '%s', '%s');", schemaVersion, home.Name, home.DID)+timelineStatement())
 	if err != nil {
 		return fmt.Errorf("create the schema fabricfs: %w; the role needs CREATE on the database, or to own that schema", err)
 	}
@@ -161,15 +163,15 @@ func (d *database) createSchema(ctx context.Context) error {
 
 func checkSchema(ctx context.Context, conn *pgx.Conn) (empty bool, err error) {
 	var tables, ours, version int
-	if err := conn.QueryRow(ctx, `SELECT count(*), count(*) FILTER (WHERE tablename IN ('version', 'snapshots'))
+	if err := conn.QueryRow(ctx, `SELECT count(*), count(*) FILTER (WHERE tablename IN ('version', 'snapshots', 'layer_users'))
 		FROM pg_tables WHERE schemaname = 'fabricfs'`).Scan(&tables, &ours); err != nil || tables == 0 {
 		return err == nil, err
 	}
-	if ours != 2 {
+	if ours < 2 {
 		return false, errors.New("its schema fabricfs belongs to another program; choose another database")
 	}
 	if err := conn.QueryRow(ctx, "SELECT number FROM fabricfs.version").Scan(&version); err != nil {
-		return false, err
+		return false, fmt.Errorf("its schema version cannot be read: %w; restore the table fabricfs.version, which has it as its one row", err)
 	}
 	if version > schemaVersion {
 		return false, fmt.Errorf("it has schema version %d, newer than version %d that this fabricfs reads; upgrade fabricfs", version, schemaVersion)

@@ -54,6 +54,8 @@ type database struct {
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
 	epoch    atomic.Pointer[epoch]
+	// stallChecked is when it last looked for a stalled gateway.
+	stallChecked atomic.Int64
 }
 
 // epoch is the time between two resets. Its end interrupts the transactions begun in it.
@@ -139,7 +141,7 @@ func configure(url string) (*pgxpool.Config, error) {
 	// A dead connection is found by the first statement, which is then tried on another.
 	cfg.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
 	c.OnNotice = recordWarning
-	settings := sessionSettings(c.RuntimeParams)
+	settings := sessionSettings(c.RuntimeParams) + ";" + timelineStatement()
 	cfg.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
 		// The pool sets no limit, and keeps a place for the connection meanwhile.
 		ctx, cancel := context.WithTimeout(ctx, c.ConnectTimeout)
@@ -154,7 +156,8 @@ func configure(url string) (*pgxpool.Config, error) {
 // refuse them as parameters of the connection itself.
 func sessionSettings(given map[string]string) string {
 	// Every statement uses an index, and must keep doing so when a table that was small has grown.
-	statements := `SET search_path = fabricfs; SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
+	// A commit that stops waiting for its standby says so only in a warning.
+	statements := `SET client_min_messages = warning; SET search_path = fabricfs; SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
 		SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') != 'remote_apply'`
 	// These free the locks of a gateway that is cut off: between two statements, or in the middle of one.
 	for name, value := range map[string]string{

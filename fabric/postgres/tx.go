@@ -163,6 +163,9 @@ func (t *tx) NextSeq() (seq fabric.Seq, err error) {
 	return seq, err
 }
 
+// CheckRoom leaves the disk to the server.
+func (*tx) CheckRoom() error { return nil }
+
 func (t *tx) Notify() { t.notifies = true }
 
 func (t *tx) Now() (now time.Time, err error) {

@@ -7,13 +7,17 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+	codes "modernc.org/sqlite/lib"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/filetree"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
 // chunkFile holds the large chunks, one to a slot, beside the database. Through
@@ -32,28 +36,45 @@ type chunkFile struct {
 	file *os.File // nil until first use
 }
 
+const chunkFileInfix = "-chunks-"
+
 // newChunkFile names the file after the store's random ID, so that a new store
 // at the same path never overwrites an old one's.
 func newChunkFile(c *conn, database string) (*chunkFile, error) {
-	f := &chunkFile{database: database}
-	err := c.one(func(rows *sql.Rows) error { return rows.Scan(&f.path, &f.expected) }, "SELECT id, slots > 0 FROM chunk_file")
-	f.path = database + "-chunks-" + f.path
+	f, id := &chunkFile{database: database}, "lost"
+	err := c.one(func(rows *sql.Rows) error { return rows.Scan(&id, &f.expected) }, "SELECT id, slots > 0 FROM chunk_file")
+	f.path = database + chunkFileInfix + id
+	if !errors.Is(err, fabric.ErrNotFound) && resultCode(err) != codes.SQLITE_ERROR {
+		return f, err
+	}
+	// The store opens without that row or its table, for fsck to repair it.
+	entries, err := os.ReadDir(filepath.Dir(database))
+	entries = slices.DeleteFunc(entries, func(e fs.DirEntry) bool { return !strings.HasPrefix(e.Name(), filepath.Base(database)+chunkFileInfix) })
+	if len(entries) > 1 {
+		return nil, fmt.Errorf("it has lost the name of its chunk file; move all but the right one of %s%s* away", database, chunkFileInfix)
+	} else if len(entries) == 1 {
+		f.path = filepath.Join(filepath.Dir(database), entries[0].Name())
+	}
 	return f, err
 }
 
-// openDescriptor returns a new descriptor, and creates the file if needed.
-func (f *chunkFile) openDescriptor() (*os.File, error) {
+func (f *chunkFile) errMissing() error {
+	return fmt.Errorf("%s is missing; it holds the content of files, and must be moved, renamed and copied with the store", f.path)
+}
+
+// openDescriptor returns a new descriptor. It is fs.ErrNotExist if there is no file, and it is not to create one.
+func (f *chunkFile) openDescriptor(create bool) (*os.File, error) {
 	file, err := os.OpenFile(f.path, os.O_RDWR, 0)
-	if !errors.Is(err, fs.ErrNotExist) {
+	if !errors.Is(err, fs.ErrNotExist) || !create {
 		return file, err
 	} else if f.expected {
-		return nil, fmt.Errorf("%s is missing; it holds the content of files, and must be moved, renamed and copied with the store", f.path)
+		return nil, f.errMissing()
 	}
 	database, err := os.Stat(f.database)
 	if err != nil {
 		return nil, err
 	}
-	if file, err = os.OpenFile(f.path, os.O_RDWR|os.O_CREATE, database.Mode().Perm()); err != nil {
+	if file, err = createBeside(f.path, database); err != nil {
 		return nil, err
 	}
 	dir, err := os.Open(filepath.Dir(f.path))
@@ -66,38 +87,38 @@ func (f *chunkFile) openDescriptor() (*os.File, error) {
 	return file, nil
 }
 
-func (f *chunkFile) open() (file *os.File, err error) {
+func (f *chunkFile) open(create bool) (file *os.File, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.file == nil {
-		f.file, err = f.openDescriptor()
+		f.file, err = f.openDescriptor(create)
 	}
 	return f.file, err
 }
 
 func (f *chunkFile) read(slot int64, data []byte) error {
-	file, err := f.open()
-	if err == nil {
+	file, err := f.open(false)
+	if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%w: %w", sqlstore.ErrMissingChunk, f.errMissing())
+	} else if err == nil {
 		_, err = file.ReadAt(data, slot*filetree.ChunkSize)
 	}
 	return err
 }
 
-// checkFreeSpace keeps files from taking the last of the disk, since removing them takes some too.
+// checkFreeSpace keeps files from taking the last of the disk, which cells and names still need.
 func (f *chunkFile) checkFreeSpace(chunks []filetree.Chunk) error {
-	const reserve = 32 << 20
-	var (
-		needed uint64
-		disk   unix.Statfs_t
-	)
+	const margin = 32 << 20
+	var needed int64
 	for _, c := range chunks {
-		needed += uint64(len(c.Data))
+		needed += int64(len(c.Data))
 	}
-	if needed == 0 || unix.Statfs(f.database, &disk) != nil || disk.Blocks == 0 {
-		return nil //nolint:nilerr // a disk that cannot be measured refuses the write itself
+	if needed == 0 {
+		return nil
 	}
-	if block := uint64(disk.Bsize); disk.Bavail*block < needed+min(reserve, disk.Blocks*block/3) {
-		return fmt.Errorf("%w: the last of its disk is kept for removing files", fabric.ErrFull)
+	r := reserve{f.database}
+	if free, total := r.disk(); total > 0 && free < needed+min(margin, total/3) && free+min(r.held(), leastReserve) < needed+min(margin, total/3) {
+		return errKeptForRemoving()
 	}
 	return nil
 }
@@ -112,11 +133,12 @@ func (f *chunkFile) write(chunks []slotted) error {
 	if len(chunks) == 0 {
 		return nil
 	}
-	file, err := f.open()
+	file, err := f.open(true)
 	if err != nil {
 		return fmt.Errorf("%w: %w", fabric.ErrRejected, err)
 	}
-	for f.unsynced = true; len(chunks) > 0; {
+	f.unsynced = true
+	for len(chunks) > 0 {
 		written := f.writeDirect(chunks)
 		if written == 0 {
 			if _, err := file.WriteAt(chunks[0].data, chunks[0].slot*filetree.ChunkSize); err != nil {
@@ -158,7 +180,7 @@ func (f *chunkFile) sync() error {
 		return nil
 	}
 	f.unsynced = false
-	file, err := f.open()
+	file, err := f.open(false)
 	if err != nil {
 		return err
 	}
@@ -171,7 +193,7 @@ func (f *chunkFile) sync() error {
 
 // punch frees the disk space of some slots, where the filesystem can.
 func (f *chunkFile) punch(first, count int64) {
-	if file, err := f.open(); err == nil {
+	if file, err := f.open(false); err == nil {
 		_ = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, first*filetree.ChunkSize, count*filetree.ChunkSize)
 	}
 }

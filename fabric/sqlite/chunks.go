@@ -1,19 +1,21 @@
 package sqlite
 
 import (
+	"bytes"
+	"cmp"
 	"database/sql"
 	"errors"
-	"fmt"
 	"hash/crc32"
+	"io"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/filetree"
+	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
 // smallChunk is the most that is kept in the database itself, which spares a
 // small file's commit the sync of the chunk file.
 const smallChunk = 32 << 10
-
-var errWrongBytes = errors.New("a chunk does not have its checksum; the store is damaged")
 
 // chunks is the table of chunks, in one transaction.
 type chunks struct {
@@ -23,32 +25,40 @@ type chunks struct {
 
 func checksum(data []byte) int64 { return int64(crc32.ChecksumIEEE(data)) }
 
-func (c chunks) Read(hash filetree.Hash, buffer []byte) (data []byte, err error) {
-	var size, sum, place int64
+func (c chunks) Read(hash filetree.Hash, buffer []byte) ([]byte, error) {
+	data, sum, err := c.readUnchecked(hash, buffer)
+	if err == nil && checksum(data) != sum {
+		return nil, sqlstore.ErrWrongBytes
+	}
+	return data, err
+}
+
+func (c chunks) readUnchecked(hash filetree.Hash, buffer []byte) (data []byte, sum int64, err error) {
+	var size, place int64
 	err = c.conn.one(func(rows *sql.Rows) error { return rows.Scan(&size, &sum, &place) },
 		"SELECT size, checksum, place FROM chunks WHERE hash = ?", hash[:])
-	if data = buffer[:0]; err == nil && size <= smallChunk {
+	switch data = buffer[:0]; {
+	case err != nil:
+	case size <= smallChunk:
 		err = c.conn.one(func(rows *sql.Rows) error {
 			var stored sql.RawBytes
 			err := rows.Scan(&stored)
 			data = append(data, stored...)
 			return err
 		}, "SELECT data FROM small_chunks WHERE id = ?", place)
-	} else if err == nil {
+	case size > filetree.ChunkSize || place < 0:
+		err = sqlstore.ErrWrongBytes
+	default:
 		if int64(cap(data)) < size {
 			data = make([]byte, 0, filetree.ChunkSize)
 		}
 		data = data[:size]
 		err = c.file.read(place, data)
 	}
-	if err != nil {
-		// Not wrapped: a chunk that is missing does not make its file so.
-		return nil, fmt.Errorf("read chunk %x: %s", hash[:8], err.Error())
+	if errors.Is(err, fabric.ErrNotFound) || errors.Is(err, io.EOF) {
+		err = sqlstore.ErrMissingChunk
 	}
-	if checksum(data) != sum {
-		return nil, errWrongBytes
-	}
-	return data, nil
+	return data, sum, err
 }
 
 func (c chunks) count(hash filetree.Hash, change int) (found bool, err error) {
@@ -64,15 +74,25 @@ func (c chunks) Retain(retained []filetree.Chunk) error {
 	if err := c.file.checkFreeSpace(retained); err != nil {
 		return err
 	}
-	slots := slotAllocator{conn: c.conn}
+	var buffer []byte
+	slots, sound := slotAllocator{conn: c.conn}, map[filetree.Hash]bool{}
 	for _, chunk := range retained {
 		found, err := c.count(chunk.Hash, +1)
-		if err == nil && !found {
+		switch {
+		case err != nil || found && (chunk.Data == nil || sound[chunk.Hash]):
+		case chunk.Data == nil:
+			err = sqlstore.ErrMissingChunk
+		case !found:
 			err = c.add(chunk, &slots)
+		default:
+			if buffer, err = c.Read(chunk.Hash, buffer); err != nil || !bytes.Equal(buffer, chunk.Data) {
+				err = cmp.Or(c.vacate(chunk.Hash), c.add(chunk, &slots))
+			}
 		}
 		if err != nil {
 			return err
 		}
+		sound[chunk.Hash] = chunk.Data != nil
 	}
 	if err := c.file.write(slots.filled); err != nil {
 		return err
@@ -80,24 +100,32 @@ func (c chunks) Retain(retained []filetree.Chunk) error {
 	return slots.finish()
 }
 
+// vacate frees the place of a damaged chunk, unless the damage is that it names another's.
+func (c chunks) vacate(hash filetree.Hash) error {
+	const alone = `FROM chunks AS c WHERE hash = ?1 AND NOT EXISTS (SELECT 1 FROM chunks WHERE place = c.place AND hash != ?1 AND (size > ?2) = (c.size > ?2))`
+	return cmp.Or(
+		c.conn.run("DELETE FROM small_chunks WHERE id IN (SELECT place "+alone+" AND size <= ?2)", hash[:], smallChunk),
+		c.conn.run("INSERT INTO free_slots SELECT 0, place "+alone+` AND size > ?2 AND place BETWEEN 0 AND (SELECT slots - 1 FROM chunk_file)
+			AND place NOT IN (SELECT slot FROM free_slots)`, hash[:], smallChunk))
+}
+
+// add stores a chunk's bytes in a new place. One that has a row keeps its count.
 func (c chunks) add(chunk filetree.Chunk, slots *slotAllocator) (err error) {
 	var place int64
-	switch {
-	case chunk.Data == nil:
-		return fmt.Errorf("chunk %x is missing; the store is damaged", chunk.Hash[:8])
-	case len(chunk.Data) <= smallChunk:
+	if len(chunk.Data) <= smallChunk {
 		var result sql.Result
 		if result, err = c.conn.exec("INSERT INTO small_chunks VALUES (NULL, ?)", chunk.Data); err == nil {
 			place, err = result.LastInsertId()
 		}
-	default:
+	} else {
 		place, err = slots.take()
 		slots.filled = append(slots.filled, slotted{place, chunk.Data})
 	}
 	if err != nil {
 		return err
 	}
-	return c.conn.run("INSERT INTO chunks VALUES (?, 1, ?, ?, ?)", chunk.Hash[:], len(chunk.Data), checksum(chunk.Data), place)
+	return c.conn.run("INSERT INTO chunks VALUES (?1, 1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET size = ?2, checksum = ?3, place = ?4",
+		chunk.Hash[:], len(chunk.Data), checksum(chunk.Data), place)
 }
 
 // slotAllocator hands out the chunk file's free slots, and then new ones at its end.

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -24,7 +26,7 @@ var (
 func (s *database) Read(ctx context.Context, query func(sqlstore.Conn) error) (err error) {
 	const attempts = 3
 	for range attempts {
-		if err = s.read(ctx, func(c *conn) error { return query(&tx{conn: c, store: s}) }); !errors.Is(err, errWrongBytes) {
+		if err = s.read(ctx, func(c *conn) error { return query(&tx{conn: c, store: s}) }); !errors.Is(err, sqlstore.ErrWrongBytes) {
 			break
 		}
 	}
@@ -39,15 +41,34 @@ func (s *database) ReadOne(ctx context.Context, query func(sqlstore.Conn) error)
 func (s *database) ReadLong(ctx context.Context, query func(sqlstore.Conn) error) error {
 	var release func() error
 	err := s.write(ctx, func(*writer) (err error) { // so that no round of the collector is under way
-		release, err = s.lock(longReadByte)
+		if release == nil {
+			release, err = s.lock(longReadByte, false)
+		}
 		return err
 	})
-	if release == nil {
-		return err
-	} else if err == nil {
-		err = s.read(ctx, func(c *conn) error { return query(&tx{conn: c, store: s}) })
+	if release != nil {
+		defer release() //nolint:errcheck // nothing was written
+	} else if errors.Is(err, fs.ErrNotExist) {
+		err = nil
 	}
-	return errors.Join(err, release())
+	if err != nil {
+		return err
+	}
+	again := false
+	err = s.read(ctx, func(c *conn) error {
+		// That begins the view. A chunk file that has appeared by then has to be locked after all.
+		_, err := sqlstore.Column[int64](&tx{conn: c}, "SELECT 1 FROM sqlite_schema LIMIT 1")
+		_, missing := os.Stat(s.chunks.path)
+		again = release == nil && missing == nil
+		if again || err != nil {
+			return err
+		}
+		return query(&tx{conn: c, store: s})
+	})
+	if again {
+		return s.ReadLong(ctx, query)
+	}
+	return err
 }
 
 func (s *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) error {
@@ -83,8 +104,8 @@ func lockOf(at int64, kind int16) *unix.Flock_t {
 	return &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: at, Len: 1}
 }
 
-func (s *database) lock(at int64) (release func() error, err error) {
-	file, err := s.chunks.openDescriptor()
+func (s *database) lock(at int64, create bool) (release func() error, err error) {
+	file, err := s.chunks.openDescriptor(create)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", fabric.ErrRejected, err)
 	}
@@ -95,8 +116,10 @@ func (s *database) lock(at int64) (release func() error, err error) {
 }
 
 func (s *database) locked(at int64) (bool, error) {
-	file, err := s.chunks.open()
-	if err != nil {
+	file, err := s.chunks.open(false)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	} else if err != nil {
 		return false, fmt.Errorf("%w: %w", fabric.ErrRejected, err)
 	}
 	lock := lockOf(at, unix.F_WRLCK)
@@ -105,7 +128,7 @@ func (s *database) locked(at int64) (bool, error) {
 }
 
 func (s *database) Use(_ sqlstore.Conn, layer sqlstore.LayerID) (func() error, error) {
-	return s.lock(int64(layer))
+	return s.lock(int64(layer), true)
 }
 
 // tx is one caller's part of a transaction. The write lock covers all, so it takes no other.
@@ -152,6 +175,11 @@ func (t *tx) NextSeq() (fabric.Seq, error) {
 	t.seq++
 	return t.seq, err
 }
+
+// SkipTo has nothing to do: the next position follows the highest change.
+func (*tx) SkipTo(fabric.Seq) error { return nil }
+
+func (t *tx) CheckRoom() error { return reserve{t.store.path}.hold() }
 
 func (t *tx) Notify() { t.notifies = true }
 

@@ -1,12 +1,9 @@
 package sqlite
 
 import (
-	"errors"
-	"fmt"
 	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -22,48 +19,47 @@ const headSize = 8
 //
 // It holds no data. Too high a value costs queries, until the next commit.
 type headFile struct {
-	mu     sync.RWMutex // keeps readers from memory that is unmapped
+	path     string
+	database os.FileInfo
+
+	mu sync.RWMutex // keeps readers from memory that is unmapped
+	// memory is nil until first use, so that a command that only reads creates no file.
 	memory []byte
+	closed bool
 }
 
-// openHeadFile gives a new file the database's mode and owner, as SQLite does for its own.
-func openHeadFile(path string, database os.FileInfo) (*headFile, error) {
-	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, database.Mode().Perm())
+// open maps the file. It makes a new one only if it is to create it.
+func (h *headFile) open(create bool) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.closed {
+		return errClosed()
+	} else if h.memory != nil {
+		return nil
+	} else if _, err := os.Lstat(h.path); err != nil && !create {
+		return err
+	}
+	file, err := createBeside(h.path, h.database)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer file.Close()
 	info, err := file.Stat()
 	if err == nil && info.Size() < headSize {
-		err = allocateHead(file, database)
+		// An append overwrites nothing if another process was first.
+		if _, err = unix.FcntlInt(file.Fd(), unix.F_SETFL, unix.O_APPEND); err == nil {
+			_, err = file.Write(make([]byte, headSize))
+		}
 	}
-	if err != nil {
-		return nil, err
-	}
-	memory, err := unix.Mmap(int(file.Fd()), 0, headSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return nil, fmt.Errorf("map %s: %w", path, err)
-	}
-	return &headFile{memory: memory}, nil
-}
-
-// allocateHead appends, so that it overwrites nothing if another process was first.
-func allocateHead(file *os.File, database os.FileInfo) error {
-	// Neither is permitted if the file is another user's, who has seen to both.
-	_ = file.Chmod(database.Mode().Perm())
-	if owner, ok := database.Sys().(*syscall.Stat_t); ok {
-		_ = file.Chown(int(owner.Uid), int(owner.Gid))
-	}
-	_, err := unix.FcntlInt(file.Fd(), unix.F_SETFL, unix.O_APPEND)
 	if err == nil {
-		_, err = file.Write(make([]byte, headSize))
+		h.memory, err = unix.Mmap(int(file.Fd()), 0, headSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	}
 	return err
 }
 
 func (h *headFile) word() *atomic.Int64 { return (*atomic.Int64)(unsafe.Pointer(&h.memory[0])) }
 
-// load reports false once the store is closed.
+// load reports false until the store has been written, and once it is closed.
 func (h *headFile) load() (fabric.Seq, bool) {
 	h.mu.RLock()
 	defer h.mu.RUnlock()
@@ -74,15 +70,21 @@ func (h *headFile) load() (fabric.Seq, bool) {
 }
 
 // set is for the writer, while it has the database's write lock.
-func (h *headFile) set(position fabric.Seq) { h.word().Store(int64(position)) }
+func (h *headFile) set(position fabric.Seq) error {
+	err := h.open(true)
+	if err == nil {
+		h.word().Store(int64(position))
+	}
+	return err
+}
 
 func (h *headFile) close() error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	memory := h.memory
-	h.memory = nil
+	h.memory, h.closed = nil, true
 	if memory == nil {
-		return errors.New("the store is closed already")
+		return nil
 	}
 	return unix.Munmap(memory)
 }

@@ -166,11 +166,24 @@ CREATE TABLE IF NOT EXISTS claims (
 `
 
 // prepareSchema creates the schema in an empty file and checks it in any other.
-func prepareSchema(ctx context.Context, c *conn) error {
+// It reports whether it has changed the journal mode.
+func prepareSchema(ctx context.Context, c *conn) (converted bool, err error) {
 	if err := createSchema(ctx, c); err != nil {
-		return err
+		return false, err
 	}
-	return whileBusy(ctx, func() error { return c.script(claimsTable) })
+	// A copy made by VACUUM INTO or .dump is in another mode, in which readers would block writers.
+	err = whileBusy(ctx, func() error {
+		var mode string
+		err := c.one(func(rows *sql.Rows) error { return rows.Scan(&mode) }, "PRAGMA journal_mode")
+		if err == nil && mode != "wal" {
+			converted, err = true, c.script("PRAGMA journal_mode = WAL")
+		}
+		if err != nil {
+			return err
+		}
+		return c.script(claimsTable)
+	})
+	return converted, err
 }
 
 func createSchema(ctx context.Context, c *conn) error {
@@ -215,8 +228,15 @@ func checkSchema(ctx context.Context, c *conn) (empty bool, err error) {
 			version, schemaVersion)
 	case application == 0 && tables == 0:
 		return true, nil
+	case application == 0 && isDump(c):
+		return false, fmt.Errorf("it is a store that has lost its marks, as one does through .dump; restore them with: sqlite3 FILE 'PRAGMA application_id = %d; PRAGMA user_version = %d'",
+			applicationID, schemaVersion)
 	case application != applicationID:
 		return false, errors.New("it is another program's SQLite database; choose another path")
 	}
 	return false, nil
+}
+
+func isDump(c *conn) bool {
+	return c.one(func(*sql.Rows) error { return nil }, "SELECT id, slots FROM chunk_file") == nil
 }

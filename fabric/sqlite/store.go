@@ -45,6 +45,9 @@ type database struct {
 	notifier *notifier
 	head     *headFile
 
+	// converted is set if opening the store has put it in WAL mode.
+	converted bool
+
 	chunks    *chunkFile
 	collector *collector
 	closing   chan struct{}
@@ -54,6 +57,9 @@ type database struct {
 // the user, if needed.
 func Open(ctx context.Context, path string) (*Store, error) {
 	s, err := open(ctx, path)
+	if target, unresolved := filepath.EvalSymlinks(path); err != nil && unresolved == nil && (reserve{target}).releaseFor(err) {
+		s, err = open(ctx, path)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the store %s: %w", path, err)
 	}
@@ -69,7 +75,7 @@ func open(ctx context.Context, path string) (*database, error) {
 	if err != nil {
 		return nil, err
 	}
-	pragmas := url.Values{"mode": {"rw"}, "_pragma": {"synchronous(FULL)", "journal_size_limit(16777216)"}}
+	pragmas := url.Values{"mode": {"rw"}, "_pragma": {"synchronous(FULL)", "journal_size_limit(16777216)", "temp_store(MEMORY)"}}
 	db, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: pragmas.Encode()}).String())
 	if err != nil {
 		return nil, err
@@ -80,30 +86,30 @@ func open(ctx context.Context, path string) (*database, error) {
 		return nil, errors.Join(err, db.Close())
 	}
 	var chunks *chunkFile
-	if err = prepareSchema(ctx, c); err == nil {
+	converted, err := prepareSchema(ctx, c)
+	if err == nil {
 		err = whileBusy(ctx, func() (err error) {
 			chunks, err = newChunkFile(c, path)
 			return err
 		})
 	}
-	var head *headFile
-	if err == nil {
-		head, err = openHeadFile(path+"-head", file)
-	}
 	if err != nil {
 		return nil, errors.Join(err, c.close(), db.Close())
 	}
+	head := &headFile{path: path + "-head", database: file}
+	_ = head.open(false) // the first commit creates it, or fails
 	s := &database{
-		head:     head,
-		chunks:   chunks,
-		path:     path,
-		file:     file,
-		db:       db,
-		readers:  make(chan *conn, maxReaders),
-		jobs:     make(chan *job),
-		notifier: &notifier{log: path + "-wal"},
-		closing:  make(chan struct{}),
-		writer:   make(chan *writer, 1),
+		head:      head,
+		converted: converted,
+		chunks:    chunks,
+		path:      path,
+		file:      file,
+		db:        db,
+		readers:   make(chan *conn, maxReaders),
+		jobs:      make(chan *job),
+		notifier:  &notifier{log: path + "-wal"},
+		closing:   make(chan struct{}),
+		writer:    make(chan *writer, 1),
 	}
 	for range maxReaders {
 		s.readers <- nil
@@ -112,6 +118,9 @@ func open(ctx context.Context, path string) (*database, error) {
 	s.collector = startCollector(s)
 	return s, nil
 }
+
+// WasNotInWALMode reports whether Open found the store in another journal mode, and changed that.
+func (s *Store) WasNotInWALMode() bool { return s.db.converted }
 
 // createFile uses mknod because closing any descriptor of a file drops the
 // locks that SQLite holds on it in this process.

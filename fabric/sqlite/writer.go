@@ -36,6 +36,14 @@ func (j *job) finish(err error) {
 // write runs apply in a transaction, and returns once that is durable. The
 // caller that gets the writer also runs the jobs of all that wait for it.
 func (s *database) write(ctx context.Context, apply func(*writer) error) error {
+	err := s.writeOnce(ctx, apply)
+	if fabric.NothingApplied(err) && (reserve{s.path}).releaseFor(err) {
+		return s.writeOnce(ctx, apply)
+	}
+	return err
+}
+
+func (s *database) writeOnce(ctx context.Context, apply func(*writer) error) error {
 	j := &job{apply: apply, done: make(chan struct{})}
 	select {
 	case s.jobs <- j:
@@ -132,8 +140,14 @@ func (w *writer) transact(group []*job) {
 		w.fail(group, beforeCommit(err))
 		return
 	}
+	if w.newest == 0 {
+		_ = w.store.head.open(false) // another process may have made it by now; a mount's heartbeats come here
+	}
 	if w.newest != 0 {
-		w.store.head.set(w.newest)
+		if err := w.store.head.set(w.newest); err != nil {
+			w.fail(group, beforeCommit(ifFull(err)))
+			return
+		}
 	}
 	if err := w.conn.commit(); resultCode(err) == codes.SQLITE_FULL {
 		w.fail(group, beforeCommit(err))

@@ -24,12 +24,20 @@ func (s *Store) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change, e
 	var t transaction
 	if err := s.write(ctx, func(in conn) error {
 		t = transaction{commit: c, layer: s.layer, conn: in, now: time.Now()}
-		return t.apply()
+		return refuseIfDamaged(t.apply())
 	}); err != nil {
 		return nil, err
 	}
 	slices.SortFunc(t.changes, func(a, b fabric.Change) int { return cmp.Compare(a.Seq, b.Seq) })
 	return t.changes, nil
+}
+
+// refuseIfDamaged keeps one damaged file from passing for a store that is out of reach.
+func refuseIfDamaged(err error) error {
+	if errors.Is(err, fabric.ErrDamaged) {
+		return fmt.Errorf("%w: %w", fabric.ErrRejected, err)
+	}
+	return err
 }
 
 // transaction applies one commit.
@@ -75,10 +83,32 @@ func locks(c fabric.Commit) (names []string) {
 	return names
 }
 
+// addsData is false for a commit that only removes, shortens or renames.
+func addsData(c fabric.Commit) bool {
+	switch op := c.File.(type) {
+	case fabric.MakeFile, fabric.LinkFile:
+		return true
+	case fabric.SetXattr:
+		return !op.Remove
+	case fabric.EditFile:
+		return slices.ContainsFunc(op.Edits, func(e fabric.FileEdit) bool { return len(e.Data) > 0 })
+	}
+	removes := func(e fabric.Edit) bool {
+		return slices.ContainsFunc(e.Patches, func(p fabric.Patch) bool { return p.Op == fabric.Remove })
+	}
+	// Where a value is removed, its labels and a computed result change with it.
+	return len(c.Create) > 0 || len(c.Edits) > 0 && !slices.ContainsFunc(c.Edits, removes)
+}
+
 func (t *transaction) apply() error {
 	t.conn.Lock(locks(t.commit)...)
 	if err := t.conn.checkFence(t.commit.Fence); err != nil {
 		return err
+	}
+	if addsData(t.commit) {
+		if err := t.conn.CheckRoom(); err != nil {
+			return err
+		}
 	}
 	if err := t.applyParts(); err != nil {
 		return err

@@ -92,7 +92,7 @@ func (c conn) checkEmpty(space string) error {
 
 func (m importer) stage(c conn, batch []archive.Item) error {
 	c.Lock()
-	if err := c.touchLayer(m.layer, time.Now()); err != nil {
+	if err := cmp.Or(c.CheckRoom(), c.touchLayer(m.layer, time.Now())); err != nil {
 		return err
 	}
 	var files []filetree.Exported

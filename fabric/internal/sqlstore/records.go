@@ -66,7 +66,8 @@ func (s *Store) ViewFiles(ctx context.Context, space string, read func(fabric.Fi
 // reserveInos returns the last of count new inode numbers. The base and the layers share them.
 func (c conn) reserveInos(space string, count fabric.Ino) (last fabric.Ino, err error) {
 	err = c.one(func(row Row) error { return row.Scan(&last) },
-		"INSERT INTO inos VALUES (?1, ?2) ON CONFLICT (space) DO UPDATE SET last = inos.last + ?3 RETURNING last",
+		// A space's first numbers follow the feed's jumps, since its row may be among the commits that a failover has lost.
+		"INSERT INTO inos VALUES (?1, ?2 + (SELECT coalesce(max(floor), 0) >> 32 << 32 FROM feed)) ON CONFLICT (space) DO UPDATE SET last = inos.last + ?3 RETURNING last",
 		space, int64(fabric.RootIno+count), int64(count))
 	return last, err
 }

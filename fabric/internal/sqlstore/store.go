@@ -44,7 +44,29 @@ type Engine interface {
 	Reset(ctx context.Context) error
 	// Realtime is that of fabric.Polling.
 	Realtime() bool
+
+	// CheckSchema compares the tables and indexes with those of a new store.
+	CheckSchema(c Conn, report func(Finding)) error
+	// CheckStorage checks what only this engine has. Unless it is to be thorough, it reads little.
+	CheckStorage(c Conn, thorough bool, report func(Finding)) error
+	// CheckChunk reports a repair for a chunk that cannot be read, if there is one.
+	CheckChunk(c Conn, hash filetree.Hash, report func(Finding))
+	// OverrideIDs returns the clause that lets an INSERT give a layer's ID.
+	OverrideIDs() string
 }
+
+// ChunkError is a kind of fabric.ErrDamaged.
+type ChunkError string
+
+// The errors of reading a chunk. The first is no ErrNotFound: a chunk that is missing does not make its file so.
+const (
+	ErrMissingChunk ChunkError = "is missing"
+	ErrWrongBytes   ChunkError = "does not have its digest"
+)
+
+func (e ChunkError) Error() string { return "a chunk " + string(e) + ": " + fabric.ErrDamaged.Error() }
+
+func (ChunkError) Unwrap() error { return fabric.ErrDamaged }
 
 // Row is one of a query's.
 type Row interface{ Scan(into ...any) error }
@@ -63,6 +85,10 @@ type Conn interface {
 	LockAll()
 	// NextSeq returns a position that no other change has, later than all so far.
 	NextSeq() (fabric.Seq, error)
+	// SkipTo has NextSeq go on after a position, unless it is further already.
+	SkipTo(position fabric.Seq) error
+	// CheckRoom comes before a write that adds data. It is ErrFull if the room that is left is for removing some.
+	CheckRoom() error
 	// Notify has the commit close the channels from Changed, as a commit with changes does.
 	Notify()
 	// Now reads the database's clock.
@@ -116,6 +142,7 @@ var (
 	_ fabric.Files    = (*Store)(nil)
 	_ fabric.Layers   = (*Store)(nil)
 	_ fabric.Archives = (*Store)(nil)
+	_ fabric.Fsck     = (*Store)(nil)
 	_ fabric.Fleet    = (*Store)(nil)
 	_ fabric.Locks    = (*Store)(nil)
 	_ fabric.Newest   = (*Store)(nil)
