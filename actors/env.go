@@ -16,6 +16,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/machine"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -45,17 +46,20 @@ func (e *Env) CallStore(limit time.Duration, call func(context.Context) messages
 	})
 }
 
+// Shard returns the index of the store that has a space. It is zero unless spaces are routed.
+func (e *Env) Shard(space string) int { return routed.ShardOf(e.Backend, space) }
+
 const errSlowRead messages.Error = "a read from the store is overdue"
 
 // ProbeIfSlow has the connection actor probe the store, unless the timer is stopped in time.
-func (e *Env) ProbeIfSlow(limit time.Duration) messages.Timer {
-	return time.AfterFunc(limit, func() { e.Post(messages.Connection, &messages.Trouble{Err: errSlowRead, Doubtful: true}) })
+func (e *Env) ProbeIfSlow(space string, limit time.Duration) messages.Timer {
+	return time.AfterFunc(limit, func() { e.Post(messages.Connection, &messages.Trouble{Space: space, Err: errSlowRead, Doubtful: true}) })
 }
 
 // ReadFailed has the connection actor probe the store, and returns the error for the read's callers.
-func (e *Env) ReadFailed(cause error) error {
+func (e *Env) ReadFailed(space string, cause error) error {
 	err := StoreError(cause)
-	e.Post(messages.Connection, &messages.Trouble{Err: err, Doubtful: true})
+	e.Post(messages.Connection, &messages.Trouble{Space: space, Err: err, Doubtful: true})
 	return err
 }
 
@@ -70,8 +74,8 @@ func (e *Env) OwnSlot(op messages.Op, origin messages.Origin, path string) *mess
 }
 
 // Receipt settles a commit. It is for a worker, and is ErrCompacted if the store cannot tell.
-func (e *Env) Receipt(ctx context.Context, id fabric.OpID) (fabric.Receipt, error) {
-	receipts, ok := e.Backend.(fabric.Receipts)
+func (e *Env) Receipt(ctx context.Context, space string, id fabric.OpID) (fabric.Receipt, error) {
+	receipts, ok := routed.Shards(e.Backend)[e.Shard(space)].(fabric.Receipts)
 	if !ok {
 		return fabric.Receipt{}, fabric.ErrCompacted
 	}

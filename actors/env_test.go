@@ -23,11 +23,11 @@ func TestAStoresErrorIsNotBlamedOnTheCaller(t *testing.T) {
 
 func TestAStoreWithoutReceiptsCannotSettleACommit(t *testing.T) {
 	env := actors.Env{Backend: sim.NewStore(), Slots: &messages.Slots{Deadlines: messages.Deadlines{Probe: time.Minute}}}
-	receipt, err := env.Receipt(context.Background(), fabric.OpID{1})
+	receipt, err := env.Receipt(context.Background(), "home", fabric.OpID{1})
 	require.NoError(t, err)
 	require.False(t, receipt.Committed)
 
 	env.Backend = struct{ fabric.Backend }{env.Backend}
-	_, err = env.Receipt(context.Background(), fabric.OpID{1})
+	_, err = env.Receipt(context.Background(), "home", fabric.OpID{1})
 	require.ErrorIs(t, err, fabric.ErrCompacted)
 }

@@ -50,6 +50,7 @@ type engine struct {
 // if it fails. Fresh says that no earlier process has used that ledger.
 func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) (*engine, error) {
 	e := &engine{opts: opts.settings(), ledger: l}
+	e.opts.resumes = !fresh
 	err := opts.Validate()
 	if err == nil {
 		e.store, err = openStore(ctx, e.opts)

@@ -12,6 +12,8 @@ import (
 
 // settings are Options with their defaults, and with some in the actors' own types.
 type settings struct {
+	// resumes is set in a serving process that takes a mount over, which it has to do even while a store is down.
+	resumes bool
 	Options
 	Ack       messages.AckMode
 	Deadlines messages.Deadlines
@@ -30,7 +32,7 @@ func (o Options) settings() settings {
 	if o.Logger == nil {
 		o.Logger = new(zerolog.Nop())
 	}
-	return settings{o, messages.AckMode(cmp.Or(o.Ack, AckClose)), messages.Deadlines(o.Deadlines).WithDefaults(), o.CFC.policy()}
+	return settings{Options: o, Ack: messages.AckMode(cmp.Or(o.Ack, AckClose)), Deadlines: messages.Deadlines(o.Deadlines).WithDefaults(), CFC: o.CFC.policy()}
 }
 
 // drainTimeout is how long the writes in flight may take when a gateway stops.

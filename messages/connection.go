@@ -18,20 +18,24 @@ type (
 	// Trouble reports a call to the store that failed or ran out of time.
 	Trouble struct {
 		OnCleanupLane
-		Err error
+		// Space says which shard's store it was. Without one it may have been any.
+		Space string
+		Err   error
 		// Doubtful is set if the call may have been at fault, not the store.
 		Doubtful bool
 	}
 	// StateChanged is the event of a new state of the connection.
 	StateChanged struct {
 		OnCleanupLane
-		State ConnectionState
+		// State is that of the first shard that is not online, if there is one, and Shards has each one's.
+		State  ConnectionState
+		Shards []ConnectionState
 		// Positions is how much of each shard's feed the projection has been sent.
 		Positions []fabric.Seq
 	}
 	// CatchUp asks that a request be passed to an actor once that has been sent
 	// every change to the space that was acknowledged before, on any mount. While
-	// the store is out of reach, it is passed at once.
+	// the store is out of reach, it is passed at once, unless it is for a lock.
 	CatchUp struct {
 		Request
 		To    Actor
@@ -46,10 +50,13 @@ type (
 		Space       string
 		First, Last fabric.Seq
 	}
-	// Reconcile asks the coordinator to settle all unknown outcomes.
-	Reconcile struct{ OnCleanupLane }
+	// Reconcile asks the coordinator to settle all unknown outcomes in a shard.
+	Reconcile struct {
+		OnCleanupLane
+		Shard int
+	}
 	// Reconciled answers Reconcile.
-	Reconciled struct{ OnCleanupLane }
+	Reconciled Reconcile
 	// Changed gives the projection the next part of the change feed.
 	Changed struct {
 		OnCleanupLane
@@ -67,3 +74,14 @@ type (
 		Position fabric.Seq
 	}
 )
+
+// Of returns a shard's state. Before the first event, which is nil, all are online.
+func (m *StateChanged) Of(shard int) ConnectionState {
+	switch {
+	case m == nil:
+		return Online
+	case shard < len(m.Shards):
+		return m.Shards[shard]
+	}
+	return m.State
+}

@@ -24,6 +24,8 @@ type OpenFile struct {
 	Path   string // for diagnostics; set if the handle can write
 	Flags  OpenFlags
 	Format layout.Format
+	// Shard is that of the store with the file.
+	Shard int
 	// Created is set if the file is new, and has had no commit yet.
 	Created bool
 }
@@ -43,7 +45,7 @@ type Descriptor struct {
 type (
 	// Attach announces a handle that can write, before the kernel hears of it.
 	Attach struct {
-		OnCleanupLane
+		Repeated
 		File OpenFile
 		// Opened is when its truncation counts from.
 		Opened Stamp

@@ -83,6 +83,8 @@ type ConnectionStatus struct {
 	Disconnected         bool    `json:"disconnected"`
 	DisconnectCount      int     `json:"disconnectCount"`
 	LastDisconnectReason *string `json:"lastDisconnectReason"`
+	// Stores has the state of each, if spaces are routed. State is then that of the first that is not online.
+	Stores []string `json:"stores,omitempty"`
 }
 
 // Writes counts what happened to write handles.

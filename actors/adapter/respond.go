@@ -66,6 +66,9 @@ func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 			})
 		})
 	}
+	if _, done := reply.(messages.Done); !done {
+		return false
+	}
 	return send(request, func(k *fuse.WriteRequest) { k.Respond(&fuse.WriteResponse{Size: len(k.Data)}) }) ||
 		send(request, func(k interface{ Respond() }) { k.Respond() }) ||
 		sendRaw(request, nil, is[*fuse.UnrecognizedRequest](request))

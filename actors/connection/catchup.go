@@ -77,7 +77,7 @@ func (a *Actor) await(m *messages.CatchUp) {
 		a.pass(m)
 		return
 	}
-	if !a.online() {
+	if !f.online() {
 		a.awaitOffline(f, m)
 		return
 	}
@@ -104,11 +104,11 @@ func (a *Actor) checkHead(f *feed) {
 	}
 	cancelled, cancel := context.WithTimeout(context.Background(), a.Slots.Deadlines.Probe)
 	f.check, f.unchecked = &headCheck{requests: f.unchecked, cancel: cancel}, nil
-	result := &headChecked{feed: f, check: f.check}
+	result, space := &headChecked{feed: f, check: f.check}, f.check.requests[0].Space
 	a.Go(func(ctx context.Context) messages.Message {
 		defer cancel()
 		defer context.AfterFunc(ctx, cancel)()
-		defer a.ProbeIfSlow(headTimeout).Stop()
+		defer a.ProbeIfSlow(space, headTimeout).Stop()
 		result.head, result.err = store.Newest(cancelled)
 		return result
 	})
@@ -120,7 +120,7 @@ func (a *Actor) headChecked(m *headChecked) {
 		return
 	}
 	if m.err != nil {
-		a.machine.Trouble(m.err, false) // which ends their wait
+		f.machine.Trouble(m.err, false) // which ends their wait
 		return
 	}
 	f.check = nil
@@ -159,22 +159,20 @@ func (a *Actor) feedOverdue(f *feed) {
 	a.timeFeed(f)
 }
 
-// awaitAgain takes all waiting requests through await, after a change of the connection's state.
-func (a *Actor) awaitAgain() {
-	for _, f := range a.feeds {
-		requests := f.offline
-		for _, b := range f.behind {
-			requests = append(requests, b.request)
-		}
-		if f.check != nil {
-			f.check.cancel()
-			requests = append(requests, f.check.requests...)
-		}
-		requests = append(requests, f.unchecked...)
-		f.offline, f.behind, f.check, f.unchecked = nil, nil, nil, nil
-		for _, m := range requests {
-			a.await(m)
-		}
+// awaitAgain takes a feed's waiting requests through await, after a change of its state.
+func (a *Actor) awaitAgain(f *feed) {
+	requests := f.offline
+	for _, b := range f.behind {
+		requests = append(requests, b.request)
+	}
+	if f.check != nil {
+		f.check.cancel()
+		requests = append(requests, f.check.requests...)
+	}
+	requests = append(requests, f.unchecked...)
+	f.offline, f.behind, f.check, f.unchecked = nil, nil, nil, nil
+	for _, m := range requests {
+		a.await(m)
 	}
 }
 

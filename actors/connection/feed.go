@@ -8,6 +8,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/machine/connstate"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
@@ -26,6 +27,7 @@ type feed struct {
 	saved   *position
 	shard   int
 	backend fabric.Backend
+	machine *connstate.Machine
 	// position is how much the other actors have been sent.
 	position fabric.Seq
 	// target is the position to catch up with while reconciling.
@@ -56,12 +58,9 @@ func (a *Actor) openFeeds() {
 	shards := routed.Shards(a.Backend)
 	a.positions, a.feeds = ledger.OpenTable[*position](a.section), make([]*feed, len(shards))
 	for _, p := range a.positions.Load() {
-		a.feeds[p.shard] = &feed{saved: p, shard: p.shard, backend: shards[p.shard], position: p.seq, stop: func() {}}
+		a.feeds[p.shard] = &feed{saved: p, shard: p.shard, backend: shards[p.shard], position: p.seq, stop: func() {}, machine: connstate.New(a.Slots.Deadlines.Probe)}
+		a.feeds[p.shard].machine.Shard = p.shard
 	}
-}
-
-func (a *Actor) feedsAtTarget() bool {
-	return !slices.ContainsFunc(a.feeds, func(f *feed) bool { return f.reached() < f.target })
 }
 
 // batch is what one call to the feed brought.
@@ -134,5 +133,5 @@ func (a *Actor) forward(b *batch) {
 
 func (a *Actor) feedMoved(f *feed) {
 	a.passShown(f)
-	a.machine.FeedsMoved(a.feedsAtTarget())
+	f.machine.FeedsMoved(f.reached() >= f.target)
 }

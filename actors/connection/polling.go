@@ -42,12 +42,6 @@ type (
 	}
 )
 
-func (a *Actor) feedsFailed(cause error) {
-	for _, f := range a.feeds {
-		a.feedFailed(f, cause)
-	}
-}
-
 // feedFailed has a probe say whether more than the feed is broken.
 func (a *Actor) feedFailed(f *feed, cause error) {
 	if f.polling == nil {
@@ -55,8 +49,8 @@ func (a *Actor) feedFailed(f *feed, cause error) {
 		a.Recorder.Event("feed.broken", attribute.String("cause", cause.Error()))
 		a.publishRealtime()
 		a.poll(&pollDue{feed: f, polling: f.polling})
-		if a.online() {
-			a.machine.Trouble(cause, true)
+		if f.online() {
+			f.machine.Trouble(cause, true)
 		}
 	}
 	f.failed = true
@@ -74,8 +68,8 @@ func (a *Actor) headPolled(m *headPolled) {
 	switch due := time.Since(m.polling.triedAt) >= retryFeedEvery; {
 	case f.polling != m.polling:
 		return
-	case m.err != nil && a.online():
-		a.machine.Trouble(m.err, true)
+	case m.err != nil && f.online():
+		f.machine.Trouble(m.err, true)
 	case m.err != nil:
 	case !f.failed && f.position >= f.triedFor && (due || f.position == m.head && time.Since(f.triedAt) >= pollEvery):
 		f.polling = nil
@@ -99,6 +93,6 @@ func (a *Actor) retryFeed(f *feed, head fabric.Seq) {
 }
 
 func (a *Actor) publishRealtime() {
-	realtime := a.online() && !slices.ContainsFunc(a.feeds, func(f *feed) bool { return f.polling != nil })
+	realtime := !slices.ContainsFunc(a.feeds, func(f *feed) bool { return f.polling != nil || !f.online() })
 	a.Recorder.Update(func(s *observability.Status) { s.Fleet.Realtime = realtime })
 }

@@ -12,12 +12,12 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// writeRefusal returns why no file can be changed now, or nil.
-func (a *Actor) writeRefusal() error {
+// writeRefusal returns why a file cannot be changed now, or nil.
+func (a *Actor) writeRefusal(n *node) error {
 	if !a.ReadOnly && a.cfg.CFC.Enforces() {
 		return fmt.Errorf("%w: files/ has no labels, so an enforcing mount cannot change it", cfc.ErrNoIntent)
 	}
-	return a.WriteRefusal()
+	return a.WriteRefusal(n.space)
 }
 
 func (a *Actor) exempt(caller messages.Origin) bool { return a.cfg.KernelChecks || caller.UID == 0 }
@@ -69,8 +69,8 @@ func wants(read, write, execute bool) (bits uint32) {
 
 func (a *Actor) access(m *messages.Access, n *node) error {
 	switch {
-	case m.Write && a.writeRefusal() != nil:
-		return a.writeRefusal()
+	case m.Write && a.writeRefusal(n) != nil:
+		return a.writeRefusal(n)
 	case m.Execute && !n.inode.IsDir() && n.inode.Mode&0o111 == 0:
 		return layout.ErrDenied
 	}

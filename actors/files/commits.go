@@ -178,7 +178,7 @@ func (a *Actor) tickSoon() {
 // tick leaves edits that nobody waits for alone while the store is out of reach.
 func (a *Actor) tick() {
 	for n := range a.dirty {
-		if a.Online && n.log.Committing() == 0 && n.log.IsOverdue(time.Now()) {
+		if a.Online(n.space) && n.log.Committing() == 0 && n.log.IsOverdue(time.Now()) {
 			a.commit(n, a.Slots.Open(messages.OpIdleFlush, messages.Origin{}, nil))
 		}
 	}

@@ -179,8 +179,10 @@ func (a *Actor) Serve(message messages.Message) (messages.Reply, error) {
 		}
 		return nil, a.Pass(messages.Projection, m)
 	case *messages.SaveFiles:
-		if !a.Online && len(a.dirty) > 0 {
-			return nil, messages.ErrDisconnected // a commit would lose the edits
+		for n := range a.dirty {
+			if !a.Online(n.space) {
+				return nil, messages.ErrDisconnected // a commit would lose the edits
+			}
 		}
 		return messages.Done{}, a.awaitAllCommits(m)
 	case *messages.LocksLost:

@@ -3,6 +3,7 @@ package files_test
 import (
 	"errors"
 	"os"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -56,17 +57,35 @@ func TestAnotherMountsWriteDropsTheKernelsPages(t *testing.T) {
 
 func TestAnOpenThatCameByAReplacedNameIsSentBackOnce(t *testing.T) {
 	sim.Run(t, 1, func(w *sim.World) {
-		c := w.Mount().Client(1)
+		m := w.Mount()
+		c := m.Client(1)
 		c.MustWrite(sim.Files+"/old", "old")
 		c.MustWrite(sim.Files+"/new", "new")
 		c.MustOpen(sim.Files+"/old", os.O_RDONLY)
 		old, err := c.Lookup(sim.Files + "/old")
 		require.NoError(t, errors.Join(err, c.Rename(sim.Files+"/new", "old")))
+		m.Restart(messages.Files, sim.Kill)
 		for _, want := range []error{syscall.ESTALE, nil} { // the second is one through /proc/self/fd
 			_, err = sim.Ask[messages.Opened](c, messages.OpOpen, func(s *messages.Slot) messages.Request {
 				return &messages.Open{Slot: s, At: messages.At{Node: old.Node}, Flags: messages.OpenFlags{Read: true}}
 			})
 			require.ErrorIs(t, err, want)
 		}
+	})
+}
+
+func TestARestartLeavesTheKernelsViewOfAnUnchangedOpenFile(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		m := w.Mount()
+		m.Client(1).MustWrite(sim.Files+"/f", "same")
+		m.Client(1).MustOpen(sim.Files+"/f", os.O_RDONLY)
+		entry, err := m.Client(1).Lookup(sim.Files + "/f")
+		require.NoError(t, err)
+		m.TakeInvalidated()
+		m.Restart(messages.Files, sim.Hang)
+		stale := m.TakeInvalidated()
+		require.Empty(t, stale.Pages)
+		require.False(t, slices.ContainsFunc(stale.Attrs, func(n messages.StaleNode) bool { return n.Node == entry.Node }))
+		require.NotEmpty(t, stale.Attrs, "the directory is not open")
 	})
 }

@@ -17,7 +17,9 @@ type handle struct {
 	// failed is set once edits were lost while it was open for writing. It takes
 	// no more, and every close and fsync says so.
 	failed bool
-	cause  error `ledger:"-"`
+	// version is the file's at the open, which the kernel has been brought up to.
+	version uint64
+	cause   error `ledger:"-"`
 }
 
 func (h *handle) failure() error {
@@ -42,7 +44,7 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 	}
 	err := a.permit(m.Origin, n, wants(m.Flags.Read, m.Flags.Write, false))
 	if m.Flags.Write {
-		err = cmp.Or(a.writeRefusal(), err)
+		err = cmp.Or(a.writeRefusal(n), err)
 	}
 	if err != nil {
 		return nil, err
@@ -53,6 +55,7 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 	opened := a.addHandle(n, m.Flags)
 	opened.PagesValid = !n.pagesStale
 	if n.pagesStale {
+		a.invalidateAttr(n)
 		// The kernel ignores a new size if it is told to drop the pages while it asks for that.
 		n.droppedBy, a.Stale.Strict = opened.Handle, len(n.Handles) > 1
 	}
@@ -60,7 +63,7 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 }
 
 func (a *Actor) addHandle(n *node, flags messages.OpenFlags) messages.Opened {
-	opened := a.AddHandle(&handle{Handle: vfs.Handle[*node]{Flags: flags}}, n)
+	opened := a.AddHandle(&handle{Handle: vfs.Handle[*node]{Flags: flags}, version: n.inode.Version}, n)
 	a.keepIfOrphaned(n)
 	return opened
 }
@@ -94,7 +97,7 @@ func (a *Actor) keepIfOrphaned(n *node) {
 }
 
 func (a *Actor) keep(n *node, lease time.Duration) {
-	if a.Online {
+	if a.Online(n.space) {
 		n.kept = time.Now()
 		_ = a.send(a.OwnSlot(messages.OpKeep, messages.Origin{}, a.Path(n)), n, fabric.KeepFile{Ino: n.ino, For: lease}, nil) // ErrParked
 	}

@@ -43,6 +43,8 @@ type node struct {
 	address
 	// names are those that the kernel may have cached.
 	names []messages.Name
+	// displaced is when it lost a name on another mount, until the kernel is known to have dropped that.
+	displaced time.Time
 	// lastRequest is the kernel's ID of the request that made the last edit.
 	lastRequest uint64
 	attempt     attempt
@@ -53,6 +55,8 @@ type node struct {
 type transient struct {
 	// inode is the confirmed state, and nil until that is read after a restart.
 	inode *fabric.Inode
+	// beforeGap is its version when the feed lost changes, until it has been read again.
+	beforeGap uint64
 	// gone is set once the store no longer has the file.
 	gone bool
 	// log is nil while there are no edits.
@@ -63,8 +67,6 @@ type transient struct {
 	// That is the open of droppedBy, once it has been answered.
 	pagesStale bool
 	droppedBy  messages.HandleID
-	// displaced is when it lost its last name here, or any on another mount, until the kernel is known to have dropped that.
-	displaced time.Time
 	// kept is when its lease as an orphan was last asked for.
 	kept time.Time
 }

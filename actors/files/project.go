@@ -3,7 +3,6 @@ package files
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/messages"
@@ -123,7 +122,7 @@ func (a *Actor) stage(m *messages.Mutation, result outcome) {
 		}
 	case *messages.Remove:
 		if m.Stage(messages.Done{}, nil) {
-			a.replaceName(r.Name, nil)
+			a.setName(r.Name, nil)
 		}
 	case *messages.Rename:
 		if m.Stage(messages.Done{}, nil) {
@@ -169,18 +168,8 @@ func (a *Actor) renamed(space string, r *messages.Rename, result outcome) {
 		replaced = nil
 	}
 	a.setName(r.From, replaced)
-	a.replaceName(r.To, moved)
+	a.setName(r.To, moved)
 	if moved != nil && (result.own == nil || result.own.Ino != moved.ino) || r.Exchange && result.overtaken {
 		a.Stale.Entries = append(a.Stale.Entries, r.From, r.To)
-	}
-}
-
-// replaceName is setName for this mount's own commit. Other mounts see that before the
-// kernel has the reply, and until then an open can come to the old file by the name.
-func (a *Actor) replaceName(name messages.Name, n *node) {
-	old := a.names[name]
-	a.setName(name, n)
-	if old != nil && len(old.names) == 0 {
-		old.displaced = time.Now()
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -61,14 +62,14 @@ func (a *Actor) view(ctx context.Context, deadline time.Time, space string, read
 	ctx, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
 	// Ahead of the deadline, so that a dead store is known as such by then.
-	defer a.ProbeIfSlow(a.Slots.Deadlines.Lookup * 4 / 5).Stop()
+	defer a.ProbeIfSlow(space, a.Slots.Deadlines.Lookup*4/5).Stop()
 	switch err := files.ViewFiles(ctx, space, read); {
 	case err == nil, errors.Is(err, fabric.ErrNotFound), errors.Is(err, fabric.ErrStale), errors.Is(err, fabric.ErrPastEnd):
 		return err
 	case ctx.Err() != nil:
 		return messages.ErrTimeout
 	default:
-		return a.ReadFailed(err)
+		return a.ReadFailed(space, err)
 	}
 }
 
@@ -135,7 +136,7 @@ func (a *Actor) needInode(m messages.Request, n *node) error {
 func (a *Actor) needCurrent(m messages.Request, nodes []*node) error {
 	limit := cmp.Or(a.waited.mark, a.marks)
 	due := slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return a.behind[n] == 0 || a.behind[n] > limit })
-	if len(due) == 0 || !a.Online {
+	if len(due) == 0 || !a.Online(due[0].space) {
 		return nil
 	}
 	a.refresh(m, m.Token().Deadline(), due)
@@ -148,7 +149,14 @@ func (a *Actor) checkPath(m messages.Request, n *node) error {
 	if err := a.needCurrent(m, lineage); err != nil {
 		return err
 	}
-	return a.CheckPath(m, n, slices.ContainsFunc(lineage, func(passed *node) bool { return !passed.displaced.IsZero() }))
+	return a.CheckPath(m, n, slices.ContainsFunc(lineage, a.mayBeMisnamed))
+}
+
+// mayBeMisnamed is true of a node without a name too. The kernel keeps a name until it has the reply to this
+// mount's own rename, which other mounts may show sooner, and a crash can lose the order to drop one.
+func (a *Actor) mayBeMisnamed(n *node) bool {
+	return !n.displaced.IsZero() || n.ino != fabric.RootIno && len(n.names) == 0 ||
+		n.inode != nil && slices.ContainsFunc(n.names, func(name messages.Name) bool { return !a.hasName(n, name) })
 }
 
 // markBehindIf has a node read again.
@@ -164,6 +172,9 @@ func (a *Actor) changed(m *messages.FilesChanged) {
 	if m.Gap {
 		// The store may have been put back to an earlier state, so versions say nothing.
 		for _, n := range a.Nodes {
+			if n.inode != nil {
+				n.beforeGap = n.inode.Version
+			}
 			n.inode, n.gone = nil, false
 			a.markBehindIf(n, true)
 		}
@@ -212,19 +223,48 @@ func (a *Actor) update(n *node, inode *fabric.Inode) {
 		n.inode.Links = nil
 	}
 	n.gone = inode == nil
-	if !n.gone && (old == nil || old.Content != inode.Content) {
-		a.invalidatePages(n)
+	if !n.gone && inode.Version < n.beforeGap {
+		a.setBack(n)
 	}
-	a.invalidateAttr(n)
+	n.beforeGap = 0
+	switch {
+	case old == nil && !n.gone && a.gapAt.IsZero() && n.openAt(inode.Version):
+		// A restart has found it unchanged. An invalidation would make the kernel
+		// ignore the size that it may be asking for, and cut a read short.
+		n.pagesStale = true
+	case !n.gone && (old == nil || old.Content != inode.Content):
+		a.invalidatePages(n)
+		fallthrough
+	default:
+		a.invalidateAttr(n)
+	}
 	for _, name := range slices.Clone(n.names) {
 		if n.gone || !a.hasName(n, name) {
 			a.Stale.Entries = append(a.Stale.Entries, name)
-			a.setName(name, nil)
 			n.displaced = time.Now()
+			a.setName(name, nil)
 		}
 	}
 	n.updateSize()
 	a.keepIfOrphaned(n)
+}
+
+// setBack is for a file that has lost commits. What its writers have written since would land around the loss.
+func (a *Actor) setBack(n *node) {
+	for _, h := range n.Handles {
+		if h.Flags.Write && !h.failed {
+			h.failed, h.cause = true, fmt.Errorf("%w: the store has gone back to an earlier state of it", fabric.ErrStale)
+			a.SaveHandle(h)
+		}
+	}
+	if n.log != nil && n.log.Committing() == 0 {
+		a.failEdits(n, fabric.ErrStale)
+	}
+}
+
+// openAt reports whether the file has a handle that was opened at a version.
+func (n *node) openAt(version uint64) bool {
+	return n.log == nil && slices.ContainsFunc(n.Handles, func(h *handle) bool { return h.version == version })
 }
 
 func (n *node) updateSize() {

@@ -70,7 +70,7 @@ func (a *Actor) settle(m *settleDue) {
 	a.Go(func(ctx context.Context) messages.Message {
 		result := &settled{settleDue: m}
 		if id != (fabric.OpID{}) { // else the commit had not begun
-			result.receipt, result.err = a.Receipt(ctx, id)
+			result.receipt, result.err = a.Receipt(ctx, n.space, id)
 		}
 		return result
 	})

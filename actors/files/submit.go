@@ -65,7 +65,7 @@ func (a *Actor) changeFile(m messages.Request, n *node, op fabric.FileOp, denial
 	if err := a.awaitCommit(m, n, editlog.RetryIfCommitted); err != nil {
 		return err
 	}
-	return a.send(m, n, op, cmp.Or(a.writeRefusal(), denial))
+	return a.send(m, n, op, cmp.Or(a.writeRefusal(n), denial))
 }
 
 // changeDirectory commits the edits of the file that gets the name first, so that
@@ -77,7 +77,7 @@ func (a *Actor) changeDirectory(m messages.Request, dir *node, name messages.Nam
 	} else if err := a.awaitCommit(m, named, editlog.RetryIfCommitted); err != nil {
 		return err
 	}
-	return a.send(m, dir, op, cmp.Or(a.writeRefusal(), a.permit(m.Token().Origin, dir, unix.W_OK|unix.X_OK)))
+	return a.send(m, dir, op, cmp.Or(a.writeRefusal(dir), a.permit(m.Token().Origin, dir, unix.W_OK|unix.X_OK)))
 }
 
 func (a *Actor) rename(m *messages.Rename, from *node) error {

@@ -72,7 +72,7 @@ func (a *Actor) editRefusal(n *node, edits []fabric.FileEdit) error {
 	case editlog.SizeAfter(0, edits) > fabric.MaxFileSize:
 		return fmt.Errorf("%w: a file holds at most 8 PiB", fabric.ErrTooLarge)
 	}
-	return a.writeRefusal()
+	return a.writeRefusal(n)
 }
 
 // fullest returns the file whose commit a write to n has to wait for, if any.
@@ -122,7 +122,7 @@ func (a *Actor) flush(m *messages.Flush, h *handle) error {
 	case n.log == nil, closing && !h.Flags.Write:
 	case closing && n.log.OnlyTruncates():
 		// A shell closes a copy of the descriptor before it writes anything.
-	case closing && a.cfg.Ack == messages.AckLocal && a.Online:
+	case closing && a.cfg.Ack == messages.AckLocal && a.Online(n.space):
 		a.requestCommit(n)
 	default:
 		return a.confirm(m, n)

@@ -26,6 +26,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/machine/keyqueue"
 	"github.com/fabricfs/fabricfs/internal/machine/mutationstate"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -49,13 +50,15 @@ type Coordinator struct {
 	actors.Env
 	Config
 	journal *journal
-	state   messages.ConnectionState
+	// states has each shard's.
+	states []messages.ConnectionState
 
-	operations  map[*messages.Mutation]*operation
-	arrivals    uint64
-	queues      *keyqueue.Queues[fabric.CellRef, *operation]
-	unsettled   map[fabric.OpID]*unsettled
-	reconciling bool
+	operations map[*messages.Mutation]*operation
+	arrivals   uint64
+	queues     *keyqueue.Queues[fabric.CellRef, *operation]
+	unsettled  map[fabric.OpID]*unsettled
+	// reconciling has the shards whose Reconcile is not answered yet.
+	reconciling map[int]bool
 	syncs       []*syncPoint
 }
 
@@ -85,11 +88,18 @@ type operation struct {
 
 // New returns an incarnation of the actor.
 func New(env actors.Env, cfg Config) *Coordinator {
-	limits := keyqueue.Limits[fabric.CellRef]{Active: MaxActive, PerGroup: MaxActivePerSpace, Group: func(cell fabric.CellRef) string { return cell.Space }}
-	return &Coordinator{
-		Env: env, Config: cfg, state: messages.Online, queues: keyqueue.New[fabric.CellRef, *operation](limits),
-		operations: map[*messages.Mutation]*operation{}, unsettled: map[fabric.OpID]*unsettled{},
+	c := &Coordinator{
+		Env: env, Config: cfg, states: slices.Repeat([]messages.ConnectionState{messages.Online}, len(routed.Shards(env.Backend))),
+		operations: map[*messages.Mutation]*operation{}, unsettled: map[fabric.OpID]*unsettled{}, reconciling: map[int]bool{},
 	}
+	c.queues = keyqueue.New[fabric.CellRef, *operation](keyqueue.Limits[fabric.CellRef]{
+		Active: MaxActive, PerGroup: MaxActivePerSpace, Group: func(cell fabric.CellRef) string { return cell.Space }, Paused: c.offline,
+	})
+	return c
+}
+
+func (c *Coordinator) offline(cell fabric.CellRef) bool {
+	return c.states[c.Shard(cell.Space)] != messages.Online
 }
 
 // Receive implements actor.Actor.
@@ -123,9 +133,9 @@ func (c *Coordinator) Receive(ctx actor.Context) {
 	case *messages.Sync:
 		c.sync(m)
 	case *messages.Reconcile:
-		c.reconcile()
+		c.reconcile(m.Shard)
 	case *messages.StateChanged:
-		c.stateChanged(m.State)
+		c.stateChanged(m)
 	case *messages.Restarted:
 		c.askAgain(m.Actor)
 	default:
@@ -146,23 +156,24 @@ func (c *Coordinator) inOrder() []*operation {
 	return slices.SortedFunc(maps.Values(c.operations), func(a, b *operation) int { return cmp.Compare(a.arrival, b.arrival) })
 }
 
-func (c *Coordinator) stateChanged(state messages.ConnectionState) {
-	c.state = state
-	if state != messages.Reconnecting {
-		return
+func (c *Coordinator) stateChanged(m *messages.StateChanged) {
+	for shard := range c.states {
+		c.states[shard] = m.Of(shard)
 	}
 	for _, op := range c.inOrder() {
-		c.step(op, mutationstate.Turn, messages.ErrDisconnected) // which only those that are queued take
+		if m.Of(c.Shard(op.Cell.Space)) == messages.Reconnecting {
+			c.step(op, mutationstate.Turn, messages.ErrDisconnected) // which only those that are queued take
+		}
 	}
 }
 
 // markSuspect stops admitting without waiting for the connection actor, so that
 // the write after a timeout fails at once.
-func (c *Coordinator) markSuspect(cause error) {
-	if c.state == messages.Online {
-		c.state = messages.Suspect
+func (c *Coordinator) markSuspect(space string, cause error) {
+	if shard := c.Shard(space); c.states[shard] == messages.Online {
+		c.states[shard] = messages.Suspect
 	}
-	c.Send(messages.Connection, &messages.Trouble{Err: cause})
+	c.Send(messages.Connection, &messages.Trouble{Space: space, Err: cause})
 }
 
 // askAgain repeats the questions that a crashed actor has not answered.
@@ -176,7 +187,9 @@ func (c *Coordinator) askAgain(who messages.Actor) {
 			c.Send(who, op.question)
 		}
 	}
-	if who == messages.Connection && len(c.unsettled) > 0 {
-		c.reconcile()
+	for shard := range c.states {
+		if who == messages.Connection && c.hasUnsettled(shard) {
+			c.reconcile(shard)
+		}
 	}
 }

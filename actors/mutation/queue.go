@@ -54,7 +54,7 @@ func (c *Coordinator) refusal(m *messages.Mutation) error {
 		return m.Refusal
 	case m.Once && m.State() == messages.Running:
 		return messages.ErrCrashed // an earlier incarnation had started it
-	case c.state != messages.Online:
+	case c.offline(m.Cell):
 		return messages.ErrDisconnected
 	}
 	return nil
@@ -62,7 +62,7 @@ func (c *Coordinator) refusal(m *messages.Mutation) error {
 
 // dispatch starts what the limits allow.
 func (c *Coordinator) dispatch() {
-	for c.state == messages.Online {
+	for {
 		switch op, found := c.queues.Next(); {
 		case !found:
 			return

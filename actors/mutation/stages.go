@@ -193,7 +193,7 @@ func (c *Coordinator) committed(m *committed) {
 		return
 	}
 	if errors.Is(m.err, fabric.ErrUnavailable) {
-		c.markSuspect(m.err)
+		c.markSuspect(op.Cell.Space, m.err)
 	}
 	op.changes = m.changes
 	c.step(op, mutationstate.Landed, m.err)

@@ -37,7 +37,7 @@ func (c *Coordinator) recover() {
 	for _, e := range c.journal.inherited {
 		if e.open {
 			c.list(c.block(e))
-			c.settle(e.id)
+			c.settle(e)
 		}
 	}
 }
@@ -65,7 +65,7 @@ func (c *Coordinator) block(e *entry) *unsettled {
 func (c *Coordinator) unblock(u *unsettled) {
 	delete(c.unsettled, u.entry.id)
 	c.queues.Unblock(u.entry.cell)
-	c.reportIfReconciled()
+	c.reportIfReconciled(c.Shard(u.entry.cell.Space))
 }
 
 // awaitReceipt asks for it at once, so that the caller may yet learn the outcome.
@@ -76,7 +76,7 @@ func (c *Coordinator) awaitReceipt(op *operation) {
 		return
 	}
 	u.waiter = op
-	c.settle(op.id)
+	c.settle(op.entry)
 }
 
 // abandon fails an operation, and leaves its commit unsettled.
@@ -87,7 +87,7 @@ func (c *Coordinator) abandon(op *operation, cause error) {
 	u := c.block(op.entry)
 	u.waiter = nil
 	c.list(u)
-	c.markSuspect(cause)
+	c.markSuspect(op.Cell.Space, cause)
 	c.fail(op, messages.ErrUnknown)
 }
 
@@ -105,9 +105,10 @@ func (c *Coordinator) noteOutcome(id fabric.OpID, committed bool) {
 	c.Recorder.Log.Info().Stringer("id", id).Str("settled", string(outcome)).Msg("unknown outcome settled")
 }
 
-func (c *Coordinator) settle(id fabric.OpID) {
+func (c *Coordinator) settle(e *entry) {
+	id, space := e.id, e.cell.Space
 	c.Go(func(ctx context.Context) messages.Message {
-		receipt, err := c.Receipt(ctx, id)
+		receipt, err := c.Receipt(ctx, space, id)
 		return &settled{id: id, receipt: receipt, err: err}
 	})
 }
@@ -124,7 +125,7 @@ func (c *Coordinator) settled(m *settled) {
 		c.unblock(u)
 		c.step(u.waiter, mutationstate.Landed, messages.ErrUnknown)
 	default:
-		c.markSuspect(fmt.Errorf("settle operation %s: %w", m.id, m.err))
+		c.markSuspect(u.entry.cell.Space, fmt.Errorf("settle operation %s: %w", m.id, m.err))
 	}
 }
 
@@ -147,17 +148,28 @@ func (c *Coordinator) resolve(u *unsettled, receipt fabric.Receipt) {
 	c.unblock(u)
 }
 
-func (c *Coordinator) reconcile() {
-	c.reconciling = true
-	for id := range c.unsettled {
-		c.settle(id)
+func (c *Coordinator) reconcile(shard int) {
+	c.reconciling[shard] = true
+	for _, u := range c.unsettled {
+		if c.Shard(u.entry.cell.Space) == shard {
+			c.settle(u.entry)
+		}
 	}
-	c.reportIfReconciled()
+	c.reportIfReconciled(shard)
 }
 
-func (c *Coordinator) reportIfReconciled() {
-	if c.reconciling && len(c.unsettled) == 0 {
-		c.reconciling = false
-		c.Send(messages.Connection, &messages.Reconciled{})
+func (c *Coordinator) hasUnsettled(shard int) bool {
+	for _, u := range c.unsettled {
+		if c.Shard(u.entry.cell.Space) == shard {
+			return true
+		}
+	}
+	return false
+}
+
+func (c *Coordinator) reportIfReconciled(shard int) {
+	if c.reconciling[shard] && !c.hasUnsettled(shard) {
+		delete(c.reconciling, shard)
+		c.Send(messages.Connection, &messages.Reconciled{Shard: shard})
 	}
 }

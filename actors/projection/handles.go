@@ -22,7 +22,11 @@ const releaseGrace = 2 * time.Second
 type handle struct {
 	vfs.Handle[*node]
 	cellplan.Position
-	opener  uint32
+	opener uint32
+	opened messages.Stamp
+	// request is the kernel's ID of the open, and process the one that served it.
+	request uint64
+	process int
 	created bool
 	// tainted is set if a write may have failed without the handle's knowledge.
 	tainted bool
@@ -35,7 +39,8 @@ type handle struct {
 type handleCache struct {
 	// attached is set once the handle actor holds something for the handle.
 	attached bool
-	opened   messages.Stamp
+	// announced is set once this incarnation has sent a writer's Attach.
+	announced bool
 	// saved is the modification time that the handle's last commit left.
 	saved time.Time
 	// last is the newest revision that the handle has had, which it keeps if its file goes.
@@ -61,6 +66,8 @@ type releaseOverdue struct {
 func (p *Projection) recoverHandles() {
 	for _, h := range p.Handles {
 		h.attached, h.Node.Fence = true, 0 // the lock actor sends the fences again
+		// Within a process, an open whose Attach was not sent was not answered either.
+		h.announced = h.process == p.Process || h.tainted
 		p.index(h)
 		if h.Released {
 			p.After(releaseGrace, &releaseOverdue{handle: h})

@@ -9,6 +9,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/machine/cellcache"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -76,14 +77,32 @@ func (p *Projection) load(key cellcache.Key) *cellcache.Load {
 func (p *Projection) callStore(l *cellcache.Load) {
 	calls, limit := p.loads[l], p.Slots.Deadlines.Lookup
 	calls.retryAt = time.Now().Add(max(limit, min(time.Since(calls.started), loadLimit)))
+	backend := p.reachable()
 	p.CallStore(loadLimit, func(ctx context.Context) messages.Message {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(calls.done, cancel)()
-		defer p.ProbeIfSlow(max(limit-probeLead, limit/4)).Stop()
-		it, err := read(ctx, p.Backend, l.Key)
+		defer p.ProbeIfSlow(l.Key.Space, max(limit-probeLead, limit/4)).Stop()
+		it, err := read(ctx, backend, l.Key)
 		return &loaded{load: l, item: it, err: err}
 	})
+}
+
+// reachable returns the backend. Where spaces are routed, it lists those of a store that is down as they were last known.
+func (p *Projection) reachable() fabric.Backend {
+	stores, isRouted := p.Backend.(routed.Backend)
+	if !isRouted {
+		return p.Backend
+	}
+	stores.Known = slices.Clone(p.spaces)
+	for n := range p.root.allChildren() { // after a restart, only the kernel's nodes are left
+		if name := n.space(); name != "" && !slices.ContainsFunc(stores.Known, func(s fabric.Space) bool { return s.Name == name }) {
+			stores.Known = append(stores.Known, fabric.NewSpace(name))
+		}
+	}
+	connection := p.Connection
+	stores.IsDown = func(shard int) bool { return connection.Of(shard) != messages.Online }
+	return stores
 }
 
 func read(ctx context.Context, backend fabric.Backend, key cellcache.Key) (it *cellcache.Item, err error) {
@@ -128,12 +147,15 @@ func (p *Projection) loaded(m *loaded) {
 	calls.finish()
 	p.publishLoad(m, time.Since(calls.started))
 	if m.err == nil {
+		if m.item.Spaces != nil {
+			p.spaces = m.item.Spaces
+		}
 		p.cache.Finish(m.load, m.item, p.Retry)
 		p.trimCache()
 		return
 	}
 	p.cache.Abandon(m.load)
-	err := p.ReadFailed(m.err)
+	err := p.ReadFailed(m.load.Key.Space, m.err)
 	for _, waiter := range slices.Concat(m.load.Waiters, m.load.Later) {
 		p.refuse(waiter, err)
 	}

@@ -141,3 +141,13 @@ func (n *node) isMisnamed() bool {
 	}
 	return false
 }
+
+// space is empty for a node outside the spaces, and for none.
+func (n *node) space() string {
+	for ; n != nil; n = n.parent {
+		if n.step.Role == layout.SpaceDir {
+			return n.step.Key
+		}
+	}
+	return ""
+}

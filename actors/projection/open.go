@@ -3,6 +3,7 @@ package projection
 import (
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/fabricfs/fabricfs/actors/vfs"
@@ -14,8 +15,10 @@ import (
 
 // open is given a handle's ID if CFC writeback has granted one.
 func (p *Projection) open(m *messages.Open, n *node, granted messages.HandleID) (messages.Reply, error) {
-	if err := p.WriteRefusal(); err != nil && m.Flags.Write { // before loading anything: the store may be why
-		return nil, err
+	if m.Flags.Write { // before loading anything: the store may be why
+		if err := p.WriteRefusal(n.space()); err != nil {
+			return nil, err
+		}
 	}
 	entry, err := p.current(m, n)
 	if err == nil && granted == 0 {
@@ -29,7 +32,7 @@ func (p *Projection) open(m *messages.Open, n *node, granted messages.HandleID) 
 	case entry.Role == layout.Unsynced && !p.IsOwner(m):
 		return nil, fmt.Errorf("%w: only the mount's owner can sync it", layout.ErrDenied)
 	}
-	h := &handle{Handle: vfs.Handle[*node]{ID: granted, Flags: m.Flags}, opener: m.Origin.PID}
+	h := &handle{Handle: vfs.Handle[*node]{ID: granted, Flags: m.Flags}, opener: m.Origin.PID, request: m.Origin.Unique}
 	if m.Flags.Write {
 		if err := p.prepareWriter(m, n, h, &entry); err != nil {
 			return nil, err
@@ -85,7 +88,7 @@ func (n *node) creator(e layout.Entry) *handle {
 
 // addHandle changes nothing if it fails.
 func (p *Projection) addHandle(h *handle, n *node, entry layout.Entry) (messages.Opened, error) {
-	h.At, h.opened = entry.Location, p.Now()
+	h.At, h.opened, h.process = entry.Location, p.Now(), p.Process
 	if entry.Cell != "" {
 		cell, err := p.cache.Cell(entry.Ref())
 		if err != nil {
@@ -100,11 +103,20 @@ func (p *Projection) addHandle(h *handle, n *node, entry layout.Entry) (messages
 	}
 	opened := p.AddHandle(h, n)
 	p.index(h)
-	if h.Flags.Write {
-		h.attached = true
+	// If a process died before it answered this open, the kernel never had that one's handle.
+	if i := slices.IndexFunc(n.Handles, func(o *handle) bool { return o.request == h.request && o.process != h.process }); i >= 0 && h.request != 0 {
+		p.Close(n.Handles[i])
+	}
+	p.announce(h)
+	return opened, nil
+}
+
+// announce tells the handle actor of a writer, once in each incarnation.
+func (p *Projection) announce(h *handle) {
+	if h.Flags.Write && !h.announced && !h.Released {
+		h.attached, h.announced = true, true
 		p.Send(messages.Handles, &messages.Attach{File: p.describe(h), Opened: h.opened})
 	}
-	return opened, nil
 }
 
 // Close implements vfs.Tree.
@@ -134,7 +146,7 @@ func (p *Projection) Close(h *handle) {
 func (p *Projection) describe(h *handle) messages.OpenFile {
 	file := messages.OpenFile{Handle: h.ID, Node: h.Node.ID, Opener: h.opener, Flags: h.Flags, Created: h.created}
 	if h.Flags.Write {
-		file.Path, file.Format = h.path(), layout.FormatOf(p.cache, h.At)
+		file.Path, file.Format, file.Shard = h.path(), layout.FormatOf(p.cache, h.At), p.Shard(h.At.Space)
 	}
 	return file
 }

@@ -69,8 +69,10 @@ type Projection struct {
 	positions []fabric.Seq
 	// behindFeed holds the messages to be served again when one has moved on.
 	behindFeed []messages.Message
-	// writable is whether the kernel has been shown the write bits.
-	writable bool
+	// shown is the state of the connection by which the kernel has been given the write bits.
+	shown *messages.StateChanged
+	// spaces is the last list of them, which stands in for a routed store that is down.
+	spaces []fabric.Space
 }
 
 var _ vfs.Tree[*node, *handle] = (*Projection)(nil)
@@ -79,7 +81,7 @@ var _ vfs.Tree[*node, *handle] = (*Projection)(nil)
 func New(env actors.Env, shared vfs.Config, cfg Config) *Projection {
 	_, hasEntities := env.Backend.(fabric.Open)
 	p := &Projection{
-		cfg: cfg, writable: true, positions: make([]fabric.Seq, len(routed.Shards(env.Backend))),
+		cfg: cfg, positions: make([]fabric.Seq, len(routed.Shards(env.Backend))),
 		cache: cellcache.New(cellcache.Config{Reachable: cfg.Spaces, ProgramPath: cfg.Program, HasEntities: hasEntities, Budget: cfg.CacheBudget}, time.Now()),
 		loads: map[*cellcache.Load]*loadCalls{}, byPiece: map[fabric.PieceID]*pieceHandles{}, gapRecords: map[fabric.PieceID]*gapRecord{},
 	}
@@ -124,6 +126,9 @@ func (p *Projection) ServeNode(request messages.NodeRequest, n *node) (reply mes
 	switch m := request.(type) {
 	case *messages.Lookup:
 		reply, err = p.lookup(m, n)
+		if n == p.root && isMissing(err) && len(p.positions) > 1 && !p.Online(layout.Unescape(m.Name.Name)) {
+			err = actors.StoreError(messages.ErrDisconnected) // it may be among the spaces that could not be listed
+		}
 	case *messages.Getattr:
 		reply, err = p.getattr(m, n)
 	case *messages.Access:
@@ -236,12 +241,20 @@ func park(m messages.Message) error {
 }
 
 func (p *Projection) stateChanged(m *messages.StateChanged) {
-	if p.Online != p.writable {
-		p.writable = p.Online
+	flipped := false
+	for shard := range p.positions {
+		flipped = flipped || (m.Of(shard) == messages.Online) != (p.shown.Of(shard) == messages.Online)
+	}
+	p.shown = m
+	if flipped {
 		p.invalidateAttrs(p.root)
 	}
-	if m.State == messages.Reconciling {
-		for l := range p.loads {
+	relists := flipped && len(p.positions) > 1
+	if relists {
+		p.cache.ForgetListing(fabric.Change{Kind: fabric.SpaceCreated}, time.Now())
+	}
+	for l := range p.loads {
+		if m.Of(p.Shard(l.Key.Space)) == messages.Reconciling || relists && l.Key.Kind == cellcache.Spaces {
 			p.callStore(l) // the calls made before may never return
 		}
 	}

@@ -100,7 +100,7 @@ func (p *Projection) created(r *replyDue, m *messages.Create) (messages.Reply, e
 		return nil, err
 	}
 	replaced, permanent := r.plan.Replaces()
-	h := &handle{Handle: vfs.Handle[*node]{Flags: m.Flags}, opener: m.Origin.PID, created: r.changed || permanent}
+	h := &handle{Handle: vfs.Handle[*node]{Flags: m.Flags}, opener: m.Origin.PID, request: m.Origin.Unique, created: r.changed || permanent}
 	stored, err := layout.Stat(p.cache, entry.Location)
 	if h.created {
 		h.Flags.Truncate, entry.Attr.Size, h.saved, h.Replaced = false, 0, stored.ModTime, replaced

@@ -36,6 +36,9 @@ func (p *Projection) refresh(m *messages.Refresh, h *handle) (messages.Reply, er
 	} else if err != nil {
 		return nil, err
 	}
+	for _, sibling := range h.Node.Handles { // a crash may have lost the news of a truncation
+		p.announce(sibling)
+	}
 	h.attached, fresh.Changed = true, h.Changed
 	fresh.File, fresh.Content, fresh.Own = p.describe(h), entry.Content, entry.ModTime.Equal(h.saved)
 	if _, reads := m.HandleRequest.(*messages.Read); reads && entry.Role == layout.CallResult {

@@ -106,7 +106,7 @@ func (p *Projection) setattr(m *messages.Setattr, n *node) (messages.Reply, erro
 }
 
 func (p *Projection) checkChangeable(at layout.Location) error {
-	if err := p.WriteRefusal(); err != nil {
+	if err := p.WriteRefusal(at.Space); err != nil {
 		return err
 	}
 	return layout.CheckChangeable(p.cache, at)

@@ -18,13 +18,26 @@ import (
 func (p *Projection) submit(request messages.Request) error {
 	m := &messages.Mutation{Slot: request.Token(), Request: request}
 	err := p.route(m)
-	refusal := p.WriteRefusal()
+	refusal := p.WriteRefusal(cmp.Or(m.Cell.Space, p.spaceOf(request)))
 	if errors.Is(err, vfs.ErrParked) || (errors.Is(err, cellcache.ErrNotLoaded) && refusal == nil) {
 		return err
 	}
 	p.classify(m)
 	m.Refusal = cmp.Or(refusal, err)
 	return p.Submit(m)
+}
+
+// spaceOf is empty for a request outside the spaces.
+func (p *Projection) spaceOf(request messages.Request) string {
+	switch m := request.(type) {
+	case messages.NodeRequest:
+		return p.Nodes[m.Target()].space()
+	case *messages.Save:
+		if h := p.Handles[m.Handle]; h != nil {
+			return h.At.Space
+		}
+	}
+	return ""
 }
 
 // classify gives a mutation the deadline of the file that it writes. In a live
@@ -173,7 +186,7 @@ func (p *Projection) prepare(m *messages.Prepare) error {
 		p.Retry(&messages.Prepare{Mutation: m.Mutation, Conflicts: m.Conflicts})
 		return nil
 	}
-	if h := p.Handles[m.Mutation.Writer()]; h != nil && p.Online && p.lagsBehindCache(h) {
+	if h := p.Handles[m.Mutation.Writer()]; h != nil && p.Online(h.At.Space) && p.lagsBehindCache(h) {
 		return p.awaitFeed(m)
 	}
 	prepared, err := p.planner.Prepare(m.Mutation, m.Conflicts)

@@ -41,7 +41,7 @@ func (p *Projection) annotate(m *messages.Getxattr, n *node, entry layout.Entry,
 	if err != nil {
 		return err
 	}
-	if p.Online && p.cache.AheadOf(p.position(entry.Space), entry.Location) {
+	if p.Online(entry.Space) && p.cache.AheadOf(p.position(entry.Space), entry.Location) {
 		return p.awaitFeed(m) // the value and its labels may be of different commits
 	}
 	return p.Pass(messages.Writeback, &messages.Annotate{Slot: m.Slot, Node: described, Inode: n.Inode(), Attribute: attribute})

@@ -12,6 +12,7 @@ package vfs
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/asynkron/protoactor-go/actor"
 
@@ -65,7 +66,8 @@ type Core[N NodeOf[H], H HandleOf[N]] struct {
 	// Nodes and Handles are changed only by the core's methods.
 	Nodes   map[messages.NodeID]N
 	Handles map[messages.HandleID]H
-	Online  bool
+	// Connection is the latest event, or nil.
+	Connection *messages.StateChanged
 	// Stale gathers what the present message outdates in the kernel.
 	Stale messages.Invalidation
 
@@ -81,7 +83,7 @@ type Core[N NodeOf[H], H HandleOf[N]] struct {
 // New returns the core of a tree.
 func New[N NodeOf[H], H HandleOf[N]](env actors.Env, cfg Config, id messages.Tree, tree Tree[N, H]) *Core[N, H] {
 	return &Core[N, H]{
-		Env: env, Config: cfg, Online: true, id: id, tree: tree,
+		Env: env, Config: cfg, id: id, tree: tree,
 		Nodes: map[messages.NodeID]N{}, Handles: map[messages.HandleID]H{}, retries: map[uint32]retry{},
 	}
 }
@@ -136,7 +138,7 @@ func (c *Core[N, H]) serve(message messages.Message) (messages.Reply, error) {
 	case *messages.CheckHandle:
 		c.checkHandle(m)
 	case *messages.StateChanged:
-		c.Online = m.State == messages.Online
+		c.Connection = m
 	}
 	return c.tree.Serve(message)
 }
@@ -175,12 +177,20 @@ func (c *Core[N, H]) serveHandle(request messages.HandleRequest) (messages.Reply
 	return c.tree.ServeHandle(request, h)
 }
 
-// WriteRefusal returns why nothing can be written now, or nil.
-func (c *Core[N, H]) WriteRefusal() error {
+// Online reports whether a space's store takes writes. Outside the spaces, one store that does is enough.
+func (c *Core[N, H]) Online(space string) bool {
+	if space == "" && c.Connection != nil && slices.Contains(c.Connection.Shards, messages.Online) {
+		return true
+	}
+	return c.Connection.Of(c.Shard(space)) == messages.Online
+}
+
+// WriteRefusal returns why nothing can be written to a space now, or nil.
+func (c *Core[N, H]) WriteRefusal(space string) error {
 	switch {
 	case c.ReadOnly:
 		return messages.ErrReadOnly
-	case !c.Online:
+	case !c.Online(space):
 		return messages.ErrDisconnected
 	}
 	return nil

@@ -21,6 +21,7 @@ type Source[K comparable] interface {
 	// Top returns the top directory. The space is empty unless the tree is in each space.
 	Top(space string) K
 	Stat(ctx context.Context, file K) (Info, error)
+	// Lookup need not check that the name exists, since Stat is called next.
 	Lookup(ctx context.Context, dir K, name string) (K, error)
 	// List calls add for the entries whose position is above after, in rising order, until that reports false.
 	List(ctx context.Context, dir K, after int, add func(Child) bool) error

@@ -74,14 +74,21 @@ var _ sqlstore.Engine = (*database)(nil)
 // Open connects to the database at a URL, by libpq's rules, and creates the
 // schema "fabricfs" in it if needed.
 func Open(ctx context.Context, url string) (*Store, error) {
-	d, err := open(ctx, url)
+	return openStore(ctx, url, false)
+}
+
+// Reopen is Open for a database that was open a moment ago. It succeeds while the server is out of reach.
+func Reopen(ctx context.Context, url string) (*Store, error) { return openStore(ctx, url, true) }
+
+func openStore(ctx context.Context, url string, again bool) (*Store, error) {
+	d, err := open(ctx, url, again)
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the store %s: %w", location.Redact(url), err)
 	}
 	return &Store{statements: sqlstore.New(d, d.maintain, d.close), db: d}, nil
 }
 
-func open(ctx context.Context, url string) (*database, error) {
+func open(ctx context.Context, url string, again bool) (*database, error) {
 	cfg, err := configure(url)
 	if err != nil {
 		return nil, err
@@ -95,7 +102,8 @@ func open(ctx context.Context, url string) (*database, error) {
 		return nil, err
 	}
 	d.notifier = newNotifier(d)
-	if err := d.prepareSchema(ctx); err != nil {
+	err = d.prepareSchema(ctx)
+	if _, unreachable := errors.AsType[*pgconn.ConnectError](err); err != nil && (!unreachable || !again) {
 		return nil, errors.Join(err, d.close())
 	}
 	return d, nil

@@ -120,7 +120,7 @@ func (d *database) ReadLong(ctx context.Context, query func(sqlstore.Conn) error
 // Write knows that nothing was applied if COMMIT was not sent, or if the server
 // refused a statement before it. Whatever else goes wrong leaves the outcome unknown.
 func (d *database) Write(ctx context.Context, apply func(sqlstore.Conn) error) error {
-	defer d.watchForStall()()
+	defer d.watchForStall(ctx)()
 	for attempt, alone := 1, false; ; attempt++ {
 		var unknown bool
 		t, err := d.inTransaction(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED", func(t *tx) (err error) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -17,7 +18,10 @@ import (
 	"github.com/fabricfs/fabricfs/supervisor/sim"
 )
 
-var seeds = flag.Uint64("seeds", 1, "how many seeds to crash each workload under")
+var (
+	seeds  = flag.Uint64("seeds", 1, "how many seeds to crash each workload under")
+	update = flag.Bool("update", false, "record the ledger's new tables")
+)
 
 // model is the content that each file must have. One that is absent has no entry.
 type model map[string]string
@@ -65,6 +69,26 @@ func workloads() map[string]workload {
 				_ = earlier.Close() // the write stands whatever comes of this
 			}
 			return states, err
+		},
+		"overtake-in-place": func(dir string, c, _ sim.Client, m model) ([]model, error) {
+			earlier, err := c.Open(dir+"a", os.O_WRONLY|os.O_TRUNC)
+			if err == nil {
+				err = c.WriteFile(dir+"a", 0, "later")
+				_ = earlier.Close()
+			}
+			return []model{m.with("a", ""), m.with("a", "later")}, err
+		},
+		"through-older": func(dir string, c, _ sim.Client, m model) ([]model, error) {
+			states := []model{m.with("a", ""), m.with("a", "x")}
+			older, err := c.Open(dir+"a", os.O_RDWR)
+			if err != nil {
+				return states, err
+			}
+			truncating, err := c.Open(dir+"a", os.O_WRONLY|os.O_TRUNC)
+			if err == nil {
+				err = errors.Join(older.Write("x"), truncating.Close())
+			}
+			return states, errors.Join(err, older.Close())
 		},
 		"lock": func(dir string, c, other sim.Client, m model) ([]model, error) {
 			racing := make(chan error)
@@ -158,9 +182,15 @@ func TestACrashAtAnyEffectLosesNothingThatWasAcknowledged(t *testing.T) {
 
 func TestTheLedgersLayoutIsThatOfItsFormat(t *testing.T) {
 	sim.Run(t, 0, func(w *sim.World) {
-		layout := w.Mount().Layout()
-		recorded, _ := os.ReadFile(fmt.Sprintf("testdata/ledger-%d.txt", ledger.Format))
-		require.True(t, layout == string(recorded),
-			"add a new table's line to testdata. If a released line has changed, raise ledger.Format, and record all of this for it:\n%s", layout)
+		layout, path := w.Mount().Layout(), fmt.Sprintf("testdata/ledger-%d.txt", ledger.Format)
+		recorded, _ := os.ReadFile(path)
+		for table := range strings.Lines(string(recorded)) {
+			require.Contains(t, strings.SplitAfter(layout, "\n"), table, "a table has changed: raise ledger.Format, and run this test with -update")
+		}
+		if *update {
+			require.NoError(t, os.WriteFile(path, []byte(layout), 0o644))
+			return
+		}
+		require.True(t, layout == string(recorded), "there are new tables: run this test with -update")
 	})
 }

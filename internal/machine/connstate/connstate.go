@@ -76,15 +76,18 @@ type (
 // Timeout is the message of the machine's timers.
 type Timeout struct {
 	messages.OnCleanupLane
+	Shard  int
 	ticket Ticket
 	// suspicion is set for the end of the grace period.
 	suspicion error
 }
 
-// Machine is the state of the connection.
+// Machine is the state of the connection to one store.
 type Machine struct {
 	machine.Outbox
 	State messages.ConnectionState
+	// Shard is that of the store, in the machine's messages.
+	Shard int
 
 	// limit bounds each call to the store.
 	limit    time.Duration
@@ -113,7 +116,7 @@ func (m *Machine) Trouble(cause error, doubtful bool) {
 	case m.State == messages.Online && doubtful:
 		if m.phase != probing {
 			m.probe()
-			m.After(gracePeriod, &Timeout{ticket: m.ticket, suspicion: cause})
+			m.After(gracePeriod, &Timeout{Shard: m.Shard, ticket: m.ticket, suspicion: cause})
 		}
 	case m.State == messages.Online:
 		m.enter(messages.Suspect, cause)
@@ -139,7 +142,7 @@ func (m *Machine) Answered(ticket Ticket, err error) bool {
 	default:
 		m.enter(messages.Reconciling, nil)
 		m.Emit(RestartFeeds{})
-		m.Send(messages.Mutations, &messages.Reconcile{})
+		m.Send(messages.Mutations, &messages.Reconcile{Shard: m.Shard})
 		m.begin(settling, 2*m.limit)
 	}
 	return true
@@ -190,7 +193,7 @@ func (m *Machine) begin(p phase, limit time.Duration) {
 	m.phase = p
 	m.ticket++
 	if p != idle {
-		m.After(limit, &Timeout{ticket: m.ticket})
+		m.After(limit, &Timeout{Shard: m.Shard, ticket: m.ticket})
 	}
 }
 

@@ -10,6 +10,8 @@ type Limits[Key comparable] struct {
 	// Group, if set, gives a key's group, which may have PerGroup of them.
 	Group    func(Key) string
 	PerGroup int
+	// Paused, if set, keeps a key's items waiting while it reports true.
+	Paused func(Key) bool
 }
 
 // Queues is the items that wait or are active.
@@ -88,7 +90,11 @@ func (qs *Queues[Key, Item]) Requeue(key Key, item Item) {
 // Next activates the first item of the key that has waited longest, if the limits allow one.
 func (qs *Queues[Key, Item]) Next() (item Item, found bool) {
 	for e := qs.ready.Front(); e != nil && qs.active < qs.limits.Active; e = e.Next() {
-		if q, _ := e.Value.(*queue[Key]); qs.limits.Group == nil || qs.activeIn[q.group] < qs.limits.PerGroup {
+		q, _ := e.Value.(*queue[Key])
+		if qs.limits.Paused != nil && qs.limits.Paused(q.key) {
+			continue
+		}
+		if qs.limits.Group == nil || qs.activeIn[q.group] < qs.limits.PerGroup {
 			item, _ = q.waiting.Remove(q.waiting.Front()).(Item)
 			qs.Activate(q.key, item)
 			return item, true

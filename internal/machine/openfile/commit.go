@@ -125,7 +125,7 @@ func (t *Table) flushPending(f *file, m *messages.Flush, closing bool) {
 			weight, f.reported = messages.Provisional, f.edited
 		}
 		t.Fail(m, messages.Weighted(err, weight))
-	case closing && known && t.Ack == messages.AckLocal && !f.Flags.Sync && t.online && t.Unconfirmed < MaxUnconfirmed:
+	case closing && known && t.Ack == messages.AckLocal && !f.Flags.Sync && t.online(f) && t.Unconfirmed < MaxUnconfirmed:
 		t.commitLate(f, &messages.Save{Early: true}, messages.Origin{})
 		t.Answer(m, messages.Done{})
 	default:
@@ -172,7 +172,7 @@ func (t *Table) release(f *file, m *messages.Release) {
 
 // discard takes back a new file whose content was refused, and reports whether that is under way.
 func (t *Table) discard(f *file) bool {
-	if f.Created && (f.state == failed || f.state == rejected) && f.inFlight == nil && t.online {
+	if f.Created && (f.state == failed || f.state == rejected) && f.inFlight == nil && t.online(f) {
 		f.Created = false
 		t.commitLate(f, &messages.Save{Discard: true}, messages.Origin{})
 	}

@@ -40,7 +40,7 @@ func (t *Table) commitIdle() {
 			case !f.mayIdle || !f.pending():
 			case left > 0:
 				watched, next = true, min(next, left)
-			case f.inFlight != nil || !t.online:
+			case f.inFlight != nil || !t.online(f):
 				watched = true
 			default:
 				idle = append(idle, f)

@@ -68,8 +68,9 @@ type Table struct {
 	files map[messages.HandleID]*file
 	// writers has those of each node.
 	writers map[messages.NodeID][]*file
-	online  bool
-	syncs   []*syncPoint
+	// connection is the latest event, or nil.
+	connection *messages.StateChanged
+	syncs      []*syncPoint
 	// waiters counts the requests that wait for a writer's commit.
 	waiters  int
 	timerSet bool
@@ -96,7 +97,7 @@ type file struct {
 
 // New returns a Table with no open file.
 func New(cfg Config) *Table {
-	return &Table{Config: cfg, online: true, files: map[messages.HandleID]*file{}, writers: map[messages.NodeID][]*file{}}
+	return &Table{Config: cfg, files: map[messages.HandleID]*file{}, writers: map[messages.NodeID][]*file{}}
 }
 
 // Step takes one event.
@@ -134,7 +135,7 @@ func (t *Table) Step(now messages.Stamp, event messages.Message) {
 	case *idleCheck:
 		t.commitIdle()
 	case *messages.StateChanged:
-		t.online = m.State == messages.Online
+		t.connection = m
 	}
 }
 
@@ -259,3 +260,5 @@ func (t *Table) locksLost(node messages.NodeID) {
 		}
 	}
 }
+
+func (t *Table) online(f *file) bool { return t.connection.Of(f.Shard) == messages.Online }

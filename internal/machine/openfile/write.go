@@ -68,7 +68,7 @@ func (t *Table) refusal(f *file) error {
 	switch {
 	case f.writer == nil:
 		return layout.ErrDenied
-	case !t.online:
+	case !t.online(f):
 		return messages.ErrDisconnected
 	}
 	return nil

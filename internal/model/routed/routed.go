@@ -18,6 +18,9 @@ type Backend struct {
 	// Stores must not be empty. Of gives the index of a space's.
 	Stores []fabric.Backend
 	Of     func(space string) int
+	// IsDown, if set, has Spaces take a store's from Known instead of asking it.
+	IsDown func(shard int) bool
+	Known  []fabric.Space
 }
 
 var (
@@ -56,7 +59,10 @@ func (b Backend) each(call func(i int, store fabric.Backend) error) error {
 func (b Backend) Spaces(ctx context.Context) ([]fabric.Space, error) {
 	found := make([][]fabric.Space, len(b.Stores))
 	err := b.each(func(i int, store fabric.Backend) error {
-		spaces, err := store.Spaces(ctx)
+		spaces, err := slices.Clone(b.Known), error(nil)
+		if b.IsDown == nil || !b.IsDown(i) {
+			spaces, err = store.Spaces(ctx)
+		}
 		found[i] = slices.DeleteFunc(spaces, func(s fabric.Space) bool { return b.Of(s.Name) != i })
 		return err
 	})
