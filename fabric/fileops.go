@@ -19,6 +19,8 @@ type (
 		Target                 string
 		// Shared makes a name in use ErrRaced, not ErrExists.
 		Shared bool
+		// Masked is the bits that the umask has taken from Mode. A default ACL gives them back.
+		Masked uint32
 	}
 	// LinkFile gives a file one more name.
 	LinkFile struct {
@@ -29,11 +31,18 @@ type (
 	RemoveFile struct {
 		At        Link
 		Dir, Open bool
+		// By, if set, is a user who may not take others' files out of a sticky directory.
+		By *uint32
 	}
 	// MoveFile is rename. Open is about the file that it replaces.
 	MoveFile struct {
 		From, To                  Link
 		NoReplace, Exchange, Open bool
+		// By is as in RemoveFile.
+		By *uint32
+		// Whiteout leaves the character device 0:0 at From, which UID and GID then own.
+		Whiteout bool
+		UID, GID uint32
 	}
 	// ChangeFile sets the attributes that are not nil.
 	ChangeFile struct {
@@ -49,6 +58,8 @@ type (
 		Ino Ino
 		Xattr
 		Remove, OnlyNew, OnlyExisting bool
+		// DropSetGID has an access ACL clear that bit, as chmod does for a caller outside the file's group.
+		DropSetGID bool
 	}
 	// EditFile changes a file's bytes.
 	EditFile struct {
@@ -72,6 +83,13 @@ func (ChangeFile) fileOp() {}
 func (SetXattr) fileOp()   {}
 func (EditFile) fileOp()   {}
 func (KeepFile) fileOp()   {}
+
+// MakesFile reports whether an operation needs a new inode number.
+func MakesFile(op FileOp) bool {
+	_, makes := op.(MakeFile)
+	move, _ := op.(MoveFile)
+	return makes || move.Whiteout
+}
 
 // EditKind says what a FileEdit does.
 type EditKind uint8

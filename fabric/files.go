@@ -68,6 +68,9 @@ type Link struct {
 // Xattr is an extended attribute.
 type Xattr struct{ Name, Value string }
 
+// CapabilityXattr holds a program's capabilities. A change to its bytes or its owner removes that.
+const CapabilityXattr = "security.capability"
+
 // Inode is all of a file but its content.
 type Inode struct {
 	Ino Ino
@@ -84,7 +87,20 @@ type Inode struct {
 	// Subdirs counts the directories in a directory; Target is a symlink's.
 	Subdirs int
 	Target  string
-	Xattrs  []Xattr
+	// Xattrs include the ACLs. In an access ACL, Mode overrides the three entries that it stands for.
+	Xattrs []Xattr
+	// Born is when it was made, or zero if that was not recorded.
+	Born time.Time
+}
+
+// Xattr returns the value of an extended attribute, if the file has it.
+func (n *Inode) Xattr(name string) (value string, exists bool) {
+	for _, x := range n.Xattrs {
+		if x.Name == name {
+			return x.Value, true
+		}
+	}
+	return "", false
 }
 
 // IsDir reports whether the file is a directory.

@@ -22,6 +22,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
+	"github.com/fabricfs/fabricfs/internal/procfs"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 	"github.com/fabricfs/fabricfs/supervisor"
@@ -114,7 +115,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	e.id = fleet.GatewayID(e.ledger)
 	env := actors.Env{
 		Backend: e.store.Backend, Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Kernel: kernel,
-		Proc: os.DirFS("/proc"), Gateway: e.id, Process: os.Getpid(),
+		Proc: procfs.OfOwnNamespace(os.DirFS("/proc")), Gateway: e.id, Process: os.Getpid(),
 	}
 	e.tree = supervisor.Start(e.recorder, o.Chaos.StuckAfter, supervisor.Specs(env, e.actorConfig(dir, records))...)
 	return nil
@@ -136,7 +137,7 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 		Handle:     handle.Config{Ack: o.Ack, BufferBudget: o.BufferBudget},
 		Mutation:   mutation.Config{OnStage: onStage, ChecksLabels: o.CFC.Mode.Checks()},
 		Connection: connection.Config{Eventual: o.Consistency == Eventual},
-		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, KernelChecks: o.AllowOther, Groups: groups, BufferBudget: o.BufferBudget},
+		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, KernelChecks: o.AllowOther, Group: uint32(os.Getgid()), Groups: groups, BufferBudget: o.BufferBudget},
 		Audit:      audit.Config{Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery},
 		Fleet:      fleet.Config{Mount: dir, Timeout: o.LeaseTimeout},
 		Promise:    promise.Config{Listener: e.promises.listener, Cache: e.promises.cache, Expiry: o.Promises.Expiry},

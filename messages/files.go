@@ -8,7 +8,8 @@ type (
 	MakeFile struct {
 		*Slot
 		Name
-		Mode, Device uint32
+		// Mode still has the bits of Umask.
+		Mode, Umask, Device uint32
 		// Text is a symlink's target.
 		Text string
 		Open *OpenFlags
@@ -26,12 +27,17 @@ type (
 		Change fabric.ChangeFile
 		// Opened is set if it comes through a descriptor.
 		Opened bool
+		// Touch is set if its times are the present, which any writer may set.
+		Touch bool
 	}
 	// Allocate gets Done. It is fallocate.
 	Allocate struct {
 		*Slot
 		On
 		Edits []fabric.FileEdit
+		// Length bytes from Offset on are to have room. Free is the store's, which the adapter fills in.
+		Offset, Length int64
+		Free           uint64
 	}
 )
 

@@ -63,7 +63,8 @@ type Posix struct {
 	// Mode is as in stat(2). It replaces that of the Attr.
 	Mode, Links, UID, GID, Device uint32
 	Stored                        int64
-	Accessed, Changed             time.Time
+	// Born is zero if it is not known.
+	Accessed, Changed, Born time.Time
 }
 
 // DirEntry is one name of a listing.

@@ -90,6 +90,8 @@ type (
 		*Slot
 		At
 		Flags OpenFlags
+		// Execute is set if an ordinary file is to be run.
+		Execute bool
 	}
 	// Statfs gets a Capacity from the adapter.
 	Statfs struct{ *Slot }
@@ -104,6 +106,8 @@ type (
 		Name                          string
 		Value                         []byte
 		Remove, OnlyNew, OnlyExisting bool
+		// DropSetGID is set with an ACL whose caller the kernel knows to be outside the file's group.
+		DropSetGID bool
 	}
 	// Setattr gets an Attr. It stands for chmod, chown and utimes.
 	Setattr struct {
@@ -147,8 +151,8 @@ type (
 	Rename struct {
 		*Slot
 		From, To Name
-		// NoReplace and Exchange are for ordinary files.
-		NoReplace, Exchange bool
+		// NoReplace, Exchange and Whiteout are for ordinary files.
+		NoReplace, Exchange, Whiteout bool
 		// Writers are the open handles of the file, and Writer the one whose Buffer
 		// the rename carries. Asked says that the handle actor has been consulted.
 		Writers []HandleID

@@ -19,6 +19,7 @@ type failureEntry struct {
 	number  uint64 // from one, within its list
 	line    string
 	atClose bool
+	user    uint32
 }
 
 // failureLog is the two bounded lists, mirrored in the ledger.
@@ -39,8 +40,8 @@ func openFailureLog(section *ledger.Section) failureLog {
 	return l
 }
 
-func (l *failureLog) add(list int, line string, atClose bool) {
-	entries, entry := l.lists[list], &failureEntry{list: list, number: 1, line: line, atClose: atClose}
+func (l *failureLog) add(list int, line string, atClose bool, user uint32) {
+	entries, entry := l.lists[list], &failureEntry{list: list, number: 1, line: line, atClose: atClose, user: user}
 	if len(entries) > 0 {
 		entry.number = entries[len(entries)-1].number + 1
 	}

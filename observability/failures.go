@@ -61,11 +61,12 @@ func (r *Recorder) mutationFailed(s *messages.Slot, err error) {
 	line, outcome := string(encode(f, "")), OutcomeOf(err)
 	r.Update(func(status *Status) {
 		if weight != messages.Provisional {
-			r.failures.add(unsyncedList, line, f.AtClose())
+			r.failures.add(unsyncedList, line, f.AtClose(), s.Origin.UID)
 		}
 		if weight != messages.Unlisted {
-			r.failures.add(errorsList, line, f.AtClose())
+			r.failures.add(errorsList, line, f.AtClose(), s.Origin.UID)
 			status.noteFailure(f, s.Op, outcome)
+			*r.resultsOf(s.Origin.UID) = userResults{status.LastMutation, &f.Cause, &f.Time}
 		}
 	})
 	if weight != messages.Unlisted {
@@ -105,11 +106,17 @@ func (r *Recorder) Succeeded(id fabric.OpID) {
 
 // ErrorsText returns the content of .errors, and when that last changed.
 func (r *Recorder) ErrorsText() (string, time.Time) {
+	return r.errorsText(func(*failureEntry) bool { return true })
+}
+
+func (r *Recorder) errorsText(shows func(*failureEntry) bool) (string, time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var text strings.Builder
 	for _, entry := range r.failures.lists[errorsList] {
-		text.WriteString(entry.line)
+		if shows(entry) {
+			text.WriteString(entry.line)
+		}
 	}
 	return text.String(), cmp.Or(r.failures.changed, r.status.StartedAt.Time)
 }

@@ -58,6 +58,7 @@ type Recorder struct {
 	mu       sync.Mutex // guards the rest
 	status   Status
 	failures failureLog
+	users    map[uint32]*userResults
 	// sourceLogs is the error.log of the pieces that failed last, oldest first.
 	sourceLogs []sourceLog
 	actors     func() []ActorStatus
@@ -193,6 +194,9 @@ func (r *Recorder) Replied(s *messages.Slot, err error) {
 	}
 	if err != nil && messages.WeightOf(err) != messages.Quiet {
 		r.NoteSourceError(err)
+	}
+	if err == nil && s.Op.Mutates() && s.Origin.UID != 0 {
+		r.noteUserSuccess(s)
 	}
 	switch {
 	case err != nil && s.Op.Mutates():

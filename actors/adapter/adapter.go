@@ -59,6 +59,8 @@ type measured struct {
 	messages.OnCleanupLane
 	capacity messages.Capacity
 	err      error
+	// allocate, if set, has waited for it.
+	allocate *messages.Allocate
 }
 
 // New returns an incarnation of the actor.
@@ -91,6 +93,8 @@ func (a *Adapter) Receive(ctx actor.Context) {
 		} else {
 			a.admit(m, messages.Receiver(m))
 		}
+	case *messages.Allocate:
+		a.allocate(m)
 	case messages.Request:
 		a.admit(m, messages.Receiver(m))
 	case *messages.LockedNodes:
@@ -110,6 +114,9 @@ func (a *Adapter) Receive(ctx actor.Context) {
 		a.measuring, a.measuredAt = false, time.Now()
 		if m.err == nil {
 			a.capacity = m.capacity
+		}
+		if m.allocate != nil {
+			a.admitAllocate(m.allocate)
 		}
 	}
 }
@@ -148,9 +155,28 @@ func (a *Adapter) measure() {
 	if a.Capacity == nil || a.measuring || time.Since(a.measuredAt) < capacityTTL {
 		return
 	}
+	a.measureFor(nil)
+}
+
+func (a *Adapter) measureFor(m *messages.Allocate) {
 	a.measuring = true
 	a.Go(func(context.Context) messages.Message {
 		capacity, err := a.Capacity()
-		return &measured{capacity: capacity, err: err}
+		return &measured{capacity: capacity, err: err, allocate: m}
 	})
+}
+
+// allocate measures anew for a request that wants room: the disk may just have been filled, or cleared.
+func (a *Adapter) allocate(m *messages.Allocate) {
+	if a.Capacity != nil && m.Length > 0 {
+		a.measureFor(m)
+	} else {
+		a.admitAllocate(m)
+	}
+}
+
+func (a *Adapter) admitAllocate(m *messages.Allocate) {
+	sized := *m
+	sized.Free = a.capacity.Free
+	a.admit(&sized, messages.Receiver(m))
 }

@@ -8,16 +8,23 @@ import (
 	"unsafe"
 
 	"bazil.org/fuse"
+
+	"github.com/fabricfs/fabricfs/internal/fusemount"
 )
 
 // adopt makes a fuse.Conn of a device whose INIT has been answered. The library
 // can only mount for itself, so this sets its private fields.
-func adopt(device *os.File, minor uint32) (*fuse.Conn, error) {
+func adopt(device *os.File, session fusemount.Session) (*fuse.Conn, error) {
 	conn := &fuse.Conn{}
 	if err := setPrivate(conn, "dev", device); err != nil {
 		return nil, err
 	}
-	return conn, setPrivate(conn, "proto", fuse.Protocol{Major: 7, Minor: minor})
+	if session.LongSetxattr {
+		if err := setPrivate(conn, "flags", fuse.InitSetxattrExt); err != nil {
+			return nil, err
+		}
+	}
+	return conn, setPrivate(conn, "proto", fuse.Protocol{Major: 7, Minor: session.Minor})
 }
 
 // The places of the library's private Header.msg, and of its buf.

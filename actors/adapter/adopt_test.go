@@ -7,6 +7,8 @@ import (
 
 	"bazil.org/fuse"
 	"github.com/stretchr/testify/require"
+
+	"github.com/fabricfs/fabricfs/internal/fusemount"
 )
 
 // If this fails after an upgrade of the library, adopt may have more to set.
@@ -22,7 +24,7 @@ func TestTheLibrarysConnIsAsAdoptExpects(t *testing.T) {
 
 	device, err := os.Open(os.DevNull)
 	require.NoError(t, err)
-	conn, err := adopt(device, 33)
+	conn, err := adopt(device, fusemount.Session{Minor: 33, LongSetxattr: true})
 	require.NoError(t, err)
 	require.Equal(t, fuse.Protocol{Major: 7, Minor: 33}, conn.Protocol())
 	require.NoError(t, conn.Close())

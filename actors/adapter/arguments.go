@@ -2,12 +2,14 @@ package adapter
 
 import (
 	"io/fs"
+	"strings"
 	"time"
 
 	"bazil.org/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/posixacl"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -50,15 +52,29 @@ func fileChange(k *fuse.SetattrRequest) fabric.ChangeFile {
 }
 
 // allocation reserves nothing, since a chunk's space is taken when it is written.
-func allocation(k *fuse.FAllocateRequest) (edits []fabric.FileEdit) {
-	now := time.Now()
+func allocation(k *fuse.FAllocateRequest) *messages.Allocate {
+	m := &messages.Allocate{On: on(k.Handle)}
+	offset, length, now := int64(k.Offset), int64(k.Length), time.Now()
+	if k.Mode&unix.FALLOC_FL_PUNCH_HOLE == 0 {
+		m.Offset, m.Length = offset, length
+	}
 	if k.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0 {
-		edits = append(edits, fabric.FileEdit{Kind: fabric.PunchHole, Offset: int64(k.Offset), Length: int64(k.Length), Time: now})
+		m.Edits = append(m.Edits, fabric.FileEdit{Kind: fabric.PunchHole, Offset: offset, Length: length, Time: now})
 	}
-	if k.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
-		edits = append(edits, fabric.FileEdit{Kind: fabric.Extend, Offset: int64(k.Offset + k.Length), Time: now})
+	end := offset + length
+	if k.Mode&unix.FALLOC_FL_KEEP_SIZE != 0 {
+		end = 0 // the file still counts as changed
 	}
-	return edits
+	m.Edits = append(m.Edits, fabric.FileEdit{Kind: fabric.Extend, Offset: end, Time: now})
+	return m
+}
+
+// touches reports whether a setattr's times are all the present.
+func touches(v fuse.SetattrValid) bool { return v.AtimeNow() && v.MtimeNow() }
+
+// isStored reports whether ordinary files can have an extended attribute.
+func isStored(name string) bool {
+	return strings.HasPrefix(name, "user.") || name == posixacl.Access || name == posixacl.Default || name == fabric.CapabilityXattr
 }
 
 func cellSetattr(c call, k *fuse.SetattrRequest) *messages.Setattr {

@@ -59,24 +59,37 @@ func (r *Reader) entryOut(e messages.Entry) wire {
 	return r.appendAttr(make(wire, 0, replyRoom).wide(uint64(e.Node), 0, lifetime(e.Volatile), lifetime(e.Attr.Volatile)).narrow(0, 0), e.Attr)
 }
 
-func (r *Reader) appendAttr(w wire, a messages.Attr) wire {
-	p, ioSize := cellPosix(a), uint32(cellIOSize)
+// shown gives the mount's user a file whose owner has no ID here. The kernel would
+// let nobody write or remove it, and the files actor still goes by its true owner.
+func (r *Reader) shown(a messages.Attr) (p messages.Posix, ioSize uint32) {
+	p, ioSize = cellPosix(a), cellIOSize
 	if a.Posix != nil {
 		p, ioSize = *a.Posix, fileIOSize
 	}
-	if p.UID == fabric.NoOwner {
+	if p.UID == fabric.NoOwner || !r.users.Has(p.UID) {
 		p.UID = r.UID
 	}
-	if p.GID == fabric.NoOwner {
+	if p.GID == fabric.NoOwner || !r.groups.Has(p.GID) {
 		p.GID = r.GID
 	}
+	return p, ioSize
+}
+
+func blocks(p messages.Posix) uint64 { return uint64(p.Stored+511) / 512 }
+
+func seconds(t time.Time) uint64 {
+	if t.IsZero() {
+		return 0
+	}
+	return uint64(t.Unix())
+}
+
+func (r *Reader) appendAttr(w wire, a messages.Attr) wire {
+	p, ioSize := r.shown(a)
 	times := [...]time.Time{p.Accessed, a.ModTime, p.Changed}
-	w = w.wide(a.Inode, uint64(a.Size), uint64(p.Stored+511)/512)
+	w = w.wide(a.Inode, uint64(a.Size), blocks(p))
 	for _, t := range times {
-		if t.IsZero() {
-			t = time.Unix(0, 0)
-		}
-		w = w.wide(uint64(t.Unix()))
+		w = w.wide(seconds(t))
 	}
 	for _, t := range times {
 		w = w.narrow(uint32(t.Nanosecond()))

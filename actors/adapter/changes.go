@@ -45,13 +45,15 @@ func decodeFallocate(c call, k *fuse.FAllocateRequest) messages.Message {
 	if !c.isPosix() {
 		return c.refuse(syscall.ENOTSUP)
 	}
-	return &messages.Allocate{Slot: c.slot(), On: on(k.Handle), Edits: allocation(k)}
+	m := allocation(k)
+	m.Slot = c.slot()
+	return m
 }
 
 func decodeSetattr(c call, k *fuse.SetattrRequest) messages.Message {
 	switch size := offset(int64(k.Size)); {
 	case c.isPosix():
-		return &messages.ChangeFile{Slot: c.slot(), At: c.at(), Change: fileChange(k), Opened: k.Valid.Handle()}
+		return &messages.ChangeFile{Slot: c.slot(), At: c.at(), Change: fileChange(k), Opened: k.Valid.Handle(), Touch: touches(k.Valid)}
 	case !k.Valid.Size():
 		return cellSetattr(c, k)
 	case k.Valid.Handle():
@@ -64,6 +66,7 @@ func decodeSetattr(c call, k *fuse.SetattrRequest) messages.Message {
 func decodeSetxattr(c call, k *fuse.SetxattrRequest) messages.Message {
 	return c.setxattr(&messages.Setxattr{
 		Name: k.Name, Value: bytes.Clone(k.Xattr), OnlyNew: k.Flags&unix.XATTR_CREATE != 0, OnlyExisting: k.Flags&unix.XATTR_REPLACE != 0,
+		DropSetGID: c.longSetxattr && k.SetxattrFlags&fuse.SetxattrACLKillSGID != 0,
 	})
 }
 
@@ -73,7 +76,7 @@ func decodeRemovexattr(c call, k *fuse.RemovexattrRequest) messages.Message {
 
 func (c call) setxattr(m *messages.Setxattr) messages.Message {
 	_, _, isLabel := cfc.SplitName(m.Name)
-	if isStored := c.isPosix() && strings.HasPrefix(m.Name, "user."); !isLabel && !isStored {
+	if !isLabel && (!c.isPosix() || !isStored(m.Name)) {
 		return c.refuse(syscall.ENOTSUP)
 	}
 	m.At, m.Slot = c.at(), c.slot()
@@ -82,7 +85,7 @@ func (c call) setxattr(m *messages.Setxattr) messages.Message {
 
 func decodeCreate(c call, k *fuse.CreateRequest) messages.Message {
 	if c.isPosix() {
-		return &messages.MakeFile{Slot: c.slot(), Name: c.name(k.Name), Mode: unixMode(k.Mode), Open: new(openFlags(k.Flags))}
+		return &messages.MakeFile{Slot: c.slot(), Name: c.name(k.Name), Mode: unixMode(k.Mode), Umask: uint32(k.Umask), Open: new(openFlags(k.Flags))}
 	}
 	return &messages.Create{Slot: c.slot(), Name: c.name(k.Name), Flags: openFlags(k.Flags)}
 }
@@ -93,14 +96,15 @@ func decodeTmpfile(c call, k *fuse.UnrecognizedRequest) messages.Message {
 		return c.refuse(syscall.ENOTSUP)
 	}
 	order, body := binary.NativeEndian, bodyOf(k)
-	m := &messages.MakeFile{Name: c.name(""), Mode: order.Uint32(body[4:]), Open: new(openFlags(fuse.OpenFlags(order.Uint32(body))))}
+	m := &messages.MakeFile{Name: c.name(""), Mode: order.Uint32(body[4:]), Umask: order.Uint32(body[8:])}
+	m.Open = new(openFlags(fuse.OpenFlags(order.Uint32(body))))
 	m.Slot = c.slot()
 	return m
 }
 
 func decodeMkdir(c call, k *fuse.MkdirRequest) messages.Message {
 	if c.isPosix() {
-		return &messages.MakeFile{Slot: c.slot(), Name: c.name(k.Name), Mode: unixMode(k.Mode)}
+		return &messages.MakeFile{Slot: c.slot(), Name: c.name(k.Name), Mode: unixMode(k.Mode), Umask: uint32(k.Umask)}
 	}
 	return &messages.Mkdir{Slot: c.slot(), Name: c.name(k.Name)}
 }
@@ -116,7 +120,7 @@ func decodeMknod(c call, k *fuse.MknodRequest) messages.Message {
 	if !c.isPosix() {
 		return c.refuse(syscall.EPERM) // as on any filesystem without them
 	}
-	return &messages.MakeFile{Slot: c.slot(), Name: c.name(k.Name), Mode: unixMode(k.Mode), Device: k.Rdev}
+	return &messages.MakeFile{Slot: c.slot(), Name: c.name(k.Name), Mode: unixMode(k.Mode), Umask: uint32(k.Umask), Device: k.Rdev}
 }
 
 func decodeLink(c call, k *fuse.LinkRequest) messages.Message {
@@ -148,12 +152,15 @@ func decodeRename2(c call, k *fuse.UnrecognizedRequest) messages.Message {
 // rename takes flags only among ordinary files. Programs that are refused them do without.
 func (c call) rename(from string, to messages.Name, flags uint32) messages.Message {
 	switch {
-	case flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE) != 0:
+	case flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE|unix.RENAME_WHITEOUT) != 0:
 		return c.refuse(syscall.EINVAL)
 	case to.Parent.Tree() != nodeOf(c.request).Tree():
 		return c.refuse(syscall.EXDEV)
 	case flags != 0 && !c.isPosix():
 		return c.refuse(syscall.EINVAL)
 	}
-	return &messages.Rename{Slot: c.slot(), From: c.name(from), To: to, NoReplace: flags&unix.RENAME_NOREPLACE != 0, Exchange: flags&unix.RENAME_EXCHANGE != 0}
+	return &messages.Rename{
+		Slot: c.slot(), From: c.name(from), To: to,
+		NoReplace: flags&unix.RENAME_NOREPLACE != 0, Exchange: flags&unix.RENAME_EXCHANGE != 0, Whiteout: flags&unix.RENAME_WHITEOUT != 0,
+	}
 }

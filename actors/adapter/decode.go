@@ -36,7 +36,8 @@ func decodeReadlink(c call, _ *fuse.ReadlinkRequest) messages.Message {
 }
 
 func decodeGetxattr(c call, k *fuse.GetxattrRequest) messages.Message {
-	if !strings.HasPrefix(k.Name, "user.") && !strings.HasPrefix(k.Name, cfc.TrustedPrefix) {
+	stored := c.isPosix() && isStored(k.Name)
+	if !stored && !strings.HasPrefix(k.Name, "user.") && !strings.HasPrefix(k.Name, cfc.TrustedPrefix) {
 		return c.refuse(syscall.ENODATA) // security modules and ACLs ask all the time
 	}
 	return &messages.Getxattr{Slot: c.slot(), At: c.at(), Name: k.Name}
@@ -56,11 +57,13 @@ func decodeOpen(c call, k *fuse.OpenRequest) messages.Message {
 	if flags.Write {
 		c.op = messages.OpOpenWrite
 	}
-	return &messages.Open{Slot: c.slot(), At: c.at(), Flags: flags}
+	return &messages.Open{Slot: c.slot(), At: c.at(), Flags: flags, Execute: k.Flags&forExec != 0}
 }
 
+// forExec marks the open of a program, which need not be readable.
+const forExec = 0x20
+
 func openFlags(flags fuse.OpenFlags) messages.OpenFlags {
-	const forExec = 0x20 // the kernel has checked that permission itself
 	return messages.OpenFlags{
 		Read:      !flags.IsWriteOnly() && flags&forExec == 0,
 		Write:     !flags.IsReadOnly() || flags&fuse.OpenTruncate != 0,

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -14,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/procfs"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -49,6 +51,10 @@ type Reader struct {
 	device int
 	wake   int // an eventfd that ends the sleep
 	sizes  sizes
+	// users and groups are the IDs that the mount's user namespace has.
+	users, groups procfs.IDs
+	// longSetxattr is set if that request has flags. The library reads them in any case.
+	longSetxattr bool
 	// operations is the table of decoders.
 	operations []operation
 
@@ -69,11 +75,12 @@ type Reader struct {
 // NewReader adopts a mounted device, and also returns its Invalidator. If aside
 // is set, that runs through it the calls that can block in the kernel.
 func NewReader(device *fusemount.Device, aside func(func())) (*Reader, *Invalidator, error) {
-	conn, err := adopt(device.File, device.Minor)
+	conn, err := adopt(device.File, device.Session)
 	if err != nil {
 		return nil, nil, err
 	}
-	r := &Reader{conn: conn, device: int(device.File.Fd()), operations: operations(), ended: make(chan struct{})}
+	r := &Reader{conn: conn, device: int(device.File.Fd()), longSetxattr: device.LongSetxattr, operations: operations(), ended: make(chan struct{})}
+	r.users, r.groups = procfs.OwnIDs(os.DirFS("/proc"))
 	r.sizes.least = map[messages.NodeID]int{}
 	if err := unix.SetNonblock(r.device, true); err != nil {
 		return nil, nil, err

@@ -33,6 +33,9 @@ func (r *Reader) respond(request fuse.Request, reply messages.Reply, err error) 
 func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 	switch answer := reply.(type) {
 	case messages.Attr:
+		if opcodeOf(request) == opStatx {
+			return sendRaw(request, r.statxOut(answer), true)
+		}
 		return sendRaw(request, r.attrOut(answer), is[*fuse.GetattrRequest](request) || is[*fuse.SetattrRequest](request))
 	case messages.Entry:
 		return sendRaw(request, r.entryOut(answer), !is[*fuse.CreateRequest](request))

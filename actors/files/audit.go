@@ -66,7 +66,7 @@ func (a *Actor) compare(ctx context.Context, bySpace map[string][]*node, held ma
 // sameInode leaves the times to the version: those that a commit returns differ in form from those read.
 func sameInode(held, stored *fabric.Inode) bool {
 	gist := func(n fabric.Inode) fabric.Inode {
-		n.Accessed, n.Modified, n.Changed, n.KeptUntil = time.Time{}, time.Time{}, time.Time{}, time.Time{}
+		n.Accessed, n.Modified, n.Changed, n.KeptUntil, n.Born = time.Time{}, time.Time{}, time.Time{}, time.Time{}, time.Time{}
 		n.Links, n.Xattrs = append([]fabric.Link{}, n.Links...), append([]fabric.Xattr{}, n.Xattrs...)
 		return n
 	}

@@ -47,7 +47,7 @@ func (a *Actor) requestCommit(n *node) {
 
 func (a *Actor) commitIfDue(n *node) {
 	if n.log != nil && n.log.CommitIsDue() {
-		a.commit(n, a.Slots.Open(messages.OpLateFlush, messages.Origin{}, nil))
+		a.commit(n, a.Slots.Open(messages.OpLateFlush, messages.Origin{UID: n.editor}, nil))
 	}
 }
 
@@ -179,7 +179,7 @@ func (a *Actor) tickSoon() {
 func (a *Actor) tick() {
 	for n := range a.dirty {
 		if a.Online && n.log.Committing() == 0 && n.log.IsOverdue(time.Now()) {
-			a.commit(n, a.Slots.Open(messages.OpIdleFlush, messages.Origin{}, nil))
+			a.commit(n, a.Slots.Open(messages.OpIdleFlush, messages.Origin{UID: n.editor}, nil))
 		}
 	}
 	for n := range a.orphans {

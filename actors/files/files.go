@@ -22,6 +22,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/model/cfc"
+	"github.com/fabricfs/fabricfs/internal/procfs"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -31,8 +32,9 @@ type Config struct {
 	Ack messages.AckMode
 	CFC cfc.Mode
 	// KernelChecks is set if the kernel enforces the files' modes. If not, only
-	// the mount's user gets in, who is also in Groups.
+	// the mount's user gets in, who is in Group and Groups.
 	KernelChecks bool
+	Group        uint32
 	Groups       []int
 	// BufferBudget is the memory for edits, in bytes.
 	BufferBudget int
@@ -44,6 +46,8 @@ type Actor struct {
 	cfg    Config
 	inodes map[address]*node
 	names  map[messages.Name]*node
+	// users and groups are the IDs that the mount's user namespace has.
+	users, groups procfs.IDs
 
 	editTable ledger.Table[*editRecord]
 	edits     map[uint64]*editRecord
@@ -73,6 +77,7 @@ func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
 		edits: map[uint64]*editRecord{}, dirty: map[*node]struct{}{}, orphans: map[*node]struct{}{},
 		feed: feed{positions: map[string]fabric.Seq{}, toReload: map[*node]struct{}{}, behind: map[*node]uint64{}},
 	}
+	a.users, a.groups = procfs.OwnIDs(env.Proc)
 	a.Core = vfs.New[*node, *handle](env, shared, messages.FileTree, a)
 	return a
 }
@@ -159,7 +164,7 @@ func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages
 	case *messages.Write:
 		return messages.Done{}, a.write(m, h)
 	case *messages.Allocate:
-		return messages.Done{}, a.edit(m, h, true, m.Edits...)
+		return messages.Done{}, a.allocate(m, h)
 	case *messages.Flush:
 		return messages.Done{}, a.flush(m, h)
 	}

@@ -14,6 +14,8 @@ const errEarlier messages.Error = "an earlier write to this file failed; see .er
 // handle is an open file or directory.
 type handle struct {
 	vfs.Handle[*node]
+	// user has opened it. The pages of a mapping are written back in nobody's name.
+	user uint32
 	// failed is set once edits were lost while it was open for writing. It takes
 	// no more, and every close and fsync says so.
 	failed bool
@@ -40,7 +42,7 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 	} else if n.gone {
 		return nil, messages.Weighted(fabric.ErrStale, messages.Quiet)
 	}
-	err := a.permit(m.Origin, n, wants(m.Flags.Read, m.Flags.Write, false))
+	err := a.permit(m.Origin, n, wants(m.Flags.Read, m.Flags.Write, m.Execute))
 	if m.Flags.Write {
 		err = cmp.Or(a.writeRefusal(), err)
 	}
@@ -48,9 +50,9 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 		return nil, err
 	}
 	if m.Flags.Truncate && m.BeginCommit() {
-		a.addEdits(n, m.Origin.Unique, fabric.FileEdit{Kind: fabric.Resize, Time: time.Now(), Demote: m.Flags.Demote})
+		a.addEdits(n, m.Origin.Unique, m.Origin.UID, fabric.FileEdit{Kind: fabric.Resize, Time: time.Now(), Demote: m.Flags.Demote})
 	}
-	opened := a.addHandle(n, m.Flags)
+	opened := a.addHandle(n, m.Flags, m.Origin.UID)
 	opened.PagesValid = !n.pagesStale
 	if n.pagesStale {
 		// The kernel ignores a new size if it is told to drop the pages while it asks for that.
@@ -59,8 +61,8 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 	return opened, nil
 }
 
-func (a *Actor) addHandle(n *node, flags messages.OpenFlags) messages.Opened {
-	opened := a.AddHandle(&handle{Handle: vfs.Handle[*node]{Flags: flags}}, n)
+func (a *Actor) addHandle(n *node, flags messages.OpenFlags, user uint32) messages.Opened {
+	opened := a.AddHandle(&handle{Handle: vfs.Handle[*node]{Flags: flags}, user: user}, n)
 	a.keepIfOrphaned(n)
 	return opened
 }

@@ -1,6 +1,7 @@
 package files
 
 import (
+	"fmt"
 	"io/fs"
 	"slices"
 	"strings"
@@ -43,6 +44,8 @@ type node struct {
 	address
 	// names are those that the kernel may have cached.
 	names []messages.Name
+	// aliased is set once it has had several at a time.
+	aliased bool
 	// lastRequest is the kernel's ID of the request that made the last edit.
 	lastRequest uint64
 	attempt     attempt
@@ -65,6 +68,8 @@ type transient struct {
 	droppedBy  messages.HandleID
 	// displaced is when it lost its last name here, or any on another mount, until the kernel is known to have dropped that.
 	displaced time.Time
+	// editor is the user of its last edit, who hears of a commit that fails with no caller.
+	editor uint32
 	// kept is when its lease as an orphan was last asked for.
 	kept time.Time
 }
@@ -95,6 +100,7 @@ func (a *Actor) setName(name messages.Name, n *node) {
 	}
 	if n != nil {
 		a.names[name], n.names = n, append(n.names, name)
+		n.aliased = n.aliased || len(n.names) > 1
 		a.SaveNode(n)
 	}
 }
@@ -116,6 +122,9 @@ func (a *Actor) lineage(n *node) (nodes []*node) {
 
 // Path implements vfs.Tree.
 func (a *Actor) Path(n *node) string {
+	if n.aliased && a.cfg.KernelChecks { // a request does not say by which name it came, and the others may be closed to its user
+		return scratch.FilePath(n.space, fmt.Sprintf("(inode %d)", n.number()))
+	}
 	var names []string
 	for _, passed := range slices.Backward(a.lineage(n)) {
 		if len(passed.names) > 0 {
@@ -157,7 +166,7 @@ func (n *node) attr() messages.Attr {
 	inode := n.inode
 	posix := &messages.Posix{
 		Mode: inode.Mode, Links: uint32(len(inode.Links)), UID: inode.UID, GID: inode.GID, Device: inode.Device,
-		Stored: inode.Stored, Accessed: inode.Accessed, Changed: inode.Changed,
+		Stored: inode.Stored, Accessed: inode.Accessed, Changed: inode.Changed, Born: inode.Born,
 	}
 	attr := messages.Attr{Inode: n.number(), Size: int(inode.Size), ModTime: inode.Modified, Posix: posix}
 	switch inode.Mode & unix.S_IFMT {

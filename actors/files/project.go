@@ -154,7 +154,7 @@ func (a *Actor) stageEntry(m *messages.Mutation, name messages.Name, inode *fabr
 	if open == nil {
 		a.Stage(m.Slot, entry)
 	} else {
-		a.Stage(m.Slot, messages.Created{Entry: entry, Handle: a.addHandle(n, *open).Handle})
+		a.Stage(m.Slot, messages.Created{Entry: entry, Handle: a.addHandle(n, *open, m.Origin.UID).Handle})
 	}
 }
 

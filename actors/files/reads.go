@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -109,7 +108,9 @@ func (a *Actor) lookup(m *messages.Lookup, dir *node) error {
 }
 
 func (a *Actor) lookedUp(m *lookedUp, dir *node) (messages.Reply, error) {
-	switch {
+	switch err := a.permit(m.Origin, dir, unix.X_OK); {
+	case err != nil: // it has been closed meanwhile
+		return nil, err
 	case m.inode == nil && dir.ino == fabric.RootIno:
 		return nil, cmp.Or(a.CheckPath(m, dir, false), error(fabric.ErrNotFound))
 	case m.inode == nil: // another directory may have this one's name by now
@@ -117,6 +118,10 @@ func (a *Actor) lookedUp(m *lookedUp, dir *node) (messages.Reply, error) {
 	}
 	n, entry := a.entry(dir.space, m.Name, m.inode)
 	a.markBehindIf(n, m.batches != a.batches)
+	if a.isClosed(n) {
+		a.enterClosed(m.Slot, entry)
+		return nil, vfs.ErrParked
+	}
 	return entry, nil
 }
 
@@ -132,21 +137,6 @@ func (a *Actor) entry(space string, name messages.Name, inode *fabric.Inode) (*n
 		}
 	}
 	return n, entry
-}
-
-func (a *Actor) getxattr(m *messages.Getxattr, n *node) (messages.Reply, error) {
-	i := slices.IndexFunc(n.inode.Xattrs, func(x fabric.Xattr) bool { return x.Name == m.Name })
-	if i < 0 {
-		return nil, fabric.ErrNoAttribute
-	}
-	return messages.Data(n.inode.Xattrs[i].Value), a.permit(m.Origin, n, unix.R_OK)
-}
-
-func listxattr(n *node) (names messages.Data) {
-	for _, x := range n.inode.Xattrs {
-		names = append(append(names, x.Name...), 0)
-	}
-	return names
 }
 
 func (a *Actor) read(m *messages.Read, n *node) error {

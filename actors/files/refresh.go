@@ -200,7 +200,7 @@ func (a *Actor) reload() {
 
 // update takes a state of a file, nil if it is gone, and invalidates what the kernel has of an older one.
 func (a *Actor) update(n *node, inode *fabric.Inode) {
-	old := n.inode
+	old, wasClosed := n.inode, a.isClosed(n)
 	switch {
 	case !a.Has(n), inode == nil && n.gone, inode != nil && old != nil && inode.Version <= old.Version:
 		return
@@ -216,6 +216,9 @@ func (a *Actor) update(n *node, inode *fabric.Inode) {
 		a.invalidatePages(n)
 	}
 	a.invalidateAttr(n)
+	if !wasClosed && a.isClosed(n) {
+		a.dropNamesIn(n)
+	}
 	for _, name := range slices.Clone(n.names) {
 		if n.gone || !a.hasName(n, name) {
 			a.Stale.Entries = append(a.Stale.Entries, name)

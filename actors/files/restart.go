@@ -81,7 +81,7 @@ func (a *Actor) settled(m *settled) {
 	switch n := a.committing(m.node, m.through); {
 	case n == nil:
 	case errors.Is(m.err, fabric.ErrCompacted):
-		a.OwnSlot(messages.OpLateFlush, messages.Origin{}, a.Path(n)).Fail(messages.ErrUnknown)
+		a.OwnSlot(messages.OpLateFlush, messages.Origin{UID: n.editor}, a.Path(n)).Fail(messages.ErrUnknown)
 		a.failEdits(n, messages.ErrUnknown)
 	case m.err != nil:
 		a.After(reloadRetry, m.settleDue)

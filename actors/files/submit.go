@@ -3,14 +3,12 @@ package files
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"path"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/machine/editlog"
-	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -27,7 +25,10 @@ func (a *Actor) submit(request messages.NodeRequest, n *node) error {
 	switch m := request.(type) {
 	case *messages.MakeFile:
 		shared := m.Open != nil && !m.Open.Exclusive
-		op := fabric.MakeFile{At: n.link(m.Name), Mode: m.Mode, UID: caller.UID, GID: caller.GID, Device: m.Device, Target: m.Text, Shared: shared}
+		op := fabric.MakeFile{
+			At: n.link(m.Name), Mode: m.Mode &^ m.Umask, Masked: m.Mode & m.Umask,
+			UID: caller.UID, GID: caller.GID, Device: m.Device, Target: m.Text, Shared: shared,
+		}
 		return a.changeDirectory(m, n, m.Name, nil, op)
 	case *messages.Link:
 		linked := a.Nodes[m.Node]
@@ -36,19 +37,14 @@ func (a *Actor) submit(request messages.NodeRequest, n *node) error {
 		}
 		return a.changeDirectory(m, n, m.Name, linked, fabric.LinkFile{Ino: linked.ino, At: n.link(m.Name)})
 	case *messages.Remove:
-		return a.changeDirectory(m, n, m.Name, nil, fabric.RemoveFile{At: n.link(m.Name), Dir: m.Dir, Open: a.isOpen(m.Name)})
+		op := fabric.RemoveFile{At: n.link(m.Name), Dir: m.Dir, Open: a.isOpen(m.Name), By: a.remover(caller, m.Name)}
+		return a.changeDirectory(m, n, m.Name, nil, op)
 	case *messages.Rename:
 		return a.rename(m, n)
 	case *messages.ChangeFile:
-		change := m.Change
-		change.Ino = n.ino
-		return a.changeFile(m, n, change, a.permitChange(m, n))
+		return a.changeFile(m, n, a.permittedChange(m, n), a.permitChange(m, n))
 	case *messages.Setxattr:
-		if _, _, label := cfc.SplitName(m.Name); label {
-			return messages.Weighted(fmt.Errorf("%w: files/ has no labels", messages.ErrUnsupported), messages.Quiet)
-		}
-		op := fabric.SetXattr{Ino: n.ino, Xattr: fabric.Xattr{Name: m.Name, Value: string(m.Value)}, Remove: m.Remove, OnlyNew: m.OnlyNew, OnlyExisting: m.OnlyExisting}
-		return a.changeFile(m, n, op, a.permit(caller, n, unix.W_OK))
+		return a.setxattr(m, n)
 	}
 	return messages.ErrUnsupported
 }
@@ -91,7 +87,17 @@ func (a *Actor) rename(m *messages.Rename, from *node) error {
 	} else if err := a.needInode(m, to); err != nil {
 		return err
 	}
-	op := fabric.MoveFile{From: from.link(m.From), To: to.link(m.To), NoReplace: m.NoReplace, Exchange: m.Exchange, Open: a.isOpen(m.To)}
+	for _, name := range [...]messages.Name{m.From, m.To} {
+		if to != from && (name == m.From || m.Exchange) {
+			if err := a.permitMove(m, a.names[name]); err != nil {
+				return err
+			}
+		}
+	}
+	op := fabric.MoveFile{
+		From: from.link(m.From), To: to.link(m.To), NoReplace: m.NoReplace, Exchange: m.Exchange, Open: a.isOpen(m.To),
+		By: a.remover(m.Origin, m.From, m.To), Whiteout: m.Whiteout, UID: m.Origin.UID, GID: m.Origin.GID,
+	}
 	return a.changeDirectory(m, to, m.To, a.names[m.From], op)
 }
 

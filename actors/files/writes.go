@@ -3,6 +3,7 @@ package files
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/actors/vfs"
@@ -25,6 +26,7 @@ type editRecord struct {
 	node messages.NodeID
 	// request is the kernel's ID of the one that it came with, on the last of its edits.
 	request uint64
+	user    uint32
 	editlog.Edit
 }
 
@@ -34,6 +36,21 @@ func (a *Actor) write(m *messages.Write, h *handle) error {
 		e.Kind = fabric.AppendBytes
 	}
 	return a.edit(m, h, a.cfg.Ack == messages.AckWrite || m.Sync, e)
+}
+
+// allocate refuses a range that cannot fit. What the file has stored may lie in it.
+func (a *Actor) allocate(m *messages.Allocate, h *handle) error {
+	attr := h.Node.attr()
+	held := max(0, min(attr.Posix.Stored, int64(attr.Size)-m.Offset))
+	if lacking := m.Length - held; lacking > 0 && uint64(lacking) > m.Free && a.editRefusal(h.Node, m.Edits) == nil {
+		m.Describe(a.Path(h.Node))
+		return messages.Weighted(fmt.Errorf("%w: it has %d bytes free", fabric.ErrFull, m.Free), messages.Provisional)
+	}
+	edits, demote := slices.Clone(m.Edits), !a.keepsSetID(m.Origin)
+	for i := range edits {
+		edits[i].Demote = demote
+	}
+	return a.edit(m, h, true, edits...)
 }
 
 // edit logs a request's edits, unless it has done so before a crash. It returns nil at once unless it is to confirm them.
@@ -55,7 +72,7 @@ func (a *Actor) edit(m messages.Request, h *handle, confirm bool, edits ...fabri
 		if full := a.fullest(n); full != nil {
 			return a.wait(full, editlog.Waiter{Request: m, Through: full.log.First(), Then: editlog.Retry})
 		}
-		a.addEdits(n, unique, edits...)
+		a.addEdits(n, unique, h.user, edits...)
 		a.Recorder.Update(func(s *observability.Status) { s.Writes.Written++ })
 	}
 	if confirm {
@@ -91,9 +108,9 @@ func (a *Actor) fullest(n *node) (full *node) {
 	return full
 }
 
-func (a *Actor) addEdits(n *node, unique uint64, edits ...fabric.FileEdit) {
+func (a *Actor) addEdits(n *node, unique uint64, user uint32, edits ...fabric.FileEdit) {
 	for i, e := range edits {
-		record := &editRecord{node: n.ID, Edit: editlog.Edit{FileEdit: e, Number: a.Section.Counter(editCounter).Add(1)}}
+		record := &editRecord{node: n.ID, user: user, Edit: editlog.Edit{FileEdit: e, Number: a.Section.Counter(editCounter).Add(1)}}
 		if i == len(edits)-1 {
 			record.request = unique
 		}
@@ -111,7 +128,7 @@ func (a *Actor) logEdit(n *node, record *editRecord) {
 		n.log, a.dirty[n] = editlog.New(n.inode), struct{}{}
 	}
 	n.log.Add(record.Edit)
-	n.lastRequest, a.edits[record.Number] = record.request, record
+	n.lastRequest, n.editor, a.edits[record.Number] = record.request, record.user, record
 	a.buffered += record.Weight()
 }
 

@@ -22,7 +22,9 @@ const releaseGrace = 2 * time.Second
 type handle struct {
 	vfs.Handle[*node]
 	cellplan.Position
-	opener  uint32
+	opener uint32
+	// user has opened it, which decides what it shows of .status and .errors.
+	user    uint32
 	created bool
 	// tainted is set if a write may have failed without the handle's knowledge.
 	tainted bool

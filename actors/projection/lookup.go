@@ -28,7 +28,7 @@ func (p *Projection) entryAt(m messages.Message, at layout.Location) (layout.Ent
 	switch at.Role {
 	case layout.Errors:
 		var text string
-		text, entry.ModTime = p.Recorder.ErrorsText()
+		text, entry.ModTime = p.errorsText(m)
 		entry.Content = layout.TextContent(text)
 	case layout.SourceLog:
 		if source, failed := p.cache.Cell(at.Sibling(fabric.Source)); failed == nil {

@@ -29,7 +29,7 @@ func (p *Projection) open(m *messages.Open, n *node, granted messages.HandleID) 
 	case entry.Role == layout.Unsynced && !p.IsOwner(m):
 		return nil, fmt.Errorf("%w: only the mount's owner can sync it", layout.ErrDenied)
 	}
-	h := &handle{Handle: vfs.Handle[*node]{ID: granted, Flags: m.Flags}, opener: m.Origin.PID}
+	h := &handle{Handle: vfs.Handle[*node]{ID: granted, Flags: m.Flags}, opener: m.Origin.PID, user: m.Origin.UID}
 	if m.Flags.Write {
 		if err := p.prepareWriter(m, n, h, &entry); err != nil {
 			return nil, err

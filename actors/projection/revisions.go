@@ -83,7 +83,7 @@ func (p *Projection) revision(m *messages.Refresh, h *handle, fresh *messages.Re
 		case m.Extend:
 			return entry, nil
 		case entry.Role == layout.Status:
-			entry.Content = layout.TextContent(p.Recorder.StatusText())
+			entry.Content = layout.TextContent(p.statusText(h.user))
 		case entry.Role == layout.Unsynced:
 			entry.Content = layout.TextContent(p.Recorder.TakeUnsynced())
 		}

@@ -76,6 +76,7 @@ type Core[N NodeOf[H], H HandleOf[N]] struct {
 	// nextEviction is the number of nodes below which eviction is not tried again.
 	nextEviction int
 	retries      map[uint32]retry
+	strangers    strangers
 }
 
 // New returns the core of a tree.

@@ -42,21 +42,35 @@ type retry struct {
 // CheckPath returns ESTALE if the kernel may have come to a node by an outdated
 // name, unless the thread has just been given that. The kernel tries only once more.
 func (c *Core[N, H]) CheckPath(m messages.Request, n N, mayBeOutdated bool) error {
-	thread, id := m.Token().Origin.PID, n.node().ID
-	cameBack := c.retries[thread].node == id
+	admit := c.admitThread
+	if m.Token().Origin.PID == 0 {
+		admit = c.strangers.admit
+	}
+	if admit(m.Token(), n.node().ID, mayBeOutdated) {
+		return nil
+	}
+	return messages.Weighted(fabric.ErrStale, messages.Quiet)
+}
+
+func (c *Core[N, H]) admitThread(slot *messages.Slot, node messages.NodeID, mayBeOutdated bool) bool {
+	thread := slot.Origin.PID
+	cameBack := c.retries[thread].node == node
 	delete(c.retries, thread)
 	if cameBack || !mayBeOutdated {
-		return nil
+		return true
 	}
 	if len(c.retries) >= maxRetries {
 		maps.DeleteFunc(c.retries, func(_ uint32, r retry) bool { return time.Since(r.since) > retryTimeout })
 	}
-	c.retries[thread] = retry{id, time.Now()}
-	return messages.Weighted(fabric.ErrStale, messages.Quiet)
+	c.retries[thread] = retry{node, time.Now()}
+	return false
 }
 
-func (c *Core[N, H]) noteLookup(thread uint32, node messages.NodeID) {
-	if r, retrying := c.retries[thread]; retrying && time.Since(r.since) < retryTimeout {
+func (c *Core[N, H]) noteLookup(slot *messages.Slot, node messages.NodeID) {
+	thread := slot.Origin.PID
+	if thread == 0 {
+		c.strangers.noteLookup(slot, node)
+	} else if r, retrying := c.retries[thread]; retrying && time.Since(r.since) < retryTimeout {
 		c.retries[thread] = retry{node, r.since}
 	}
 }

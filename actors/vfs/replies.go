@@ -39,7 +39,7 @@ func (c *Core[N, H]) Stage(slot *messages.Slot, reply messages.Reply) bool {
 	if refers {
 		n.node().Lookups++
 		c.SaveNode(n)
-		c.noteLookup(slot.Origin.PID, node)
+		c.noteLookup(slot, node)
 		c.evict()
 	}
 	if slot.Stage(reply, nil) {

@@ -2,7 +2,6 @@ package filetree
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -10,7 +9,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-// Apply carries out an operation. If that makes a file, it gets the number
+// Apply carries out an operation. If that is fabric.MakesFile, the file gets the number
 // fresh. After an error, the store must undo what was written.
 func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric.FileChange, error) {
 	t.now = time.Unix(0, now.UnixNano())
@@ -23,7 +22,7 @@ func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric
 	case fabric.RemoveFile:
 		err = t.remove(op)
 	case fabric.MoveFile:
-		err = t.move(op)
+		err = t.move(op, fresh)
 	case fabric.ChangeFile:
 		err = t.update(op.Ino, func(n *fabric.Inode) error { return t.changeAttrs(n, op) })
 	case fabric.SetXattr:
@@ -77,6 +76,7 @@ func (t *Tree) edit(n *fabric.Inode, op fabric.EditFile) error {
 func (t *Tree) editRegular(n *fabric.Inode, edits []fabric.FileEdit) error {
 	switch typeOf(n) {
 	case unix.S_IFREG:
+		dropXattr(n, fabric.CapabilityXattr)
 		return t.editBytes(n, edits)
 	case unix.S_IFDIR:
 		return fabric.ErrIsDir
@@ -93,6 +93,9 @@ func (t *Tree) changeAttrs(n *fabric.Inode, op fabric.ChangeFile) error {
 	if op.Demote && !n.IsDir() {
 		n.Mode = fabric.Demoted(n.Mode)
 	}
+	if (op.UID != nil || op.GID != nil) && !n.IsDir() {
+		dropXattr(n, fabric.CapabilityXattr)
+	}
 	if op.Mode != nil {
 		n.Mode = typeOf(n) | *op.Mode&0o7777
 	}
@@ -107,31 +110,6 @@ func assign[Field any](field, value *Field) {
 	if value != nil {
 		*field = *value
 	}
-}
-
-func setXattr(n *fabric.Inode, op fabric.SetXattr) error {
-	i := slices.IndexFunc(n.Xattrs, func(x fabric.Xattr) bool { return x.Name == op.Name })
-	switch {
-	case i < 0 && (op.Remove || op.OnlyExisting):
-		return fabric.ErrNoAttribute
-	case i >= 0 && op.OnlyNew:
-		return fabric.ErrExists
-	case op.Remove:
-		n.Xattrs = slices.Delete(n.Xattrs, i, i+1)
-	case i >= 0:
-		n.Xattrs[i] = op.Xattr
-	default:
-		n.Xattrs = append(n.Xattrs, op.Xattr)
-	}
-	const kernelListLimit = 64 << 10
-	names, values := 0, 0
-	for _, x := range n.Xattrs {
-		names, values = names+len(x.Name)+1, values+len(x.Value)
-	}
-	if names+values > fabric.MaxXattrs || names > kernelListLimit {
-		return fmt.Errorf("%w: a file has room for 128 KiB of attributes", fabric.ErrFull)
-	}
-	return nil
 }
 
 // scheduleReap schedules an orphan's collection.

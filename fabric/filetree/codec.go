@@ -135,6 +135,10 @@ func encodeInode(n *fabric.Inode) []byte {
 	for _, x := range n.Xattrs {
 		e = e.text(x.Name).text(x.Value)
 	}
+	// Older records end here, and older releases ignore the rest.
+	if !n.Born.IsZero() {
+		e = e.time(n.Born)
+	}
 	return e
 }
 
@@ -152,6 +156,9 @@ func (t *Tree) decodeInode(ino fabric.Ino, value []byte) *fabric.Inode {
 	}
 	for range d.count() {
 		n.Xattrs = append(n.Xattrs, fabric.Xattr{Name: string(d.bytes()), Value: string(d.bytes())})
+	}
+	if len(d.rest) > 0 {
+		n.Born = d.time()
 	}
 	if !t.recordError(d.err()) {
 		return nil

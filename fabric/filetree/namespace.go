@@ -67,14 +67,11 @@ func (t *Tree) updateInodes(change func(), inodes ...*fabric.Inode) {
 	}
 }
 
-func (t *Tree) make(op fabric.MakeFile, ino fabric.Ino) error {
+// newInode returns a file with what it takes from its directory.
+func (t *Tree) newInode(op fabric.MakeFile, ino fabric.Ino, dir *fabric.Inode) *fabric.Inode {
 	n := &fabric.Inode{
 		Ino: ino, Mode: op.Mode, UID: op.UID, GID: op.GID, Device: op.Device, Target: op.Target, Size: int64(len(op.Target)),
-		Accessed: t.now, Modified: t.now, Changed: t.now,
-	}
-	dir, taken, err := t.resolveName(fabric.Link{Dir: op.At.Dir, Name: cmp.Or(op.At.Name, "unnamed")})
-	if err != nil {
-		return err
+		Accessed: t.now, Modified: t.now, Changed: t.now, Born: t.now,
 	}
 	if dir.Mode&unix.S_ISGID != 0 {
 		n.GID = dir.GID
@@ -82,6 +79,16 @@ func (t *Tree) make(op fabric.MakeFile, ino fabric.Ino) error {
 			n.Mode |= unix.S_ISGID
 		}
 	}
+	inheritACL(n, dir, op.Masked)
+	return n
+}
+
+func (t *Tree) make(op fabric.MakeFile, ino fabric.Ino) error {
+	dir, taken, err := t.resolveName(fabric.Link{Dir: op.At.Dir, Name: cmp.Or(op.At.Name, "unnamed")})
+	if err != nil {
+		return err
+	}
+	n := t.newInode(op, ino, dir)
 	switch {
 	case op.At.Name == "":
 		t.scheduleReap(n, fabric.FileLease)
@@ -133,6 +140,16 @@ func (t *Tree) removable(n *fabric.Inode, asDir bool) error {
 	return nil
 }
 
+// sticks reports whether a sticky directory keeps a file from a user. Either may be nil.
+func sticks(n, dir *fabric.Inode, user *uint32) bool {
+	owns := func(n *fabric.Inode) bool { return n.UID == *user || n.UID == fabric.NoOwner }
+	return n != nil && user != nil && dir.Mode&unix.S_ISVTX != 0 && !owns(n) && !owns(dir)
+}
+
+func errSticky() error {
+	return fmt.Errorf("%w: the directory is sticky, and the file is another user's", fabric.ErrNotPermitted)
+}
+
 func (t *Tree) unlink(n, dir *fabric.Inode, name string, open bool) {
 	t.detach(n, dir, name)
 	switch {
@@ -149,7 +166,9 @@ func (t *Tree) remove(op fabric.RemoveFile) error {
 	if n == nil {
 		return cmp.Or(err, error(fabric.ErrNotFound))
 	}
-	if err := t.removable(n, op.Dir); err != nil {
+	if sticks(n, dir, op.By) {
+		return errSticky()
+	} else if err := t.removable(n, op.Dir); err != nil {
 		return err
 	}
 	t.updateInodes(func() { t.unlink(n, dir, op.At.Name, op.Open) }, n, dir)
@@ -168,7 +187,7 @@ func (t *Tree) within(dir, top *fabric.Inode) bool {
 	return false
 }
 
-func (t *Tree) move(op fabric.MoveFile) error {
+func (t *Tree) move(op fabric.MoveFile, fresh fabric.Ino) error {
 	from, n, err := t.resolveName(op.From)
 	if n == nil {
 		return cmp.Or(err, error(fabric.ErrNotFound))
@@ -177,6 +196,8 @@ func (t *Tree) move(op fabric.MoveFile) error {
 	switch {
 	case err != nil:
 		return err
+	case op.Whiteout && (op.Exchange || fresh == 0):
+		return fmt.Errorf("%w: this rename cannot leave a whiteout", fabric.ErrInvalid)
 	case other == nil && op.Exchange:
 		return fabric.ErrNotFound
 	case other != nil && op.NoReplace:
@@ -185,6 +206,8 @@ func (t *Tree) move(op fabric.MoveFile) error {
 		return nil
 	case t.within(to, n) || op.Exchange && t.within(from, other):
 		return fmt.Errorf("%w: a directory cannot move into itself", fabric.ErrInvalid)
+	case sticks(n, from, op.By) || sticks(other, to, op.By):
+		return errSticky()
 	case other != nil && !op.Exchange:
 		if err := t.removable(other, n.IsDir()); err != nil {
 			return err
@@ -192,6 +215,10 @@ func (t *Tree) move(op fabric.MoveFile) error {
 	}
 	if to.Ino == from.Ino {
 		to = from
+	}
+	var whiteout *fabric.Inode
+	if op.Whiteout {
+		whiteout = t.newInode(fabric.MakeFile{Mode: unix.S_IFCHR, UID: op.UID, GID: op.GID}, fresh, from)
 	}
 	t.updateInodes(func() {
 		t.detach(n, from, op.From.Name)
@@ -203,6 +230,9 @@ func (t *Tree) move(op fabric.MoveFile) error {
 			t.unlink(other, to, op.To.Name, op.Open)
 		}
 		t.attach(n, to, op.To.Name)
-	}, n, other, from, to)
+		if whiteout != nil {
+			t.attach(whiteout, from, op.From.Name)
+		}
+	}, n, other, whiteout, from, to)
 	return nil
 }

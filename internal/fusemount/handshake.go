@@ -20,10 +20,13 @@ const (
 	initPosixLocks     = 1 << 1
 	initAtomicTruncate = 1 << 3
 	initBigWrites      = 1 << 5
+	initDontMask       = 1 << 6
 	initFlockLocks     = 1 << 10
 	initParallelDirOps = 1 << 18
+	initPosixACL       = 1 << 20
 	initMaxPages       = 1 << 22
 	initKillPrivV2     = 1 << 28
+	initSetxattrExt    = 1 << 29
 	initExtended       = 1 << 30
 	init2DirectMmap    = 1 << (36 - 32)
 	init2HasResend     = 1 << (39 - 32)
@@ -40,6 +43,10 @@ const (
 	// maxBackground is generous since a release holds a place until its commit.
 	maxBackground = 4096
 )
+
+// UnsplitWrite returns the longest write that cannot be the first part of a longer one.
+// An old kernel's request has 32 pages, and the caller's buffer may begin at the end of the first.
+func UnsplitWrite(pageSize int) int { return min(31*pageSize, MaxWrite-1) }
 
 type inHeader struct {
 	Length, Opcode      uint32
@@ -74,6 +81,8 @@ type Session struct {
 	Minor, KernelMinor uint32
 	// CanResend is set if the kernel can deliver unanswered requests again.
 	CanResend bool
+	// LongSetxattr is set if that request comes with the flags for ACLs.
+	LongSetxattr bool
 }
 
 func handshake(fd int, opts Options) (Session, error) {
@@ -94,16 +103,23 @@ func handshake(fd int, opts Options) (Session, error) {
 	}
 	session := Session{
 		Minor: min(in.Minor, ourMinor), KernelMinor: in.Minor,
-		CanResend: in.Flags&initExtended != 0 && in.Flags2&init2HasResend != 0,
+		CanResend:    in.Flags&initExtended != 0 && in.Flags2&init2HasResend != 0,
+		LongSetxattr: in.Flags&initSetxattrExt != 0,
 	}
 	out := initOut{
 		Major: 7, Minor: session.Minor, MaxReadahead: in.MaxReadahead,
 		// Without atomic truncate, the kernel would empty a value before its open.
 		// Kill-priv saves a request for capabilities before every write.
+		// The umask is left to the server, since a default ACL overrides it.
 		Flags: in.Flags & (initAsyncRead | initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2 |
-			initPosixLocks | initFlockLocks | initMaxPages | initExtended),
+			initPosixLocks | initFlockLocks | initMaxPages | initExtended | initDontMask | initSetxattrExt),
 		Flags2: in.Flags2 & init2DirectMmap, MaxPages: maxPages,
 		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: MaxWrite, TimeGranularity: 1,
+	}
+	if opts.AllowOther {
+		// Only then, since it has the kernel check the modes too, at the price of
+		// a getattr after each change to a directory.
+		out.Flags |= in.Flags & initPosixACL
 	}
 	if opts.LocalLocks {
 		out.Flags &^= initPosixLocks | initFlockLocks

@@ -75,7 +75,7 @@ func (c conn) reserveInos(space string, count fabric.Ino) (last fabric.Ino, err 
 // applyFile goes by the database's clock, which also says when an orphan has expired.
 func (t *transaction) applyFile(op fabric.FileOp) (err error) {
 	var fresh fabric.Ino
-	if _, makes := op.(fabric.MakeFile); makes {
+	if fabric.MakesFile(op) {
 		if err = t.conn.checkSpace(t.layer, t.commit.Space); err == nil {
 			fresh, err = t.conn.reserveInos(t.commit.Space, 1)
 		}

@@ -2,6 +2,7 @@ package openfile
 
 import (
 	"bytes"
+	"syscall"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
@@ -9,13 +10,8 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-const (
-	// renderLimit is the most of a file that is rendered without a worker.
-	renderLimit = 256 << 10
-	// splitSize is the least that the kernel sends of a write that it has to
-	// split: a whole request, less the part of a page before the caller's buffer.
-	splitSize = fusemount.MaxWrite - 4<<10
-)
+// renderLimit is the most of a file that is rendered without a worker.
+const renderLimit = 256 << 10
 
 // writer is what a handle has if it can write.
 type writer struct {
@@ -225,7 +221,7 @@ func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
 	f.end, f.measured = m.Offset+len(m.Data), 0
 	t.edited(f, onWrite)
 	t.Written++
-	if continued := f.Format.Indivisible && len(m.Data) > splitSize; confirms && !continued && f.complete() {
+	if continued := f.Format.Indivisible && len(m.Data) > fusemount.UnsplitWrite(syscall.Getpagesize()); confirms && !continued && f.complete() {
 		t.commitFor(f, m)
 		return
 	}
