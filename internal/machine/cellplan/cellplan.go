@@ -165,7 +165,7 @@ func (p *Planner) Follow(change fabric.Change) {
 func (p *Planner) Finish(id fabric.OpID, m *messages.Mutation) *Plan {
 	pl := cmp.Or(p.plans[id], &Plan{Mutation: m})
 	delete(p.plans, id)
-	p.noteUnlinks(pl)
+	p.noteUnlinks(id, pl)
 	return pl
 }
 

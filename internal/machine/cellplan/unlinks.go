@@ -39,6 +39,8 @@ type Unlink struct {
 	layout.Removal
 	// left is the array's time of change after the removal, until another name in it is replaced.
 	left time.Time
+	// remade is the commit that has made the removal again by name. The feed may bring that after its plan is gone.
+	remade fabric.OpID
 	// permanent is set for a cell's own file and for a directory's view, which are always there.
 	permanent bool
 	// hidden is set once a lookup has found the name free.
@@ -107,7 +109,8 @@ func (p *Planner) noteRewrites(change fabric.Change) {
 	for _, patch := range change.Patches {
 		if pl := p.plans[change.Op]; patch.Op == fabric.Set && patch.Value.IsContainer() && (pl == nil || pl.meant == nil) {
 			p.unlinks.drop(func(u *Unlink) bool {
-				return !u.permanent && u.at.Ref() == change.Ref() && u.after < change.Seq && u.at.Path.Parent().HasPrefix(patch.Path)
+				return !u.permanent && (u.remade == fabric.OpID{} || u.remade != change.Op) &&
+					u.at.Ref() == change.Ref() && u.after < change.Seq && u.at.Path.Parent().HasPrefix(patch.Path)
 			})
 		}
 	}
@@ -126,12 +129,12 @@ func (p *Planner) planUnlink(pl *Plan, r *messages.Remove, at layout.Target) {
 }
 
 // noteUnlinks follows a mutation that has been shown.
-func (p *Planner) noteUnlinks(pl *Plan) {
+func (p *Planner) noteUnlinks(id fabric.OpID, pl *Plan) {
 	if filled := pl.fills; filled != nil {
 		for i, u := range p.removalsBeside(filled) {
 			u.left = time.Time{}
 			if pl.meant != nil {
-				u.Removal = pl.meant[i]
+				u.Removal, u.remade = pl.meant[i], id
 			}
 		}
 		delete(p.unlinks.byName, filled.name)
