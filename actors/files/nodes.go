@@ -1,6 +1,7 @@
 package files
 
 import (
+	"fmt"
 	"io/fs"
 	"slices"
 	"strings"
@@ -45,6 +46,8 @@ type node struct {
 	names []messages.Name
 	// displaced is when it lost a name on another mount, until the kernel is known to have dropped that.
 	displaced time.Time
+	// aliased is set once it has had several at a time.
+	aliased bool
 	// lastRequest is the kernel's ID of the request that made the last edit.
 	lastRequest uint64
 	attempt     attempt
@@ -67,6 +70,8 @@ type transient struct {
 	// That is the open of droppedBy, once it has been answered.
 	pagesStale bool
 	droppedBy  messages.HandleID
+	// editor is the user of its last edit, who hears of a commit that fails with no caller.
+	editor uint32
 	// kept is when its lease as an orphan was last asked for.
 	kept time.Time
 }
@@ -97,6 +102,7 @@ func (a *Actor) setName(name messages.Name, n *node) {
 	}
 	if n != nil {
 		a.names[name], n.names = n, append(n.names, name)
+		n.aliased = n.aliased || len(n.names) > 1
 		a.SaveNode(n)
 	}
 }
@@ -118,6 +124,9 @@ func (a *Actor) lineage(n *node) (nodes []*node) {
 
 // Path implements vfs.Tree.
 func (a *Actor) Path(n *node) string {
+	if n.aliased && a.cfg.KernelChecks { // a request does not say by which name it came, and the others may be closed to its user
+		return scratch.FilePath(n.space, fmt.Sprintf("(inode %d)", n.number()))
+	}
 	var names []string
 	for _, passed := range slices.Backward(a.lineage(n)) {
 		if len(passed.names) > 0 {
@@ -159,7 +168,7 @@ func (n *node) attr() messages.Attr {
 	inode := n.inode
 	posix := &messages.Posix{
 		Mode: inode.Mode, Links: uint32(len(inode.Links)), UID: inode.UID, GID: inode.GID, Device: inode.Device,
-		Stored: inode.Stored, Accessed: inode.Accessed, Changed: inode.Changed,
+		Stored: inode.Stored, Accessed: inode.Accessed, Changed: inode.Changed, Born: inode.Born,
 	}
 	attr := messages.Attr{Inode: n.number(), Size: int(inode.Size), ModTime: inode.Modified, Posix: posix}
 	switch inode.Mode & unix.S_IFMT {

@@ -27,6 +27,8 @@ type handle struct {
 	// request is the kernel's ID of the open, and process the one that served it.
 	request uint64
 	process int
+	// user has opened it, which decides what it shows of .status and .errors.
+	user    uint32
 	created bool
 	// tainted is set if a write may have failed without the handle's knowledge.
 	tainted bool

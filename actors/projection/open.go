@@ -32,7 +32,7 @@ func (p *Projection) open(m *messages.Open, n *node, granted messages.HandleID) 
 	case entry.Role == layout.Unsynced && !p.IsOwner(m):
 		return nil, fmt.Errorf("%w: only the mount's owner can sync it", layout.ErrDenied)
 	}
-	h := &handle{Handle: vfs.Handle[*node]{ID: granted, Flags: m.Flags}, opener: m.Origin.PID, request: m.Origin.Unique}
+	h := &handle{Handle: vfs.Handle[*node]{ID: granted, Flags: m.Flags}, opener: m.Origin.PID, user: m.Origin.UID, request: m.Origin.Unique}
 	if m.Flags.Write {
 		if err := p.prepareWriter(m, n, h, &entry); err != nil {
 			return nil, err
