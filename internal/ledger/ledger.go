@@ -2,11 +2,12 @@
 // actor that is restarted, or a serving process that is killed.
 //
 // A writer opens its Section, and keeps its records in Tables. That needs no
-// lock and no system call. A record appears, changes or disappears as a whole,
-// so the writer may die at any instruction.
+// lock and no system call, except when the section doubles. A record appears,
+// changes or disappears as a whole, so the writer may die at any instruction.
 package ledger
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -41,20 +42,17 @@ const (
 // MaxTrees is how many kinds of tree have room.
 const MaxTrees = 5
 
-// sectionSize is address space: only the pages in use take memory.
-const sectionSize = 2 << 30
-
 // Ledger is the mapped memory.
 type Ledger struct {
 	// BeforeWrite, if set, is called before each step of a change, so that a test can crash the writer there.
 	BeforeWrite func()
 
-	memory  []byte
+	memory  segments
 	writers [sections]atomic.Pointer[Section]
 }
 
 // NewPrivate returns a ledger that lasts as long as this process.
-func NewPrivate() (*Ledger, error) { return mapMemory(-1, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS) }
+func NewPrivate() (*Ledger, error) { return newLedger(nil) }
 
 // NewFile returns an in-memory file for processes to share through Map.
 func NewFile() (*os.File, error) {
@@ -70,23 +68,30 @@ func NewFile() (*os.File, error) {
 	return file, nil
 }
 
-// Map returns the ledger in a file made by NewFile.
-func Map(file *os.File) (*Ledger, error) { return mapMemory(int(file.Fd()), unix.MAP_SHARED) }
-
-func mapMemory(fd, flags int) (*Ledger, error) {
-	memory, err := unix.Mmap(fd, 0, int(sections)*sectionSize, unix.PROT_READ|unix.PROT_WRITE, flags|unix.MAP_NORESERVE)
+// Map returns the ledger in a file made by NewFile, which the caller may then close.
+func Map(file *os.File) (*Ledger, error) {
+	fd, err := unix.FcntlInt(file.Fd(), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("map the ledger: %w", err)
 	}
-	// Huge pages would charge 2 MiB for each section's first record.
-	_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE)
-	return &Ledger{memory: memory}, nil
+	return newLedger(os.NewFile(uintptr(fd), "ledger"))
+}
+
+// newLedger maps the start of every section, so that Open cannot fail on an empty one.
+func newLedger(file *os.File) (*Ledger, error) {
+	l := &Ledger{memory: segments{file: file}}
+	for id := range sections {
+		if _, err := l.memory.get(id, 0); err != nil {
+			return nil, errors.Join(err, l.Close())
+		}
+	}
+	return l, nil
 }
 
 // Open makes the caller the section's writer. Any further use of the section by
 // an earlier writer panics, which stops a replaced actor that wakes up.
 func (l *Ledger) Open(id SectionID) *Section {
-	s := &Section{ledger: l, memory: l.memory[id*sectionSize : (id+1)*sectionSize], writer: &l.writers[id]}
+	s := &Section{ledger: l, id: id, writer: &l.writers[id]}
 	s.writer.Store(s)
 	s.finishReplace()
 	s.findFreeSpace()
@@ -111,5 +116,5 @@ func (l *Ledger) Close() error {
 	for i := range l.writers {
 		l.writers[i].Store(nil)
 	}
-	return unix.Munmap(l.memory)
+	return l.memory.close()
 }

@@ -109,3 +109,43 @@ func TestLayoutNamesWhatIsKeptAndAPointerIsRefused(t *testing.T) {
 	}
 	require.Panics(t, func() { OpenTable[*bad](l.Open(Failures)) })
 }
+
+func mappedBytes(l *Ledger) (total int) {
+	for id := range l.memory.mapped {
+		for _, memory := range l.memory.mapped[id] {
+			total += len(memory)
+		}
+	}
+	return total
+}
+
+func TestAddressSpaceFollowsUseAndRecordsSpanSegments(t *testing.T) {
+	file, err := NewFile()
+	require.NoError(t, err)
+	defer file.Close()
+	var want []*note
+	for process := range 3 {
+		l, err := Map(file)
+		require.NoError(t, err)
+		require.Equal(t, int(sections)<<firstSegmentBits, mappedBytes(l))
+		table := OpenTable[*note](l.Open(Handles))
+		require.ElementsMatch(t, want, table.Load())
+		for i, size := range []int{10, 300 << 10, 300 << 10, 3 << 20, 10, 100 << 10} {
+			want = append(want, &note{text: strings.Repeat(string(rune('a'+6*process+i)), size)})
+			table.Save(want[len(want)-1])
+		}
+		require.Less(t, mappedBytes(l), 48<<20)
+		require.NoError(t, l.Close())
+	}
+}
+
+func TestASectionHoldsTwoGibibytes(t *testing.T) {
+	const block = 128 << 20
+	l := private(t)
+	section := l.Open(Handles)
+	for range sectionSize/block - 1 {
+		section.allocate(block - wordSize)
+	}
+	require.PanicsWithValue(t, "ledger: the section is full", func() { section.allocate(block - wordSize) })
+	require.Len(t, l.Open(Handles).free[27], sectionSize/block-1)
+}

@@ -10,7 +10,7 @@ import (
 // A section starts with its counters, and a word that names the two blocks of a
 // replacement under way. Blocks follow, each a power of two in size and led by a
 // header word: the record's length, its table, a live bit, and the logarithm of
-// the block's size. A zero word ends the blocks.
+// the block's size. A zero word ends the blocks. None lies in two segments.
 const (
 	wordSize    = 8
 	counters    = 7
@@ -29,18 +29,33 @@ type offset uint32
 // Section is a part of the ledger, opened for writing.
 type Section struct {
 	ledger *Ledger
-	memory []byte
+	id     SectionID
+	// mapped spares the writer the lock of ledger.memory.
+	mapped [segmentCount][]byte
 	writer *atomic.Pointer[Section]
 	free   [32][]offset
 	end    offset
 	tables []*codec
 }
 
-func (s *Section) word(at offset) *atomic.Uint64 {
+// from returns the bytes from an offset to the end of its segment.
+func (s *Section) from(at offset) []byte {
 	if s.writer.Load() != s {
 		panic("ledger: the section has a newer writer")
 	}
-	return (*atomic.Uint64)(unsafe.Pointer(&s.memory[at]))
+	number, start, _ := segmentOf(at)
+	if s.mapped[number] == nil {
+		memory, err := s.ledger.memory.get(s.id, at)
+		if err != nil {
+			panic("ledger: the section is full: " + err.Error())
+		}
+		s.mapped[number] = memory
+	}
+	return s.mapped[number][at-start:]
+}
+
+func (s *Section) word(at offset) *atomic.Uint64 {
+	return (*atomic.Uint64)(unsafe.Pointer(&s.from(at)[0]))
 }
 
 func (s *Section) store(at offset, word uint64) {
@@ -55,7 +70,7 @@ func (s *Section) Counter(i int) *atomic.Uint64 { return s.word(offset(i % count
 
 func (s *Section) blocks() iter.Seq2[offset, uint64] {
 	return func(yield func(offset, uint64) bool) {
-		for at := offset(firstBlock); ; {
+		for at := offset(firstBlock); at < sectionSize; {
 			header := s.word(at).Load()
 			if header == 0 || !yield(at, header) {
 				return
@@ -90,15 +105,27 @@ func (s *Section) allocate(length int) (at offset, body []byte) {
 	class := max(minClass, bits.Len(uint(wordSize+length-1)))
 	if free := s.free[class]; len(free) > 0 {
 		at, s.free[class] = free[len(free)-1], free[:len(free)-1]
-		s.word(at) // a replaced writer must not get as far as the body
 	} else {
-		if int(s.end)+1<<class >= len(s.memory) {
+		at = s.grow(class)
+	}
+	return at, s.from(at)[wordSize:][:length]
+}
+
+// grow adds a block at the end. What it skips of a segment becomes smaller, free blocks.
+func (s *Section) grow(class int) offset {
+	for {
+		if int(s.end)+1<<class > sectionSize {
 			panic("ledger: the section is full")
 		}
-		at, s.end = s.end, s.end+1<<class
-		s.word(at).Store(uint64(class)) // so that a half-written record is never read as a header
+		at := s.end
+		fits := min(class, bits.Len(uint(len(s.from(at))))-1)
+		s.word(at).Store(uint64(fits)) // so that a half-written record is never read as a header
+		s.end += 1 << fits
+		if fits == class {
+			return at
+		}
+		s.free[fits] = append(s.free[fits], at)
 	}
-	return at, s.memory[at+wordSize:][:length]
 }
 
 // replace makes a filled block live, in place of another or of none.
@@ -124,7 +151,7 @@ func (s *Section) remove(at offset) {
 func (s *Section) records(table int) iter.Seq2[offset, []byte] {
 	return func(yield func(offset, []byte) bool) {
 		for at, header := range s.blocks() {
-			if header&liveBit != 0 && uint8(header>>tableShift) == uint8(table) && !yield(at, s.memory[at+wordSize:][:header>>lengthShift]) {
+			if header&liveBit != 0 && uint8(header>>tableShift) == uint8(table) && !yield(at, s.from(at)[wordSize:][:header>>lengthShift]) {
 				return
 			}
 		}
