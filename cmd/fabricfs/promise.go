@@ -45,6 +45,7 @@ func newPromiseServeCommand() *cobra.Command {
 		Args: needs(0, "SRC"),
 	}
 	dir, ttl := mountFlag(cmd, "`directory` of the mount"), cmd.Flags().Duration("ttl", 0, "destroy the promise after this time")
+	immutable := cmd.Flags().Bool("immutable", false, "take a URL that has no strong ETag, on your word that it never changes")
 	cobra.CheckErr(cmd.MarkFlagRequired("mount"))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if *ttl < 0 {
@@ -58,7 +59,7 @@ func newPromiseServeCommand() *cobra.Command {
 			return err
 		}
 		defer provider.Close()
-		tree, err := treeOf(cmd, args[0], *dir)
+		tree, err := treeOf(cmd, args[0], *dir, *immutable)
 		if err != nil {
 			return err
 		}
@@ -84,11 +85,18 @@ func newPromiseServeCommand() *cobra.Command {
 	return cmd
 }
 
-func treeOf(cmd *cobra.Command, src, dir string) (promise.Tree, error) {
+func treeOf(cmd *cobra.Command, src, dir string, immutable bool) (promise.Tree, error) {
 	if strings.Contains(src, "://") {
 		ctx, cancel := context.WithTimeout(cmd.Context(), probeTimeout)
 		defer cancel()
-		return promise.FromURL(ctx, nil, src)
+		if immutable {
+			return promise.FromImmutableURL(ctx, nil, src)
+		}
+		tree, err := promise.FromURL(ctx, nil, src)
+		if errors.Is(err, promise.ErrNoValidator) {
+			err = fmt.Errorf("%w; if the file never changes, pass --immutable", err)
+		}
+		return tree, err
 	}
 	mount, err := fusegw.MountOf(dir)
 	if resolved, _ := fusemount.Resolve(src); err == nil && fusemount.Within(resolved, mount) {
