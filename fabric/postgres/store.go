@@ -101,28 +101,12 @@ func open(ctx context.Context, url string) (*database, error) {
 	return d, nil
 }
 
-// parse hides pgx's own message, which quotes the URL, if the URL has a password.
-func parse(url string) (*pgxpool.Config, error) {
-	cfg, err := pgxpool.ParseConfig(url)
-	if err == nil || location.Redact(url) == url {
-		return cfg, err
-	}
-	if _, err := pgxpool.ParseConfig(location.Redact(url)); err != nil {
-		return nil, err
-	}
-	return nil, errors.New("the URL cannot be read; write special characters in its password as %XX, or put the password in ~/.pgpass")
-}
-
 func configure(url string) (*pgxpool.Config, error) {
 	cfg, err := parse(url)
 	if err != nil {
 		return nil, err
 	}
 	c := cfg.ConnConfig
-	// Part of a password that is not escaped can pass for a host or a database, which errors name.
-	if plain, err := pgxpool.ParseConfig(location.Redact(url)); err != nil || plain.ConnConfig.Host != c.Host || plain.ConnConfig.Database != c.Database {
-		return nil, errors.New("the URL is ambiguous; write special characters in its password as %XX")
-	}
 	if !strings.Contains(url, "pool_max_conns") {
 		cfg.MaxConns = defaultConnections
 	}
@@ -134,9 +118,6 @@ func configure(url string) (*pgxpool.Config, error) {
 	}
 	if c.ValidateConnect == nil { // of several hosts, only the primary is of use
 		c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
-	}
-	if _, given := c.RuntimeParams["application_name"]; !given {
-		c.RuntimeParams["application_name"] = "fabricfs"
 	}
 	// A dead connection is found by the first statement, which is then tried on another.
 	cfg.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }

@@ -43,18 +43,22 @@ func Redact(location string) string {
 		}
 	}
 	return scheme + "://" + mapParameters(rest, func(key, value string) string {
-		if name, _ := url.QueryUnescape(key); strings.HasSuffix(name, "password") {
+		if name, _ := url.QueryUnescape(key); isSecret(name) {
 			return ""
 		}
 		return key + "=" + value
 	})
 }
 
+func isSecret(keyword string) bool {
+	return strings.HasSuffix(keyword, "password") || slices.Contains([]string{"oauth_client_secret", "scram_client_key", "scram_server_key"}, keyword)
+}
+
 // absolute returns a URL whose files can be found from any working directory.
 func absolute(location string) string {
 	return mapParameters(location, func(key, value string) string {
 		path, _ := url.QueryUnescape(value)
-		isFile := slices.Contains([]string{"sslrootcert", "sslcert", "sslkey", "passfile", "servicefile"}, key) && path != "" && path != "system"
+		isFile := slices.Contains([]string{"sslrootcert", "sslcert", "sslkey", "sslcrl", "sslcrldir", "sslkeylogfile", "passfile", "servicefile"}, key) && path != "" && path != "system"
 		if whole, err := filepath.Abs(path); isFile && err == nil && !filepath.IsAbs(path) {
 			value = url.PathEscape(whole)
 		}
