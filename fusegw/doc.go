@@ -14,4 +14,7 @@
 // program that lies in the mount, or with its working directory there: let a
 // shell change to it. Do not map the mount's files into this process's memory
 // either.
+//
+// A process that dies while it uses its own mount would wait for itself for good.
+// So Mount starts /bin/sh, which aborts the connection if the process ends first.
 package fusegw

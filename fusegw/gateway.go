@@ -17,6 +17,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
+	"github.com/fabricfs/fabricfs/supervisor/watchdog"
 )
 
 type (
@@ -35,8 +36,8 @@ type Gateway struct {
 	reader      *adapter.Reader
 	invalidator *adapter.Invalidator
 
-	// unlock gives up the CFC state, if this process holds the mount.
-	unlock    func()
+	// release gives up the CFC state and the abort at exit, if this process holds the mount.
+	release   func()
 	closeOnce func() error
 	done      chan struct{}
 }
@@ -73,7 +74,15 @@ func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
 	if err != nil {
 		return nil, errors.Join(err, device.File.Close(), fusemount.Unmount(dir, true), e.discard())
 	}
-	g.unlock = unlock
+	g.release = unlock
+	if stop, err := watchdog.AbortAtExit(mount); err != nil {
+		e.opts.Logger.Warn().Err(err).Msg("if this process dies while it uses its own mount, it will hang until `umount -f`")
+	} else {
+		g.release = func() {
+			stop()
+			unlock()
+		}
+	}
 	go func() {
 		<-g.reader.Ended()
 		_ = g.Close() // someone may have unmounted it; Close keeps the error
@@ -116,7 +125,7 @@ func prepareDir(dir string, opts Options, cover bool) (string, error) {
 
 // serveDevice starts the actors and the reader.
 func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, requests *fusemount.RequestLog, aside func(func())) (*Gateway, error) {
-	g := &Gateway{engine: e, mount: mount, unlock: func() {}, done: make(chan struct{})}
+	g := &Gateway{engine: e, mount: mount, release: func() {}, done: make(chan struct{})}
 	g.closeOnce = sync.OnceValue(g.close)
 	var err error
 	g.reader, g.invalidator, err = adapter.NewReader(device, aside)
@@ -175,7 +184,7 @@ func (g *Gateway) Close() error { return g.closeOnce() }
 
 func (g *Gateway) close() error {
 	defer close(g.done)
-	defer g.unlock()
+	defer g.release()
 	ctx, cancel := context.WithTimeout(context.Background(), g.opts.drainTimeout())
 	defer cancel()
 	g.promises.setReady(false)

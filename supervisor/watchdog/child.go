@@ -5,9 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
 
@@ -61,9 +58,8 @@ func Join() (*Child, error) {
 		c.Fail(err)
 		return nil, err
 	}
-	isolated := make(chan struct{})
-	go c.isolatedLoop(isolated)
-	<-isolated
+	// Where this is not permitted, the watchdog still ends a hang in RunIsolated.
+	_ = isolate(func(fd int) bool { return fd <= deviceFD }, c.isolatedLoop)
 	return c, nil
 }
 
@@ -96,33 +92,7 @@ func (c *Child) RunIsolated(call func()) {
 	<-done
 }
 
-func (c *Child) isolatedLoop(isolated chan<- struct{}) {
-	runtime.LockOSThread() // for good: the thread ends with the process
-	if unix.Gettid() == os.Getpid() {
-		// /proc/self/fd shows the first thread's descriptors, so that one must keep them all.
-		defer runtime.UnlockOSThread()
-		elsewhere := make(chan struct{})
-		go c.isolatedLoop(elsewhere)
-		<-elsewhere
-		close(isolated)
-		return
-	}
-	var unwanted []int
-	entries, _ := os.ReadDir("/proc/self/fd")
-	for _, entry := range entries {
-		// The runtime needs its own descriptors on every thread.
-		target, err := os.Readlink("/proc/self/fd/" + entry.Name())
-		if fd, _ := strconv.Atoi(entry.Name()); err == nil && fd > deviceFD && !strings.HasPrefix(target, "anon_inode:") {
-			unwanted = append(unwanted, fd)
-		}
-	}
-	// Where this is not permitted, the watchdog still ends such a hang.
-	if unix.CloseRange(controlFD, controlFD, unix.CLOSE_RANGE_UNSHARE) == nil {
-		for _, fd := range unwanted {
-			_ = unix.Close(fd)
-		}
-	}
-	close(isolated)
+func (c *Child) isolatedLoop() {
 	for call := range c.isolated {
 		call()
 	}

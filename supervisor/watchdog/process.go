@@ -46,6 +46,7 @@ type process struct {
 	// before it can be reaped: see Child.RunIsolated.
 	inbox  chan controlMessage
 	reaped chan struct{}
+	pings  <-chan time.Time
 
 	servingSince time.Time
 	health       health
@@ -71,7 +72,7 @@ func (s *supervisor) spawn(b *binary, a Assignment) (*process, error) {
 	if err := cmd.Start(); err != nil {
 		return nil, errors.Join(err, ours.Close())
 	}
-	p := &process{cmd: cmd, binary: b, controlConn: ours, inbox: make(chan controlMessage), reaped: make(chan struct{})}
+	p := &process{cmd: cmd, binary: b, controlConn: ours, inbox: make(chan controlMessage), reaped: make(chan struct{}), pings: s.pings}
 	go p.listen()
 	go func() {
 		defer close(p.reaped)
@@ -117,6 +118,8 @@ func (p *process) await(wanted verb, limit time.Duration, abandon <-chan struct{
 			case msg.Verb != verbBeat:
 				return fmt.Errorf("the serving process said %q, not %q", msg.Verb, wanted)
 			}
+		case <-p.pings:
+			ping()
 		case <-timeout:
 			return fmt.Errorf("the serving process was not %s within %s", wanted, limit)
 		case <-abandon:
@@ -133,6 +136,8 @@ func (p *process) awaitDisconnect(limit time.Duration) bool {
 			if !alive {
 				return true
 			}
+		case <-p.pings:
+			ping()
 		case <-timeout:
 			return false
 		}

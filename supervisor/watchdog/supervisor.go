@@ -47,6 +47,8 @@ type supervisor struct {
 	device *fusemount.Device
 	entry  fusemount.Entry
 	ledger *os.File
+	// pings ticks when systemd is due a ping, and is nil if it wants none.
+	pings <-chan time.Time
 
 	binary   *binary
 	child    *process // nil between two children
@@ -58,6 +60,11 @@ type supervisor struct {
 // someone unmounts it. It leaves no mount behind.
 func Supervise(ctx context.Context, cfg Config) (err error) {
 	s := &supervisor{Config: cfg}
+	interval, err := pingInterval()
+	if err != nil {
+		return err
+	}
+	s.pings = time.Tick(interval)
 	s.binary, err = openBinary(cfg.Command[0])
 	if err != nil {
 		return err
@@ -86,9 +93,6 @@ func Supervise(ctx context.Context, cfg Config) (err error) {
 	}
 	return s.watch(ctx)
 }
-
-// notify tells systemd, if there is one to tell.
-func notify(state string) { _, _ = daemon.SdNotify(false, state) }
 
 // prepare starts a child that opens its store, and then stands by.
 func (s *supervisor) prepare(ctx context.Context, b *binary, restarts int, cause string) (*process, error) {
@@ -141,6 +145,8 @@ func (s *supervisor) watch(ctx context.Context) error {
 			}
 		case <-checks.C:
 			err = s.checkHealth(ctx)
+		case <-s.pings:
+			ping()
 		case <-s.Upgrade:
 			err = s.upgrade(ctx)
 		case <-ctx.Done():
@@ -154,7 +160,6 @@ func (s *supervisor) watch(ctx context.Context) error {
 }
 
 func (s *supervisor) checkHealth(ctx context.Context) error {
-	notify(daemon.SdNotifyWatchdog)
 	unread, _ := s.device.Backlog()
 	diagnosis := s.child.health.check(unread)
 	if diagnosis == "" {
@@ -192,9 +197,7 @@ func (s *supervisor) replace(ctx context.Context, cause string) error {
 			return fmt.Errorf("giving up on %s, whose serving process keeps failing: %s", s.Dir, cause)
 		}
 		s.Log.Warn().Str("cause", cause).Dur("after", wait).Msg("replacing the serving process")
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
+		if !s.pause(ctx, wait) {
 			return nil
 		}
 		s.restarts++
@@ -203,6 +206,20 @@ func (s *supervisor) replace(ctx context.Context, cause string) error {
 			return nil
 		}
 		cause = err.Error()
+	}
+}
+
+// pause reports whether the time passed before the context ended.
+func (s *supervisor) pause(ctx context.Context, wait time.Duration) bool {
+	for over := time.After(wait); ; {
+		select {
+		case <-over:
+			return true
+		case <-s.pings:
+			ping()
+		case <-ctx.Done():
+			return false
+		}
 	}
 }
 
@@ -272,6 +289,8 @@ func (s *supervisor) stop() error {
 			// It no longer reads requests, so only missing heartbeats count.
 			s.child.health.notReading, s.child.health.unresponsive = 0, 0
 			diagnosis = s.child.health.check(false)
+		case <-s.pings:
+			ping()
 		case <-limit:
 			diagnosis = fmt.Sprintf("the serving process did not drain within %s", s.Drain)
 		case <-s.Hurry:
