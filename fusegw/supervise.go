@@ -9,6 +9,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"github.com/fabricfs/fabricfs/supervisor/watchdog"
 )
 
@@ -29,6 +31,8 @@ type Supervision struct {
 	// Listen, if set, is a TCP address that stays open across restarts. Each
 	// serving process answers it with ServeOptions.Handler.
 	Listen string
+	// ListenOptional makes an address that cannot be had a warning, not an error.
+	ListenOptional bool
 	// Upgrade replaces the serving process by the program now at Command's
 	// path, without losing buffered writes.
 	Upgrade <-chan os.Signal
@@ -68,17 +72,27 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) err
 		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready,
 	}
 	if s.Listen != "" {
-		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.Listen)
-		if err != nil {
+		cfg.Listener, err = listenTCP(ctx, s.Listen, set.Logger)
+		switch {
+		case err == nil:
+			defer cfg.Listener.Close()
+		case s.ListenOptional:
+			set.Logger.Warn().Err(err).Msg("metrics are not served")
+		default:
 			return fmt.Errorf("cannot serve metrics: %w", err)
 		}
-		set.Logger.Info().Stringer("address", listener.Addr()).Msg("serving metrics and health checks")
-		tcp, _ := listener.(*net.TCPListener)
-		cfg.Listener, err = tcp.File()
-		if err = errors.Join(err, listener.Close()); err != nil {
-			return err
-		}
-		defer cfg.Listener.Close()
 	}
 	return watchdog.Supervise(ctx, cfg)
+}
+
+// listenTCP returns a socket that a child can inherit.
+func listenTCP(ctx context.Context, address string, log *zerolog.Logger) (*os.File, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = listener.Close() }() // the file is a copy
+	log.Info().Stringer("address", listener.Addr()).Msg("serving metrics and health checks")
+	tcp, _ := listener.(*net.TCPListener)
+	return tcp.File()
 }

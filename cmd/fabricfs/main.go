@@ -84,10 +84,11 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
   cat fabric-demo/home/pieces/todo/input.json
   fabricfs unmount ./fabric-demo`
 	root.Version, root.SilenceErrors, root.SilenceUsage = programVersion(), true, true
+	escapeOutput(root)
 	stores.register(root.PersistentFlags())
 	root.AddCommand(
 		newMountCommand(stores), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
-		newPieceCommand(stores), newGetCommand(stores), newSetCommand(stores), newWatchCommand(stores),
+		newPieceCommand(stores), exact(newGetCommand(stores)), newSetCommand(stores), newWatchCommand(stores),
 		newExportCommand(stores), newImportCommand(stores), newScanCommand(), newPromiseCommand(), newMaterializeCommand(),
 		newRunCommand(stores), newSandboxCommand(stores), newExecCommand(), newChaosCommand(), newDoctorCommand(stores), newFsckCommand(stores),
 	)

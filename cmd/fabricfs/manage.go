@@ -55,7 +55,7 @@ last sync, list them and exit 1. Shells ignore errors from close; this does not.
 
 func printFailures(cmd *cobra.Command, failures []fusegw.Failure) {
 	for _, f := range failures {
-		cmd.PrintErrf("%s: %s: %s\n", safePath(f.Path), f.Errno, f.Cause)
+		cmd.PrintErrf("%s: %s: %s\n", safePath(f.Path), f.Errno, escape(f.Cause))
 	}
 }
 

@@ -38,6 +38,7 @@ type mountCommand struct {
 	background bool
 	chaos      bool
 	role       string
+	instance   string
 	debug      bool
 	// confined makes --space block access to other spaces, even on a Common Fabric server.
 	confined bool

@@ -13,7 +13,6 @@ import (
 	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/internal/model/pattern"
 	"github.com/fabricfs/fabricfs/messages"
-	"github.com/fabricfs/fabricfs/observability/export"
 )
 
 // register adds the flags that mount and run share.
@@ -56,9 +55,12 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.StringVar(&m.logLevel, "log-level", "info", "`level`: trace, debug, info, warn or error")
 	f.BoolVar(&m.debug, "debug", false, "log at level debug (default $CF_FUSE_DEBUG)")
 	f.StringVar(&m.role, "role", "", "")
+	f.StringVar(&m.instance, "instance", "", "")
 	f.BoolVar(&m.opts.Chaos.NoResend, "no-resend", false, "")
 	f.BoolVar(&m.confined, "confined", cmd.Name() == "run", "")
-	f.Lookup("role").Hidden, f.Lookup("no-resend").Hidden, f.Lookup("confined").Hidden = true, true, true
+	for _, name := range [...]string{"role", "instance", "no-resend", "confined"} {
+		f.Lookup(name).Hidden = true
+	}
 	completeWith(cmd, "cfc-mode", "disabled", "observe", "enforce-explicit", "enforce-strict")
 	completeWith(cmd, "cfc-xattr-namespace", "trusted", "compat", "both")
 	completeWith(cmd, "cache", "off", "read-through")
@@ -107,5 +109,8 @@ func (m *mountCommand) validate() (err error) {
 		}
 	}
 	m.opts.Logger = new(newLogger(m.level))
-	return errors.Join(m.opts.Validate(), export.CheckEnvironment())
+	if m.role == "" || m.role == roleDaemon { // once for the user, and once for a background mount's log
+		warnOfIgnoredTelemetry(m.opts.Logger)
+	}
+	return m.opts.Validate()
 }

@@ -40,7 +40,13 @@ type rowFunc func(cells ...string)
 
 func printTable(w io.Writer, rows func(rowFunc)) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	rows(func(cells ...string) { _, _ = fmt.Fprintln(table, strings.Join(cells, "\t")) }) // Flush reports the error
+	rows(func(cells ...string) {
+		escaped := make([]string, len(cells))
+		for i, cell := range cells {
+			escaped[i] = escape(cell)
+		}
+		_, _ = fmt.Fprintln(table, strings.Join(escaped, "\t")) // Flush reports the error
+	})
 	return table.Flush()
 }
 
@@ -72,7 +78,7 @@ func progressFlag(cmd *cobra.Command) (progress fabric.Progress, end func()) {
 		}
 		if bar == nil {
 			*shown = true
-			bar = progressbar.NewOptions64(max(total, 1), progressbar.OptionSetWriter(cmd.ErrOrStderr()),
+			bar = progressbar.NewOptions64(max(total, 1), progressbar.OptionSetWriter(os.Stderr),
 				progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionSetWidth(30))
 		}
 		bar.Describe(fmt.Sprintf("%s %9s", cmd.Name(), humanize.IBytes(uint64(bytes))))

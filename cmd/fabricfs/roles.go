@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,10 +15,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/mattn/go-isatty"
-	"github.com/rs/zerolog"
+	"github.com/google/uuid"
 	"github.com/spf13/cobra"
-	"go.opentelemetry.io/otel"
 
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/location"
@@ -33,14 +32,6 @@ const (
 	flushTimeout = 2 * time.Second
 	minProcs     = 4
 )
-
-func newLogger(level zerolog.Level) zerolog.Logger {
-	var out io.Writer = os.Stderr
-	if isatty.IsTerminal(os.Stderr.Fd()) {
-		out = zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly}
-	}
-	return zerolog.New(out).Level(level).With().Timestamp().Logger()
-}
 
 // detach starts the supervisor in a session of its own, and waits for its startup result.
 func (m *mountCommand) detach(cmd *cobra.Command) error {
@@ -78,8 +69,20 @@ func (m *mountCommand) detach(cmd *cobra.Command) error {
 	}
 }
 
-func (m *mountCommand) supervise(ctx context.Context) error {
+// supervision returns what mount and run have in common. All of a mount's
+// serving processes are one instance to a collector.
+func (m *mountCommand) supervision() (fusegw.Supervision, error) {
+	if err := m.flags.Set("instance", uuid.NewString()); err != nil {
+		return fusegw.Supervision{}, err
+	}
 	line, err := m.command(roleServer)
+	return fusegw.Supervision{
+		Command: line, Watchdog: m.watchdog, Listen: cmp.Or(m.metrics, export.PrometheusAddress()), ListenOptional: m.metrics == "",
+	}, err
+}
+
+func (m *mountCommand) supervise(ctx context.Context) error {
+	s, err := m.supervision()
 	if err != nil {
 		return err
 	}
@@ -96,14 +99,12 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 	signal.Ignore(syscall.SIGPIPE)
 	upgrade := make(chan os.Signal, 1)
 	signal.Notify(upgrade, syscall.SIGHUP)
-	err = fusegw.Supervise(ctx, m.dir, m.opts, fusegw.Supervision{
-		Command: line, Watchdog: m.watchdog, Listen: m.metrics, Upgrade: upgrade, Hurry: secondSignal(),
-		Ready: func() {
-			m.opts.Logger.Info().Str("dir", m.dir).Str("store", location.Redact(m.opts.Store)).Msg("mounted")
-			tell(readyMessage)
-		},
-	})
-	if err != nil {
+	s.Upgrade, s.Hurry = upgrade, secondSignal()
+	s.Ready = func() {
+		m.opts.Logger.Info().Str("dir", m.dir).Str("store", location.Redact(m.opts.Store)).Msg("mounted")
+		tell(readyMessage)
+	}
+	if err := fusegw.Supervise(ctx, m.dir, m.opts, s); err != nil {
 		tell(err.Error())
 		return err
 	}
@@ -137,8 +138,8 @@ func (m *mountCommand) serve(ctx context.Context) error {
 		runtime.GOMAXPROCS(minProcs)
 	}
 	log := m.opts.Logger
-	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn().Err(err).Msg("telemetry was not exported") }))
-	pipeline, err := export.Start(ctx, programVersion(), m.metrics != "")
+	logTelemetryErrors(log)
+	pipeline, err := export.New(ctx, export.Config{Version: programVersion(), Instance: m.instance, Scraped: m.metrics != "", Console: escaping{os.Stdout}})
 	if err != nil {
 		return err
 	}

@@ -142,18 +142,18 @@ func (r *runCommand) enterNamespace() (s fusegw.Supervision, err error) {
 	if err := r.resolve(r.at); err != nil {
 		return s, err
 	}
-	s = fusegw.Supervision{Watchdog: r.watchdog, Listen: r.metrics, Cover: true}
-	s.Command, err = r.command(roleServer)
+	s, err = r.supervision()
 	if err != nil {
 		return s, err
 	}
+	s.Cover = true
 	// The terminal is the workload's, unless a log was asked for.
 	if !r.flags.Changed("log-level") {
 		s.Output, err = statedir.OpenLog(r.home)
 		if err != nil {
 			return s, err
 		}
-		r.opts.Logger = new(r.opts.Logger.Output(s.Output))
+		r.opts.Logger = new(r.opts.Logger.Output(escaping{s.Output}))
 	}
 	return s, privatens.Enter(r.dir, filepath.Join(r.stateDir, "root"))
 }

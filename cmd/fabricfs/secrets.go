@@ -57,10 +57,19 @@ func (p *storeFlags) hideSecrets() error {
 	return syscall.Exec(self, args, os.Environ())
 }
 
+// pathVariables returns the standard variables that name a file or a directory.
+func pathVariables() []string {
+	names := []string{"PGPASSFILE", "PGSERVICEFILE", "PGSYSCONFDIR", "PGSSLROOTCERT", "PGSSLCERT", "PGSSLKEY", "PGSSLCRL", "PGSSLCRLDIR"}
+	for _, prefix := range [...]string{"OTEL_EXPORTER_OTLP_", "OTEL_EXPORTER_OTLP_TRACES_", "OTEL_EXPORTER_OTLP_METRICS_"} {
+		names = append(names, prefix+"CERTIFICATE", prefix+"CLIENT_CERTIFICATE", prefix+"CLIENT_KEY")
+	}
+	return names
+}
+
 // export puts the stores in the environment, for processes that may run in another directory.
 func (p *storeFlags) export() error {
 	variables := p.variables(func(store string) string { return store })
-	for _, name := range [...]string{"PGPASSFILE", "PGSERVICEFILE", "PGSSLROOTCERT", "PGSSLCERT", "PGSSLKEY"} {
+	for _, name := range pathVariables() {
 		if path, err := filepath.Abs(os.Getenv(name)); err == nil && os.Getenv(name) != "" && os.Getenv(name) != "system" {
 			variables = append(variables, name+"="+path)
 		}

@@ -54,13 +54,14 @@ func newStatusCommand() *cobra.Command {
 			view.dir = args[0]
 		}
 		if *watch {
-			return view.watch(cmd.Context(), cmd.OutOrStdout())
+			return view.watch(cmd.Context(), os.Stdout)
 		}
 		return view.print(cmd.Context(), cmd.OutOrStdout())
 	}
 	return cmd
 }
 
+// watch sends controls of its own, so it takes a writer that does not escape.
 func (v *statusView) watch(ctx context.Context, w io.Writer) error {
 	start := ""
 	if isatty.IsTerminal(os.Stdout.Fd()) && !v.asJSON {
@@ -70,10 +71,10 @@ func (v *statusView) watch(ctx context.Context, w io.Writer) error {
 	}
 	for {
 		frame := bytes.NewBufferString(start)
-		if err := v.print(ctx, frame); errors.Is(err, fusegw.ErrNotMounted) {
+		if err := v.print(ctx, escaping{frame}); errors.Is(err, fusegw.ErrNotMounted) {
 			return err
 		} else if err != nil && !v.asJSON {
-			fmt.Fprintln(frame, err)
+			_, _ = fmt.Fprintln(escaping{frame}, err)
 		}
 		if _, err := fmt.Fprintln(w, frame); err != nil {
 			return err

@@ -8,20 +8,23 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"os"
-	"strconv"
-	"strings"
 
+	"github.com/google/uuid"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/exporters/otlp/otlpmetric/otlpmetricgrpc"
 	"go.opentelemetry.io/otel/exporters/otlp/otlpmetric/otlpmetrichttp"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracegrpc"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
 	otelprometheus "go.opentelemetry.io/otel/exporters/prometheus"
+	"go.opentelemetry.io/otel/exporters/stdout/stdoutmetric"
+	"go.opentelemetry.io/otel/exporters/stdout/stdouttrace"
 	"go.opentelemetry.io/otel/metric"
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 	"go.opentelemetry.io/otel/sdk/resource"
@@ -42,103 +45,93 @@ type Pipeline struct {
 	closers  []func(context.Context) error
 }
 
-// route is how a signal is sent.
-type route int
-
-const (
-	off route = iota
-	overHTTP
-	overGRPC
-)
-
-// routeOf reads the variables of "TRACES" or "METRICS". Unlike the SDK's
-// default, nothing is sent unless an endpoint or the otlp exporter is named.
-func routeOf(signal string) (route, error) {
-	setting := func(name string) string {
-		return strings.TrimSpace(cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_"+signal+"_"+name), os.Getenv("OTEL_EXPORTER_OTLP_"+name)))
-	}
-	exporter := strings.ToLower(strings.TrimSpace(os.Getenv("OTEL_" + signal + "_EXPORTER")))
-	switch {
-	case strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true"), exporter == "none", exporter == "" && setting("ENDPOINT") == "":
-		return off, nil
-	case exporter != "" && exporter != "otlp":
-		return off, fmt.Errorf("OTEL_%s_EXPORTER is %q; choose otlp or none (for Prometheus, pass --metrics)", signal, exporter)
-	}
-	switch protocol := strings.ToLower(setting("PROTOCOL")); protocol {
-	case "", "http/protobuf":
-		return overHTTP, nil
-	case "grpc":
-		return overGRPC, nil
-	default:
-		return off, fmt.Errorf("the OTLP protocol is set to %q; choose http/protobuf or grpc", protocol)
-	}
+// Config describes the process to its pipeline.
+type Config struct {
+	Version string
+	// Instance is service.instance.id, and a new UUID by default. Processes that
+	// serve one mount in turn should share it.
+	Instance string
+	// Scraped makes Handler serve metrics, as the prometheus exporter does.
+	Scraped bool
+	// Console takes the lines of the console exporter. The default is standard output.
+	Console io.Writer
 }
 
-// CheckEnvironment reports OTEL_* variables that Start would refuse.
-func CheckEnvironment() error {
-	if _, err := routeOf("TRACES"); err != nil {
-		return err
-	}
-	_, err := routeOf("METRICS")
-	return err
-}
-
-// Start sets the providers up, and connects to nothing yet. Export happens in
-// the background, from bounded queues. Scraped makes Handler serve metrics.
+// Start is New with the defaults.
 func Start(ctx context.Context, version string, scraped bool) (*Pipeline, error) {
-	p := &Pipeline{}
-	traces, errTraces := routeOf("TRACES")
-	metrics, errMetrics := routeOf("METRICS")
-	if err := errors.Join(errTraces, errMetrics); err != nil || traces == off && metrics == off && !scraped {
-		return p, err
+	return New(ctx, Config{Version: version, Scraped: scraped})
+}
+
+// New sets the providers up, and connects to nothing yet. Export happens in the
+// background, from bounded queues. No variable makes it fail: an exporter that
+// cannot be set up is left out, and reported to OpenTelemetry's error handler.
+func New(ctx context.Context, cfg Config) (*Pipeline, error) {
+	p, env := &Pipeline{}, readEnvironment()
+	if env.traces.exporters == nil && env.metrics.exporters == nil && !cfg.Scraped {
+		return p, nil
 	}
-	// A malformed OTEL_RESOURCE_ATTRIBUTES still leaves the rest.
-	origin, _ := resource.New(ctx, resource.WithTelemetrySDK(), resource.WithHost(), resource.WithAttributes(
-		attribute.String("service.name", "fabricfs"), attribute.String("service.version", version),
-		attribute.String("service.instance.id", strconv.Itoa(os.Getpid())),
+	if cfg.Console == nil {
+		cfg.Console = os.Stdout
+	}
+	origin, err := resource.New(ctx, resource.WithTelemetrySDK(), resource.WithHost(), resource.WithAttributes(
+		attribute.String("service.name", "fabricfs"), attribute.String("service.version", cfg.Version),
+		attribute.String("service.instance.id", cmp.Or(cfg.Instance, uuid.NewString())),
 	), resource.WithFromEnv())
-	if err := p.startTracing(ctx, origin, traces); err != nil {
-		return nil, err
+	if err != nil {
+		otel.Handle(err) // a malformed OTEL_RESOURCE_ATTRIBUTES still leaves the rest
 	}
-	return p, p.startMetrics(ctx, origin, metrics, scraped)
+	p.startTracing(ctx, origin, env, cfg)
+	return p, p.startMetrics(ctx, origin, env, cfg)
 }
 
-func (p *Pipeline) startTracing(ctx context.Context, origin *resource.Resource, via route) (err error) {
-	var exporter sdktrace.SpanExporter
-	switch via {
-	case off:
-		return nil
-	case overHTTP:
-		exporter, err = otlptracehttp.New(ctx)
-	case overGRPC:
-		exporter, err = otlptracegrpc.New(ctx)
+func spanExporter(ctx context.Context, name, protocol string, out io.Writer) (sdktrace.SpanExporter, error) {
+	switch {
+	case name == console:
+		return stdouttrace.New(stdouttrace.WithWriter(out))
+	case protocol == overGRPC:
+		return otlptracegrpc.New(ctx)
 	}
-	if err != nil {
-		return err
-	}
-	provider := sdktrace.NewTracerProvider(sdktrace.WithResource(origin), sdktrace.WithBatcher(exporter))
-	p.Tracing, p.closers = provider, append(p.closers, provider.Shutdown)
-	return nil
+	return otlptracehttp.New(ctx)
 }
 
-func (p *Pipeline) startMetrics(ctx context.Context, origin *resource.Resource, via route, scraped bool) (err error) {
-	var (
-		options  []sdkmetric.Option
-		exporter sdkmetric.Exporter
-	)
-	switch via {
-	case off:
-	case overHTTP:
-		exporter, err = otlpmetrichttp.New(ctx)
-	case overGRPC:
-		exporter, err = otlpmetricgrpc.New(ctx)
+func metricExporter(ctx context.Context, name, protocol string, out io.Writer) (sdkmetric.Exporter, error) {
+	switch {
+	case name == console:
+		return stdoutmetric.New(stdoutmetric.WithWriter(out))
+	case protocol == overGRPC:
+		return otlpmetricgrpc.New(ctx)
 	}
-	if err != nil {
-		return err
-	} else if exporter != nil {
-		options = append(options, sdkmetric.WithReader(sdkmetric.NewPeriodicReader(exporter)))
+	return otlpmetrichttp.New(ctx)
+}
+
+func (p *Pipeline) startTracing(ctx context.Context, origin *resource.Resource, env *environment, cfg Config) {
+	var options []sdktrace.TracerProviderOption
+	for _, name := range env.traces.exporters {
+		if exporter, err := spanExporter(ctx, name, env.traces.protocol, cfg.Console); err != nil {
+			otel.Handle(err)
+		} else {
+			options = append(options, sdktrace.WithBatcher(exporter, env.batching...))
+		}
 	}
-	if scraped {
+	if len(options) > 0 {
+		provider := sdktrace.NewTracerProvider(append(options, sdktrace.WithResource(origin))...)
+		p.Tracing, p.closers = provider, append(p.closers, provider.Shutdown)
+	}
+}
+
+func (p *Pipeline) startMetrics(ctx context.Context, origin *resource.Resource, env *environment, cfg Config) error {
+	var options []sdkmetric.Option
+	for _, name := range env.metrics.exporters {
+		if name == scrape {
+			continue
+		}
+		if exporter, err := metricExporter(ctx, name, env.metrics.protocol, cfg.Console); err != nil {
+			otel.Handle(err)
+		} else {
+			options = append(options, sdkmetric.WithReader(sdkmetric.NewPeriodicReader(exporter)))
+		}
+	}
+	if cfg.Scraped || env.metrics.has(scrape) {
 		p.registry = prometheus.NewRegistry()
 		p.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 		reader, err := otelprometheus.New(otelprometheus.WithRegisterer(p.registry), otelprometheus.WithoutScopeInfo())
