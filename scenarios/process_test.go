@@ -315,8 +315,8 @@ func TestSystemdIsToldWhenTheMountAnswers(t *testing.T) {
 	require.NoError(t, err)
 	defer systemd.Close()
 	require.NoError(t, systemd.SetDeadline(time.Now().Add(waitLimit)))
-	s.env = append(s.env, "NOTIFY_SOCKET="+address)
-	m := s.serve("--watchdog=2s")
+	s.env = append(s.env, "NOTIFY_SOCKET="+address, "WATCHDOG_USEC=200000", "WATCHDOG_PID=")
+	m := s.serve("--watchdog=1h") // its checks set no pace for the pings
 	hear := func(want string) {
 		for message := make([]byte, 64); ; {
 			n, err := systemd.Read(message)
