@@ -33,8 +33,8 @@ func embedUntilDeath(t *testing.T, dir string) {
 }
 
 func TestAnEmbedderExitsWithAFileOpenInItsOwnMount(t *testing.T) {
-	for _, end := range []string{"signal: killed", "exit status 2"} {
-		t.Run(strings.Fields(end)[0], func(t *testing.T) {
+	for name, end := range map[string]string{"kill": "signal: killed", "crash": "exit status 2"} {
+		t.Run(name, func(t *testing.T) {
 			if dir := os.Getenv(embedderVariable); dir != "" {
 				embedUntilDeath(t, dir)
 			}
@@ -53,7 +53,7 @@ func TestAnEmbedderExitsWithAFileOpenInItsOwnMount(t *testing.T) {
 			require.NoError(t, err)
 			defer func() { _ = entry.Abort() }() // frees an embedder that hangs
 
-			if end == "signal: killed" {
+			if name == "kill" {
 				require.NoError(t, embedder.Process.Kill())
 			} else {
 				require.NoError(t, input.Close())

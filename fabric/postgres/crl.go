@@ -22,7 +22,7 @@ type revocations struct {
 }
 
 // revocationList takes version 1 too, which openssl writes by default and x509.ParseRevocationList refuses.
-type revocationList = pkix.CertificateList //nolint:staticcheck // see above
+type revocationList = pkix.CertificateList
 
 func (k keywords) revocations() revocations {
 	r := revocations{file: k["sslcrl"], dir: k["sslcrldir"]}
