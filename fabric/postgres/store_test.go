@@ -213,7 +213,7 @@ func TestACommitThatStopsWaitingForItsStandbyIsUnknown(t *testing.T) {
 	server, err := pgtest.New()
 	require.NoError(t, err)
 	defer server.Close()
-	s := connect(t, server.URL("postgres")+"&synchronous_commit=off")
+	s := connect(t, server.URL("postgres")+"&synchronous_commit=off&client_min_messages=error")
 	cell := newCell(t, s, "p")
 	require.NoError(t, server.Exec("postgres", "ALTER SYSTEM SET synchronous_standby_names = 'absent'"))
 	server.Crash()
