@@ -77,11 +77,13 @@ func TestWritesNeedNoTemporaryDirectory(t *testing.T) {
 	testenv.NeedFUSE(t)
 	s := newSite(t, `{}`)
 	// Commits that share a transaction have savepoints, whose journal SQLite would spill to a file.
-	o := s.newMount().shell(`head -c 300k /dev/zero | tr '\0' x > text; mkdir private; unshare -m bash -ec '
-		mount --bind ~ ~; cd ~/private; mount --bind . .; cd ~/private; mount -o remount,bind,ro .
-		for dir in /var/tmp /usr/tmp /tmp; do [ ! -d $dir ] || { mount --rbind $dir $dir; mount -o remount,bind,ro $dir; }; done
+	const writers = `for round in 1 2 3; do for i in $(seq 12); do echo $round | cat ~/text - > /fabric/home/pieces/p$i/input/k & done; wait; done`
+	require.NoError(t, os.WriteFile(filepath.Join(s.root, "writers"), []byte(writers), 0o644))
+	o := s.newMount().shell(`head -c 300k /dev/zero | tr '\0' x > text; mkdir private
 		for i in $(seq 12); do fabricfs piece new home/p$i; done
-		TMPDIR=/nonexistent fabricfs run -- bash -c "for round in 1 2 3; do for i in \\$(seq 12); do cat ~/text - <<< \\$round > /fabric/home/pieces/p\\$i/input/k & done; wait; done"'`)
+		unshare -m bash -ec 'mount --bind ~ ~; mount --bind ~/private ~/private; mount -o remount,bind,ro ~/private; cd ~/private
+			for dir in /var/tmp /usr/tmp /tmp; do [ ! -d $dir ] || { mount --rbind $dir $dir; mount -o remount,bind,ro $dir; }; done
+			TMPDIR=/nonexistent fabricfs run -- bash ~/writers'`)
 	require.Zero(t, o.code, o.stderr)
 	require.Empty(t, o.stderr)
 }

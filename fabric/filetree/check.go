@@ -103,7 +103,7 @@ func (c *Checker) checkRecord(r Record) {
 	}
 	switch {
 	case parser.err != nil:
-		if c.flaw(c.pathOfKey(r.Key), "the layer's record of it cannot be read", "show the base's instead; the layer's change to it is lost") {
+		if c.flaw(c.pathOfKey(r.Key), "the layer's record of it cannot be read", "remove that; the layer's change to its name or attributes is lost") {
 			c.write(c.layer, r.Key, nil)
 		}
 	case r.Value == nil: // a whiteout
@@ -122,6 +122,16 @@ func (c *Checker) peek(key []byte) []byte {
 		}
 	}
 	return c.read(c.base, key)
+}
+
+func (c *Checker) unreadableInLayer(key []byte) bool {
+	parser := &Tree{}
+	if c.layer != nil {
+		if value := c.read(c.layer, key); value != nil {
+			parser.decodeCopied(value)
+		}
+	}
+	return parser.err != nil
 }
 
 // sound returns an inode unless it is absent or damaged.
@@ -176,11 +186,14 @@ func (c *Checker) pathOfKey(key []byte) string {
 func (c *Checker) checkEntry(r Record) {
 	name, parser := linkOf(r.Key), &Tree{}
 	entry := parser.decodeEntry(r)
-	n, problem, repair := c.sound(entry.Ino), "", ""
+	n := c.sound(entry.Ino)
+	var problem, repair string
 	mend := func() { c.put(r.Key, nil) }
 	switch {
 	case parser.err != nil || entry.Ino <= fabric.RootIno:
 		problem, repair = "its entry cannot be read", "remove the entry; it is restored if a file has the name"
+	case n == nil && c.unreadableInLayer(key(inodeKind, entry.Ino)):
+		return // that record has a repair of its own
 	case n == nil && (entry.Type == unix.S_IFREG || entry.Type == unix.S_IFDIR):
 		problem, repair = "its inode is lost", "rebuild it; "+lostWithInode
 		mend = func() { c.rebuild(entry.Ino, entry.Type, name) }

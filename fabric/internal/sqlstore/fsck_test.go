@@ -3,8 +3,8 @@ package sqlstore_test
 import (
 	"bytes"
 	"cmp"
-	"errors"
 	"database/sql"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -23,7 +23,10 @@ import (
 	"github.com/fabricfs/fabricfs/internal/testenv"
 )
 
-var server testenv.Postgres
+var (
+	server   testenv.Postgres
+	database string
+)
 
 func TestMain(m *testing.M) {
 	defer server.Stop()
@@ -71,7 +74,11 @@ func newSample(t *testing.T, engine string) *sample {
 			require.NoError(t, err)
 		}
 	} else {
-		name := server.Database(t)
+		if database == "" {
+			database = server.Database(t)
+		}
+		name := database // a new schema takes less time than a new database
+		require.NoError(t, server.Exec(name, "DROP SCHEMA IF EXISTS fabricfs CASCADE"))
 		s.open = func() (store, error) { return postgres.Open(t.Context(), server.URL(name)) }
 		s.exec = func(statements string) {
 			require.NoError(t, server.Exec(name, "SET search_path = fabricfs;"+regexp.MustCompile(`x'(\w*)'`).ReplaceAllString(statements, `'\x$1'::bytea`)))
@@ -179,7 +186,9 @@ func inode(ino int) string { return fmt.Sprintf("layer = 0 AND key = x'69%016x'"
 func entries(dir int) string {
 	return fmt.Sprintf("layer = 0 AND key > x'65%016x' AND key < x'65%016x'", dir, dir+1)
 }
-func extent(ino, index int) string { return fmt.Sprintf("layer = 0 AND key = x'63%016x%016x'", ino, index) }
+func extent(ino, index int) string {
+	return fmt.Sprintf("layer = 0 AND key = x'63%016x%016x'", ino, index)
+}
 
 type damage struct {
 	// only is the engine, unless it is for both.
