@@ -6,15 +6,18 @@ type extent struct {
 	compact  int // bytes as compact JSON
 	indented int // bytes as a view, not counting the indentation of outer levels
 	newlines int // line breaks in the view
-	values   int
+	overhead int // bytes of memory beyond the text that was parsed
 	depth    int
 }
+
+// perValue is about the memory that a Value takes, with its place in a list.
+const perValue = 120
 
 func (e *extent) add(other extent) {
 	e.compact += other.compact
 	e.indented += other.indented
 	e.newlines += other.newlines
-	e.values += other.values
+	e.overhead += other.overhead
 	e.depth = max(e.depth, other.depth)
 }
 
@@ -23,16 +26,22 @@ func (e extent) viewSize(level int) int {
 	return e.indented + len(indent)*level*e.newlines
 }
 
+// sameText reports whether both could be the extents of one text.
+func (e extent) sameText(other extent) bool {
+	e.overhead = other.overhead
+	return e == other
+}
+
 func (v *Value) extent() extent {
 	switch {
 	case v.members == nil:
-		return extent{compact: int(v.size), indented: int(v.size), values: 1}
+		return extent{compact: int(v.size), indented: int(v.size), overhead: perValue}
 	case v.members.count == 0:
-		return extent{compact: 2, indented: 2, values: 1, depth: 1}
+		return extent{compact: 2, indented: 2, overhead: perValue, depth: 1}
 	}
 	// Add the brackets and the line break before the closing one; drop the last comma.
 	e := v.members.extent
-	return extent{e.compact + 1, e.indented + 2, e.newlines + 1, e.values + 1, e.depth + 1}
+	return extent{e.compact + 1, e.indented + 2, e.newlines + 1, e.overhead + perValue, e.depth + 1}
 }
 
 // extent counts the member's line break, indentation, key, value and comma.

@@ -1,121 +1,120 @@
 package fabric
 
 import (
-	"cmp"
 	"iter"
 	"slices"
+	"sort"
 )
 
-const (
-	// chunkSize bounds how many members a change copies.
-	chunkSize = 256
-	// indexFrom is the size from which an object's keys are hashed.
-	indexFrom = 16
-)
-
-type member struct {
-	key   string
-	value *Value
-	order int // rises with position, and survives the removal of other members
-}
-
-// chunk is a non-empty run of members.
-type chunk struct {
-	list   []member
-	extent extent
-}
+// indexFrom is the size from which an object's keys are hashed.
+const indexFrom = 16
 
 // members is the immutable content of an object or array. A change copies one
 // chunk and the list of chunks, and shares the rest.
 type members struct {
-	chunks []chunk
+	chunks []chunk   // none is empty
 	index  *keyIndex // large objects only
 	extent extent
 	count  int
 	floor  int64 // everything inside counts as changed at this time or later
 	keyed  bool
+	large  bool // made by a packer
 }
 
 type position struct{ chunk, offset int }
 
-// newMembers takes ownership of list.
+// newMembers takes ownership of list. It keeps each key at its first position with its last value.
 func newMembers(list []member, keyed bool) *members {
-	m := &members{keyed: keyed}
-	if keyed {
-		list, m.index = dedupe(list)
+	if keyed && len(list) < indexFrom {
+		list = dedupe(list)
 	}
 	for i := range list {
 		list[i].order = i
 	}
-	m.chunks = make([]chunk, 0, (len(list)+chunkSize-1)/chunkSize)
+	m := &members{keyed: keyed, chunks: make([]chunk, 0, (len(list)+chunkSize-1)/chunkSize)}
 	for run := range slices.Chunk(list, chunkSize) {
-		m.chunks = append(m.chunks, m.newChunk(run))
+		m.chunks = append(m.chunks, newChunk(run, keyed))
 	}
 	m.measure()
-	return m
+	if !keyed || len(list) < indexFrom {
+		return m
+	}
+	m.index = newKeyIndex(m)
+	if !m.index.hasDuplicates(m) {
+		return m
+	}
+	var unique []member
+	for key, value := range m.unique() {
+		unique = append(unique, member{key: key, value: value})
+	}
+	return newMembers(unique, keyed)
 }
 
-// dedupe keeps each key at its first position with its last value.
-func dedupe(list []member) ([]member, *keyIndex) {
-	var index *keyIndex
-	if len(list) >= indexFrom {
-		index = newKeyIndex(len(list))
-	}
+// dedupe is for a short list.
+func dedupe(list []member) []member {
 	kept := list[:0]
 	for _, m := range list {
-		var first int
-		if index == nil {
-			first = slices.IndexFunc(kept, func(k member) bool { return k.key == m.key })
-		} else if first = index.get(m.key); first < 0 {
-			index.put(m.key, len(kept))
-		}
-		if first < 0 {
+		if first := slices.IndexFunc(kept, func(k member) bool { return k.key == m.key }); first < 0 {
 			kept = append(kept, m)
 		} else {
 			kept[first].value = m.value
 		}
 	}
-	return kept, index
+	return kept
 }
 
-func (m *members) newChunk(list []member) chunk {
-	c := chunk{list: list}
-	for i := range list {
-		c.extent.add(list[i].extent(m.keyed))
+// unique yields each key of an indexed object at its first position, with its last value.
+func (m *members) unique() iter.Seq2[string, *Value] {
+	return func(yield func(string, *Value) bool) {
+		for i := range m.count {
+			at := m.locate(i)
+			key := m.key(at)
+			if first, _ := m.find(key); first != at {
+				continue
+			}
+			for _, entry := range slices.Backward(m.index.candidates(key)) {
+				at = m.byOrder(entry.order())
+				if m.key(at) == key {
+					break
+				}
+			}
+			if !yield(key, m.at(at).value) {
+				return
+			}
+		}
 	}
-	return c
 }
 
 func (m *members) measure() {
 	m.extent, m.count = extent{}, 0
-	for _, c := range m.chunks {
+	for i := range m.chunks {
+		c := &m.chunks[i]
+		c.before = m.count
 		m.extent.add(c.extent)
-		m.count += len(c.list)
+		m.count += c.len()
 	}
 }
 
-func (m *members) at(p position) *member { return &m.chunks[p.chunk].list[p.offset] }
+func (m *members) at(p position) member { return m.chunks[p.chunk].at(p.offset) }
 
-func (m *members) all() iter.Seq2[int, *member] {
-	return func(yield func(int, *member) bool) {
-		n := 0
-		for _, c := range m.chunks {
-			for i := range c.list {
-				if !yield(n, &c.list[i]) {
+func (m *members) key(p position) string { return m.chunks[p.chunk].key(p.offset) }
+
+func (m *members) all() iter.Seq2[int, member] {
+	return func(yield func(int, member) bool) {
+		for i := range m.chunks {
+			c := &m.chunks[i]
+			for offset := range c.len() {
+				if !yield(c.before+offset, c.at(offset)) {
 					return
 				}
-				n++
 			}
 		}
 	}
 }
 
 func (m *members) locate(i int) position {
-	c := 0
-	for ; i >= len(m.chunks[c].list); c++ {
-		i -= len(m.chunks[c].list)
-	}
-	return position{c, i}
+	c := sort.Search(len(m.chunks), func(c int) bool { return m.chunks[c].before > i }) - 1
+	return position{c, i - m.chunks[c].before}
 }
 
 func (m *members) find(key string) (position, bool) {
@@ -125,13 +124,17 @@ func (m *members) find(key string) (position, bool) {
 			return m.locate(i), true
 		}
 	case m.index != nil:
-		if order := m.index.get(key); order >= 0 {
-			return m.byOrder(order), true
+		for _, entry := range m.index.candidates(key) {
+			if at := m.byOrder(entry.order()); m.key(at) == key {
+				return at, true
+			}
 		}
 	default:
-		for i, candidate := range m.all() {
-			if candidate.key == key {
-				return m.locate(i), true
+		for c := range m.chunks {
+			for offset := range m.chunks[c].len() {
+				if m.chunks[c].key(offset) == key {
+					return position{c, offset}, true
+				}
 			}
 		}
 	}
@@ -139,21 +142,17 @@ func (m *members) find(key string) (position, bool) {
 }
 
 func (m *members) byOrder(order int) position {
-	c, _ := slices.BinarySearchFunc(m.chunks, order, func(c chunk, order int) int {
-		return cmp.Compare(c.list[len(c.list)-1].order, order)
-	})
-	offset, _ := slices.BinarySearchFunc(m.chunks[c].list, order, func(m member, order int) int {
-		return cmp.Compare(m.order, order)
-	})
-	return position{c, offset}
+	i := sort.Search(len(m.chunks), func(i int) bool { return m.chunks[i].order(0) > order }) - 1
+	c := &m.chunks[i]
+	return position{i, sort.Search(c.len(), func(offset int) bool { return c.order(offset) >= order })}
 }
 
-// withChunk replaces chunk i, or adds one past the end. An empty list drops it.
-func (m *members) withChunk(i int, list []member) *members {
+// withChunk replaces chunk i, or adds one past the end. An empty chunk drops it.
+func (m *members) withChunk(i int, c chunk) *members {
 	next := *m
 	var middle []chunk
-	if len(list) > 0 {
-		middle = []chunk{m.newChunk(list)}
+	if c.len() > 0 {
+		middle = []chunk{c}
 	}
 	next.chunks = slices.Concat(m.chunks[:i], middle, m.chunks[min(i+1, len(m.chunks)):])
 	next.measure()
@@ -161,16 +160,14 @@ func (m *members) withChunk(i int, list []member) *members {
 }
 
 func (m *members) replace(p position, value *Value) *members {
-	list := slices.Clone(m.chunks[p.chunk].list)
-	list[p.offset].value = value
-	return m.withChunk(p.chunk, list)
+	return m.withChunk(p.chunk, m.chunks[p.chunk].replace(p.offset, value, m.keyed))
 }
 
 func (m *members) remove(p position) *members {
-	list := m.chunks[p.chunk].list
-	next := m.withChunk(p.chunk, slices.Concat(list[:p.offset], list[p.offset+1:]))
+	c := &m.chunks[p.chunk]
+	next := m.withChunk(p.chunk, c.remove(p.offset, m.keyed))
 	if m.index != nil {
-		next.index = m.index.without(list[p.offset].key)
+		next.index = m.index.without(c.key(p.offset), c.order(p.offset))
 	}
 	return next
 }
@@ -182,21 +179,43 @@ func (m *members) push(key string, value *Value) *members {
 	}
 	target, tail := len(m.chunks), []member(nil)
 	if target > 0 {
-		last := m.chunks[target-1].list
-		added.order = last[len(last)-1].order + 1
-		if len(last) < chunkSize {
-			target, tail = target-1, last
+		last := &m.chunks[target-1]
+		if m.keyed {
+			added.order = last.order(last.len()-1) + 1
+		}
+		if last.packed == nil && last.len() < chunkSize {
+			target, tail = target-1, last.list
 		}
 	}
-	next := m.withChunk(target, slices.Concat(tail, []member{added}))
+	next := m.withChunk(target, newChunk(slices.Concat(tail, []member{added}), m.keyed))
 	switch {
 	case m.index != nil && m.index.fits(next.count):
 		next.index = m.index.with(key, added.order)
 	case m.keyed && next.count >= indexFrom:
-		next.index = newKeyIndex(next.count)
-		for _, each := range next.all() {
-			next.index.put(each.key, each.order)
-		}
+		next.index = newKeyIndex(next)
 	}
 	return next
+}
+
+// equal compares members of the same kind and count.
+func (m *members) equal(other *members) bool {
+	var at position // in other
+	for i := range m.chunks {
+		mine := &m.chunks[i]
+		if theirs := &other.chunks[at.chunk]; at.offset == 0 && mine.packed.isPlain() && theirs.packed.isPlain() && mine.packed.text == theirs.packed.text {
+			at.chunk++
+			continue
+		}
+		for offset := range mine.len() {
+			a, b := mine.at(offset), other.at(at)
+			if a.key != b.key || !a.value.Equal(b.value) {
+				return false
+			}
+			at.offset++
+			if at.offset == other.chunks[at.chunk].len() {
+				at = position{chunk: at.chunk + 1}
+			}
+		}
+	}
+	return true
 }

@@ -3,7 +3,17 @@ package fabric
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
+)
+
+const (
+	// packDocumentsFrom is the size of a document from which its containers may be packed.
+	packDocumentsFrom = 16 << 10
+	// packFrom is the length of text from which a value is large, not counting the
+	// large values in it. It bounds the work of unpacking a member, and the
+	// number of Values that a text needs.
+	packFrom = 256
 )
 
 // Parse reads a JSON file: UTF-8, or UTF-16 behind a byte-order mark, with any
@@ -18,19 +28,26 @@ func Parse(data []byte) (*Value, error) {
 	if err := checker.Finish(); err != nil {
 		return nil, err
 	}
-	p := parser{text: string(text)}
+	p := parser{text: string(text), packs: len(text) >= packDocumentsFrom}
 	return p.value(), nil
 }
 
-// parser builds values from text that a Checker has accepted.
+// parser builds values from text that a Checker has accepted, or a packer has written.
 type parser struct {
 	text  string
 	at    int
 	stack []member // members of the open containers
+	held  []*Value // of a packed run
+	packs bool
+	// skipped counts the bytes before at that a packer would not write: spacing and large values.
+	skipped int
 }
 
 func (p *parser) next() byte {
 	for isSpace(p.text[p.at]) || p.text[p.at] == ',' || p.text[p.at] == ':' {
+		if isSpace(p.text[p.at]) {
+			p.skipped++
+		}
 		p.at++
 	}
 	return p.text[p.at]
@@ -44,6 +61,9 @@ func (p *parser) value() *Value {
 		return p.container(Array, ']')
 	case '"':
 		return NewString(p.string())
+	case heldMark[0]:
+		p.at++
+		return p.held[p.heldIndex()]
 	case 'n':
 		p.word()
 		return NewNull()
@@ -53,20 +73,51 @@ func (p *parser) value() *Value {
 	return literal(Number, p.word())
 }
 
+func (p *parser) heldIndex() int {
+	i, _ := strconv.Atoi(p.word()) // a packer wrote it
+	return i
+}
+
 func (p *parser) container(kind Kind, closer byte) *Value {
-	base := len(p.stack)
+	base, start := len(p.stack), p.at-p.skipped
 	for p.at++; p.next() != closer; {
-		var m member
-		if kind == Object {
-			m.key = p.string()
-		}
-		m.value = p.value()
+		m := p.member(kind)
 		p.stack = append(p.stack, m)
+		if p.packs && p.at-p.skipped-start >= packFrom {
+			return p.packRest(kind, closer, base)
+		}
 	}
 	p.at++
 	list := slices.Clone(p.stack[base:])
 	p.stack = p.stack[:base]
 	return &Value{kind: kind, members: newMembers(list, kind == Object)}
+}
+
+// packRest finishes a container that has turned out large. Its members so far are on the stack from base on.
+func (p *parser) packRest(kind Kind, closer byte, base int) *Value {
+	all := packer{keyed: kind == Object}
+	for _, m := range p.stack[base:] {
+		all.add(m)
+	}
+	p.stack = p.stack[:base]
+	for p.next() != closer {
+		all.add(p.member(kind))
+	}
+	p.at++
+	return &Value{kind: kind, members: all.finish()}
+}
+
+func (p *parser) member(kind Kind) member {
+	var m member
+	if kind == Object {
+		m.key = p.string()
+	}
+	start := p.at - p.skipped
+	m.value = p.value()
+	if p.packs && m.value.isLarge() {
+		p.skipped = p.at - start
+	}
+	return m
 }
 
 func (p *parser) word() string {

@@ -1,11 +1,16 @@
 package fabric
 
-import "math"
+import (
+	"math"
+	"slices"
+	"strings"
+)
 
 const indent = "  "
 
 // AppendJSON appends the value as compact JSON.
 func (v *Value) AppendJSON(dst []byte) []byte {
+	dst = slices.Grow(dst, v.Size())
 	emit := func(s string) { dst = append(dst, s...) }
 	v.writeCompact(emit)
 	return dst
@@ -16,7 +21,7 @@ func (v *Value) String() string {
 	if v == nil {
 		return "<absent>"
 	}
-	return string(v.AppendJSON(make([]byte, 0, v.Size())))
+	return string(v.AppendJSON(nil))
 }
 
 // MarshalJSON implements json.Marshaler.
@@ -40,17 +45,31 @@ func (v *Value) writeCompact(emit func(string)) {
 	case Array, Object:
 		opening, closing := v.brackets()
 		emit(opening)
-		for i, m := range v.members.all() {
+		for i := range v.members.chunks {
 			if i > 0 {
 				emit(",")
 			}
-			if v.kind == Object {
-				quote(m.key, emit)
-				emit(":")
-			}
-			m.value.writeCompact(emit)
+			v.members.chunks[i].writeCompact(v.kind == Object, emit)
 		}
 		emit(closing)
+	}
+}
+
+func (c *chunk) writeCompact(keyed bool, emit func(string)) {
+	if c.packed.isPlain() {
+		emit(strings.TrimSuffix(c.packed.text, ","))
+		return
+	}
+	for i := range c.len() {
+		if i > 0 {
+			emit(",")
+		}
+		m := c.at(i)
+		if keyed {
+			quote(m.key, emit)
+			emit(":")
+		}
+		m.value.writeCompact(emit)
 	}
 }
 
@@ -97,8 +116,9 @@ func (w *window) skipped(size int) bool {
 
 func (w *window) newline(level int) {
 	w.emit("\n")
-	for range level {
-		w.emit(indent)
+	const spaces = "                                                                "
+	for left := level * len(indent); left > 0; left -= len(spaces) {
+		w.emit(spaces[:min(left, len(spaces))])
 	}
 }
 
@@ -113,16 +133,18 @@ func (w *window) value(v *Value, level int) {
 	opening, closing := v.brackets()
 	w.emit(opening)
 	left := v.Len()
-	for _, c := range v.members.chunks {
+	for i := range v.members.chunks {
+		c := &v.members.chunks[i]
 		// The extent of the last chunk counts a comma that is not there.
-		if left > len(c.list) && w.skipped(c.extent.viewSize(level)) {
-			left -= len(c.list)
+		if left > c.len() && w.skipped(c.extent.viewSize(level)) {
+			left -= c.len()
 			continue
 		}
-		for _, m := range c.list {
+		for offset := range c.len() {
 			if len(w.out) == cap(w.out) {
 				return
 			}
+			m := c.at(offset)
 			w.newline(level + 1)
 			if v.kind == Object {
 				quote(m.key, w.emit)

@@ -13,7 +13,7 @@ import (
 // child's position followed by the child's tree, and then a zero. A scalar
 // is listed once more for each byte of its LineEnding.
 func (v *Value) MarshalSnapshot() (text, times []byte) {
-	return v.AppendJSON(make([]byte, 0, v.Size())), v.appendTimes(nil, 0)
+	return v.AppendJSON(nil), v.appendTimes(nil, 0)
 }
 
 func (v *Value) appendTimes(dst []byte, floor int64) []byte {
@@ -23,12 +23,22 @@ func (v *Value) appendTimes(dst []byte, floor int64) []byte {
 	}
 	dst = binary.AppendVarint(dst, v.members.floor)
 	floor = max(floor, v.members.floor)
-	for i, m := range v.members.all() {
-		if m.value.changed <= floor && m.value.ending == NoEnding {
-			continue
+	add := func(i int, child *Value) {
+		if child.changed <= floor && child.ending == NoEnding {
+			return
 		}
-		for range 1 + m.value.ending {
-			dst = m.value.appendTimes(binary.AppendVarint(dst, int64(i+1)), floor)
+		for range 1 + child.ending {
+			dst = child.appendTimes(binary.AppendVarint(dst, int64(i+1)), floor)
+		}
+	}
+	for _, c := range v.members.chunks {
+		for offset, m := range c.list {
+			add(c.before+offset, m.value)
+		}
+		if c.packed != nil {
+			for _, b := range c.packed.built { // text has no times
+				add(c.before+b.offset, b.value)
+			}
 		}
 	}
 	return binary.AppendVarint(dst, 0)
@@ -75,7 +85,11 @@ func (r *timesReader) restore(v *Value) {
 			r.damaged = true
 			return
 		}
-		value := v.members.at(v.members.locate(int(child - 1))).value
+		at := v.members.locate(int(child - 1))
+		value := v.members.at(at).value
+		if run := v.members.chunks[at.chunk].packed; run != nil {
+			run.put(at.offset, value)
+		}
 		if child == previous {
 			value.ending = min(value.ending+1, CRLF)
 		}

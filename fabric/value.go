@@ -25,7 +25,8 @@ func (k Kind) String() string {
 
 // Value is an immutable JSON value that keeps key order and the spelling of
 // numbers. Revisions share what did not change, so any goroutine may hold one
-// as a snapshot.
+// as a snapshot. The small parts of a large value are made when they are asked
+// for, so compare values with Equal, not by address.
 type Value struct {
 	text    string   // scalars: bare text, empty for null
 	members *members // objects and arrays
@@ -167,23 +168,12 @@ func (v *Value) Equal(other *Value) bool {
 		return true
 	case v == nil || other == nil:
 		return false
-	case v.kind != other.kind || v.text != other.text || v.extent() != other.extent() || v.Len() != other.Len():
+	case v.kind != other.kind || v.text != other.text || !v.extent().sameText(other.extent()) || v.Len() != other.Len():
 		return false
 	case v.members == nil:
 		return true
 	}
-	theirs := other.members.chunks
-	var rest []member
-	for _, m := range v.members.all() {
-		if len(rest) == 0 {
-			rest, theirs = theirs[0].list, theirs[1:]
-		}
-		if m.key != rest[0].key || !m.value.Equal(rest[0].value) {
-			return false
-		}
-		rest = rest[1:]
-	}
-	return true
+	return v.members.equal(other.members)
 }
 
 // Size returns the length of the value as compact JSON.
@@ -191,9 +181,8 @@ func (v *Value) Size() int { return v.extent().compact }
 
 // Footprint estimates the bytes of memory that the value holds.
 func (v *Value) Footprint() int {
-	const perValue = 120
 	e := v.extent()
-	return e.compact + perValue*e.values
+	return e.compact + e.overhead
 }
 
 // ModTime returns when the value that path leads to last changed.

@@ -1,0 +1,222 @@
+package fabric
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// heldMark, which no JSON text contains, is followed by an index into packed.held.
+const heldMark = "\x00"
+
+// packed keeps a run of members as text, and parses one each time it is asked
+// for. A Value takes a hundred bytes and more, where its text may take two.
+// A member's text is short, since what is large in it stays a Value.
+type packed struct {
+	text   string   // each member as compact JSON, and a comma
+	ends   []uint32 // of the members in text
+	orders []int    // objects only
+	// held has the large values that lie inside members.
+	held []*Value
+	// built has the members that are large themselves, or have changed, by
+	// rising offset. Their values in text do not count.
+	built []builtMember
+}
+
+type builtMember struct {
+	offset int
+	value  *Value
+}
+
+func (p *packed) keyed() bool { return p.orders != nil }
+
+func (p *packed) start(i int) uint32 {
+	if i == 0 {
+		return 0
+	}
+	return p.ends[i-1]
+}
+
+func (p *packed) textOf(i int) string { return p.text[p.start(i):p.ends[i]] }
+
+func (p *packed) findBuilt(i int) (int, bool) {
+	return slices.BinarySearchFunc(p.built, i, func(b builtMember, i int) int { return cmp.Compare(b.offset, i) })
+}
+
+// isPlain reports whether the text is all there is to the members.
+func (p *packed) isPlain() bool { return p != nil && len(p.held) == 0 && len(p.built) == 0 }
+
+func (p *packed) key(i int) string {
+	reader := parser{text: p.textOf(i)}
+	return reader.string()
+}
+
+func (p *packed) at(i int) member {
+	var m member
+	reader := parser{text: p.textOf(i), held: p.held}
+	if p.keyed() {
+		m.key, m.order = reader.string(), p.orders[i]
+	}
+	if b, found := p.findBuilt(i); found {
+		m.value = p.built[b].value
+	} else {
+		m.value = reader.value()
+	}
+	return m
+}
+
+// put is for a run that nobody shares yet.
+func (p *packed) put(i int, value *Value) {
+	if b, found := p.findBuilt(i); found {
+		p.built[b].value = value
+	} else {
+		p.built = slices.Insert(p.built, b, builtMember{i, value})
+	}
+}
+
+// without returns a copy that lets go of the values of member i.
+func (p *packed) without(i int) *packed {
+	next := *p
+	next.built = slices.DeleteFunc(slices.Clone(p.built), func(b builtMember) bool { return b.offset == i })
+	if _, rest, found := strings.Cut(p.textOf(i), heldMark); found {
+		next.held = slices.Clone(p.held)
+		for part := range strings.SplitSeq(rest, heldMark) {
+			reader := parser{text: part}
+			next.held[reader.heldIndex()] = nil
+		}
+	}
+	return &next
+}
+
+func (p *packed) replace(i int, value *Value) *packed {
+	next := p.without(i)
+	next.put(i, value)
+	return next
+}
+
+func (p *packed) remove(i int) *packed {
+	next := p.without(i)
+	next.text = p.text[:p.start(i)] + p.text[p.ends[i]:]
+	next.ends = slices.Delete(slices.Clone(p.ends), i, i+1)
+	for j := i; j < len(next.ends); j++ {
+		next.ends[j] -= p.ends[i] - p.start(i)
+	}
+	if p.keyed() {
+		next.orders = slices.Delete(slices.Clone(p.orders), i, i+1)
+	}
+	for b, _ := next.findBuilt(i); b < len(next.built); b++ {
+		next.built[b].offset--
+	}
+	return next
+}
+
+func (p *packed) overhead() int {
+	const perRun, perEnd, perKey = 200, 4, 18
+	bytes := perRun + len(p.text) + perEnd*len(p.ends) + perKey*len(p.orders)
+	for _, v := range p.held {
+		if v != nil {
+			bytes += v.extent().overhead
+		}
+	}
+	for _, b := range p.built {
+		bytes += b.value.extent().overhead
+	}
+	return bytes
+}
+
+// packer packs the members of one container as they are parsed.
+type packer struct {
+	keyed  bool
+	chunks []chunk
+	count  int
+
+	// The run in the making.
+	text   []byte
+	run    packed
+	extent extent
+}
+
+// isLarge reports whether a value is worth its memory, and is never turned back into text.
+func (v *Value) isLarge() bool {
+	return v.size >= packFrom || v.members != nil && v.members.large
+}
+
+func (p *packer) add(m member) {
+	if p.keyed {
+		p.writeKey(m.key)
+		p.run.orders = append(p.run.orders, p.count)
+	}
+	if m.value.isLarge() {
+		p.run.built = append(p.run.built, builtMember{len(p.run.ends), m.value})
+	} else {
+		p.write(m.value)
+	}
+	p.emit(",")
+	p.run.ends = append(p.run.ends, uint32(len(p.text)))
+	p.extent.add(m.extent(p.keyed))
+	p.count++
+	if len(p.run.ends) == chunkSize {
+		p.flush()
+	}
+}
+
+func (p *packer) emit(s string) { p.text = append(p.text, s...) }
+
+func (p *packer) writeKey(key string) {
+	quote(key, p.emit)
+	p.emit(":")
+}
+
+func (p *packer) write(v *Value) {
+	switch {
+	case v.isLarge():
+		p.emit(heldMark + strconv.Itoa(len(p.run.held)))
+		p.run.held = append(p.run.held, v)
+	case v.Len() == 0:
+		v.writeCompact(p.emit)
+	default:
+		opening, closing := v.brackets()
+		p.emit(opening)
+		for i, m := range v.members.all() {
+			if i > 0 {
+				p.emit(",")
+			}
+			if v.kind == Object {
+				p.writeKey(m.key)
+			}
+			p.write(m.value)
+		}
+		p.emit(closing)
+	}
+}
+
+func (p *packer) flush() {
+	if len(p.run.ends) == 0 {
+		return
+	}
+	run := p.run
+	run.text, run.ends, run.orders = string(p.text), slices.Clone(run.ends), slices.Clone(run.orders)
+	p.extent.overhead = run.overhead()
+	p.chunks = append(p.chunks, chunk{packed: &run, extent: p.extent})
+	p.text, p.run, p.extent = p.text[:0], packed{ends: p.run.ends[:0], orders: p.run.orders[:0]}, extent{}
+}
+
+// finish returns the members, of which each key is at its first position with its last value.
+func (p *packer) finish() *members {
+	p.flush()
+	m := &members{chunks: p.chunks, keyed: p.keyed, large: true}
+	m.measure()
+	if !p.keyed {
+		return m
+	}
+	m.index = newKeyIndex(m)
+	if !m.index.hasDuplicates(m) {
+		return m
+	}
+	unique := packer{keyed: true}
+	for key, value := range m.unique() {
+		unique.add(member{key: key, value: value})
+	}
+	return unique.finish()
+}
