@@ -55,7 +55,8 @@ func (e *Evaluator) begin(ctx context.Context) (end func()) {
 		e.Schemas = &Schemas{}
 	}
 	if e.Supply == nil {
-		e.Supply = &Supply{closed: true} // frees each at once
+		e.Supply = &Supply{}
+		e.Supply.Close() // so that it frees each at once
 	}
 	var cancel context.CancelFunc
 	e.ctx, cancel = context.WithTimeout(ctx, e.TimeLimit)

@@ -22,7 +22,7 @@ export const tools = { peek: { run() { return [++calls, typeof require, typeof f
 `
 
 // install makes a piece whose input is {"n":2}.
-func install(t *testing.T, code string) (layout.Live, error) {
+func install(t testing.TB, code string) (layout.Live, error) {
 	t.Helper()
 	input, err := fabric.Parse([]byte(`{"n":2}`))
 	require.NoError(t, err)
@@ -94,5 +94,27 @@ func TestCodeKeepsNothingBetweenCallsAndHasNoHost(t *testing.T) {
 		value, err := e.Tool(t.Context(), live, "peek", []byte(`{}`))
 		require.NoError(t, err)
 		require.Equal(t, `[1,"undefined","undefined","undefined"]`, value.String())
+	}
+}
+
+func TestABuiltInStopsAtTheTimeLimit(t *testing.T) {
+	live, err := install(t, `export const tools = { slow: { run: () => [].includes.call({ length: 2 ** 50 }, 1) } };`)
+	require.NoError(t, err)
+	e := pattern.Evaluator{TimeLimit: 50 * time.Millisecond}
+	_, err = e.Tool(t.Context(), live, "slow", []byte(`{}`))
+	require.ErrorContains(t, err, "longer than 50ms")
+}
+
+// BenchmarkSmallHandler includes making and freeing the sandbox.
+func BenchmarkSmallHandler(b *testing.B) {
+	live, err := install(b, counter)
+	require.NoError(b, err)
+	supply, schemas := &pattern.Supply{}, &pattern.Schemas{}
+	defer supply.Close()
+	for b.Loop() {
+		e := pattern.Evaluator{Supply: supply, Schemas: schemas}
+		_, err := e.Plan(b.Context(), layout.Evaluation{Planner: layout.Invoke{Name: "add", Payload: []byte(`{}`)}, Live: live})
+		require.NoError(b, err)
+		supply.Restock()
 	}
 }

@@ -7,11 +7,9 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"time"
-
-	"modernc.org/quickjs"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/jsengine"
 )
 
 const moduleName = "main.js"
@@ -20,7 +18,7 @@ const moduleName = "main.js"
 // nothing that code leaves in a variable can reach the next call. It has the
 // language's built-ins and no more: no files, network, environment or timers.
 type sandbox struct {
-	vm     *quickjs.VM
+	engine *jsengine.Engine
 	supply *Supply
 	// quickCode is the code loaded, if that was quick.
 	quickCode string
@@ -31,12 +29,7 @@ func (s *sandbox) close() { s.supply.release(s) }
 
 func (s *sandbox) load(ctx context.Context, code string) error {
 	s.ctx = ctx
-	s.vm.SetModuleLoader(func(_ *quickjs.VM, name string) (string, error) {
-		if name != moduleName {
-			return "", fmt.Errorf("a pattern cannot import %q", name)
-		}
-		return code, nil
-	}, nil)
+	s.engine.SetModule(moduleName, code)
 	_, err := s.step("load", "", nil, nil)
 	if f, ok := errors.AsType[*fault](err); ok {
 		f.constant = true // it has seen no data yet
@@ -72,22 +65,24 @@ func asJSON(v *fabric.Value) string {
 }
 
 func (s *sandbox) step(step, name string, input, argument *fabric.Value) (*fabric.Value, error) {
-	defer s.interruptAtEnd()()
-	_, err := s.vm.Call("fabricfs.start", step, name, asJSON(input), asJSON(argument), asJSON(spellings(input, argument)))
+	disarm := context.AfterFunc(s.ctx, s.engine.Stop)
+	_, err := s.engine.Call("fabricfs.start", step, name, asJSON(input), asJSON(argument), asJSON(spellings(input, argument)))
 	if err == nil {
-		_, err = s.vm.ExecutePendingJobs()
+		err = s.engine.RunJobs()
 	}
-	var answer any
+	var answer string
 	if err == nil {
-		answer, err = s.vm.Call("fabricfs.finish")
+		answer, err = s.engine.Call("fabricfs.finish")
 	}
-	if s.ctx.Err() != nil {
+	switch {
+	case !disarm() || s.ctx.Err() != nil:
 		return nil, s.ctx.Err()
-	} else if err != nil {
+	case errors.Is(err, jsengine.ErrNoMemory):
+		return nil, &fault{name: "InternalError", message: err.Error(), constant: true}
+	case err != nil:
 		return nil, &fault{name: "Error", message: err.Error()}
 	}
-	text, _ := answer.(string)
-	outcome, err := fabric.Parse([]byte(text))
+	outcome, err := fabric.Parse([]byte(answer))
 	switch thrown := outcome.Get("error"); {
 	case errors.Is(err, fabric.ErrTooLarge):
 		return nil, fmt.Errorf("%w: what the pattern returned does not fit in a cell", fabric.ErrTooLarge)
@@ -99,25 +94,6 @@ func (s *sandbox) step(step, name string, input, argument *fabric.Value) (*fabri
 	return outcome.Get("value"), nil
 }
 
-// interruptAtEnd keeps interrupting the engine once the context has ended: a
-// request made between two calls into it would be lost.
-func (s *sandbox) interruptAtEnd() (stop func()) {
-	done := make(chan struct{})
-	cancel := context.AfterFunc(s.ctx, func() {
-		for ; ; s.vm.Interrupt() {
-			select {
-			case <-done:
-				return
-			case <-time.After(time.Millisecond):
-			}
-		}
-	})
-	return func() {
-		cancel()
-		close(done)
-	}
-}
-
 func faultOf(thrown *fabric.Value) *fault {
 	text := func(key string) string {
 		if v := thrown.Get(key); v != nil {
@@ -127,9 +103,6 @@ func faultOf(thrown *fabric.Value) *fault {
 	}
 	f := &fault{name: text("name"), message: text("message")}
 	f.constant = f.name == "InternalError" && (f.message == "out of memory" || f.message == "stack overflow")
-	if f.message == "null" { // what the engine throws when it has no memory for an error
-		f.message, f.constant = "out of memory, or null was thrown", true
-	}
 	frames := slices.DeleteFunc(slices.Collect(strings.Lines(text("stack"))), func(line string) bool { return !strings.Contains(line, moduleName) })
 	f.trace = strings.Join(slices.Compact(frames), "") // a recursion shows once
 	f.place = regexp.MustCompile(`main\.js:\d{1,7}(:\d{1,7})?`).FindString(f.trace)

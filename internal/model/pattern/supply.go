@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"modernc.org/quickjs"
+	"github.com/fabricfs/fabricfs/internal/jsengine"
 )
 
 //go:embed harness.js
@@ -24,6 +24,8 @@ const (
 // handler, so Restock does that between evaluations.
 // The zero value works; Close it.
 type Supply struct {
+	engines jsengine.Pool
+
 	mu       sync.Mutex // guards the rest
 	bytecode []byte     // of the harness
 	spares   []*sandbox // oldest first
@@ -64,25 +66,23 @@ func (s *Supply) load(ctx context.Context, code string) (*sandbox, error) {
 }
 
 func (s *Supply) make() (*sandbox, error) {
-	vm, err := quickjs.NewVM()
+	engine, err := s.engines.New(MemoryLimit)
 	if err != nil {
 		return nil, err
 	}
-	vm.SetMemoryLimit(MemoryLimit)
-	vm.SetCanBlock(false)
 	s.mu.Lock()
 	if s.bytecode == nil {
-		s.bytecode, err = vm.Compile(harness, quickjs.EvalGlobal)
+		s.bytecode, err = engine.Compile(harness)
 	}
 	bytecode := s.bytecode
 	s.mu.Unlock()
 	if err == nil {
-		_, err = vm.EvalBytecode(bytecode)
+		err = engine.Run(bytecode)
 	}
 	if err != nil {
-		return nil, errors.Join(err, vm.Close())
+		return nil, errors.Join(err, engine.Close())
 	}
-	return &sandbox{vm: vm, supply: s}, nil
+	return &sandbox{engine: engine, supply: s}, nil
 }
 
 // release takes back a used sandbox, which never runs again.
@@ -104,7 +104,7 @@ func (s *Supply) freeUsed() (code string) {
 	s.used = nil
 	s.mu.Unlock()
 	for _, each := range used {
-		code, _ = each.quickCode, each.vm.Close() // closing only frees memory
+		code, _ = each.quickCode, each.engine.Close() // closing only frees memory
 	}
 	return code
 }
@@ -136,5 +136,6 @@ func (s *Supply) Close() {
 	s.mu.Lock()
 	s.closed, s.used, s.spares = true, append(s.used, s.spares...), nil
 	s.mu.Unlock()
+	s.engines.Close()
 	s.freeUsed()
 }
