@@ -18,11 +18,11 @@ import (
 // schemaFlags is the command line of a script: a flag for each property of its
 // schema or, if that is not an object's, --value.
 type schemaFlags struct {
-	schema     *fabric.Value
-	set        *pflag.FlagSet
-	json       *string
-	properties []*schemaFlag
-	whole      *schemaFlag
+	root, schema *fabric.Value
+	set          *pflag.FlagSet
+	json         *string
+	properties   []*schemaFlag
+	whole        *schemaFlag
 }
 
 // schemaFlag is a pflag.Value that reads text as its schema's type.
@@ -45,45 +45,23 @@ func kebab(key string) string {
 	return strings.Join(strings.FieldsFunc(name.String(), func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) }), "-")
 }
 
-// resolved returns a schema with the keywords of what its $ref points to in root.
-func resolved(root, schema *fabric.Value) *fabric.Value {
-	const maxRefs = 16 // they may form a cycle
-	for range maxRefs {
-		ref := schema.Get("$ref")
-		if ref == nil || !strings.HasPrefix(ref.Text(), "#/") {
-			break
-		}
-		var keywords []fabric.Member
-		for key, value := range root.At(fabric.ParsePointer(ref.Text()[1:])).All() {
-			keywords = append(keywords, fabric.Member{Key: key, Value: value})
-		}
-		for key, value := range schema.All() {
-			if key != "$ref" {
-				keywords = append(keywords, fabric.Member{Key: key, Value: value})
-			}
-		}
-		schema = fabric.NewObject(keywords...)
-	}
-	return schema
-}
-
 func newSchemaFlags(schema *fabric.Value) *schemaFlags {
 	root := schema
-	schema = resolved(root, schema)
-	f := &schemaFlags{schema: schema, set: pflag.NewFlagSet("", pflag.ContinueOnError)}
+	schema = layout.ResolveSchema(root, schema)
+	f := &schemaFlags{root: root, schema: schema, set: pflag.NewFlagSet("", pflag.ContinueOnError)}
 	f.set.SetOutput(io.Discard)
 	f.set.SortFlags = false
 	if types := layout.SchemaTypes(schema); len(types) > 0 && !slices.Contains(types, "object") {
-		f.whole = &schemaFlag{name: "value", schema: schema, items: resolved(root, schema.Get("items"))}
+		f.whole = &schemaFlag{name: "value", schema: schema, items: layout.ResolveSchema(root, schema.Get("items"))}
 		f.add(f.whole, true)
 	}
 	for key, property := range schema.Get("properties").All() {
 		// A property that gets no name of its own is left to --json.
 		if name := kebab(key); name != "" && name != "json" && name != "help" && f.set.Lookup(name) == nil {
-			property = resolved(root, property)
-			flag := &schemaFlag{key: key, name: name, schema: property, items: resolved(root, property.Get("items"))}
+			property = layout.ResolveSchema(root, property)
+			flag := &schemaFlag{key: key, name: name, schema: property, items: layout.ResolveSchema(root, property.Get("items"))}
 			f.properties = append(f.properties, flag)
-			f.add(flag, layout.Requires(schema, key))
+			f.add(flag, layout.Requires(root, schema, key))
 		}
 	}
 	f.json = f.set.String("json", "", "the whole argument as `JSON`; --json alone reads it from standard input")
@@ -167,7 +145,7 @@ func (f *schemaFlags) fromFlags() (*fabric.Value, error) {
 	for _, flag := range f.properties {
 		if flag.given != nil {
 			members = append(members, fabric.Member{Key: flag.key, Value: flag.given})
-		} else if layout.Requires(f.schema, flag.key) {
+		} else if layout.Requires(f.root, f.schema, flag.key) {
 			return nil, fmt.Errorf("--%s is missing", flag.name)
 		}
 	}

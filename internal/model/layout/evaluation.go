@@ -45,7 +45,9 @@ type Invoke struct {
 func (Invoke) Plan() (fabric.Commit, error) { return fabric.Commit{}, nil }
 
 // takesBareText reports whether a callable's schema is that of a string.
-func takesBareText(schema *fabric.Value) bool { return textOf(schema.Get("type")) == "string" }
+func takesBareText(schema *fabric.Value) bool {
+	return textOf(ResolveSchema(schema, schema).Get("type")) == "string"
+}
 
 // Event returns the value that a payload stands for, given its schema.
 func Event(payload []byte, schema *fabric.Value) (*fabric.Value, error) {
@@ -55,7 +57,8 @@ func Event(payload []byte, schema *fabric.Value) (*fabric.Value, error) {
 	if v, err := fabric.Parse(payload); err == nil && v.Kind() == fabric.String {
 		return v, nil
 	}
-	return fabric.NewString(cutOnlyNewline(string(payload))), checkText(payload)
+	text, err := decodeText(payload)
+	return fabric.NewString(cutOnlyNewline(text)), err
 }
 
 // guarded is a mutation of plain data, which must fail if the piece has become
@@ -152,7 +155,11 @@ func SourceText(file []byte) (string, error) {
 	case len(bytes.TrimSpace(text)) == 0:
 		return "", fmt.Errorf("%w: the source is empty", fabric.ErrIncomplete)
 	}
-	return string(text), nil
+	code := string(text)
+	if textenc.FirstLineEnd(code) == "\r" { // JavaScript counts lines rightly with the other two
+		code = textenc.WithLF(code)
+	}
+	return code, nil
 }
 
 // PatternError is a failure of a pattern's code, or its refusal of a payload.

@@ -1,6 +1,9 @@
 package layout
 
 import (
+	"bytes"
+	"fmt"
+
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/textenc"
 )
@@ -20,6 +23,8 @@ type Format struct {
 	// Indivisible is set where the start of the text could pass for all of it, and
 	// the rest could not make up for that: in source, and in a payload of bare text.
 	Indivisible bool
+	// Encoded is set for text that is no value, and so may have a byte-order mark and be UTF-16.
+	Encoded bool
 }
 
 // FormatOf returns the format of a file that is written, from the data already loaded.
@@ -29,6 +34,7 @@ func FormatOf(src Source, at Location) Format {
 		pattern, _ := PatternAt(src, at)
 		f.JSON = at.Role == Document && pattern.DocumentName() == jsonDocument || f.Payload && !takesBareText(pattern.Schema(Handler, at.Path[0]))
 		f.Indivisible = at.Role == SourceFile || f.Payload && !f.JSON
+		f.Encoded = !f.JSON
 		if at.Role == SourceFile {
 			f.Room = MaxSource
 		}
@@ -54,8 +60,10 @@ type Checker struct {
 	format    Format
 	json      fabric.Checker
 	unchecked bool
-	offset    int    // text: bytes that are whole characters
-	partial   []byte // text: the start of the next character
+	encoded   *textenc.Decoder // text that may have a byte-order mark
+	fault     error            // of that text
+	offset    int              // text: bytes that are whole characters
+	partial   []byte           // text: the start of the next character
 }
 
 // NewChecker returns a checker for a file's bytes from its start or, when
@@ -63,6 +71,9 @@ type Checker struct {
 func (f Format) NewChecker(appending bool) *Checker {
 	appending = appending && !f.Payload
 	c := &Checker{format: f, json: fabric.NewChecker(f.Depth), unchecked: appending && f.JSON && !f.Closed}
+	if f.Encoded && !appending {
+		c.encoded = &textenc.Decoder{}
+	}
 	if appending && f.Closed {
 		_ = c.json.Feed([]byte("{}")) // stands for any finished document
 	}
@@ -76,6 +87,8 @@ func (c *Checker) Feed(p []byte) error {
 		return nil
 	case c.format.JSON:
 		return c.json.Feed(p)
+	case c.encoded != nil:
+		return c.feedEncoded(p)
 	case len(c.partial) > 0:
 		p = append(c.partial, p...)
 	}
@@ -89,6 +102,20 @@ func (c *Checker) Feed(p []byte) error {
 	return nil
 }
 
+func (c *Checker) feedEncoded(p []byte) error {
+	text, ok := c.encoded.Decode(p)
+	start := text[:min(len(text), max(2-c.offset, 0))] // where those encodings have a NUL
+	c.offset += len(text)
+	switch {
+	case c.fault != nil:
+	case !ok:
+		c.fault = fmt.Errorf("%w: the text is not UTF-8 or UTF-16 at byte %d; save it as UTF-8", fabric.ErrInvalid, c.offset)
+	case bytes.IndexByte(start, 0) >= 0:
+		c.fault = fmt.Errorf("%w: NUL byte; UTF-16 needs a byte-order mark, and UTF-32 is not read", fabric.ErrInvalid)
+	}
+	return c.fault
+}
+
 // Finish fails if the bytes so far cannot be all of the file.
 func (c *Checker) Finish() error {
 	switch {
@@ -96,7 +123,9 @@ func (c *Checker) Finish() error {
 		return nil
 	case c.format.JSON:
 		return c.json.Finish()
-	case len(c.partial) > 0:
+	case c.fault != nil:
+		return c.fault
+	case len(c.partial) > 0 || c.encoded != nil && c.encoded.Pending():
 		return notText(fabric.ErrIncomplete, c.offset)
 	}
 	return nil

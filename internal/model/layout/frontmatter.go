@@ -47,11 +47,15 @@ func inYAML(v *fabric.Value) string {
 
 // parseMarkdown returns a file's front matter, or nil if it has none, and its body.
 func parseMarkdown(file []byte) (fields *fabric.Value, body string, err error) {
-	decoded, ok := textenc.Decode(file)
-	if !ok {
-		return nil, "", checkText(file)
+	text, err := decodeText(file)
+	if err != nil {
+		return nil, "", err
 	}
-	text, offset, start := string(decoded), 0, 0
+	// The view's first line ends in LF, so any other ending is an editor's, throughout.
+	if strings.HasPrefix(textenc.FirstLineEnd(text), "\r") {
+		text = textenc.WithLF(text)
+	}
+	offset, start := 0, 0
 	for line := range strings.Lines(text) {
 		isFence := strings.TrimRight(line, " \t\r\n") == fence
 		offset += len(line)

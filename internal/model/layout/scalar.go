@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -66,6 +67,16 @@ func checkText(text []byte) error {
 		return notText(fabric.ErrIncomplete, whole)
 	}
 	return nil
+}
+
+// decodeText reads a file that may start with a byte-order mark.
+func decodeText(file []byte) (string, error) {
+	c := Format{Encoded: true}.NewChecker(false)
+	if err := cmp.Or(c.Feed(file), c.Finish()); err != nil {
+		return "", err
+	}
+	text, _ := textenc.Decode(file)
+	return string(text), nil
 }
 
 // Spelling records the details of the written bytes that were lost in parsing a scalar. With it, a

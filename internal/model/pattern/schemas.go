@@ -145,8 +145,8 @@ func withDefaults(event, schema *fabric.Value) *fabric.Value {
 	for key, value := range event.All() {
 		members = append(members, fabric.Member{Key: key, Value: value})
 	}
-	for key, property := range schema.Get("properties").All() {
-		if standard := property.Get("default"); standard != nil && event.Get(key) == nil {
+	for key, property := range layout.ResolveSchema(schema, schema).Get("properties").All() {
+		if standard := layout.ResolveSchema(schema, property).Get("default"); standard != nil && event.Get(key) == nil {
 			members = append(members, fabric.Member{Key: key, Value: standard})
 		}
 	}
