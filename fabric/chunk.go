@@ -29,7 +29,7 @@ func newChunk(list []member, keyed bool) chunk {
 
 func (c *chunk) len() int {
 	if c.packed != nil {
-		return len(c.packed.ends)
+		return len(c.packed.starts)
 	}
 	return len(c.list)
 }
@@ -87,7 +87,7 @@ func (c *chunk) repacked(next *packed, i int, added extent) chunk {
 	e.newlines -= lost.newlines
 	if lost.depth == e.depth {
 		e.depth = added.depth
-		for j := 0; j < len(next.ends) && e.depth < lost.depth; j++ {
+		for j := 0; j < len(next.starts) && e.depth < lost.depth; j++ {
 			e.depth = max(e.depth, next.at(j).value.extent().depth)
 		}
 	}

@@ -6,7 +6,7 @@ type extent struct {
 	compact  int // bytes as compact JSON
 	indented int // bytes as a view, not counting the indentation of outer levels
 	newlines int // line breaks in the view
-	overhead int // bytes of memory beyond the text that was parsed
+	overhead int // bytes of memory beyond the text
 	depth    int
 }
 

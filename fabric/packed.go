@@ -2,6 +2,7 @@ package fabric
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,7 +16,7 @@ const heldMark = "\x00"
 // A member's text is short, since what is large in it stays a Value.
 type packed struct {
 	text   string   // each member as compact JSON, and a comma
-	ends   []uint32 // of the members in text
+	starts []uint16 // of the members in text
 	orders []int    // objects only
 	// held has the large values that lie inside members.
 	held []*Value
@@ -31,14 +32,14 @@ type builtMember struct {
 
 func (p *packed) keyed() bool { return p.orders != nil }
 
-func (p *packed) start(i int) uint32 {
-	if i == 0 {
-		return 0
+func (p *packed) end(i int) int {
+	if i+1 == len(p.starts) {
+		return len(p.text)
 	}
-	return p.ends[i-1]
+	return int(p.starts[i+1])
 }
 
-func (p *packed) textOf(i int) string { return p.text[p.start(i):p.ends[i]] }
+func (p *packed) textOf(i int) string { return p.text[p.starts[i]:p.end(i)] }
 
 func (p *packed) findBuilt(i int) (int, bool) {
 	return slices.BinarySearchFunc(p.built, i, func(b builtMember, i int) int { return cmp.Compare(b.offset, i) })
@@ -97,10 +98,10 @@ func (p *packed) replace(i int, value *Value) *packed {
 
 func (p *packed) remove(i int) *packed {
 	next := p.without(i)
-	next.text = p.text[:p.start(i)] + p.text[p.ends[i]:]
-	next.ends = slices.Delete(slices.Clone(p.ends), i, i+1)
-	for j := i; j < len(next.ends); j++ {
-		next.ends[j] -= p.ends[i] - p.start(i)
+	next.text = p.text[:p.starts[i]] + p.text[p.end(i):]
+	next.starts = slices.Delete(slices.Clone(p.starts), i, i+1)
+	for j := i; j < len(next.starts); j++ {
+		next.starts[j] -= p.starts[i+1] - p.starts[i]
 	}
 	if p.keyed() {
 		next.orders = slices.Delete(slices.Clone(p.orders), i, i+1)
@@ -112,8 +113,8 @@ func (p *packed) remove(i int) *packed {
 }
 
 func (p *packed) overhead() int {
-	const perRun, perEnd, perKey = 200, 4, 18
-	bytes := perRun + len(p.text) + perEnd*len(p.ends) + perKey*len(p.orders)
+	const perRun, perStart, perKey = 200, 2, 18
+	bytes := perRun + perStart*len(p.starts) + perKey*len(p.orders)
 	for _, v := range p.held {
 		if v != nil {
 			bytes += v.extent().overhead
@@ -143,20 +144,21 @@ func (v *Value) isLarge() bool {
 }
 
 func (p *packer) add(m member) {
+	offset := len(p.run.starts)
+	p.run.starts = append(p.run.starts, uint16(len(p.text)))
 	if p.keyed {
 		p.writeKey(m.key)
 		p.run.orders = append(p.run.orders, p.count)
 	}
 	if m.value.isLarge() {
-		p.run.built = append(p.run.built, builtMember{len(p.run.ends), m.value})
+		p.run.built = append(p.run.built, builtMember{offset, m.value})
 	} else {
 		p.write(m.value)
 	}
 	p.emit(",")
-	p.run.ends = append(p.run.ends, uint32(len(p.text)))
 	p.extent.add(m.extent(p.keyed))
 	p.count++
-	if len(p.run.ends) == chunkSize {
+	if len(p.run.starts) == chunkSize || len(p.text) > math.MaxUint16 {
 		p.flush()
 	}
 }
@@ -192,14 +194,14 @@ func (p *packer) write(v *Value) {
 }
 
 func (p *packer) flush() {
-	if len(p.run.ends) == 0 {
+	if len(p.run.starts) == 0 {
 		return
 	}
 	run := p.run
-	run.text, run.ends, run.orders = string(p.text), slices.Clone(run.ends), slices.Clone(run.orders)
+	run.text, run.starts, run.orders = string(p.text), slices.Clone(run.starts), slices.Clone(run.orders)
 	p.extent.overhead = run.overhead()
 	p.chunks = append(p.chunks, chunk{packed: &run, extent: p.extent})
-	p.text, p.run, p.extent = p.text[:0], packed{ends: p.run.ends[:0], orders: p.run.orders[:0]}, extent{}
+	p.text, p.run, p.extent = p.text[:0], packed{starts: p.run.starts[:0], orders: p.run.orders[:0]}, extent{}
 }
 
 // finish returns the members, of which each key is at its first position with its last value.

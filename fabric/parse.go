@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unsafe"
 )
 
 const (
@@ -28,8 +29,17 @@ func Parse(data []byte) (*Value, error) {
 	if err := checker.Finish(); err != nil {
 		return nil, err
 	}
-	p := parser{text: string(text), packs: len(text) >= packDocumentsFrom}
-	return p.value(), nil
+	if len(text) < packDocumentsFrom {
+		p := parser{text: string(text)}
+		return p.value(), nil
+	}
+	// The text is not copied, since the value keeps no part of it.
+	p := parser{text: unsafe.String(unsafe.SliceData(text), len(text)), scratch: &scratch{}}
+	v := p.value()
+	if !v.isLarge() {
+		v = v.detached()
+	}
+	return v, nil
 }
 
 // parser builds values from text that a Checker has accepted, or a packer has written.
@@ -38,7 +48,8 @@ type parser struct {
 	at    int
 	stack []member // members of the open containers
 	held  []*Value // of a packed run
-	packs bool
+	// scratch is set if the parser packs.
+	scratch *scratch
 	// skipped counts the bytes before at that a packer would not write: spacing and large values.
 	skipped int
 }
@@ -60,17 +71,30 @@ func (p *parser) value() *Value {
 	case '[':
 		return p.container(Array, ']')
 	case '"':
-		return NewString(p.string())
+		text := p.string()
+		return p.scalar(String, text, quotedSize(text))
 	case heldMark[0]:
 		p.at++
 		return p.held[p.heldIndex()]
 	case 'n':
-		p.word()
-		return NewNull()
+		return p.scalar(Null, "", len(p.word()))
 	case 't', 'f':
-		return literal(Bool, p.word())
+		word := p.word()
+		return p.scalar(Bool, word, len(word))
 	}
-	return literal(Number, p.word())
+	word := p.word()
+	return p.scalar(Number, word, len(word))
+}
+
+func (p *parser) scalar(kind Kind, text string, size int) *Value {
+	if p.scratch == nil {
+		return &Value{kind: kind, text: text, size: int32(size)}
+	}
+	v := p.scratch.scalar(Value{kind: kind, text: text, size: int32(size)})
+	if v.isLarge() {
+		return v.detached()
+	}
+	return v
 }
 
 func (p *parser) heldIndex() int {
@@ -83,14 +107,17 @@ func (p *parser) container(kind Kind, closer byte) *Value {
 	for p.at++; p.next() != closer; {
 		m := p.member(kind)
 		p.stack = append(p.stack, m)
-		if p.packs && p.at-p.skipped-start >= packFrom {
+		if p.scratch != nil && p.at-p.skipped-start >= packFrom {
 			return p.packRest(kind, closer, base)
 		}
 	}
 	p.at++
-	list := slices.Clone(p.stack[base:])
+	list := p.stack[base:]
 	p.stack = p.stack[:base]
-	return &Value{kind: kind, members: newMembers(list, kind == Object)}
+	if p.scratch != nil {
+		return p.scratch.container(kind, list)
+	}
+	return &Value{kind: kind, members: newMembers(slices.Clone(list), kind == Object)}
 }
 
 // packRest finishes a container that has turned out large. Its members so far are on the stack from base on.
@@ -100,7 +127,7 @@ func (p *parser) packRest(kind Kind, closer byte, base int) *Value {
 		all.add(m)
 	}
 	p.stack = p.stack[:base]
-	for p.next() != closer {
+	for mark := p.scratch.mark(); p.next() != closer; p.scratch.release(mark) {
 		all.add(p.member(kind))
 	}
 	p.at++
@@ -114,7 +141,7 @@ func (p *parser) member(kind Kind) member {
 	}
 	start := p.at - p.skipped
 	m.value = p.value()
-	if p.packs && m.value.isLarge() {
+	if p.scratch != nil && m.value.isLarge() {
 		p.skipped = p.at - start
 	}
 	return m
