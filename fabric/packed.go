@@ -48,6 +48,16 @@ func (p *packed) findBuilt(i int) (int, bool) {
 // isPlain reports whether the text is all there is to the members.
 func (p *packed) isPlain() bool { return p != nil && len(p.held) == 0 && len(p.built) == 0 }
 
+// plainText returns a member as compact JSON, if the text is all there is to it. The run may be nil.
+func (p *packed) plainText(i int) (string, bool) {
+	if p == nil {
+		return "", false
+	}
+	text := p.textOf(i)
+	_, built := p.findBuilt(i)
+	return text[:len(text)-1], !built && (len(p.held) == 0 || !strings.Contains(text, heldMark))
+}
+
 func (p *packed) key(i int) string {
 	reader := parser{text: p.textOf(i)}
 	return reader.string()

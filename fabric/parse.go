@@ -157,15 +157,21 @@ func (p *parser) word() string {
 	return p.text[start:p.at]
 }
 
-func (p *parser) string() string {
-	start := p.at + 1
-	for p.at = start; p.text[p.at] != '"'; p.at++ {
-		if p.text[p.at] == '\\' {
-			p.at++
+// closingQuote finds the end of the string that starts at opening.
+func closingQuote(text string, opening int) int {
+	i := opening + 1
+	for ; text[i] != '"'; i++ {
+		if text[i] == '\\' {
+			i++
 		}
 	}
-	inside := p.text[start:p.at]
-	p.at++
+	return i
+}
+
+func (p *parser) string() string {
+	end := closingQuote(p.text, p.at)
+	inside := p.text[p.at+1 : end]
+	p.at = end + 1
 	if strings.IndexByte(inside, '\\') >= 0 {
 		return unescape(inside)
 	}

@@ -144,13 +144,8 @@ func (w *window) value(v *Value, level int) {
 			if len(w.out) == cap(w.out) {
 				return
 			}
-			m := c.at(offset)
 			w.newline(level + 1)
-			if v.kind == Object {
-				quote(m.key, w.emit)
-				w.emit(": ")
-			}
-			w.value(m.value, level+1)
+			w.member(c, offset, v.kind == Object, level+1)
 			left--
 			if left > 0 {
 				w.emit(",")
@@ -159,4 +154,51 @@ func (w *window) value(v *Value, level int) {
 	}
 	w.newline(level)
 	w.emit(closing)
+}
+
+func (w *window) member(c *chunk, i int, keyed bool, level int) {
+	if text, ok := c.packed.plainText(i); ok {
+		w.compact(text, level)
+		return
+	}
+	m := c.at(i)
+	if keyed {
+		quote(m.key, w.emit)
+		w.emit(": ")
+	}
+	w.value(m.value, level)
+}
+
+// compact spaces out compact JSON, which is quicker than parsing it.
+func (w *window) compact(text string, level int) {
+	start := 0
+	for i := 0; i < len(text); i++ {
+		end := i + 1
+		switch text[i] {
+		case '"':
+			i = closingQuote(text, i)
+			continue
+		case ':':
+			w.emit(text[start:end])
+			w.emit(" ")
+			start = end
+			continue
+		case '[', '{':
+			if text[end] == ']' || text[end] == '}' {
+				i++
+				continue
+			}
+			level++
+		case ']', '}':
+			end = i
+			level--
+		case ',':
+		default:
+			continue
+		}
+		w.emit(text[start:end])
+		w.newline(level)
+		start = end
+	}
+	w.emit(text[start:])
 }
