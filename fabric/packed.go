@@ -18,12 +18,20 @@ type packed struct {
 	text   string   // each member as compact JSON, and a comma
 	starts []uint16 // of the members in text
 	orders []int    // objects only
+	// views lets a reader step over members. It is nil where they are so short
+	// that it would outweigh the text, which is then quick to go through.
+	views []viewExtent
 	// held has the large values that lie inside members.
 	held []*Value
 	// built has the members that are large themselves, or have changed, by
 	// rising offset. Their values in text do not count.
 	built []builtMember
 }
+
+// viewExtent is the part of a member's extent that gives its length in a view.
+type viewExtent struct{ indented, newlines int }
+
+const perView = 16
 
 type builtMember struct {
 	offset int
@@ -56,6 +64,15 @@ func (p *packed) plainText(i int) (string, bool) {
 	text := p.textOf(i)
 	_, built := p.findBuilt(i)
 	return text[:len(text)-1], !built && (len(p.held) == 0 || !strings.Contains(text, heldMark))
+}
+
+// viewSize returns the length of a member, with its comma, if that is known without unpacking it. The run may be nil.
+func (p *packed) viewSize(i, level int) (int, bool) {
+	if p == nil || p.views == nil {
+		return 0, false
+	}
+	_, built := p.findBuilt(i)
+	return extent{indented: p.views[i].indented, newlines: p.views[i].newlines}.viewSize(level), !built
 }
 
 func (p *packed) key(i int) string {
@@ -116,6 +133,9 @@ func (p *packed) remove(i int) *packed {
 	if p.keyed() {
 		next.orders = slices.Delete(slices.Clone(p.orders), i, i+1)
 	}
+	if p.views != nil {
+		next.views = slices.Delete(slices.Clone(p.views), i, i+1)
+	}
 	for b, _ := next.findBuilt(i); b < len(next.built); b++ {
 		next.built[b].offset--
 	}
@@ -124,7 +144,7 @@ func (p *packed) remove(i int) *packed {
 
 func (p *packed) overhead() int {
 	const perRun, perStart, perKey = 200, 2, 18
-	bytes := perRun + perStart*len(p.starts) + perKey*len(p.orders)
+	bytes := perRun + perStart*len(p.starts) + perKey*len(p.orders) + perView*len(p.views)
 	for _, v := range p.held {
 		if v != nil {
 			bytes += v.extent().overhead
@@ -144,6 +164,7 @@ type packer struct {
 
 	// The run in the making.
 	text   []byte
+	views  []viewExtent
 	run    packed
 	extent extent
 }
@@ -166,7 +187,9 @@ func (p *packer) add(m member) {
 		p.write(m.value)
 	}
 	p.emit(",")
-	p.extent.add(m.extent(p.keyed))
+	e := m.extent(p.keyed)
+	p.extent.add(e)
+	p.views = append(p.views, viewExtent{e.indented, e.newlines})
 	p.count++
 	if len(p.run.starts) == chunkSize || len(p.text) > math.MaxUint16 {
 		p.flush()
@@ -209,9 +232,13 @@ func (p *packer) flush() {
 	}
 	run := p.run
 	run.text, run.starts, run.orders = string(p.text), slices.Clone(run.starts), slices.Clone(run.orders)
+	if len(run.text) >= perView*len(p.views) {
+		run.views = slices.Clone(p.views)
+	}
 	p.extent.overhead = run.overhead()
 	p.chunks = append(p.chunks, chunk{packed: &run, extent: p.extent})
-	p.text, p.run, p.extent = p.text[:0], packed{starts: p.run.starts[:0], orders: p.run.orders[:0]}, extent{}
+	p.text, p.views = p.text[:0], p.views[:0]
+	p.run, p.extent = packed{starts: p.run.starts[:0], orders: p.run.orders[:0]}, extent{}
 }
 
 // finish returns the members, of which each key is at its first position with its last value.

@@ -144,6 +144,10 @@ func (w *window) value(v *Value, level int) {
 			if len(w.out) == cap(w.out) {
 				return
 			}
+			if size, known := c.packed.viewSize(offset, level); known && left > 1 && w.skipped(size) {
+				left--
+				continue
+			}
 			w.newline(level + 1)
 			w.member(c, offset, v.kind == Object, level+1)
 			left--

@@ -96,7 +96,7 @@ func measureMemory(b *testing.B, shape denseShape, size int) {
 	} {
 		report(step[0], s.peakOf(step[1]))
 	}
-	m := s.serve()
+	m := s.serve("--deadline", "lookup=30s") // loading the larger cell takes seconds
 	s.peakOf(fmt.Sprintf("cd %s; cp %s/cell.json input.json; <input.json %s; echo 2 | tee input/0.json; cp %[2]s/cell.json input.json", m.in(".."), s.root, read))
 	report("mount", memory(b, "status", "VmHWM", m.status().Process.ChildPID)*(1<<20))
 	b.ReportMetric(0, "ns/op")
