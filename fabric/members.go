@@ -202,7 +202,10 @@ func (m *members) equal(other *members) bool {
 	var at position // in other
 	for i := range m.chunks {
 		mine := &m.chunks[i]
-		if theirs := &other.chunks[at.chunk]; at.offset == 0 && mine.packed.isPlain() && theirs.packed.isPlain() && mine.packed.text == theirs.packed.text {
+		if theirs := other.chunks[at.chunk].packed; at.offset == 0 && mine.packed.sameText(theirs) {
+			if !slices.EqualFunc(mine.packed.held, theirs.held, (*Value).Equal) {
+				return false
+			}
 			at.chunk++
 			continue
 		}

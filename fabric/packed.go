@@ -53,8 +53,24 @@ func (p *packed) findBuilt(i int) (int, bool) {
 	return slices.BinarySearchFunc(p.built, i, func(b builtMember, i int) int { return cmp.Compare(b.offset, i) })
 }
 
-// isPlain reports whether the text is all there is to the members.
-func (p *packed) isPlain() bool { return p != nil && len(p.held) == 0 && len(p.built) == 0 }
+// writeCompact is for a run without built members.
+func (p *packed) writeCompact(emit func(string)) {
+	for rest := strings.TrimSuffix(p.text, ","); ; {
+		plain, after, found := strings.Cut(rest, heldMark)
+		emit(plain)
+		if !found {
+			return
+		}
+		reader := parser{text: after}
+		p.held[reader.heldIndex()].writeCompact(emit)
+		rest = after[reader.at:]
+	}
+}
+
+// sameText reports whether two runs, which may be nil, differ at most in their held values.
+func (p *packed) sameText(other *packed) bool {
+	return p != nil && other != nil && len(p.built)+len(other.built) == 0 && len(p.held) == len(other.held) && p.text == other.text
+}
 
 // plainText returns a member as compact JSON, if the text is all there is to it. The run may be nil.
 func (p *packed) plainText(i int) (string, bool) {

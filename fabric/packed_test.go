@@ -17,7 +17,7 @@ import (
 func unpacked(t *rapid.T, parts int) *fabric.Value {
 	if parts <= 1 {
 		return parse(t, rapid.SampledFrom([]string{
-			`1`, `-0.50`, `null`, `true`, `[]`, `{}`, `""`, `"\u0000,\"\ud800"`, `[[[1]]]`, `"` + strings.Repeat("é", 200) + `"`,
+			`1`, `-0.50`, `null`, `true`, `[]`, `{}`, `""`, `"\u0000,\"\ud800"`, `[[[1]]]`, `"` + strings.Repeat("é", 300) + `"`,
 		}).Draw(t, "leaf"))
 	}
 	count := min(parts, rapid.SampledFrom([]int{1, 3, 20, 300}).Draw(t, "count"))
@@ -106,7 +106,7 @@ func TestAValueHoldsAFewTimesItsTextAndSaysSo(t *testing.T) {
 		return int(stats.HeapAlloc)
 	}
 	texts := []string{repeated("{", 40_000, func(i int) string { return `"` + strconv.FormatInt(int64(i), 36) + `":1` }, "}")}
-	for _, element := range []string{`1`, `[]`, `{}`, `""`, `{"a":1}`, "[" + strings.Repeat("1,", 127) + "1]", strings.Repeat("[", 500) + strings.Repeat("]", 500)} {
+	for _, element := range []string{`1`, `[]`, `{}`, `""`, `{"a":1}`, "[" + strings.Repeat("1,", 255) + "1]", strings.Repeat("[", 500) + strings.Repeat("]", 500)} {
 		texts = append(texts, repeated("[", 400_000/(len(element)+1), func(int) string { return element }, "]"))
 	}
 	for _, text := range texts {
@@ -129,4 +129,12 @@ func TestALargeValueKeepsNoPartOfItsInput(t *testing.T) {
 		require.Equal(t, text, v.String())
 		require.Equal(t, len(text), v.Size())
 	}
+}
+
+func TestLargeValuesThatDifferOnlyDeepInsideAreNotEqual(t *testing.T) {
+	with := func(last string) *fabric.Value {
+		return parse(t, repeated("[", 40, func(int) string { return `{"a":["` + strings.Repeat("x", 600) + last + `"]}` }, "]"))
+	}
+	require.True(t, with("a").Equal(with("a")))
+	require.False(t, with("a").Equal(with("b")))
 }

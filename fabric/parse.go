@@ -14,7 +14,7 @@ const (
 	// packFrom is the length of text from which a value is large, not counting the
 	// large values in it. It bounds the work of unpacking a member, and the
 	// number of Values that a text needs.
-	packFrom = 256
+	packFrom = 512
 )
 
 // Parse reads a JSON file: UTF-8, or UTF-16 behind a byte-order mark, with any
@@ -107,7 +107,7 @@ func (p *parser) container(kind Kind, closer byte) *Value {
 	for p.at++; p.next() != closer; {
 		m := p.member(kind)
 		p.stack = append(p.stack, m)
-		if p.scratch != nil && p.at-p.skipped-start >= packFrom {
+		if p.scratch != nil && (p.at-p.skipped-start >= packFrom || len(p.stack)-base == chunkSize) {
 			return p.packRest(kind, closer, base)
 		}
 	}

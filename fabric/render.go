@@ -3,7 +3,6 @@ package fabric
 import (
 	"math"
 	"slices"
-	"strings"
 )
 
 const indent = "  "
@@ -56,8 +55,8 @@ func (v *Value) writeCompact(emit func(string)) {
 }
 
 func (c *chunk) writeCompact(keyed bool, emit func(string)) {
-	if c.packed.isPlain() {
-		emit(strings.TrimSuffix(c.packed.text, ","))
+	if c.packed != nil && len(c.packed.built) == 0 {
+		c.packed.writeCompact(emit)
 		return
 	}
 	for i := range c.len() {
