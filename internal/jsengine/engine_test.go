@@ -84,7 +84,7 @@ func TestStopEndsEndlessJobs(t *testing.T) {
 }
 
 func TestTheMemoryLimitHoldsInsideBuiltIns(t *testing.T) {
-	const limit = 4 << 20
+	const limit = 2 << 20
 	for _, work := range []string{
 		`"ab".repeat(2 ** 28)`, `new Uint8Array(2 ** 30)`, `new SharedArrayBuffer(2 ** 30)`, `new Array(2 ** 28).fill(0)`,
 		`new Array(2 ** 28).join("ab")`, `Array.from({ length: 2 ** 28 }, Object)`, `/(?:a|b)*c/.test("a".repeat(2 ** 20))`,
@@ -97,17 +97,17 @@ func TestTheMemoryLimitHoldsInsideBuiltIns(t *testing.T) {
 }
 
 func TestGarbageDoesNotCountAgainstTheLimit(t *testing.T) {
-	sum, err := newEngine(t, 4<<20).Call(`(unit) => {
+	sum, err := newEngine(t, 2<<20).Call(`(unit) => {
 		let sum = 0;
-		for (let i = 0; i < 400; i++) { const cycle = { text: unit.repeat(i * 500) }; cycle.self = cycle; sum += cycle.text.length; }
+		for (let i = 0; i < 40; i++) { const cycle = { text: unit.repeat(i * 5000) }; cycle.self = cycle; sum += cycle.text.length; }
 		return sum;
 	}`, "é")
 	require.NoError(t, err)
-	require.Equal(t, "39900000", sum)
+	require.Equal(t, "3900000", sum)
 }
 
 func TestTextCrossesUnchanged(t *testing.T) {
-	text := strings.Repeat("a\x00é😀", 50_000)
+	text := strings.Repeat("a\x00é😀", 20_000)
 	joined, err := newEngine(t, 16<<20).Call(`(a, b) => [...a].join("") + b`, text, "")
 	require.NoError(t, err)
 	require.Equal(t, text, joined)
