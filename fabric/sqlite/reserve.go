@@ -55,14 +55,15 @@ func (r reserve) hold() error {
 		return nil
 	}
 	free, total := r.disk()
-	if wanted = min(wanted, total/8); held >= wanted {
+	wanted = min(wanted, total/8)
+	if held >= wanted {
 		return nil
 	} else if free < wanted-held+nearlyFull {
 		return errKeptForRemoving()
 	}
 	file, err := createBeside(r.path(), database)
 	if err != nil {
-		return nil //nolint:nilerr // a user who may only write the store's files goes without
+		return nil // a user who may only write the store's files goes without
 	}
 	defer file.Close()
 	if err := unix.Fallocate(int(file.Fd()), 0, 0, wanted); errors.Is(ifFull(err), fabric.ErrFull) {
