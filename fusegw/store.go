@@ -57,11 +57,12 @@ func openStore(ctx context.Context, opts settings) (store, error) {
 func openLocation(ctx context.Context, where string, opts settings) (fabric.Backend, error) {
 	connecting, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
 	defer cancel()
-	if location.IsPostgres(where) && opts.resumes {
+	switch {
+	case location.IsPostgres(where) && opts.resumes:
 		return postgres.Reopen(connecting, where)
-	} else if location.IsPostgres(where) {
+	case location.IsPostgres(where):
 		return postgres.Open(connecting, where)
-	} else if location.IsServer(where) {
+	case location.IsServer(where):
 		return openServer(connecting, where, opts)
 	}
 	if err := fusemount.RefuseInsideAny("store", where); err != nil {

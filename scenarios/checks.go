@@ -166,14 +166,17 @@ func checkNames(ops []operation, stored *fabric.Value) (faults []string) {
 // another mount, if that may lag, can also give any earlier value.
 func checkPrivate(ops []operation, stored string) (faults []string) {
 	last, mayBeEmpty, uncertain := firstValue, false, map[string]bool{}
-	earlier, writersMount := map[string]bool{}, 0
+	earlier, writersMount, mayHaveTail := map[string]bool{}, 0, false
 	for _, op := range append(slices.Clone(ops), operation{kind: read, text: stored}) {
 		if op.kind != read {
 			earlier[last], earlier[""], writersMount = true, earlier[""] || op.outcome != succeeded, op.mount
 		}
 		switch {
 		case op.kind != read && op.outcome == succeeded:
-			last, mayBeEmpty = op.text, false
+			last, mayBeEmpty, mayHaveTail = op.text, false, false
+		case op.lostTruncation:
+			mayHaveTail = true
+		case mayHaveTail && op.kind == read && strings.HasPrefix(op.text, last):
 		case op.kind != read:
 			uncertain[op.text], mayBeEmpty = op.outcome != failed, true
 		case op.mayLag && op.mount != writersMount && earlier[op.text]:

@@ -49,6 +49,7 @@ func TestEachCheckTellsABadHistoryFromAGoodOne(t *testing.T) {
 		"an old value on another mount": {asPrivate, inTurn(a, b, operation{kind: read, text: "a", mount: 1}), `"b"`, "undone"},
 		"an old value, if it may lag":   {asPrivate, inTurn(a, b, lagged("a", 1)), `"b"`, ""},
 		"an old value on its own mount": {asPrivate, inTurn(a, b, lagged("a", 0)), `"b"`, "undone"},
+		"a truncation that has failed":  {asPrivate, inTurn(a, operation{kind: read, outcome: failed, lostTruncation: true}), `"airst"`, ""},
 		"a truncation that is lost":     {asPrivate, inTurn(a), `"airst"`, "undone"},
 		"a failed write's truncation":   {asPrivate, inTurn(a, wrote("b", failed)), `""`, ""},
 		"the same, after a later one":   {asPrivate, inTurn(wrote("b", failed), a), `""`, "undone"},

@@ -40,6 +40,7 @@ func (c *client) overtakeTruncation(op operation) {
 	if err != nil {
 		if opened {
 			op.kind = read // it changes nothing, but the scenario must allow its error
+			op.lostTruncation = flags&syscall.O_TRUNC == 0 && op.place.piece == inFiles
 		}
 		c.do(op, func(*operation) error { return err })
 	}

@@ -34,6 +34,7 @@ func TestASQLiteStoreOfVersionOneOpensWhole(t *testing.T) {
 	testenv.NeedPrograms(t, "tar")
 	s := newSite(t, `{}`)
 	require.Zero(t, s.exec(nil, "tar", "-xzf", mustAbs(t, "testdata/v1/store.tar.gz")).code)
+	s.ok("fsck", "--store", s.root+"/v1.db")
 	s.requireVersionOneSpace(s.root + "/v1.db")
 	s.requireVersionOneLayer(s.root + "/v1.db")
 }
@@ -43,6 +44,7 @@ func TestAPostgresStoreOfVersionOneOpensWhole(t *testing.T) {
 	s := newSite(t, `{}`)
 	name, url := newDatabase(t)
 	require.NoError(t, server.Exec(name, s.exec(nil, "gzip", "-dc", mustAbs(t, "testdata/v1/postgres.sql.gz")).stdout))
+	s.ok("fsck", "--store", url)
 	m := s.requireVersionOneSpace(url)
 	s.requireVersionOneLayer(url)
 	require.Equal(t, `{"n":1.10,"s":"text"}`, parse(t, m.read(m.at("team/pieces/logged/input.json"))).String())

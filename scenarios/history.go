@@ -61,6 +61,8 @@ type operation struct {
 	mayLag bool
 	// sharesErrors is set if another descriptor's commit may carry the bytes, or cause the error.
 	sharesErrors bool
+	// lostTruncation is set on a close that reports that its truncation failed, so that the write before it went onto the old bytes.
+	lostTruncation bool
 	// For an update: what it read, and a time during which it had the lock.
 	found               string
 	heldFrom, heldUntil time.Duration

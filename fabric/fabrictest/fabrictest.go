@@ -69,7 +69,12 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 		t.Run(check.name, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), callTimeout)
 			defer cancel()
-			check.run((&suite{Assertions: require.New(t), t: t, ctx: ctx, newStore: newStore}).another())
+			s := (&suite{Assertions: require.New(t), t: t, ctx: ctx, newStore: newStore}).another()
+			check.run(s)
+			if store, ok := s.open().(fabric.Fsck); ok {
+				_, err := store.Fsck(ctx, false, func(d fabric.Damage) { t.Errorf("fsck finds %+v", d) })
+				s.NoError(err)
+			}
 		})
 	}
 }
