@@ -47,18 +47,25 @@ func (a *Actor) Recover() {
 	a.tickSoon()
 }
 
-// resumeCommit finds out what became of one that an earlier incarnation began. In
-// the same process its result is still to come, unless that crashed while taking it.
+// resumeCommit finds out what became of one that an earlier incarnation began. In the same
+// process the coordinator may still have it, so that is given the time to finish first.
 func (a *Actor) resumeCommit(n *node) {
 	if n.attempt.through < n.log.First() {
 		return
 	}
 	n.log.ResumeCommit(n.attempt.through)
-	var delay time.Duration
-	if n.attempt.process == a.Process {
-		delay = max(a.Slots.Deadlines.CellWrite, a.Slots.Deadlines.Fsync)
+	due := &settleDue{node: n.ID, through: n.attempt.through}
+	if n.attempt.process != a.Process {
+		a.After(0, due)
+		return
 	}
-	a.After(delay, &settleDue{node: n.ID, through: n.attempt.through})
+	a.Send(messages.Mutations, &messages.Sync{Slot: a.Slots.Open(messages.OpSync, messages.Origin{}, func(_ messages.Reply, err error) {
+		var delay time.Duration
+		if err != nil {
+			delay = max(a.Slots.Deadlines.CellWrite, a.Slots.Deadlines.Fsync)
+		}
+		a.After(delay, due)
+	})})
 }
 
 func (a *Actor) settle(m *settleDue) {

@@ -15,7 +15,7 @@ import (
 func (p *Projection) changed(m *messages.Changed) {
 	if m.Gap {
 		p.cache.ForgetAll(time.Now())
-		p.invalidateAll(true)
+		p.invalidateAll()
 		p.stampAll(fabric.CellRef{})
 		p.positions[m.Shard] = 0 // the store may have been put back to an earlier state
 	}

@@ -48,9 +48,9 @@ type sweep struct {
 	gap   bool
 }
 
-func (p *Projection) invalidateAll(gap bool) {
+func (p *Projection) invalidateAll() {
 	p.root.cached = p.root.cached || len(p.Nodes) > 1
-	p.sweep(&sweep{nodes: slices.AppendSeq(make([]*node, 0, len(p.Nodes)), maps.Values(p.Nodes)), gap: gap})
+	p.sweep(&sweep{nodes: slices.AppendSeq(make([]*node, 0, len(p.Nodes)), maps.Values(p.Nodes)), gap: true})
 }
 
 func (p *Projection) sweep(s *sweep) {

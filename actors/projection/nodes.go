@@ -71,20 +71,33 @@ func (v planNodes) Handle(id messages.HandleID) (*cellplan.Position, cellplan.No
 
 func (p *Projection) recoverNodes() {
 	var orphans []*node
-	for _, n := range p.Nodes {
+	// Counted first, so that the map of a large directory is made once.
+	counts := map[messages.NodeID]int{}
+	for _, n := range p.Loaded {
+		counts[n.parentID]++
+	}
+	for id, count := range counts {
+		if parent := p.Nodes[id]; parent != nil {
+			parent.children = make(map[string]*node, count)
+		}
+	}
+	for _, n := range p.Loaded {
 		n.cached, n.gaps, n.step = true, p.planner.Gaps, layout.Step{Role: n.savedRole, Key: n.savedKey}
 		if n.keyIsName {
 			n.step.Key = n.name
 		}
 		if parent := p.Nodes[n.parentID]; parent != nil {
 			parent.addChild(n)
-		} else if n != p.root {
+		} else {
 			orphans = append(orphans, n)
 		}
 	}
 	for i := 0; i < len(orphans); i++ {
 		orphans = slices.AppendSeq(orphans, orphans[i].allChildren())
 		p.RemoveNode(orphans[i])
+	}
+	if len(orphans) > 0 {
+		p.Loaded = slices.DeleteFunc(p.Loaded, func(n *node) bool { return !p.Has(n) })
 	}
 	p.root.cached = len(p.Nodes) > 1
 }

@@ -115,7 +115,7 @@ func (p *Projection) Recover() {
 	p.recoverGaps()
 	p.recoverNodes()
 	p.recoverHandles()
-	p.invalidateAll(false)
+	p.sweep(&sweep{nodes: append(p.Loaded, p.root)})
 	p.load(cellcache.SpacesKey())
 }
 

@@ -66,6 +66,8 @@ type Core[N NodeOf[H], H HandleOf[N]] struct {
 	// Nodes and Handles are changed only by the core's methods.
 	Nodes   map[messages.NodeID]N
 	Handles map[messages.HandleID]H
+	// Loaded has the nodes from the ledger until Recover returns. They lie in memory in this order, so it is the fastest to go through.
+	Loaded []N
 	// Connection is the latest event, or nil.
 	Connection *messages.StateChanged
 	// Stale gathers what the present message outdates in the kernel.
@@ -95,6 +97,7 @@ func (c *Core[N, H]) Receive(ctx actor.Context) {
 	case *actor.Started:
 		c.Load()
 		c.tree.Recover()
+		c.Loaded = nil
 	case messages.Message:
 		c.Retry(m)
 	default:

@@ -76,7 +76,7 @@ func (c *Core[N, H]) Load() {
 	for _, n := range loaded {
 		nodes[n.node().ID] = n
 	}
-	c.Nodes = nodes
+	c.Nodes, c.Loaded = nodes, loaded
 	for _, h := range c.handleTable.Load() {
 		if n, known := c.Nodes[h.handle().nodeID]; known {
 			c.link(h, n)
