@@ -1,7 +1,7 @@
 package messages
 
 import (
-	"unsafe"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -10,10 +10,19 @@ import (
 // started, which no setting of the clock changes and all processes share.
 type Stamp int64
 
-// Now returns the present Stamp.
-func Now() Stamp {
-	var now unix.Timespec
-	// It cannot fail or block, so the scheduler need not know.
-	_, _, _ = unix.RawSyscall(unix.SYS_CLOCK_GETTIME, unix.CLOCK_MONOTONIC, uintptr(unsafe.Pointer(&now)), 0)
-	return Stamp(now.Nano())
+// Clock gives stamps without a system call. It is never ahead of the machine's, so
+// a later process's stamps follow an earlier one's.
+type Clock struct {
+	first Stamp
+	since time.Time
 }
+
+// NewClock returns one that starts at the present.
+func NewClock() Clock {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // it cannot fail
+	return Clock{Stamp(now.Nano()), time.Now()}
+}
+
+// Now returns the present Stamp.
+func (c Clock) Now() Stamp { return c.first + Stamp(time.Since(c.since)) }

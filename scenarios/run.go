@@ -51,7 +51,7 @@ func Program(path string) func(Setup) []string {
 			path, "mount", s.Dir, "--chaos", "--store=" + cmp.Or(s.Store, storeIn(s.Work)), "--state-dir=" + filepath.Join(s.Work, "state"),
 			"--watchdog=" + s.Watchdog.String(), fmt.Sprint("--no-resend=", s.NoResend),
 			"--deadline=lookup=" + s.Deadlines.Lookup.String(), "--deadline=cell-write=" + s.Deadlines.CellWrite.String(),
-			"--deadline=handler=" + s.Deadlines.Handler.String(), "--deadline=probe=" + s.Deadlines.Probe.String(),
+			"--deadline=handler=" + s.Deadlines.Handler.String(), "--deadline=fsync=" + s.Deadlines.Fsync.String(), "--deadline=probe=" + s.Deadlines.Probe.String(),
 		}
 		if s.CacheSize > 0 {
 			line = append(line, "--cache=read-through", fmt.Sprint("--cache-size=", s.CacheSize))

@@ -66,9 +66,9 @@ type stageHook struct {
 
 func (r *runner) deadlines() fusegw.Deadlines {
 	if r.scenario.tolerance == noErrors {
-		return fusegw.Deadlines{Lookup: 10 * time.Second, CellWrite: 10 * time.Second, Handler: 10 * time.Second, Probe: 5 * time.Second}
+		return fusegw.Deadlines{Lookup: 10 * time.Second, CellWrite: 10 * time.Second, Handler: 10 * time.Second, Fsync: 10 * time.Second, Probe: 5 * time.Second}
 	}
-	return fusegw.Deadlines{Lookup: shortDeadline, CellWrite: shortDeadline, Handler: shortDeadline, Probe: shortDeadline}
+	return fusegw.Deadlines{Lookup: shortDeadline, CellWrite: shortDeadline, Handler: shortDeadline, Fsync: shortDeadline, Probe: shortDeadline}
 }
 
 // bound is the longest that a system call may take: it may look a name up

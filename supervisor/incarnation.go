@@ -121,7 +121,7 @@ func (i *incarnation) After(delay time.Duration, m messages.Message) messages.Ti
 }
 
 // Now implements messages.Links.
-func (*incarnation) Now() messages.Stamp { return messages.Now() }
+func (i *incarnation) Now() messages.Stamp { return i.tree.clock.Now() }
 
 type fired struct{}
 

@@ -40,6 +40,7 @@ type Tree struct {
 	recorder *observability.Recorder
 	children []*child
 	workers  workers
+	clock    messages.Clock
 	// stuckAfter is how long an actor may spend on one message.
 	stuckAfter time.Duration
 	stopping   chan struct{}
@@ -63,7 +64,7 @@ type child struct {
 
 // Start spawns the actors.
 func Start(recorder *observability.Recorder, stuckAfter time.Duration, specs ...Spec) *Tree {
-	t := &Tree{recorder: recorder, stuckAfter: stuckAfter, stopping: make(chan struct{})}
+	t := &Tree{recorder: recorder, clock: messages.NewClock(), stuckAfter: stuckAfter, stopping: make(chan struct{})}
 	// protoactor's routine messages are of no use to an operator.
 	quiet := recorder.Log.Level(max(recorder.Log.GetLevel(), zerolog.WarnLevel))
 	t.system = actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger {

@@ -21,8 +21,8 @@ func decodeWrite(c call, k *fuse.WriteRequest) messages.Message {
 	m.Demote = k.Flags&fuse.WriteKillSUIDGID != 0
 	m.Sync = k.FileFlags&unix.O_DSYNC != 0 && k.Flags&fuse.WriteCache == 0
 	m.Slot = c.Slots.Open(c.op, c.origin(), func(reply messages.Reply, err error) {
-		if err != nil && m.Handle.Tree() == messages.CellTree {
-			c.Actors.Post(messages.Handles, &messages.WriteRefused{Handle: m.Handle, Err: err})
+		if err != nil {
+			c.Actors.Post(messages.Receiver(m), &messages.WriteRefused{Handle: m.Handle, Err: err})
 		}
 		c.respond(k, reply, err)
 	})

@@ -149,6 +149,9 @@ func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages
 		return messages.Done{}, nil
 	} else if h.LockLost {
 		return nil, messages.Weighted(fabric.ErrSessionLost, messages.Quiet)
+	} else if m, flushes := request.(*messages.Flush); flushes {
+		// It reads nothing first: a close that failed for that would leave edits that are committed later.
+		return messages.Done{}, a.flush(m, h)
 	} else if err := a.needInode(request, h.Node); err != nil {
 		return nil, err
 	}
@@ -165,8 +168,6 @@ func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages
 		return messages.Done{}, a.write(m, h)
 	case *messages.Allocate:
 		return messages.Done{}, a.allocate(m, h)
-	case *messages.Flush:
-		return messages.Done{}, a.flush(m, h)
 	}
 	return nil, messages.ErrUnsupported
 }
@@ -190,6 +191,10 @@ func (a *Actor) Serve(message messages.Message) (messages.Reply, error) {
 			}
 		}
 		return messages.Done{}, a.awaitAllCommits(m)
+	case *messages.WriteRefused:
+		if h := a.Handles[m.Handle]; h != nil {
+			a.invalidatePages(h.Node) // the kernel has copied the refused bytes into its page
+		}
 	case *messages.LocksLost:
 		a.locksLost(a.Nodes[m.Node])
 	case *messages.Prepare:

@@ -89,3 +89,19 @@ func TestARestartLeavesTheKernelsViewOfAnUnchangedOpenFile(t *testing.T) {
 		require.NotEmpty(t, stale.Attrs, "the directory is not open")
 	})
 }
+
+func TestACloseThatFailsInAnOutageLeavesNothingToCommit(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		m := w.Mount()
+		m.Client(1).MustWrite(sim.Files+"/f", "old")
+		f := m.Client(1).MustOpen(sim.Files+"/f", os.O_WRONLY)
+		require.NoError(t, f.Write("new"))
+		w.Store.SetDown(true)
+		m.Restart(messages.Files, sim.Hang) // so that the inode has to be read again
+		_, err := sim.Ask[messages.Done](m.Client(1), messages.OpFlush, f.Flush)
+		require.Error(t, err)
+		w.Store.SetDown(false)
+		time.Sleep(time.Minute)
+		require.Equal(t, "old", m.Client(1).MustRead(sim.Files+"/f"))
+	})
+}

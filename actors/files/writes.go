@@ -57,13 +57,11 @@ func (a *Actor) allocate(m *messages.Allocate, h *handle) error {
 func (a *Actor) edit(m messages.Request, h *handle, confirm bool, edits ...fabric.FileEdit) error {
 	n, unique := h.Node, m.Token().Origin.Unique
 	if h.failed {
-		a.invalidatePages(n) // the kernel has copied the refused bytes into its page
 		return h.failure()
 	}
 	if unique == 0 || unique != n.lastRequest {
 		if err := a.editRefusal(n, edits); err != nil {
 			m.Token().Describe(a.Path(n))
-			a.invalidatePages(n)
 			if n.log != nil && n.log.OnlyTruncates() && n.log.Committing() == 0 {
 				a.failEdits(n, err) // a failed write leaves the old content whole
 			}

@@ -32,8 +32,8 @@ func (c *call) send(p *process) {
 			return
 		}
 		w.effect(replyEffect)
-		if write, ok := request.(*messages.Write); ok && err != nil && write.Handle.Tree() == messages.CellTree {
-			p.box(messages.Handles).push(&messages.WriteRefused{Handle: write.Handle, Err: err}, true)
+		if write, ok := request.(*messages.Write); ok && err != nil {
+			p.box(messages.Receiver(write)).push(&messages.WriteRefused{Handle: write.Handle, Err: err}, true)
 		}
 		if lock, ok := request.(*messages.Lock); ok && lock.Action == messages.LockWait && messages.Lost(err) || c.op == messages.OpRelease && errors.Is(err, messages.ErrCrashed) {
 			c.send(p)

@@ -85,11 +85,16 @@ func (f *File) Lock(action messages.LockAction) error {
 	return err
 }
 
+// Flush makes the request of a close, for Ask.
+func (f *File) Flush(s *messages.Slot) messages.Request {
+	return &messages.Flush{Slot: s, On: f.on, Node: f.last().Node}
+}
+
 // Close waits for the release too.
 func (f *File) Close() error {
 	defer f.forget()
 	node := f.last().Node
-	_, err := Ask[messages.Done](f.Client, messages.OpFlush, func(s *messages.Slot) messages.Request { return &messages.Flush{Slot: s, On: f.on, Node: node} })
+	_, err := Ask[messages.Done](f.Client, messages.OpFlush, f.Flush)
 	_, lost := Ask[messages.Done](f.Client, messages.OpRelease, func(s *messages.Slot) messages.Request { return &messages.Release{Slot: s, On: f.on, Node: node} })
 	return errors.Join(err, lost)
 }
