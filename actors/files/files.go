@@ -215,6 +215,10 @@ func (a *Actor) Serve(message messages.Message) (messages.Reply, error) {
 		a.changed(m)
 	case *inodesRead:
 		a.inodesRead(m)
+	case *inodeSeen:
+		if n := a.Nodes[m.node]; n != nil && n.inode != nil && n.log == nil && !a.Online(n.space) {
+			a.update(n, m.inode)
+		}
 	case *reloadDue:
 		a.reloading = false
 	case *messages.RecheckFiles:

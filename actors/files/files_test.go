@@ -105,3 +105,21 @@ func TestACloseThatFailsInAnOutageLeavesNothingToCommit(t *testing.T) {
 		require.Equal(t, "old", m.Client(1).MustRead(sim.Files+"/f"))
 	})
 }
+
+func TestAnOfflineMountGivesNewBytesTheirOwnSize(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		m, other := w.Mount(), w.Mount().Client(2)
+		c := m.Client(1)
+		c.MustWrite(sim.Files+"/f", "short")
+		f := c.MustOpen(sim.Files+"/f", os.O_RDONLY)
+		m.CutFeed()
+		other.MustWrite(sim.Files+"/f", "much longer")
+		require.True(t, m.Status().Connection.Disconnected)
+
+		text, err := f.ReadAt(0, 100)
+		require.NoError(t, err)
+		attr, err := sim.Ask[messages.Attr](c, messages.OpGetattr, f.Stat)
+		require.NoError(t, err)
+		require.Len(t, text, attr.Size)
+	})
+}

@@ -51,6 +51,12 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	if n.pagesStale && !n.inode.IsDir() && !a.Online(n.space) && a.waited.mark == 0 {
+		// Its bytes will come from the store, and no feed brings the size that goes with them.
+		a.markBehindIf(n, true)
+		a.refresh(m, m.Deadline(), []*node{n})
+		return nil, vfs.ErrParked
+	}
 	if m.Flags.Truncate && m.BeginCommit() {
 		a.addEdits(n, m.Origin.Unique, m.Origin.UID, fabric.FileEdit{Kind: fabric.Resize, Time: time.Now(), Demote: m.Flags.Demote})
 	}

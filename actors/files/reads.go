@@ -32,6 +32,13 @@ type (
 	}
 )
 
+// inodeSeen is a state that a read has found ahead of the feed.
+type inodeSeen struct {
+	messages.OnCleanupLane
+	node  messages.NodeID
+	inode *fabric.Inode
+}
+
 // readFor has a worker read for a request, which fails if the read does. The read returns a message for the actor, or nil.
 func (a *Actor) readFor(m messages.Request, space string, read func(fabric.FileView) (messages.Message, error)) error {
 	a.Go(func(ctx context.Context) (result messages.Message) {
@@ -154,6 +161,7 @@ func (a *Actor) read(m *messages.Read, n *node) error {
 			if size = stored.Size; err != nil {
 				return nil, err
 			} else if size > known {
+				a.Post(messages.Files, &inodeSeen{node: n.ID, inode: &stored})
 				a.Kernel.Invalidate(messages.Invalidation{Attrs: []messages.StaleNode{{Node: n.ID}}}, nil)
 			}
 		}

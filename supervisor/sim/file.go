@@ -155,3 +155,6 @@ func (c Client) MustRead(path string) string {
 func (c Client) MustWrite(path, text string) {
 	require.NoError(c.mount.world.t, c.WriteFile(path, os.O_TRUNC, text), path)
 }
+
+// Stat makes the request of an fstat, for Ask.
+func (f *File) Stat(s *messages.Slot) messages.Request { return &messages.Fstat{Slot: s, On: f.on} }

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"path"
 	"slices"
+	"sync/atomic"
 	"testing/fstest"
 	"testing/synctest"
 	"time"
@@ -31,6 +32,7 @@ type Mount struct {
 	// ledger is the actors', and failures the recorder's, which no crash interrupts.
 	ledger, failures *ledger.Ledger
 	gateway          string
+	feedCut          atomic.Bool
 
 	// Guarded by world.mu.
 	process     *process
@@ -84,7 +86,7 @@ func (m *Mount) startProcess(id int) {
 	deadlines := messages.Deadlines{Lookup: Deadline, Readdir: Deadline, CellWrite: Deadline, Handler: Deadline, SourceWrite: Deadline, Fsync: Deadline}.WithDefaults()
 	recorder, _ := observability.New(observability.Config{Log: zerolog.Nop(), Deadlines: deadlines, Failures: m.failures.Open(ledger.Failures)}) // only metrics fail
 	p := &process{mount: m, env: actors.Env{
-		Backend: m.world.Store, Ledger: m.ledger, Recorder: recorder, Slots: &messages.Slots{Deadlines: deadlines, Observer: recorder},
+		Backend: view{m.world.Store, &m.feedCut}, Ledger: m.ledger, Recorder: recorder, Slots: &messages.Slots{Deadlines: deadlines, Observer: recorder},
 		Kernel: m, Proc: proc{}, Gateway: m.gateway, Process: id,
 	}}
 	p.ctx, p.kill = context.WithCancel(context.Background())
@@ -125,6 +127,35 @@ func (m *Mount) current() *process {
 func (m *Mount) Restart(actor messages.Actor, crash Crash) {
 	m.world.later(func() { m.current().box(actor).crash(crash) })
 	time.Sleep(time.Millisecond)
+}
+
+// CutFeed takes the mount offline, and has it hear of no more changes, while its reads still reach the store.
+func (m *Mount) CutFeed() {
+	m.feedCut.Store(true)
+	m.current().box(messages.Connection).push(&messages.Trouble{Err: fabric.ErrUnavailable}, true)
+	time.Sleep(time.Millisecond)
+}
+
+// view is the store as one mount has it.
+type view struct {
+	*Store
+	feedCut *atomic.Bool
+}
+
+func (v view) Ping(ctx context.Context) error {
+	if v.feedCut.Load() {
+		return fabric.ErrUnavailable
+	}
+	return v.Store.Ping(ctx)
+}
+
+func (v view) Changes(ctx context.Context, after fabric.Seq) ([]fabric.Change, error) {
+	changes, err := v.Store.Changes(ctx, after)
+	if v.feedCut.Load() {
+		<-ctx.Done()
+		return nil, ctx.Err()
+	}
+	return changes, err
 }
 
 // Status returns what .status would hold.
