@@ -13,10 +13,11 @@ func TestChaos(t *testing.T) {
 	testenv.NeedFUSE(t)
 	for _, scenario := range scenarios.All() {
 		t.Run(scenario.Name, func(t *testing.T) {
-			// A fleet needs the cores: others beside it would make it miss its deadlines.
 			if scenario.Fleet {
 				testenv.NeedPostgres(t)
-			} else if ranInParallel(t) {
+			}
+			// A fleet needs the cores, as do 200 clients: others beside them would make them miss their deadlines.
+			if alone := scenario.Fleet || scenario.Name == "overload"; !alone && ranInParallel(t) {
 				return
 			}
 			report, err := scenarios.Run(t.Context(), scenario.Name, scenarios.Config{Seed: 1, Command: scenarios.Program(command(t))})

@@ -162,7 +162,11 @@ func (v view) Changes(ctx context.Context, after fabric.Seq) ([]fabric.Change, e
 func (m *Mount) Status() observability.Status { return m.current().env.Recorder.Status() }
 
 // Layout describes the ledger's tables.
-func (m *Mount) Layout() string { return m.ledger.Layout() + m.failures.Layout() }
+func (m *Mount) Layout() string {
+	layout := make(chan string, 1)
+	m.world.later(func() { layout <- m.ledger.Layout() + m.failures.Layout() }) // between the actors' steps
+	return <-layout
+}
 
 // Invalidate implements messages.KernelCache.
 func (m *Mount) Invalidate(stale messages.Invalidation, _ func()) bool {
