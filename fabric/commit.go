@@ -28,6 +28,8 @@ type Commit struct {
 	// Fence, if it has a number, is for a Backend that has Locks. The commit fails
 	// with ErrSessionLost unless that session is still active.
 	Fence Session
+	// By is recorded with the changes, by a Backend that has History.
+	By Author
 }
 
 // Invocation calls a handler. It is committed once the handler's effect is.
@@ -138,6 +140,8 @@ type Change struct {
 	Patches  []Patch
 	// Files is set for FilesChanged.
 	Files *FileChange
+	// By is set by a Backend that has History.
+	By Author
 }
 
 // Ref returns the cell of a CellChanged.

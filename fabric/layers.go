@@ -7,8 +7,8 @@ import (
 )
 
 // Layers is the optional ability of a Backend to keep changes apart, in named
-// scratch layers. A layer shows the store's present state, except for the
-// pieces and files that it has changed.
+// scratch layers. A layer shows the store's present state, or snapshots if it
+// comes from Forks, except for the pieces and files that it has changed.
 type Layers interface {
 	// CreateLayer adds an empty layer, or fails with ErrExists.
 	CreateLayer(ctx context.Context, name, policy string) error
@@ -35,6 +35,10 @@ type Layer struct {
 	InUse    bool      `json:"inUse"`
 	// Policy is the CFC mode that it was created under.
 	Policy string `json:"cfcMode"`
+	// Pinned is set if it stands on snapshots, and not on the store's present state.
+	Pinned bool `json:"pinned"`
+	// From is the digests of its stack, joined by +, if it was given one.
+	From string `json:"from,omitempty"`
 }
 
 // Difference is the kind of a LayerChange.

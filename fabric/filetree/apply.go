@@ -34,7 +34,10 @@ func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric
 	default:
 		err = fmt.Errorf("%w: unknown file operation %T", fabric.ErrInvalid, op)
 	}
-	return &t.change, t.firstError(err)
+	if err = t.firstError(err); err == nil && len(t.change.Inodes) > 0 {
+		t.events = eventsOf(op, t.change.Inodes)
+	}
+	return &t.change, err
 }
 
 // save stores a file that has been copied up, as part of the change.

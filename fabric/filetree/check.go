@@ -31,7 +31,7 @@ type Checker struct {
 	Expiring func(fabric.Ino) (bool, error)
 	Report   func(Flaw)
 
-	// Files counts the inodes, and LastIno is the highest number in any key.
+	// Files counts the inodes, and LastIno is the highest number in any key, but for those of a Source.
 	Files   int64
 	LastIno fabric.Ino
 
@@ -92,7 +92,9 @@ func (c *Checker) checkRecord(r Record) {
 		}
 		return
 	}
-	c.LastIno = max(c.LastIno, inoOf(r.Key))
+	if ino := inoOf(r.Key); ino < FirstSourceIno {
+		c.LastIno = max(c.LastIno, ino)
+	}
 	if r.Key[0] == extentKind {
 		c.checkOwner(inoOf(r.Key))
 		return

@@ -78,22 +78,29 @@ func firstName(n *fabric.Inode) fabric.Link {
 	return append(slices.Clip(n.Links), fabric.Link{Dir: fabric.RootIno})[0]
 }
 
+func (r revision) events() (events []Event) {
+	lost, gained := namesOnlyIn(r.origin, r.ours), namesOnlyIn(r.ours, r.origin)
+	for i, name := range gained {
+		event := Event{Kind: fabric.Added, Ino: r.ino, At: name}
+		if i < len(lost) {
+			event.Kind, event.From = fabric.Renamed, lost[i]
+		}
+		events = append(events, event)
+	}
+	for _, name := range lost[min(len(gained), len(lost)):] {
+		events = append(events, Event{Kind: fabric.Removed, Ino: r.ino, At: name})
+	}
+	if r.modified() {
+		events = append(events, Event{Kind: fabric.Modified, Ino: r.ino, At: firstName(r.ours)})
+	}
+	return events
+}
+
 // Changes returns what the layer has changed, with paths from the tree's root.
 func (t *Tree) Changes() (changes []fabric.LayerChange, err error) {
 	for r := range t.revisions() {
-		lost, gained := namesOnlyIn(r.origin, r.ours), namesOnlyIn(r.ours, r.origin)
-		for i, name := range gained {
-			change := fabric.LayerChange{Kind: fabric.Added, Path: t.currentPath(name)}
-			if i < len(lost) {
-				change.Kind, change.From = fabric.Renamed, t.originalPath(lost[i])
-			}
-			changes = append(changes, change)
-		}
-		for _, name := range lost[min(len(gained), len(lost)):] {
-			changes = append(changes, fabric.LayerChange{Kind: fabric.Removed, Path: t.originalPath(name)})
-		}
-		if r.modified() {
-			changes = append(changes, fabric.LayerChange{Kind: fabric.Modified, Path: t.currentPath(firstName(r.ours))})
+		for _, e := range r.events() {
+			changes = append(changes, e.Change(t.originalPath, t.currentPath))
 		}
 	}
 	return changes, t.err

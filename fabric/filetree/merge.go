@@ -116,6 +116,9 @@ func (t *Tree) Merge(now time.Time) (*fabric.FileChange, error) {
 			t.mergeFile(base, r, theirs)
 		}
 	}
+	for r := range t.revisions() {
+		t.events = append(t.events, r.events()...)
+	}
 	return &base.change, t.firstError(base.err)
 }
 
@@ -157,8 +160,13 @@ func (t *Tree) mergeFile(base *Tree, r revision, theirs *fabric.Inode) {
 
 // ReleaseLayer drops the layer's references to chunks. The store then deletes its records.
 func (t *Tree) ReleaseLayer() error {
-	for r := range t.scan(t.layer, []byte{extentKind}, []byte{extentKind + 1}) {
-		t.release(r.Value)
+	for _, in := range []Records{t.layer, t.origins} {
+		if in == nil {
+			continue
+		}
+		for r := range t.scan(in, []byte{extentKind}, []byte{extentKind + 1}) {
+			t.release(r.Value)
+		}
 	}
 	return t.err
 }

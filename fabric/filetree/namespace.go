@@ -12,13 +12,22 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
+func checkName(name string) error {
+	switch {
+	case len(name) > fabric.MaxFileName:
+		return fabric.ErrNameTooLong
+	case name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00"):
+		return fmt.Errorf("%w: %q is no file name", fabric.ErrInvalid, name)
+	}
+	return nil
+}
+
 // resolveName returns the directory of a name, and the file that has it, if any.
 func (t *Tree) resolveName(name fabric.Link) (dir, file *fabric.Inode, err error) {
+	if err := checkName(name.Name); err != nil {
+		return nil, nil, err
+	}
 	switch dir = t.inode(name.Dir); {
-	case len(name.Name) > fabric.MaxFileName:
-		return nil, nil, fabric.ErrNameTooLong
-	case name.Name == "" || name.Name == "." || name.Name == ".." || strings.ContainsAny(name.Name, "/\x00"):
-		return nil, nil, fmt.Errorf("%w: %q is no file name", fabric.ErrInvalid, name.Name)
 	case dir == nil || dir.Orphaned():
 		return nil, nil, fabric.ErrNotFound
 	case !dir.IsDir():

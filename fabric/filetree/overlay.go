@@ -35,10 +35,19 @@ func (t *Tree) decodeCopied(value []byte) (c copied) {
 func (t *Tree) inLayer(key []byte) (copied, bool) {
 	if t.layer != nil {
 		if value := t.read(t.layer, key); value != nil {
-			return t.decodeCopied(value), true
+			return t.shown(value), true
 		}
 	}
 	return copied{}, false
+}
+
+// shown decodes a layer's record, with the value that the tree shows as current.
+func (t *Tree) shown(value []byte) copied {
+	c := t.decodeCopied(value)
+	if t.before {
+		c.current = c.origin
+	}
+	return c
 }
 
 func (t *Tree) get(key []byte) []byte {
@@ -111,6 +120,9 @@ func (t *Tree) copyUp(n *fabric.Inode) {
 	})
 	t.put(key(inodeKind, n.Ino), encodeInode(n))
 	t.copyExtents(n.Ino, t.base, t.layer)
+	if t.origins != nil && n.Stored > 0 && n.Size <= MergeLimit {
+		t.copyExtents(n.Ino, t.base, t.origins)
+	}
 	for _, name := range n.Links {
 		t.put(entryKey(name), encodeEntry(n))
 		if dir := t.inode(name.Dir); dir != nil {
@@ -150,7 +162,7 @@ func (t *Tree) mergedPage(from, to []byte, limit int) (records []Record, next []
 		return below, next
 	}
 	for _, r := range fetch(t.layer) {
-		records = append(records, Record{r.Key, t.decodeCopied(r.Value).current})
+		records = append(records, Record{r.Key, t.shown(r.Value).current})
 	}
 	records = slices.DeleteFunc(append(records, below...), func(r Record) bool { return bytes.Compare(r.Key, to) >= 0 })
 	slices.SortStableFunc(records, func(a, b Record) int { return bytes.Compare(a.Key, b.Key) })

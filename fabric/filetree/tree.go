@@ -53,9 +53,14 @@ type Chunks interface {
 type Tree struct {
 	base, layer Records
 	chunks      Chunks
+	// origins, if set, has the extents that the layer's small files had when it copied them up.
+	origins Records
+	// before has the layer show each record as it was when it was copied up.
+	before bool
 
 	now    time.Time
 	change fabric.FileChange
+	events []Event
 	// err is the store's first failure. After it, every read finds nothing and nothing is written.
 	err error
 }

@@ -29,11 +29,14 @@ func (d *database) maintain(c sqlstore.Conn) (more bool, err error) {
 		_, err := sqlstore.ReapOrphans(c, now, collectBudget)
 		return true, err
 	}
+	if found, err := sqlstore.CollectObjects(c, now, collectBudget); found || err != nil {
+		return true, err
+	}
 	more, err = c.Affects("DELETE FROM chunks WHERE hash IN (SELECT hash FROM chunks WHERE refs = 0 LIMIT ? FOR UPDATE SKIP LOCKED) AND refs = 0", collectBudget)
 	if more || err != nil {
 		return more, err
 	}
-	return false, cmp.Or(c.Run("DELETE FROM layer_users WHERE until < clock_timestamp()"), sqlstore.DropAbandonedImports(c), sqlstore.Compact(c, keepChanges))
+	return false, cmp.Or(c.Run("DELETE FROM layer_users WHERE until < clock_timestamp()"), sqlstore.DropAbandonedLayers(c), sqlstore.Compact(c, keepChanges))
 }
 
 func (t *tx) InUse(layer sqlstore.LayerID) (bool, error) {

@@ -10,7 +10,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 )
 
-const schemaVersion = 1
+const schemaVersion = 2
 
 // Names are bytea: they may hold NUL, and must sort by their bytes. Package
 // sqlstore gives the tables their meaning.
@@ -58,7 +58,8 @@ CREATE TABLE changes (
 	previous bigint NOT NULL,
 	layer    bigint NOT NULL,
 	last     bigint NOT NULL,
-	patches  bytea
+	patches  bytea,
+	note     bytea
 );
 
 CREATE TABLE receipts (op bytea PRIMARY KEY, seq bigint);
@@ -84,7 +85,11 @@ CREATE TABLE layers (
 	name     bytea NOT NULL UNIQUE,
 	policy   bytea NOT NULL,
 	created  bigint NOT NULL,
-	modified bigint NOT NULL
+	modified bigint NOT NULL,
+	author   bytea NOT NULL DEFAULT '',
+	pinned   bigint NOT NULL DEFAULT 0,
+	asked    bytea NOT NULL DEFAULT '',
+	stack    bytea NOT NULL DEFAULT ''
 );
 CREATE TABLE layer_users (layer bigint, id bytea, until timestamptz NOT NULL, PRIMARY KEY (layer, id));
 
@@ -100,37 +105,11 @@ ALTER TABLE chunks ALTER data SET STORAGE EXTERNAL;
 CREATE INDEX garbage ON chunks (hash) WHERE refs = 0;
 `
 
-// addedTables are added to a store that lacks them. They hold none of its data,
-// and a release that does not know them leaves them alone.
-const addedTables = `
-CREATE TABLE IF NOT EXISTS timeline (number bigint NOT NULL);
-
-CREATE TABLE IF NOT EXISTS claims (
-	file    bytea,
-	layer   bigint,
-	gateway bytea,
-	session bigint NOT NULL,
-	lease   bigint NOT NULL,
-	wanted  bigint NOT NULL,
-	locks   bytea NOT NULL,
-	PRIMARY KEY (file, layer, gateway)
-) WITH (fillfactor = 50);
-CREATE INDEX IF NOT EXISTS claims_of_gateways ON claims (gateway);
-`
-
 func (d *database) prepareSchema(ctx context.Context) error {
 	if err := d.createSchema(ctx); err != nil {
 		return err
 	}
-	var lacking bool
-	if err := d.pool.QueryRow(ctx, "SELECT to_regclass('fabricfs.claims') IS NULL OR to_regclass('fabricfs.timeline') IS NULL").Scan(&lacking); err != nil || !lacking {
-		return err
-	}
-	_, err := d.pool.Exec(ctx, fmt.Sprintf("SELECT pg_advisory_xact_lock(%d);", lockKey("schema"))+addedTables+timelineStatement())
-	if refusal := statementError(err); refusal != nil && refusal.Code == noPrivilege {
-		return nil // locks then fail until the schema's owner has opened the store
-	}
-	return err
+	return d.migrate(ctx)
 }
 
 // createSchema takes a lock only if there is something to create. The lock is

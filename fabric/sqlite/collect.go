@@ -20,7 +20,7 @@ const (
 	longInterval  = time.Minute
 )
 
-// collector frees expired orphans, and the chunks that nothing names. A round is
+// collector frees expired orphans, and the objects and chunks that nothing names. A round is
 // a transaction like any other, so every process can have one.
 type collector struct {
 	store *database
@@ -88,20 +88,24 @@ func (s *database) collect(ctx context.Context, now time.Time) (pause time.Durat
 			pause = min(pause, expiry.Sub(now))
 		}
 		garbage, failure := sqlstore.Column[int64](c, "SELECT 1 FROM chunks WHERE refs = 0 LIMIT 1")
-		abandoned, unlisted := sqlstore.AbandonedImports(c)
+		abandoned, unlisted := sqlstore.AbandonedLayers(c)
 		recyclable, unread := s.recyclable(c)
-		due = pause <= 0 || len(garbage)+len(abandoned)+len(recyclable) > 0
-		return errors.Join(err, failure, unlisted, unread)
+		objects, unseen := sqlstore.GarbageObjects(c, now, 1)
+		due = pause <= 0 || len(objects)+len(garbage)+len(abandoned)+len(recyclable) > 0
+		return errors.Join(err, failure, unlisted, unread, unseen)
 	})
 	if err != nil || !due {
 		return max(pause, shortInterval), err
 	}
 	return busyInterval, s.write(ctx, func(w *writer) error {
 		c := &tx{conn: w.conn, store: s}
-		if err := cmp.Or(s.recycleSlots(c), sqlstore.DropAbandonedImports(c)); err != nil {
+		if err := cmp.Or(s.recycleSlots(c), sqlstore.DropAbandonedLayers(c)); err != nil {
 			return err
 		}
 		if _, err := sqlstore.ReapOrphans(c, now, collectBudget); err != nil {
+			return err
+		}
+		if _, err := sqlstore.CollectObjects(c, now, collectBudget); err != nil {
 			return err
 		}
 		return dropChunks(c)

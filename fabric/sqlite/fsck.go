@@ -47,7 +47,7 @@ func newDefinitions() (_ map[string]definition, err error) {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, c.close()) }()
-	if err := c.script(schema + claimsTable); err != nil {
+	if err := c.script(schema + toVersion2); err != nil {
 		return nil, err
 	}
 	return definitions(c)

@@ -1,6 +1,7 @@
 package sqlite
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -14,9 +15,11 @@ import (
 const (
 	// applicationID marks a SQLite file as ours: "fabr".
 	applicationID = 0x66616272
-	schemaVersion = 1
+	schemaVersion = 2
 )
 
+// This is version 1. A new store is migrated from it like any other.
+//
 // A cell is its snapshot plus the changes after snapshot_seq. Snapshots have a
 // table of their own, since SQLite rewrites a whole row to change one column.
 // For the layer columns, see sqlstore.LayerID.
@@ -150,21 +153,6 @@ CREATE TABLE free_slots (
 ) STRICT, WITHOUT ROWID;
 `
 
-// claimsTable is added to a store that lacks it. It holds nothing that outlasts
-// a session, and a release that does not know it leaves it alone.
-const claimsTable = `
-CREATE TABLE IF NOT EXISTS claims (
-	file    TEXT NOT NULL,
-	layer   INTEGER NOT NULL,
-	gateway TEXT NOT NULL,
-	session INTEGER NOT NULL,
-	lease   INTEGER NOT NULL,
-	wanted  INTEGER NOT NULL,
-	locks   BLOB NOT NULL,
-	PRIMARY KEY (file, layer, gateway)
-) STRICT, WITHOUT ROWID;
-`
-
 // prepareSchema creates the schema in an empty file and checks it in any other.
 // It reports whether it has changed the journal mode.
 func prepareSchema(ctx context.Context, c *conn) (converted bool, err error) {
@@ -178,12 +166,9 @@ func prepareSchema(ctx context.Context, c *conn) (converted bool, err error) {
 		if err == nil && mode != "wal" {
 			converted, err = true, c.script("PRAGMA journal_mode = WAL")
 		}
-		if err != nil {
-			return err
-		}
-		return c.script(claimsTable)
+		return err
 	})
-	return converted, err
+	return converted, cmp.Or(err, migrate(ctx, c))
 }
 
 func createSchema(ctx context.Context, c *conn) error {
@@ -201,7 +186,7 @@ func createSchema(ctx context.Context, c *conn) error {
 		return err // another process was first
 	}
 	marks := fmt.Sprintf("PRAGMA application_id = %d; PRAGMA user_version = %d", applicationID, schemaVersion)
-	if err := c.script(schema + claimsTable + marks); err != nil {
+	if err := c.script(schema + toVersion2 + marks); err != nil {
 		return err
 	}
 	home := fabric.NewSpace(fabric.HomeSpace)
@@ -230,7 +215,7 @@ func checkSchema(ctx context.Context, c *conn) (empty bool, err error) {
 		return true, nil
 	case application == 0 && isDump(c):
 		return false, fmt.Errorf("it is a store that has lost its marks, as one does through .dump; restore them with: sqlite3 FILE 'PRAGMA application_id = %d; PRAGMA user_version = %d'",
-			applicationID, schemaVersion)
+			applicationID, versionOfDump(c))
 	case application != applicationID:
 		return false, errors.New("it is another program's SQLite database; choose another path")
 	}
@@ -239,4 +224,11 @@ func checkSchema(ctx context.Context, c *conn) (empty bool, err error) {
 
 func isDump(c *conn) bool {
 	return c.one(func(*sql.Rows) error { return nil }, "SELECT id, slots FROM chunk_file") == nil
+}
+
+func versionOfDump(c *conn) int {
+	if c.script("SELECT 1 FROM objects LIMIT 0") != nil {
+		return 1
+	}
+	return schemaVersion
 }

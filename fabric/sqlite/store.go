@@ -24,7 +24,7 @@ const maxReaders = 4
 
 // Store is a fabric.Backend on a SQLite file. It has every optional ability but
 // fabric.Open. Each process collects and compacts for itself, so the leader of
-// its fleet has nothing to do.
+// its fleet only sees to snapshots.
 type Store struct {
 	*statements
 	db *database

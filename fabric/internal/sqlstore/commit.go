@@ -24,7 +24,7 @@ func (s *Store) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change, e
 	var t transaction
 	if err := s.write(ctx, func(in conn) error {
 		t = transaction{commit: c, layer: s.layer, conn: in, now: time.Now()}
-		return refuseIfDamaged(t.apply())
+		return t.apply()
 	}); err != nil {
 		return nil, err
 	}
@@ -46,6 +46,8 @@ type transaction struct {
 	layer  LayerID
 	conn   conn
 	now    time.Time
+	// merged is the name of the layer that the changes come from, if any.
+	merged string
 	// changes holds the changes that its edits had missed, and its own. Its own
 	// rows are written at the end, when the last one's position is known.
 	changes []fabric.Change
@@ -55,8 +57,8 @@ type transaction struct {
 
 type changeRow struct {
 	fabric.Change
-	name    string
-	patches []byte
+	name          string
+	patches, note []byte
 }
 
 func namesLock(space string) string { return "names " + space }
@@ -113,16 +115,11 @@ func (t *transaction) apply() error {
 	if err := t.applyParts(); err != nil {
 		return err
 	}
-	if t.layer != base && t.last != 0 {
-		if err := t.conn.touchLayer(t.layer, t.now); err != nil {
-			return err
-		}
-	}
 	return t.finish()
 }
 
-func (c conn) touchLayer(layer LayerID, now time.Time) error {
-	found, err := c.Affects("UPDATE layers SET modified = ? WHERE id = ?", now.UnixNano(), layer)
+func (c conn) touchLayer(layer LayerID, now time.Time, author string) error {
+	found, err := c.Affects("UPDATE layers SET modified = ?, author = coalesce(nullif(?, substr(author, 1, 0)), author) WHERE id = ?", now.UnixNano(), author, layer)
 	if err == nil && !found {
 		return fmt.Errorf("%w: the layer has been committed or discarded", fabric.ErrRejected)
 	}
@@ -149,9 +146,14 @@ func (t *transaction) finish() error {
 	if t.last == 0 {
 		return nil // a commit that changed nothing needs no receipt, and no sync
 	}
+	if t.layer > base {
+		if err := t.conn.touchLayer(t.layer, t.now, t.commit.By.Name); err != nil {
+			return err
+		}
+	}
 	if err := applyAll(nil, t.rows, func(r changeRow) error {
 		return t.conn.Run(insertChange, int64(r.Seq), r.Op[:], r.Time.UnixNano(), string(r.Kind), r.Space, string(r.Piece), r.name,
-			int64(r.Previous), t.layer, int64(t.last), r.patches)
+			int64(r.Previous), t.layer, int64(t.last), r.patches, r.note)
 	}); err != nil {
 		return err
 	}
@@ -165,9 +167,9 @@ func applyAll[Part any](err error, parts []Part, apply func(Part) error) error {
 	return err
 }
 
-// record adds a change to the feed and returns its weight.
-func (t *transaction) record(c fabric.Change) (int, error) {
-	c.Op, c.Space = t.commit.ID, t.commit.Space
+// record adds a change to the feed, with events for the history, and returns its weight.
+func (t *transaction) record(c fabric.Change, events ...filetree.Event) (int, error) {
+	c.Op, c.Space, c.By = t.commit.ID, t.commit.Space, t.commit.By
 	name, patches := c.Name, []byte(nil)
 	if c.Kind == fabric.CellChanged {
 		name, patches = string(c.Cell), fabric.MarshalPatches(c.Patches)
@@ -179,12 +181,13 @@ func (t *transaction) record(c fabric.Change) (int, error) {
 	}
 	var err error
 	c.Seq, err = t.conn.NextSeq()
-	t.changes, t.rows, t.last = append(t.changes, c), append(t.rows, changeRow{c, name, patches}), c.Seq
+	t.changes, t.rows, t.last = append(t.changes, c), append(t.rows, changeRow{c, name, patches, note{c.By, t.merged, events}.encode()}), c.Seq
 	return changeWeight + len(patches), err
 }
 
-func (t *transaction) recordPiece(kind fabric.ChangeKind, id fabric.PieceID, name string) error {
-	_, err := t.record(fabric.Change{Kind: kind, Piece: id, Name: name})
+// recordPiece takes the name that the piece had before, if that was another.
+func (t *transaction) recordPiece(kind fabric.ChangeKind, id fabric.PieceID, name string, formerly ...string) error {
+	_, err := t.record(fabric.Change{Kind: kind, Piece: id, Name: name}, pieceEvents(kind, name, formerly)...)
 	return err
 }
 
@@ -200,7 +203,7 @@ func (t *transaction) edit(e fabric.Edit) error {
 	if err != nil {
 		return err
 	}
-	head, err := t.conn.cellHead(holder, ref)
+	head, err := t.conn.visibleHead(t.layer, holder, ref)
 	if err != nil {
 		return err
 	}
@@ -215,7 +218,7 @@ func (t *transaction) edit(e fabric.Edit) error {
 	if err != nil || len(e.Patches) == 0 {
 		return err
 	}
-	weight, err := t.record(change)
+	weight, err := t.record(change, cellEvents(before.Value, change)...)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"cmp"
 	"database/sql"
 	"encoding/binary"
 	"errors"
@@ -17,7 +18,7 @@ const keepBytes = 128 << 20
 // Compact cuts the feed down to its newest changes, and drops the receipts that
 // have expired. A reader further behind starts afresh.
 func Compact(in Conn, keepChanges int) error {
-	c := conn{in}
+	c := conn{Conn: in}
 	oldFloor, head, err := c.feedBounds()
 	if err != nil {
 		return err
@@ -34,7 +35,7 @@ func Compact(in Conn, keepChanges int) error {
 			floor = max(floor, seq)
 		}
 		return err
-	}, "SELECT seq, coalesce(length(patches), 0) FROM changes WHERE seq > ? ORDER BY seq DESC LIMIT "+strconv.Itoa(keepChanges+1), int64(oldFloor))
+	}, "SELECT seq, coalesce(length(patches), 0) + coalesce(length(note), 0) FROM changes WHERE seq > ? ORDER BY seq DESC LIMIT "+strconv.Itoa(keepChanges+1), int64(oldFloor))
 	if err == nil && floor > oldFloor {
 		err = c.raiseFloor(oldFloor, floor)
 	}
@@ -52,7 +53,7 @@ func (c conn) raiseFloor(old, floor fabric.Seq) error {
 	if err == nil {
 		err = errors.Join(Fill(c, missing), c.Run("UPDATE feed SET floor = ?", int64(floor)))
 	}
-	if err != nil {
+	if err = cmp.Or(err, c.archive(old, floor), c.extendBacklogs(old, floor)); err != nil {
 		return err
 	}
 	// A change that its cell's snapshot does not include yet is still that cell's
@@ -74,7 +75,7 @@ func NextExpiry(c Conn) (time.Time, bool, error) {
 // ReapOrphans removes about budget records of files that have expired, and
 // reports whether there may be more.
 func ReapOrphans(in Conn, now time.Time, budget int) (more bool, err error) {
-	for c, locked := (conn{in}), ""; budget > 0; {
+	for c, locked := (conn{Conn: in}), ""; budget > 0; {
 		var (
 			layer LayerID
 			space string
@@ -99,19 +100,19 @@ func ReapOrphans(in Conn, now time.Time, budget int) (more bool, err error) {
 	return true, nil
 }
 
-// AbandonedImports returns the layers that imports have left behind.
-func AbandonedImports(in Conn) (abandoned []LayerID, err error) {
-	layers, err := conn{in}.layers()
+// AbandonedLayers returns those that imports and mounts have left behind.
+func AbandonedLayers(in Conn) (abandoned []LayerID, err error) {
+	layers, err := conn{Conn: in}.selectLayers("WHERE name >= ? AND name < ?", hiddenPrefix, "/")
 	for _, l := range layers {
-		if !l.InUse && strings.HasPrefix(l.Name, importPrefix) {
+		if !l.InUse && (!strings.HasPrefix(l.Name, temporaryPrefix) || time.Since(l.Modified) > temporaryLifetime) {
 			abandoned = append(abandoned, l.id)
 		}
 	}
 	return abandoned, err
 }
 
-// DropAbandonedImports removes them.
-func DropAbandonedImports(in Conn) error {
-	abandoned, err := AbandonedImports(in)
-	return applyAll(err, abandoned, conn{in}.dropLayer)
+// DropAbandonedLayers removes them.
+func DropAbandonedLayers(in Conn) error {
+	abandoned, err := AbandonedLayers(in)
+	return applyAll(err, abandoned, conn{Conn: in}.dropLayer)
 }

@@ -8,7 +8,8 @@ import (
 
 // LayerID is the layer column of a row. A layer has its own copy of each piece
 // that it has changed and, under its negative, the piece as it was then. One
-// that it has deleted has only the second.
+// that it has deleted has only the second. The extents that its files had are
+// under the negative too.
 type LayerID int64
 
 const base LayerID = 0
@@ -30,24 +31,27 @@ func (t *transaction) copyUp(id fabric.PieceID) error {
 	if holder, err := t.conn.holder(t.layer, id); err != nil || holder == t.layer {
 		return err
 	}
+	piece, err := t.conn.piece(t.layer, fabric.PieceKey{Space: t.commit.Space, ID: id})
 	copies := []LayerID{t.layer, t.layer.origin()}
-	err := applyAll(nil, fabric.CellNames(), func(name fabric.CellName) error {
-		cell, err := t.conn.wholeCell(base, fabric.CellRef{Space: t.commit.Space, Piece: id, Name: name})
+	err = applyAll(err, fabric.CellNames(), func(name fabric.CellName) error {
+		cell, err := t.conn.visibleCell(t.layer, fabric.CellRef{Space: t.commit.Space, Piece: id, Name: name})
 		if err != nil || cell.Version == 0 {
 			return err
 		}
 		return applyAll(nil, copies, func(to LayerID) error { return t.conn.snapshot(to, cell) })
 	})
 	return applyAll(err, copies, func(to LayerID) error {
-		return t.conn.Run(`INSERT INTO pieces SELECT CAST(? AS BIGINT), id, space, name, title, summary, pattern, modified, (SELECT max(seq) FROM changes)
-			FROM pieces WHERE layer = 0 AND id = ?`, to, string(id))
+		return t.conn.Run("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, (SELECT max(seq) FROM changes))",
+			to, string(id), t.commit.Space, piece.Name, piece.Title, piece.Summary, piece.Pattern, piece.Modified.UnixNano())
 	})
 }
 
 // shows reports whether a change belongs in a layer's feed. One to the base does
 // unless it is to a piece that the layer had copied up before.
 func (c conn) shows(layer, of LayerID, change fabric.Change) (bool, error) {
-	if of != base || layer == base || change.Piece == "" {
+	if c.pinned(layer) {
+		return of == layer, nil
+	} else if of != base || layer == base || change.Piece == "" {
 		return of == layer || of == base, nil
 	}
 	err := c.one(func(Row) error { return nil }, "SELECT 1 FROM pieces WHERE layer = ? AND id = ? AND copied_at < ?",

@@ -23,7 +23,7 @@ func (s *Store) Export(ctx context.Context, space string, to io.Writer, progress
 		return err
 	}
 	return s.engine.ReadLong(ctx, func(in Conn) error {
-		c := conn{in}
+		c := conn{Conn: in}
 		header, err := c.exportHeader(space)
 		if err != nil {
 			return err

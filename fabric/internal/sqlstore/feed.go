@@ -21,10 +21,10 @@ const (
 )
 
 const (
-	changeColumns = "seq, op, time, kind, space, piece, name, previous, layer, last, patches"
+	changeColumns = "seq, op, time, kind, space, piece, name, previous, layer, last, patches, note"
 	// A position below the floor becomes NULL, which is refused: the hidden change
 	// that filled it may be gone.
-	insertChange = "INSERT INTO changes VALUES ((SELECT CAST(?1 AS BIGINT) FROM feed WHERE floor < ?1), ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)"
+	insertChange = "INSERT INTO changes VALUES ((SELECT CAST(?1 AS BIGINT) FROM feed WHERE floor < ?1), ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)"
 )
 
 // logged is a change with the other columns of its row.
@@ -39,14 +39,15 @@ type logged struct {
 func (c conn) logged(query string, args ...any) (found []logged, err error) {
 	err = c.Each(func(row Row) (err error) {
 		var (
-			l           logged
-			op, patches []byte
-			at          int64
+			l                  logged
+			op, patches, noted []byte
+			at                 int64
 		)
-		if err := row.Scan(&l.Seq, &op, &at, &l.Kind, &l.Space, &l.Piece, &l.Name, &l.Previous, &l.layer, &l.last, &patches); err != nil {
+		if err := row.Scan(&l.Seq, &op, &at, &l.Kind, &l.Space, &l.Piece, &l.Name, &l.Previous, &l.layer, &l.last, &patches, &noted); err != nil {
 			return err
 		}
 		copy(l.Op[:], op)
+		l.By, _, _ = cutAuthor(noted)
 		l.Time, l.size = time.Unix(0, at), len(patches)
 		switch l.Kind {
 		case fabric.CellChanged:
@@ -70,7 +71,7 @@ func (c conn) feedBounds() (floor, head fabric.Seq, err error) {
 // Fill gives a hidden change each of the positions that has none.
 func Fill(c Conn, positions []fabric.Seq) error {
 	return applyAll(nil, positions, func(seq fabric.Seq) error {
-		return c.Run(`INSERT INTO changes SELECT ?1, ?2, 0, ?3, '', '', '', 0, 0, ?1, NULL FROM feed WHERE floor < ?1 ON CONFLICT DO NOTHING`,
+		return c.Run(`INSERT INTO changes SELECT ?1, ?2, 0, ?3, '', '', '', 0, 0, ?1, NULL, NULL FROM feed WHERE floor < ?1 ON CONFLICT DO NOTHING`,
 			int64(seq), make([]byte, len(fabric.OpID{})), string(fabric.Hidden))
 	})
 }

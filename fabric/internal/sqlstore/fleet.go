@@ -32,6 +32,11 @@ func (s *Store) Beat(ctx context.Context, g fabric.Gateway, timeout time.Duratio
 			g.ID, g.Host, g.Mount, g.PID, now.UnixNano(), boolean(g.Realtime), until); err != nil {
 			return err
 		}
+		if s.temporary {
+			if err := c.Run("UPDATE layers SET modified = ? WHERE id = ?", now.UnixNano(), s.layer); err != nil {
+				return err
+			}
+		}
 		next := term
 		if expires <= now.UnixNano() {
 			next++
@@ -86,7 +91,8 @@ func (s *Store) Gateways(ctx context.Context) (gateways []fabric.Gateway, err er
 }
 
 // Maintain implements fabric.Fleet. The term is checked last, by a write to the
-// lease, which keeps a successor out until the round has committed.
+// lease, which keeps a successor out until the round has committed. The scheduled
+// snapshots follow, which two leaders could make without harm.
 func (s *Store) Maintain(ctx context.Context, term uint64) (more bool, err error) {
 	err = s.write(ctx, func(c conn) (err error) {
 		if s.maintain != nil {
@@ -107,5 +113,9 @@ func (s *Store) Maintain(ctx context.Context, term uint64) (more bool, err error
 		}
 		return err
 	})
-	return more, err
+	if err != nil {
+		return false, err
+	}
+	due, err := s.runSchedules(ctx, !more)
+	return more || due, errors.Join(err, s.refreshRoots(ctx, refreshEvery))
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
@@ -51,6 +52,9 @@ type scan struct {
 	layers  map[LayerID]string
 	// lostFiles is set once a tree has shown a flaw.
 	lostFiles bool
+	// chunkProblem is set if any chunk may be bad, and badObjects if any object is.
+	chunkProblem func(filetree.Hash, int64) string
+	badObjects   bool
 }
 
 func (s *Store) scan(ctx context.Context, report func(Finding)) (fabric.Checked, error) {
@@ -60,11 +64,11 @@ func (s *Store) scan(ctx context.Context, report func(Finding)) (fabric.Checked,
 		report(f)
 	}
 	err := s.engine.ReadLong(ctx, func(c Conn) (err error) {
-		sc.conn = conn{c}
+		sc.conn = conn{Conn: c}
 		for _, check := range []func() error{
 			func() error { return s.engine.CheckSchema(c, sc.report) }, sc.checkSingletons,
 			func() error { return s.engine.CheckStorage(c, true, sc.report) },
-			sc.checkLayers, sc.checkFeed, sc.checkClaims, sc.checkPieces, sc.checkFiles,
+			sc.checkLayers, sc.checkFeed, sc.checkClaims, sc.checkPieces, sc.checkObjects, sc.checkFiles, sc.checkSnapshots,
 		} {
 			if err = cmp.Or(ctx.Err(), check()); err != nil || fatal {
 				break
@@ -112,7 +116,7 @@ func (s *Store) mend(ctx context.Context, findings []Finding, report func(fabric
 		var gone bool
 		if err := s.write(ctx, func(c conn) error {
 			c.LockAll()
-			err := f.Mend(c.Conn)
+			err := cmp.Or(f.Mend(c.Conn), c.forgetRoots("1 = 1")) // the feed does not tell of all repairs
 			gone = errors.Is(err, errGone)
 			if gone {
 				return nil
@@ -161,7 +165,7 @@ func (s *scan) checkSingletons() error {
 }
 
 // usedLayers selects the layers that have rows.
-const usedLayers = `SELECT abs(layer) FROM pieces UNION SELECT layer FROM spaces UNION SELECT layer FROM records`
+const usedLayers = `SELECT abs(layer) FROM pieces UNION SELECT layer FROM spaces UNION SELECT abs(layer) FROM records UNION SELECT layer FROM layer_roots`
 
 func (s *scan) checkLayers() error {
 	s.layers = map[LayerID]string{base: ""}
@@ -182,7 +186,7 @@ func (s *scan) checkLayers() error {
 		name := fmt.Sprint("lost-", id)
 		s.layers[id] = name
 		s.report(Found("a scratch layer has lost its name", "call it "+name,
-			"INSERT INTO layers (id, name, policy, created, modified) "+s.engine.OverrideIDs()+" SELECT ?1, ?2, '', ?3, ?3 WHERE CAST(?1 AS BIGINT) IN ("+usedLayers+") ON CONFLICT DO NOTHING",
+			"INSERT INTO layers (id, name, policy, created, modified, pinned) "+s.engine.OverrideIDs()+" SELECT ?1, ?2, '', ?3, ?3, (SELECT count(*) FROM layer_roots WHERE layer = ?1) WHERE CAST(?1 AS BIGINT) IN ("+usedLayers+") ON CONFLICT DO NOTHING",
 			id, name, time.Now().UnixNano()))
 	}
 	return errors.Join(err, failure, s.checkSpaces())
@@ -205,11 +209,11 @@ func (c conn) parts(query string) (parts []part, err error) {
 }
 
 func (s *scan) checkSpaces() error {
-	parts, err := s.parts("SELECT layer, space FROM pieces WHERE layer >= 0 UNION SELECT layer, space FROM records ORDER BY 1")
+	parts, err := s.parts("SELECT layer, space FROM pieces WHERE layer >= 0 UNION SELECT layer, space FROM records WHERE layer >= 0 ORDER BY 1")
 	var lost []string
 	return applyAll(err, append([]part{{base, fabric.HomeSpace}}, parts...), func(p part) error {
-		err := s.checkSpace(p.layer, p.space)
-		if !errors.Is(err, fabric.ErrNotFound) {
+		c, err := s.onLayerID(p.layer)
+		if err = cmp.Or(err, c.checkSpace(p.layer, p.space)); !errors.Is(err, fabric.ErrNotFound) {
 			return err
 		} else if s.isImport(p.layer) || slices.Contains(lost, p.space) {
 			return nil
@@ -222,18 +226,31 @@ func (s *scan) checkSpaces() error {
 	})
 }
 
+// onLayerID is onLayer for a number, which may be no layer's.
+func (c conn) onLayerID(id LayerID) (conn, error) {
+	found, err := c.selectLayers("WHERE id = ?", id)
+	if len(found) > 0 && err == nil {
+		c.under, err = c.groundOf(found[0])
+	}
+	return c, err
+}
+
 func (s *scan) isImport(layer LayerID) bool { return strings.HasPrefix(s.layers[layer], importPrefix) }
 
 func (s *scan) reportAt(layer LayerID, path, problem, repair string, mend func(conn) error) {
 	f := Finding{Damage: fabric.Damage{Path: path, Layer: s.layers[max(layer, -layer)], Problem: problem, Repair: repair}}
 	if mend != nil {
-		f.Mend = func(c Conn) error { return mend(conn{c}) }
+		f.Mend = func(c Conn) error { return mend(conn{Conn: c}) }
 	}
 	s.report(f)
 }
 
 // change makes a commit of a repair, so that the mounts hear of it.
 func (c conn) change(in part, apply func(*transaction) error) error {
+	c, err := c.onLayerID(in.layer)
+	if err != nil {
+		return err
+	}
 	t := &transaction{conn: c, layer: in.layer, now: time.Now(), commit: fabric.Commit{ID: fabric.NewOpID(), Space: in.space}}
 	if err := apply(t); err != nil {
 		return err

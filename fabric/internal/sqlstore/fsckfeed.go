@@ -73,7 +73,7 @@ func (c conn) highestPosition() (used fabric.Seq, err error) {
 
 func restartFeed(problem string) Finding {
 	return Finding{Damage: fabric.Damage{Problem: problem, Repair: "start the feed afresh; mounts drop their caches"}, Mend: func(c Conn) error {
-		return conn{c}.restartFeed()
+		return conn{Conn: c}.restartFeed()
 	}}
 }
 

@@ -6,10 +6,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/filetree"
+	"github.com/fabricfs/fabricfs/fabric/internal/merkle"
 	"github.com/fabricfs/fabricfs/internal/model/scratch"
 )
 
@@ -58,19 +60,21 @@ func (s *scan) checkFiles() error {
 	if err != nil {
 		return err
 	}
+	chunkProblem := func(hash filetree.Hash, size int64) string {
+		if !table[bucketOf(hash)].suspect() {
+			return ""
+		}
+		stored, problem := s.readChunk(hash, buffer)
+		if problem == "" && stored != size {
+			return "has another size than its record says"
+		}
+		return problem
+	}
+	if slices.ContainsFunc(table, bucket.suspect) {
+		s.chunkProblem = chunkProblem
+	}
 	parts, err := s.parts(fileParts)
-	if err := applyAll(err, parts, func(p part) error {
-		return s.checkTree(p, func(hash filetree.Hash, size int64) string {
-			if !table[bucketOf(hash)].suspect() {
-				return ""
-			}
-			stored, problem := s.readChunk(hash, buffer)
-			if problem == "" && stored != size {
-				return "has another size than its record says"
-			}
-			return problem
-		})
-	}); err != nil {
+	if err := applyAll(err, parts, func(p part) error { return s.checkTree(p, chunkProblem) }); err != nil {
 		return err
 	}
 	return s.checkCounts(table)
@@ -120,7 +124,15 @@ func (c conn) eachChunk(first, end int, visit func(hash filetree.Hash, refs int6
 
 func (c conn) eachExtent(visit func(filetree.Hash, int64)) error {
 	parts, err := c.parts(fileParts)
-	return applyAll(err, parts, func(p part) error { return filetree.Extents(records{c, p.layer, p.space}, visit) })
+	if err = applyAll(err, parts, func(p part) error { return filetree.Extents(records{c, p.layer, p.space}, visit) }); err != nil {
+		return err
+	}
+	return c.eachObject(func(o merkle.Object, _ objectRow, _ bool) error {
+		for _, chunk := range o.Chunks {
+			visit(chunk.Hash, chunk.Size)
+		}
+		return nil
+	})
 }
 
 func (c conn) checker(p part, chunkProblem func(filetree.Hash, int64) string, report func(filetree.Flaw)) *filetree.Checker {
@@ -131,10 +143,11 @@ func (c conn) checker(p part, chunkProblem func(filetree.Hash, int64) string, re
 }
 
 func (s *scan) checkTree(p part, chunkProblem func(filetree.Hash, int64) string) error {
-	if err := s.ctx.Err(); err != nil || s.isImport(p.layer) {
+	c, err := s.onLayerID(p.layer)
+	if err = cmp.Or(s.ctx.Err(), err); err != nil || s.isImport(p.layer) || p.layer < base {
 		return err
 	}
-	checker := s.checker(p, chunkProblem, func(f filetree.Flaw) {
+	checker := c.checker(p, chunkProblem, func(f filetree.Flaw) {
 		s.lostFiles = true
 		var mend func(conn) error
 		if f.Repair != "" {
@@ -142,7 +155,9 @@ func (s *scan) checkTree(p part, chunkProblem func(filetree.Hash, int64) string)
 		}
 		s.reportAt(p.layer, scratch.FilePath(p.space, f.Path), f.Problem, f.Repair, mend)
 	})
-	if err := checker.Check(); err != nil {
+	if err := checker.Check(); c.pinned(p.layer) && (errors.Is(err, fabric.ErrDamaged) || errors.Is(err, fabric.ErrPartial)) {
+		return nil // the check of its snapshot reports that
+	} else if err != nil {
 		return err
 	}
 	s.checked.Files += checker.Files
@@ -160,7 +175,7 @@ func (s *scan) checkTree(p part, chunkProblem func(filetree.Hash, int64) string)
 func (c conn) mendFile(p part, flaw filetree.Flaw) error {
 	return c.change(p, func(t *transaction) error {
 		outcome := error(errGone)
-		change, err := c.checker(p, func(filetree.Hash, int64) string { return "" }, func(filetree.Flaw) { outcome = nil }).Mend(flaw.Key, time.Now())
+		change, err := t.conn.checker(p, func(filetree.Hash, int64) string { return "" }, func(filetree.Flaw) { outcome = nil }).Mend(flaw.Key, time.Now())
 		return cmp.Or(err, outcome, t.recordFiles(change))
 	})
 }

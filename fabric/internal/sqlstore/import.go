@@ -16,7 +16,7 @@ import (
 // An import is staged in a layer that nobody can see, in transactions of bounded
 // size, and moved to the base in one. If it is abandoned, the layer is collected.
 const (
-	importPrefix = ".import-"
+	importPrefix = hiddenPrefix + "import-"
 	stageBytes   = 8 << 20
 	stageItems   = 1024
 )
@@ -27,6 +27,7 @@ type importer struct {
 	// shift is added to the archive's inode numbers, and version given to its cells.
 	shift   fabric.Ino
 	version fabric.Seq
+	by      fabric.Author
 }
 
 // Import implements fabric.Archives.
@@ -35,7 +36,7 @@ func (s *Store) Import(ctx context.Context, space string, id fabric.OpID, from i
 	if err = cmp.Or(s.refuseLayer(), err); err != nil {
 		return err
 	}
-	m, name := importer{space: space}, importPrefix+id.String()
+	m, name := importer{space: space, by: fabric.AuthorIn(ctx)}, importPrefix+id.String()
 	staging, _, err := s.openLayer(ctx, name, func(c conn) (err error) {
 		if err = c.checkEmpty(space); err == nil {
 			_, m.version, err = c.feedBounds()
@@ -92,7 +93,7 @@ func (c conn) checkEmpty(space string) error {
 
 func (m importer) stage(c conn, batch []archive.Item) error {
 	c.Lock()
-	if err := cmp.Or(c.CheckRoom(), c.touchLayer(m.layer, time.Now())); err != nil {
+	if err := cmp.Or(c.CheckRoom(), c.touchLayer(m.layer, time.Now(), "")); err != nil {
 		return err
 	}
 	var files []filetree.Exported
@@ -122,8 +123,8 @@ func (m importer) stagePiece(c conn, p *archive.Piece) error {
 
 func (m importer) publish(c conn, id fabric.OpID) error {
 	c.Lock(namesLock(m.space), filesLock(m.space))
-	t := transaction{conn: c, now: time.Now(), commit: fabric.Commit{ID: id, Space: m.space}}
-	if err := cmp.Or(c.touchLayer(m.layer, t.now), c.checkEmpty(m.space)); err != nil {
+	t := transaction{conn: c, now: time.Now(), commit: fabric.Commit{ID: id, Space: m.space, By: m.by}}
+	if err := cmp.Or(c.touchLayer(m.layer, t.now, ""), c.checkEmpty(m.space)); err != nil {
 		return err
 	}
 	twins, err := Column[string](c, "SELECT space FROM pieces WHERE layer = 0 AND id IN (SELECT id FROM pieces WHERE layer = ?) LIMIT 1", m.layer)

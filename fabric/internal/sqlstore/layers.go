@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,9 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 )
+
+// hiddenPrefix starts the name of a layer that is the store's own.
+const hiddenPrefix = "."
 
 // CreateLayer implements fabric.Layers.
 func (s *Store) CreateLayer(ctx context.Context, name, policy string) error {
@@ -29,19 +33,21 @@ func (c conn) createLayer(name, policy string) error {
 type layerRow struct {
 	fabric.Layer
 	id LayerID
+	// author is the last to have given a name, and asked the refs of its stack as they were given.
+	author, asked string
 }
 
 func (c conn) selectLayers(condition string, args ...any) (layers []layerRow, err error) {
 	err = c.Each(func(row Row) error {
 		var (
-			l                 layerRow
-			created, modified int64
+			l                         layerRow
+			created, modified, pinned int64
 		)
-		err := row.Scan(&l.id, &l.Name, &l.Policy, &created, &modified)
-		l.Created, l.Modified = time.Unix(0, created), time.Unix(0, modified)
+		err := row.Scan(&l.id, &l.Name, &l.Policy, &created, &modified, &l.author, &pinned, &l.asked, &l.From)
+		l.Created, l.Modified, l.Pinned = time.Unix(0, created), time.Unix(0, modified), pinned != 0
 		layers = append(layers, l)
 		return err
-	}, "SELECT id, name, policy, created, modified FROM layers "+condition, args...)
+	}, "SELECT id, name, policy, created, modified, author, pinned, asked, stack FROM layers "+condition, args...)
 	for i := 0; i < len(layers) && err == nil; i++ {
 		layers[i].InUse, err = c.InUse(layers[i].id)
 	}
@@ -70,6 +76,7 @@ func (s *Store) OpenLayer(ctx context.Context, name string) (fabric.Backend, fab
 // openLayer is a write, so that no commit or discard of the layer is under way.
 func (s *Store) openLayer(ctx context.Context, name string, first func(conn) error) (*Store, fabric.Layer, error) {
 	var l layerRow
+	view := &Store{shared: s.shared, temporary: strings.HasPrefix(name, temporaryPrefix)}
 	release := func() error { return nil }
 	if err := s.write(ctx, func(c conn) (err error) {
 		c.Lock()
@@ -77,6 +84,10 @@ func (s *Store) openLayer(ctx context.Context, name string, first func(conn) err
 			return err
 		}
 		if l, err = c.layer(name); err != nil {
+			return err
+		}
+		view.under, err = c.groundOf(l)
+		if err != nil {
 			return err
 		}
 		releaseEarlier := release
@@ -88,8 +99,8 @@ func (s *Store) openLayer(ctx context.Context, name string, first func(conn) err
 	}); err != nil {
 		return nil, l.Layer, errors.Join(err, release())
 	}
-	l.InUse = true
-	return &Store{engine: s.engine, layer: l.id, maintain: s.maintain, close: sync.OnceValue(release)}, l.Layer, nil
+	l.InUse, view.layer, view.close = true, l.id, sync.OnceValue(release)
+	return view, l.Layer, nil
 }
 
 // Layers implements fabric.Layers.
@@ -99,34 +110,46 @@ func (s *Store) Layers(ctx context.Context) (layers []fabric.Layer, err error) {
 		rows, err = c.layers()
 		return err
 	})
-	for _, l := range slices.DeleteFunc(rows, func(l layerRow) bool { return strings.HasPrefix(l.Name, importPrefix) }) {
+	for _, l := range slices.DeleteFunc(rows, func(l layerRow) bool { return strings.HasPrefix(l.Name, hiddenPrefix) }) {
 		layers = append(layers, l.Layer)
 	}
 	return layers, err
 }
 
-// endLayer removes a layer that nobody uses, after calling last.
-func (s *Store) endLayer(ctx context.Context, name string, last func(conn, LayerID) error) error {
-	return s.write(ctx, func(c conn) error {
-		c.LockAll()
-		l, err := c.layer(name)
-		if err == nil && l.InUse {
-			err = fmt.Errorf("scratch layer %s %w", name, fabric.ErrInUse)
-		}
-		if err == nil {
-			err = last(c, l.id)
-		}
-		if err != nil {
-			return err
-		}
-		return c.dropLayer(l.id)
+// onLayer returns the layer with a name, and a conn for work on it.
+func (c conn) onLayer(name string) (conn, layerRow, error) {
+	l, err := c.layer(name)
+	if err == nil {
+		c.under, err = c.groundOf(l)
+	}
+	return c, l, err
+}
+
+// onIdleLayer also keeps all other writers out.
+func (c conn) onIdleLayer(name string) (conn, layerRow, error) {
+	c.LockAll()
+	c, l, err := c.onLayer(name)
+	if err == nil && l.InUse {
+		err = fmt.Errorf("scratch layer %s %w", name, fabric.ErrInUse)
+	}
+	return c, l, err
+}
+
+// clearLayer drops a layer's changes to a space.
+func (c conn) clearLayer(id LayerID, space string) error {
+	c.under = nil // its snapshots need not be readable
+	err := applyAll(c.tree(id, space).ReleaseLayer(), []string{"cells", "snapshots"}, func(table string) error {
+		return c.Run("DELETE FROM "+table+" WHERE layer IN (?1, ?2) AND piece IN (SELECT id FROM pieces WHERE layer IN (?1, ?2) AND space = ?3)", id, id.origin(), space)
+	})
+	return applyAll(err, []string{"pieces", "records", "orphans"}, func(table string) error {
+		return c.Run("DELETE FROM "+table+" WHERE layer IN (?, ?) AND space = ?", id, id.origin(), space)
 	})
 }
 
 func (c conn) dropLayer(id LayerID) error {
 	spaces, err := c.spacesChangedIn(id)
-	err = applyAll(err, spaces, func(space string) error { return c.tree(id, space).ReleaseLayer() })
-	err = applyAll(err, []string{"spaces", "pieces", "cells", "snapshots", "records", "orphans"}, func(table string) error {
+	err = applyAll(err, spaces, func(space string) error { return c.clearLayer(id, space) })
+	err = applyAll(cmp.Or(err, c.releaseRoots("layer = ?", id)), []string{"spaces", "cells", "snapshots", "orphans"}, func(table string) error {
 		return c.Run("DELETE FROM "+table+" WHERE layer IN (?, ?)", id, id.origin())
 	})
 	if err != nil {
@@ -137,14 +160,17 @@ func (c conn) dropLayer(id LayerID) error {
 
 // DiscardLayer implements fabric.Layers.
 func (s *Store) DiscardLayer(ctx context.Context, name string, force bool) error {
-	return s.endLayer(ctx, name, func(c conn, id LayerID) error {
-		if force {
-			return nil
+	return s.write(ctx, func(c conn) error {
+		c, l, err := c.onIdleLayer(name)
+		if err == nil && !force {
+			var changes []fabric.LayerChange
+			if changes, err = c.layerChanges(l.id); err == nil && len(changes) > 0 {
+				err = fmt.Errorf("scratch layer %s has changes: %w", name, fabric.ErrNotEmpty)
+			}
 		}
-		changes, err := c.layerChanges(id)
-		if err == nil && len(changes) > 0 {
-			return fmt.Errorf("scratch layer %s has changes: %w", name, fabric.ErrNotEmpty)
+		if err != nil {
+			return err
 		}
-		return err
+		return c.dropLayer(l.id)
 	})
 }

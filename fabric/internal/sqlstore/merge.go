@@ -1,139 +1,254 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"maps"
+	"path"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/merkle"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/internal/model/scratch"
 )
 
-func (c conn) spacesChangedIn(layer LayerID) ([]string, error) {
-	return Column[string](c, `SELECT name FROM spaces WHERE layer = ?1
-		UNION SELECT space FROM pieces WHERE layer IN (?1, ?2) UNION SELECT space FROM records WHERE layer = ?1`, layer, layer.origin())
-}
-
-// state returns nil for a piece that has no rows under that number.
-func (c conn) state(rows LayerID, space string, id fabric.PieceID) (*scratch.State, error) {
-	names, err := Column[string](c, "SELECT name FROM pieces WHERE layer = ? AND id = ?", rows, string(id))
-	if err != nil || len(names) == 0 {
-		return nil, err
-	}
-	state := &scratch.State{Name: names[0], Cells: map[fabric.CellName]fabric.Cell{}}
-	return state, applyAll(nil, fabric.CellNames(), func(name fabric.CellName) (err error) {
-		state.Cells[name], err = c.wholeCell(rows, fabric.CellRef{Space: space, Piece: id, Name: name})
-		return err
-	})
-}
-
-func (c conn) piecesChangedIn(layer LayerID, space string) (pieces []scratch.Piece, err error) {
-	ids, err := Column[fabric.PieceID](c, "SELECT DISTINCT id FROM pieces WHERE layer IN (?, ?) AND space = ?", layer, layer.origin(), space)
-	err = applyAll(err, ids, func(id fabric.PieceID) error {
-		origin, errOrigin := c.state(layer.origin(), space, id)
-		ours, errOurs := c.state(layer, space, id)
-		theirs, errTheirs := c.state(base, space, id)
-		pieces = append(pieces, scratch.Piece{Space: space, ID: id, Origin: origin, Ours: ours, Theirs: theirs})
-		return errors.Join(errOrigin, errOurs, errTheirs)
-	})
-	return pieces, err
-}
-
-// LayerChanges implements fabric.Layers.
-func (s *Store) LayerChanges(ctx context.Context, name string) (changes []fabric.LayerChange, err error) {
-	err = s.read(ctx, func(c conn) error {
-		l, err := c.layer(name)
-		if err == nil {
-			changes, err = c.layerChanges(l.id)
-		}
-		return err
-	})
-	return changes, err
-}
-
-func (c conn) layerChanges(layer LayerID) (changes []fabric.LayerChange, err error) {
-	spaces, err := c.spacesChangedIn(layer)
-	err = applyAll(err, spaces, func(space string) error {
-		if err := c.checkSpace(base, space); errors.Is(err, fabric.ErrNotFound) {
-			changes = append(changes, fabric.LayerChange{Kind: fabric.Added, Path: layout.Escape(space)})
-		} else if err != nil {
-			return err
-		}
-		pieces, err := c.piecesChangedIn(layer, space)
-		if err != nil {
-			return err
-		}
-		for _, p := range pieces {
-			changes = append(changes, p.Changes()...)
-		}
-		files, err := c.tree(layer, space).Changes()
-		for _, change := range files {
-			change.Path = scratch.FilePath(space, change.Path)
-			if change.Kind == fabric.Renamed {
-				change.From = scratch.FilePath(space, change.From)
-			}
-			changes = append(changes, change)
-		}
-		return err
-	})
-	scratch.SortChanges(changes)
-	return changes, err
-}
+// A layer whose files meet none of the base's changes is merged record by record,
+// which keeps their inode numbers. Any other merge compares three roots by path.
 
 // CommitLayer implements fabric.Layers.
 func (s *Store) CommitLayer(ctx context.Context, name string, id fabric.OpID) error {
-	return s.endLayer(ctx, name, func(c conn, layer LayerID) error {
-		t := transaction{conn: c, now: time.Now(), commit: fabric.Commit{ID: id}}
-		var conflicts []string
-		spaces, err := c.spacesChangedIn(layer)
-		err = applyAll(err, spaces, func(space string) error {
-			paths, err := t.merge(layer, space)
-			conflicts = append(conflicts, paths...)
-			return err
-		})
-		switch {
-		case err != nil:
-			return err
-		case len(conflicts) > 0:
-			return &fabric.LayerConflict{Paths: slices.Compact(slices.Sorted(slices.Values(conflicts)))}
-		}
-		return t.finish()
-	})
+	_, err := s.MergeLayer(ctx, name, fabric.Merge{ID: id, By: fabric.AuthorIn(ctx)})
+	return err
 }
 
-// merge applies a layer's part of one space, unless there are conflicts.
-func (t *transaction) merge(layer LayerID, space string) (conflicts []string, err error) {
-	pieces, err := t.conn.piecesChangedIn(layer, space)
-	if err != nil {
-		return nil, err
+// merge is the work on one layer.
+type merge struct {
+	*transaction
+	fabric.Merge
+	row    layerRow
+	graph  *merkle.Graph
+	result fabric.Merged
+	// steps carry the merge out, once it is known to have no conflict.
+	steps []func() error
+	// parts has the spaces of which only some paths are merged.
+	parts map[string]mergedPart
+}
+
+// mergedPart has the layer's new origin, its view, and the base after the merge.
+type mergedPart struct{ origin, ours, theirs merkle.Root }
+
+// MergeLayer implements fabric.Forks.
+func (s *Store) MergeLayer(ctx context.Context, name string, request fabric.Merge) (fabric.Merged, error) {
+	if !slices.Contains([]fabric.Side{"", fabric.LayerSide, fabric.BaseSide}, request.Prefer) {
+		return fabric.Merged{}, fmt.Errorf("%w: there is no side %q; prefer layer or base", fabric.ErrInvalid, request.Prefer)
 	}
-	commits, conflicts := scratch.Merge(space, pieces, func(name string) fabric.PieceID {
-		holder, failure := t.conn.piece(base, fabric.PieceKey{Space: space, Name: name})
-		if !errors.Is(failure, fabric.ErrNotFound) {
-			err = errors.Join(err, failure)
-		}
-		return holder.ID
-	})
-	tree := t.conn.tree(layer, space)
-	files, failure := tree.Conflicts()
-	for _, path := range files {
-		conflicts = append(conflicts, scratch.FilePath(space, path))
-	}
-	if err = errors.Join(err, failure); err != nil || len(conflicts) > 0 {
-		return conflicts, err
-	}
-	if err := applyAll(nil, commits, func(c fabric.Commit) error {
-		c.ID, c.CreateSpace = t.commit.ID, true
-		t.commit = c
-		return t.applyParts()
+	var byPath []string
+	if err := s.read(ctx, func(c conn) error {
+		c, l, err := c.onLayer(name)
+		spaces, failure := c.spacesChangedIn(l.id)
+		byPath = slices.DeleteFunc(spaces, func(space string) bool { return len(request.Paths) == 0 && c.mergesByRecord(l.id, space) })
+		return cmp.Or(err, failure)
 	}); err != nil {
-		return nil, err
+		return fabric.Merged{}, err
 	}
-	change, err := tree.Merge(t.now)
+	s.warm(ctx, byPath...)
+	m := &merge{}
+	run, enter := s.write, conn.onIdleLayer
+	if request.DryRun {
+		run, enter = s.read, conn.onLayer
+	}
+	err := run(ctx, func(c conn) error {
+		c, l, err := enter(c, name)
+		now, failure := c.Now()
+		if err = cmp.Or(err, failure); err != nil {
+			return err
+		}
+		request.By.Name = cmp.Or(request.By.Name, l.author)
+		t := &transaction{conn: c, now: now, merged: name, commit: fabric.Commit{ID: request.ID, By: request.By}}
+		m = &merge{transaction: t, Merge: request, row: l, graph: c.graph(), parts: map[string]mergedPart{}}
+		if err := m.plan(); err != nil || m.DryRun {
+			return err
+		}
+		return m.carryOut()
+	})
+	return m.result, err
+}
+
+func (c conn) mergesByRecord(layer LayerID, space string) bool {
+	if c.pinned(layer) {
+		return false
+	}
+	conflicts, err := c.tree(layer, space).Conflicts()
+	return len(conflicts) == 0 && err == nil
+}
+
+func (m *merge) plan() error {
+	spaces, err := m.conn.spacesChangedIn(m.row.id)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return nil, t.recordFiles(change)
+	if len(m.Paths) == 0 {
+		m.result.Changes, err = m.conn.layerChanges(m.row.id)
+		err = applyAll(err, spaces, func(space string) error {
+			if m.conn.mergesByRecord(m.row.id, space) {
+				return m.planByRecord(space)
+			}
+			return m.planByPath(space, nil)
+		})
+	} else {
+		err = m.planParts(spaces)
+	}
+	slices.SortStableFunc(m.result.Conflicts, func(a, b fabric.Conflict) int { return cmp.Compare(a.Path, b.Path) })
+	if err != nil || len(m.result.Conflicts) == 0 || m.Prefer != "" {
+		return err
+	}
+	conflict := &fabric.LayerConflict{}
+	for _, c := range m.result.Conflicts {
+		conflict.Paths = slices.Compact(append(conflict.Paths, c.Path))
+	}
+	return conflict
+}
+
+func (m *merge) planParts(spaces []string) error {
+	paths := map[string][]string{}
+	for _, given := range m.Paths {
+		space, inSpace := splitPath(given, fabric.HomeSpace)
+		if !slices.Contains(spaces, space) {
+			return fmt.Errorf("%w: the layer has no change at %s; give paths as its diff shows them", fabric.ErrInvalid, given)
+		}
+		paths[space] = append(paths[space], inSpace)
+	}
+	err := applyAll(nil, slices.Sorted(maps.Keys(paths)), func(space string) error { return m.planByPath(space, paths[space]) })
+	if err == nil && len(m.result.Changes) == 0 {
+		return fmt.Errorf("%w: the layer has no change at %s", fabric.ErrInvalid, strings.Join(m.Paths, ", "))
+	}
+	scratch.SortChanges(m.result.Changes)
+	return err
+}
+
+// splitPath takes one from the mount's root, or from the top of a given space.
+func splitPath(given, otherwise string) (space, inSpace string) {
+	given = path.Clean("/" + given)[1:]
+	first, rest, _ := strings.Cut(given, "/")
+	isTop := func(name string) bool {
+		return name == layout.FilesDir.FixedName() || name == layout.PiecesDir.FixedName()
+	}
+	if second, _, _ := strings.Cut(rest, "/"); given == "" || isTop(first) && (first != otherwise || !isTop(second)) {
+		return otherwise, given
+	}
+	return layout.Unescape(first), rest
+}
+
+func (m *merge) planByRecord(space string) error {
+	pieces, err := m.conn.piecesChangedIn(m.row.id, space)
+	if err != nil {
+		return err
+	}
+	outcomes, conflicts := scratch.Merge(pieces, func(name string) (holder scratch.Outcome) {
+		piece, failure := m.conn.piece(base, fabric.PieceKey{Space: space, Name: name})
+		if failure == nil {
+			holder.ID = piece.ID
+			holder.From, failure = m.conn.state(base, space, piece.ID)
+		}
+		if !errors.Is(failure, fabric.ErrNotFound) {
+			err = cmp.Or(err, failure)
+		}
+		return holder
+	}, m.Prefer == fabric.LayerSide)
+	m.result.Conflicts = append(m.result.Conflicts, conflicts...)
+	m.steps = append(m.steps, func() error {
+		if err := m.applyOutcomes(space, outcomes); err != nil {
+			return err
+		}
+		tree := m.conn.tree(m.row.id, space)
+		change, err := tree.Merge(m.now)
+		if err != nil {
+			return err
+		}
+		return m.recordFiles(change, tree.Events()...)
+	})
+	return err
+}
+
+func (m *merge) planByPath(space string, paths []string) error {
+	g := m.graph
+	origin, ours, err := m.conn.sides(g, m.row.id, space)
+	theirs, failure := m.conn.liveRoot(g, space)
+	if err = cmp.Or(err, failure); err != nil {
+		return err
+	}
+	taken := ours
+	if paths != nil {
+		if taken, err = g.Graft(space, origin, ours, paths, time.Time{}); err != nil {
+			return err
+		}
+		m.result.Changes = append(m.result.Changes, g.Changes(space, origin, taken)...)
+	}
+	merged, conflicts := g.Merge(space, origin, taken, theirs.Root, m.Prefer == fabric.LayerSide, m.now)
+	m.result.Conflicts, m.parts[space] = append(m.result.Conflicts, conflicts...), mergedPart{taken, ours, merged}
+	m.steps = append(m.steps, func() error { return m.applyRoot(g, space, theirs.Root, merged) })
+	return g.Err()
+}
+
+func (m *merge) carryOut() error {
+	keepRest := func() error { return m.conn.dropLayer(m.row.id) }
+	if len(m.Paths) > 0 {
+		var err error
+		if keepRest, err = m.planRest(); err != nil {
+			return err
+		}
+	}
+	err := applyAll(nil, m.steps, func(step func() error) error { return step() })
+	return applyAll(err, []func() error{m.finish, keepRest}, func(step func() error) error { return step() })
+}
+
+// planRest returns what leaves the layer with the changes that have not been merged.
+//
+// A layer on the base is written anew on that. That would lose its conflicts, so one that has any is pinned instead.
+func (m *merge) planRest() (func() error, error) {
+	g, c, id := m.graph, m.conn, m.row.id
+	if c.pinned(id) {
+		return func() error { return m.setRoots(false) }, nil
+	}
+	rebased, conflicting := map[string]merkle.Root{}, false
+	for space, part := range m.parts {
+		root, conflicts := g.Merge(space, part.origin, part.ours, part.theirs, true, m.now)
+		rebased[space], conflicting = root, conflicting || len(conflicts) > 0
+	}
+	if !conflicting {
+		return func() error {
+			t := &transaction{conn: c, layer: id, now: m.now, merged: unlogged, commit: fabric.Commit{ID: fabric.NewOpID()}}
+			return cmp.Or(applyAll(nil, slices.Sorted(maps.Keys(rebased)), func(space string) error {
+				return cmp.Or(c.clearLayer(id, space), c.Run("DELETE FROM spaces WHERE layer = ? AND name = ?", id, space),
+					t.applyRoot(g, space, m.parts[space].theirs, rebased[space]))
+			}), t.finish())
+		}, g.Err()
+	}
+	spaces, err := c.spaces(id)
+	err = applyAll(err, spaces, func(space fabric.Space) (err error) {
+		if part, merged := m.parts[space.Name]; !merged {
+			part.origin, part.ours, err = c.sides(g, id, space.Name)
+			m.parts[space.Name] = part
+		}
+		return err
+	})
+	return func() error { return cmp.Or(m.setRoots(true), c.Run("UPDATE layers SET pinned = 1 WHERE id = ?", id)) }, err
+}
+
+// setRoots gives the layer its new origins. If it pins it, its view becomes what it stands on.
+func (m *merge) setRoots(pins bool) error {
+	g, c, id := m.graph, m.conn, m.row.id
+	c.under = cmp.Or(c.under, &ground{layer: id})
+	return applyAll(nil, slices.Sorted(maps.Keys(m.parts)), func(space string) error {
+		origin, view := g.PutRoot(m.parts[space].origin), g.PutRoot(m.parts[space].ours)
+		if err := cmp.Or(c.keepFresh(g, origin), c.setRoot(id, space, originRole, origin)); err != nil || !pins {
+			return err
+		}
+		return cmp.Or(c.keepFresh(g, view), c.setRoot(id, space, baseRole, view), c.clearLayer(id, space))
+	})
 }

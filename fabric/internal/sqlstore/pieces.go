@@ -25,15 +25,15 @@ func (t *transaction) createPiece(p fabric.NewPiece) error {
 		return err
 	}
 	about := fabric.Describe(p.Result)
-	created, err := t.conn.Affects(`INSERT INTO pieces SELECT CAST(?1 AS BIGINT), ?2, ?3, ?4, ?5, ?6, ?7, ?8, NULL
-		WHERE NOT EXISTS (SELECT 1 FROM pieces WHERE layer IN (0, ?1, ?9) AND id = ?2)`,
-		t.layer, string(p.ID), space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Source), t.now.UnixNano(), t.layer.origin())
-	if err != nil {
+	switch holder, err := t.conn.spaceOf(t.layer, space, p.ID); {
+	case err != nil:
 		return err
-	} else if !created {
+	case holder != "":
 		return fmt.Errorf("piece %s/%s %w", space, p.Name, fabric.ErrExists)
 	}
-	if err := t.recordPiece(fabric.PieceCreated, p.ID, p.Name); err != nil {
+	err := t.conn.Run("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)",
+		t.layer, string(p.ID), space, p.Name, about.Title, about.Summary, fabric.PatternOf(p.Source), t.now.UnixNano())
+	if err := cmp.Or(err, t.recordPiece(fabric.PieceCreated, p.ID, p.Name)); err != nil {
 		return err
 	}
 	cells := map[fabric.CellName]*fabric.Value{fabric.Input: p.Input, fabric.Result: p.Result}
@@ -54,6 +54,21 @@ func (t *transaction) createPiece(p fabric.NewPiece) error {
 		}
 	}
 	return nil
+}
+
+// spaceOf returns the space in which a layer shows a piece, or nothing. Of its snapshots, it asks one space's.
+func (c conn) spaceOf(layer LayerID, space string, id fabric.PieceID) (string, error) {
+	holder, err := c.holder(layer, id)
+	if err != nil {
+		return "", err
+	} else if c.inSnapshot(layer, holder) {
+		if _, err := c.snapshotPiece(fabric.PieceKey{Space: space, ID: id}); !errors.Is(err, fabric.ErrNotFound) {
+			return space, err
+		}
+		return "", nil
+	}
+	spaces, err := Column[string](c, "SELECT space FROM pieces WHERE layer = ? AND id = ?", holder, string(id))
+	return append(spaces, "")[0], err
 }
 
 // checkName fails if a piece other than the one given has the name.
@@ -88,13 +103,14 @@ func (t *transaction) updatePiece(id fabric.PieceID, update func(*fabric.Piece))
 	if err != nil {
 		return err
 	}
+	formerly := p.Name
 	update(&p)
 	err = t.conn.Run("UPDATE pieces SET name = ?, title = ?, summary = ?, pattern = ?, modified = ? WHERE layer = ? AND id = ?",
 		p.Name, p.Title, p.Summary, p.Pattern, t.now.UnixNano(), t.layer, string(id))
 	if err != nil {
 		return err
 	}
-	return t.recordPiece(fabric.PieceChanged, id, p.Name)
+	return t.recordPiece(fabric.PieceChanged, id, p.Name, formerly)
 }
 
 func (t *transaction) deletePiece(id fabric.PieceID) error {

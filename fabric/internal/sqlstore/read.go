@@ -13,15 +13,23 @@ import (
 
 // Spaces implements fabric.Backend.
 func (s *Store) Spaces(ctx context.Context) (spaces []fabric.Space, err error) {
-	err = s.read(ctx, func(c conn) error {
-		spaces = nil
-		return c.Each(func(rows Row) error {
-			var space fabric.Space
-			err := rows.Scan(&space.Name, &space.DID)
-			spaces = append(spaces, space)
-			return err
-		}, "SELECT DISTINCT name, did FROM spaces WHERE layer IN (0, ?) ORDER BY name", s.layer)
+	err = s.read(ctx, func(c conn) (err error) {
+		spaces, err = c.spaces(s.layer)
+		return err
 	})
+	return spaces, err
+}
+
+func (c conn) spaces(layer LayerID) (spaces []fabric.Space, err error) {
+	err = c.Each(func(rows Row) error {
+		var space fabric.Space
+		err := rows.Scan(&space.Name, &space.DID)
+		spaces = append(spaces, space)
+		return err
+	}, "SELECT DISTINCT name, did FROM spaces WHERE layer IN (?, ?) ORDER BY name", c.below(layer), layer)
+	if c.pinned(layer) {
+		spaces = c.under.withSpaces(spaces)
+	}
 	return spaces, err
 }
 
@@ -46,6 +54,9 @@ func (s *Store) Pieces(ctx context.Context, space string) (pieces []fabric.Piece
 }
 
 func (c conn) pieces(layer LayerID, space string) (pieces []fabric.Piece, err error) {
+	if c.pinned(layer) {
+		return c.pinnedPieces(layer, space)
+	}
 	err = c.Each(func(rows Row) error {
 		pieces = append(pieces, fabric.Piece{})
 		return scanPiece(rows, &pieces[len(pieces)-1])
@@ -68,8 +79,12 @@ func (c conn) piece(layer LayerID, key fabric.PieceKey) (piece fabric.Piece, err
 	if key.ID == "" {
 		by, wanted = "name", key.Name
 	}
-	err = c.one(func(rows Row) error { return scanPiece(rows, &piece) },
-		selectPieces+"AND "+by+" = ?4 ORDER BY layer", layer, layer.origin(), key.Space, wanted)
+	if c.pinned(layer) {
+		piece, err = c.pinnedPiece(layer, key, by, wanted)
+	} else {
+		err = c.one(func(rows Row) error { return scanPiece(rows, &piece) },
+			selectPieces+"AND "+by+" = ?4 ORDER BY layer", layer, layer.origin(), key.Space, wanted)
+	}
 	if errors.Is(err, fabric.ErrNotFound) {
 		err = fmt.Errorf("piece %s/%s %w", key.Space, wanted, err)
 	}
@@ -100,6 +115,8 @@ type storedCell struct {
 	head        cellHead
 	text, times []byte
 	log         []fabric.Change
+	// value is set instead, for a cell of a snapshot.
+	value *fabric.Value
 }
 
 func (c conn) cell(holder LayerID, ref fabric.CellRef) (s storedCell, err error) {
@@ -117,6 +134,9 @@ func (c conn) cell(holder LayerID, ref fabric.CellRef) (s storedCell, err error)
 }
 
 func (s storedCell) decode() (cell fabric.Cell, err error) {
+	if s.value != nil {
+		return fabric.Cell{Ref: s.ref, Version: s.head.version, Value: s.value}, nil
+	}
 	cell = fabric.Cell{Ref: s.ref, Version: s.head.snapshotSeq, Value: fabric.NewObject()}
 	if s.head.snapshotSeq > 0 {
 		cell.Value, err = fabric.UnmarshalSnapshot(s.text, s.times)
@@ -139,14 +159,38 @@ func (c conn) wholeCell(holder LayerID, ref fabric.CellRef) (fabric.Cell, error)
 	return stored.decode()
 }
 
+// visibleRows is cell for one as a layer shows it.
+func (c conn) visibleRows(layer LayerID, ref fabric.CellRef) (storedCell, error) {
+	holder, err := c.holder(layer, ref.Piece)
+	if err != nil {
+		return storedCell{}, err
+	} else if c.inSnapshot(layer, holder) {
+		return c.snapshotCell(ref)
+	}
+	return c.cell(holder, ref)
+}
+
+func (c conn) visibleCell(layer LayerID, ref fabric.CellRef) (fabric.Cell, error) {
+	stored, err := c.visibleRows(layer, ref)
+	if err != nil {
+		return fabric.Cell{}, err
+	}
+	return stored.decode()
+}
+
+func (c conn) visibleHead(layer, holder LayerID, ref fabric.CellRef) (cellHead, error) {
+	if c.inSnapshot(layer, holder) {
+		piece, err := c.snapshotPiece(fabric.PieceKey{Space: ref.Space, ID: ref.Piece})
+		return snapshotHead(piece, ref.Name), err
+	}
+	return c.cellHead(holder, ref)
+}
+
 // Cell implements fabric.Backend.
 func (s *Store) Cell(ctx context.Context, ref fabric.CellRef) (fabric.Cell, error) {
 	var stored storedCell
-	err := s.read(ctx, func(c conn) error {
-		holder, err := c.holder(s.layer, ref.Piece)
-		if err == nil {
-			stored, err = c.cell(holder, ref)
-		}
+	err := s.read(ctx, func(c conn) (err error) {
+		stored, err = c.visibleRows(s.layer, ref)
 		return err
 	})
 	if err != nil {
@@ -188,7 +232,7 @@ func (s *Store) Versions(ctx context.Context, refs []fabric.CellRef) ([]fabric.S
 			if err != nil {
 				return err
 			}
-			head, err := c.cellHead(holder, ref)
+			head, err := c.visibleHead(s.layer, holder, ref)
 			versions[i] = head.version
 			if err != nil && !errors.Is(err, fabric.ErrNotFound) {
 				return err

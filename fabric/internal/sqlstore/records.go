@@ -51,11 +51,19 @@ func (r records) Expire(ino fabric.Ino, at time.Time) error {
 }
 
 func (c conn) tree(layer LayerID, space string) *filetree.Tree {
-	var top filetree.Records
+	var bottom, top filetree.Records = records{c, base, space}, nil
 	if layer != base {
 		top = records{c, layer, space}
 	}
-	return filetree.New(records{c, base, space}, top, c.Chunks())
+	if c.pinned(layer) {
+		g := c.graph()
+		return filetree.New(g.Records(g.Root(c.under.roots[space])), top, c.Chunks())
+	}
+	tree := filetree.New(bottom, top, c.Chunks())
+	if layer != base {
+		tree.KeepOrigins(records{c, layer.origin(), space})
+	}
+	return tree
 }
 
 // ViewFiles implements fabric.Files.
@@ -86,22 +94,26 @@ func (t *transaction) applyFile(op fabric.FileOp) (err error) {
 	if err != nil {
 		return err
 	}
-	change, err := t.conn.tree(t.layer, t.commit.Space).Apply(op, t.now, fresh)
+	tree := t.conn.tree(t.layer, t.commit.Space)
+	change, err := tree.Apply(op, t.now, fresh)
 	if err != nil {
 		return err
 	}
-	return t.recordFiles(change)
+	return t.recordFiles(change, tree.Events()...)
 }
 
-func (t *transaction) recordFiles(change *fabric.FileChange) (err error) {
+func (t *transaction) recordFiles(change *fabric.FileChange, events ...filetree.Event) (err error) {
 	if len(change.Inodes) > 0 {
-		_, err = t.record(fabric.Change{Kind: fabric.FilesChanged, Files: change})
+		_, err = t.record(fabric.Change{Kind: fabric.FilesChanged, Files: change}, events...)
 	}
 	return err
 }
 
 func (c conn) checkSpace(layer LayerID, space string) error {
-	err := c.one(func(Row) error { return nil }, "SELECT 1 FROM spaces WHERE name = ? AND layer IN (0, ?)", space, layer)
+	if c.pinned(layer) && c.under.has(space) {
+		return nil
+	}
+	err := c.one(func(Row) error { return nil }, "SELECT 1 FROM spaces WHERE name = ? AND layer IN (?, ?)", space, c.below(layer), layer)
 	if err != nil {
 		return fmt.Errorf("space %s: %w", space, err)
 	}

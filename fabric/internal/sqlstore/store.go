@@ -15,6 +15,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/filetree"
+	"github.com/fabricfs/fabricfs/fabric/internal/merkle"
 )
 
 // Engine is a database.
@@ -98,7 +99,12 @@ type Conn interface {
 }
 
 // conn has the statements.
-type conn struct{ Conn }
+type conn struct {
+	Conn
+	// cache may be nil. Under is set for work on a layer that stands on snapshots.
+	cache *merkle.Cache
+	under *ground
+}
 
 // one is Each for a query that must find a row, or else is fabric.ErrNotFound.
 func (c conn) one(scan func(Row) error, query string, args ...any) error {
@@ -121,13 +127,26 @@ func Column[Value any](c Conn, query string, args ...any) (values []Value, err e
 	return values, err
 }
 
-// Store is one view of a database: the base, or a layer.
-type Store struct {
+// shared is what all views of a database have in common.
+type shared struct {
 	engine Engine
-	layer  LayerID
 	// maintain, if set, is a round of the leader's work.
 	maintain func(c Conn) (more bool, err error)
-	close    func() error
+	cache    *merkle.Cache
+	// remote, if set, has the parts of snapshots that this store lacks.
+	remote *Store
+	// longRead admits one reader that also writes. Several could use up the connections.
+	longRead chan struct{}
+}
+
+// Store is one view of a database: the base, a layer or a snapshot.
+type Store struct {
+	*shared
+	layer LayerID
+	under *ground
+	// temporary is set for a layer that is collected unless its heartbeats go on.
+	temporary bool
+	close     func() error
 	// cachedHead is the head as of the feed's last reading.
 	cachedHead atomic.Pointer[cachedHead]
 	wanted     wantedSeq
@@ -146,19 +165,41 @@ var (
 	_ fabric.Fleet    = (*Store)(nil)
 	_ fabric.Locks    = (*Store)(nil)
 	_ fabric.Newest   = (*Store)(nil)
+
+	_ fabric.Snapshots = (*Store)(nil)
+	_ fabric.Forks     = (*Store)(nil)
+	_ fabric.History   = (*Store)(nil)
 )
 
 // New returns the base of a database. Maintain is nil where the leader has no work.
 func New(engine Engine, maintain func(Conn) (more bool, err error), closeEngine func() error) *Store {
-	return &Store{engine: engine, maintain: maintain, close: sync.OnceValue(closeEngine)}
+	return &Store{
+		shared: &shared{engine: engine, maintain: maintain, cache: merkle.NewCache(), longRead: make(chan struct{}, 1)},
+		close:  sync.OnceValue(closeEngine),
+	}
 }
 
+func (s *Store) conn(c Conn) conn { return conn{c, s.cache, s.under} }
+
 func (s *Store) read(ctx context.Context, query func(conn) error) error {
-	return s.engine.Read(ctx, func(c Conn) error { return query(conn{c}) })
+	return s.fetching(ctx, func() error { return s.engine.Read(ctx, func(c Conn) error { return query(s.conn(c)) }) })
+}
+
+// readLong lets the query write, in transactions of their own.
+func (s *Store) readLong(ctx context.Context, query func(conn) error) error {
+	select {
+	case s.longRead <- struct{}{}:
+		defer func() { <-s.longRead }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	return s.fetching(ctx, func() error { return s.engine.ReadLong(ctx, func(c Conn) error { return query(s.conn(c)) }) })
 }
 
 func (s *Store) write(ctx context.Context, apply func(conn) error) error {
-	return s.engine.Write(ctx, func(c Conn) error { return apply(conn{c}) })
+	return s.fetching(ctx, func() error {
+		return s.engine.Write(ctx, func(c Conn) error { return refuseIfDamaged(apply(s.conn(c))) })
+	})
 }
 
 // Ping implements fabric.Backend.

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
@@ -213,4 +214,23 @@ func (v view) follow(applied fabric.Patch) {
 			v[path.Pointer()] = label
 		}
 	}
+}
+
+// Restored returns the labels of a cell that is put back to an earlier value: those
+// that it had then, raised by those that the same paths have now.
+func Restored(cell fabric.CellName, value, then, now *fabric.Value) *fabric.Value {
+	v, raised := viewIn(then, cell), false
+	for pointer, label := range viewIn(now, cell) {
+		path := fabric.ParsePointer(pointer)
+		if before := v.at(path); value.At(path) != nil && before.Join(label).JSON() != before.JSON() {
+			v.raise(path, label)
+			raised = true
+		}
+	}
+	if !raised {
+		return then
+	}
+	stored, _ := v.stored() // the labels have been parsed
+	labels, _, _ := then.Apply(fabric.Diff(fabric.Path{string(cell)}, then.Get(string(cell)), stored), time.Time{})
+	return labels
 }

@@ -46,6 +46,9 @@ const (
 
 const pieceListName = "pieces.json"
 
+// SnapshotsName is that of the directory in each space that has its snapshots.
+const SnapshotsName = ".snapshots"
+
 // FixedName returns the name of a role that has only one.
 func (r Role) FixedName() string {
 	names := [...]string{

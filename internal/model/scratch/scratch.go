@@ -4,10 +4,12 @@ package scratch
 
 import (
 	"cmp"
+	"maps"
 	"path"
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 )
 
@@ -17,15 +19,36 @@ type State struct {
 	Cells map[fabric.CellName]fabric.Cell
 }
 
-// value is {} for a piece that does not exist.
-func (s *State) value(name fabric.CellName) *fabric.Value {
-	if s == nil {
+// Value is {} for a piece or a cell that does not exist.
+func (s *State) Value(name fabric.CellName) *fabric.Value {
+	if s == nil || s.Cells[name].Value == nil {
 		return fabric.NewObject()
 	}
 	return s.Cells[name].Value
 }
 
-func (s *State) live() bool { return fabric.PatternOf(s.value(fabric.Source)) != "" }
+func (s *State) live() bool { return fabric.PatternOf(s.Value(fabric.Source)) != "" }
+
+// Indivisible reports a piece whose cells follow from each other: a result or
+// labels that were worked out for one input would be wrong for a merged one.
+func (s *State) Indivisible() bool { return s.live() || s.Value(fabric.Labels).Len() > 0 }
+
+// With returns the piece with another value in a cell.
+func (s *State) With(name fabric.CellName, value *fabric.Value) *State {
+	cells := map[fabric.CellName]fabric.Cell{}
+	maps.Copy(cells, s.Cells)
+	cells[name] = fabric.Cell{Value: value}
+	return &State{Name: s.Name, Cells: cells}
+}
+
+// WithLabelsOf returns the piece as it may replace another: with no label lower than that has at the same path.
+func (s *State) WithLabelsOf(replaced *State) *State {
+	labels := s.Value(fabric.Labels)
+	for _, cell := range []fabric.CellName{fabric.Input, fabric.Result} {
+		labels = cfc.Restored(cell, s.Value(cell), labels, replaced.Value(fabric.Labels))
+	}
+	return s.With(fabric.Labels, labels)
+}
 
 // Piece is one that a layer has copied up or made: as it was then, as the layer
 // has it, and as the base has it now. Each is nil where the piece does not exist.
@@ -59,7 +82,7 @@ func changes(space string, from, to *State) (found []fabric.LayerChange) {
 	}
 	dir := PiecePath(space, to.Name)
 	for _, name := range fabric.CellNames() {
-		switch before, after := from.value(name), to.value(name); {
+		switch before, after := from.Value(name), to.Value(name); {
 		case before.Equal(after), name == fabric.Result && to.live():
 		case name == fabric.Source:
 			found = append(found, fabric.LayerChange{Kind: fabric.Modified, Path: dir + "/" + layout.PathInPiece(name, nil)})
@@ -117,4 +140,15 @@ func SortChanges(changes []fabric.LayerChange) {
 	slices.SortStableFunc(changes, func(a, b fabric.LayerChange) int {
 		return cmp.Or(cmp.Compare(a.Path, b.Path), rank(a)-rank(b))
 	})
+}
+
+// InFiles gives changes in a space's files their paths in a mount.
+func InFiles(space string, changes []fabric.LayerChange) []fabric.LayerChange {
+	for i, change := range changes {
+		changes[i].Path = FilePath(space, change.Path)
+		if change.Kind == fabric.Renamed {
+			changes[i].From = FilePath(space, change.From)
+		}
+	}
+	return changes
 }

@@ -22,7 +22,9 @@ func state(t *testing.T, name, input string) *scratch.State {
 	return s
 }
 
-func ownName(name string) fabric.PieceID { return fabric.PieceID(name) }
+func ownName(name string) scratch.Outcome {
+	return scratch.Outcome{ID: fabric.PieceID(name), From: (&scratch.State{Name: name}).With(fabric.Input, fabric.NewNull())}
+}
 
 func TestChangesNameThePathsThatALayerHasTouched(t *testing.T) {
 	changes := scratch.Piece{Space: "s", Origin: state(t, "p", `{"a":1,"o":{"b":1},"same":1}`), Ours: state(t, "q", `{"a":2,"o":{"c":1},"same":1}`)}.Changes()
@@ -37,8 +39,9 @@ func TestChangesNameThePathsThatALayerHasTouched(t *testing.T) {
 
 func TestChangesToDifferentKeysAreMerged(t *testing.T) {
 	p := scratch.Piece{Origin: state(t, "p", `{"o":{"a":1,"b":1},"x":1}`), Ours: state(t, "p", `{"o":{"a":2,"b":1}}`), Theirs: state(t, "p", `{"o":{"a":1,"b":3},"x":1,"y":1}`)}
-	commits, conflicts := scratch.Merge("s", []scratch.Piece{p}, ownName)
+	outcomes, conflicts := scratch.Merge([]scratch.Piece{p}, ownName, false)
 	require.Empty(t, conflicts)
+	commits := scratch.Commits("s", outcomes)
 	require.Len(t, commits[2].Edits, 1)
 	merged, _, err := p.Theirs.Cells[fabric.Input].Value.Apply(commits[2].Edits[0].Patches, time.Time{})
 	require.NoError(t, err)
@@ -55,16 +58,31 @@ func TestChangesThatMeetAreConflicts(t *testing.T) {
 		"s/pieces/taken":        {Ours: state(t, "taken", `{}`)},
 	} {
 		p.Space = "s"
-		_, conflicts := scratch.Merge("s", []scratch.Piece{p}, ownName)
-		require.Equal(t, []string{want}, conflicts)
+		_, conflicts := scratch.Merge([]scratch.Piece{p}, ownName, false)
+		require.Len(t, conflicts, 1)
+		require.Equal(t, want, conflicts[0].Path)
 	}
 }
 
 func TestSwappedNamesAreGivenUpBeforeTheyAreTaken(t *testing.T) {
 	a, b := state(t, "a", `{}`), state(t, "b", `{}`)
 	pieces := []scratch.Piece{{ID: "id-a", Origin: a, Ours: b, Theirs: a}, {ID: "id-b", Origin: b, Ours: a, Theirs: b}}
-	commits, conflicts := scratch.Merge("s", pieces, func(name string) fabric.PieceID { return fabric.PieceID("id-" + name) })
+	outcomes, conflicts := scratch.Merge(pieces, func(name string) scratch.Outcome { return ownName("id-" + name) }, false)
 	require.Empty(t, conflicts)
+	commits := scratch.Commits("s", outcomes)
 	require.ElementsMatch(t, []fabric.PieceName{{ID: "id-a", Name: "id-a"}, {ID: "id-b", Name: "id-b"}}, commits[0].Rename)
 	require.Equal(t, []fabric.PieceName{{ID: "id-a", Name: "b"}, {ID: "id-b", Name: "a"}}, commits[1].Rename)
+}
+
+func TestThePreferredSideWinsOnlyWhereBothHaveChanged(t *testing.T) {
+	p := scratch.Piece{
+		Origin: state(t, "p", `{"a":1,"text":"1\n2\n3\n"}`),
+		Ours:   state(t, "p", `{"a":2,"text":"one\n2\n3\n","new":{"x":1}}`),
+		Theirs: state(t, "p", `{"a":3,"text":"1\n2\nthree\n","new":{"y":1}}`),
+	}
+	for preferOurs, a := range map[bool]string{true: "2", false: "3"} {
+		outcomes, conflicts := scratch.Merge([]scratch.Piece{p}, ownName, preferOurs)
+		require.Equal(t, []fabric.Conflict{{Path: scratch.PiecePath("", "p") + "/input/a", Layer: "2", Base: "3"}}, conflicts)
+		require.JSONEq(t, `{"a":`+a+`,"text":"one\n2\nthree\n","new":{"x":1,"y":1}}`, outcomes[0].To.Value(fabric.Input).String())
+	}
 }

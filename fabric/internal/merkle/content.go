@@ -1,0 +1,119 @@
+package merkle
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"math"
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric/filetree"
+)
+
+// A file's extents are a tree. A leaf has those of one aligned span, which is also
+// what is fetched at once from a remote store, and a branch has a run of nodes.
+const (
+	spanChunks = 16
+	branchSize = 64
+)
+
+// span is a node, and the first index below it.
+type span struct {
+	first int64
+	hash  Hash
+}
+
+func (g *Graph) putExtents(extents []filetree.Extent) Ref {
+	var level []span
+	for len(extents) > 0 {
+		w, first := &writer{kind: contentKind}, extents[0].Index
+		for ; len(extents) > 0 && extents[0].Index/spanChunks == first/spanChunks; extents = extents[1:] {
+			w.numbers(extents[0].Index)
+			w.chunks = append(w.chunks, ChunkRef{extents[0].Hash, extents[0].Size})
+		}
+		level = append(level, span{first, g.put(w)})
+	}
+	for len(level) > 1 {
+		var above []span
+		for run := range slices.Chunk(level, branchSize) {
+			w := &writer{kind: contentKind}
+			for _, s := range run {
+				w.numbers(s.first)
+				w.children = append(w.children, s.hash)
+			}
+			above = append(above, span{run[0].first, g.put(w)})
+		}
+		level = above
+	}
+	return Ref{Hash: append(level, span{})[0].hash}
+}
+
+// eachExtent visits those from one index to before another, and reports whether yield wants more.
+func (g *Graph) eachExtent(hash Hash, first, end int64, yield func(filetree.Extent) bool) bool {
+	if hash == (Hash{}) || first >= end {
+		return true
+	}
+	r := g.open(hash, contentKind)
+	for _, chunk := range r.chunks {
+		x := filetree.Extent{Index: r.number(), Size: chunk.Size, Hash: chunk.Hash}
+		if g.err != nil || x.Index >= first && x.Index < end && !yield(x) {
+			return false
+		}
+	}
+	starts := make([]int64, len(r.children), len(r.children)+1)
+	for i := range starts {
+		starts[i] = r.number()
+	}
+	starts = append(starts, math.MaxInt64)
+	for i, child := range r.children {
+		if starts[i] < end && starts[i+1] > first && !g.eachExtent(child, first, end, yield) {
+			return false
+		}
+	}
+	return g.err == nil
+}
+
+func (g *Graph) extents(e Entry) (extents []filetree.Extent) {
+	if e.isRegular() {
+		g.eachExtent(e.below.Hash, 0, math.MaxInt64, func(x filetree.Extent) bool {
+			extents = append(extents, x)
+			return true
+		})
+	}
+	return extents
+}
+
+// read returns a file's bytes or a symlink's target, or false if they are unknown or over a limit.
+func (g *Graph) read(e Entry, limit int64) ([]byte, bool) {
+	if !e.isRegular() {
+		return []byte(e.target), true
+	} else if e.Size < 0 || e.Size > limit || e.forgotten {
+		return nil, false
+	}
+	data := make([]byte, e.Size)
+	for _, x := range g.extents(e) {
+		chunk, isFresh := g.chunks[x.Hash]
+		if !isFresh && g.err == nil {
+			var err error
+			chunk, err = g.store.Chunk(x.Hash)
+			g.fail(err)
+		}
+		if x.Index >= 0 && x.Index <= e.Size/filetree.ChunkSize {
+			copy(data[x.Index*filetree.ChunkSize:], chunk)
+		}
+	}
+	return data, g.err == nil
+}
+
+// putBytes cuts them into chunks as package filetree does.
+func (g *Graph) putBytes(data []byte) content {
+	c := content{Size: int64(len(data))}
+	var extents []filetree.Extent
+	for index := int64(0); index*filetree.ChunkSize < c.Size; index++ {
+		chunk := bytes.TrimRight(data[index*filetree.ChunkSize:min((index+1)*filetree.ChunkSize, c.Size)], "\x00")
+		if x := (filetree.Extent{Index: index, Size: int64(len(chunk)), Hash: sha256.Sum256(chunk)}); x.Size > 0 {
+			g.chunks[x.Hash], extents, c.stored = chunk, append(extents, x), c.stored+x.Size
+		}
+	}
+	c.below = g.putExtents(extents)
+	return c
+}
