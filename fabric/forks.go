@@ -28,9 +28,10 @@ type Fork struct {
 	// From has it show only Space, as this stack of snapshots. Later ones cover earlier ones.
 	From  []string
 	Space string
-	// Temporary leaves it out of Layers, and has it collected some time after its last use.
-	Temporary bool
 }
+
+// TemporaryLayer starts the name of a layer that Layers leaves out, and that is collected a day after its last heartbeat.
+const TemporaryLayer = ".mount-"
 
 // Side is one of the two in a merge.
 type Side string

@@ -40,7 +40,7 @@ func (c *Client) Import(ctx context.Context, space string, from io.Reader, progr
 		return messages.ErrReadOnly
 	}
 	id := fabric.NewOpID()
-	return c.settleCommit(ctx, id, archives.Import(ctx, space, id, from, progress))
+	return c.settleCommit(ctx, id, archives.Import(fabric.WithAuthor(ctx, c.opts.By), space, id, from, progress))
 }
 
 // settleCommit returns the result of a commit that did not pass the coordinator.

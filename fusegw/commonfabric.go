@@ -29,6 +29,8 @@ func (o Options) validateServer() error {
 		return nil
 	case o.Demo || o.Scratch != "":
 		return errors.New("a Common Fabric server has neither demo pieces nor scratch layers")
+	case o.From != "" || o.Remote != "":
+		return errors.New("a Common Fabric server has no snapshots")
 	}
 	_, err := location.ParseServer(o.Store)
 	return err

@@ -17,6 +17,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/projection"
 	"github.com/fabricfs/fabricfs/actors/promise"
 	"github.com/fabricfs/fabricfs/actors/runtime"
+	"github.com/fabricfs/fabricfs/actors/snapshots"
 	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
@@ -50,7 +51,7 @@ type engine struct {
 // newEngine opens the store, and starts nothing yet. It owns the ledger, even
 // if it fails. Fresh says that no earlier process has used that ledger.
 func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) (*engine, error) {
-	e := &engine{opts: opts.settings(), ledger: l}
+	e := &engine{opts: opts.settings(), ledger: l, id: fleet.GatewayID(l)}
 	e.opts.resumes = !fresh
 	err := opts.Validate()
 	if err == nil {
@@ -59,7 +60,7 @@ func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) 
 	if err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
-	e.heads, err = e.store.prepare(ctx, e.opts, fresh)
+	e.heads, err = e.store.prepare(ctx, e.opts, e.id, fresh)
 	if err != nil {
 		return nil, errors.Join(err, e.discard())
 	}
@@ -103,7 +104,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	e.recorder.Update(func(s *Status) {
 		s.APIURL, s.Ack, s.ReadOnly = e.store.location, string(o.Ack), o.ReadOnly
 		s.Arrays, s.Consistency = string(o.Arrays), string(o.Consistency)
-		s.Scratch, s.Promises = o.Scratch, e.promises.status
+		s.Scratch, s.From, s.Promises = o.Scratch, e.store.layer.From, e.promises.status
 		s.Promises.Cache.Policy, s.Promises.List = string(o.Promises.Cache), []observability.Promise{}
 		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
 		s.CFC.Writeback.StoragePath = statePath
@@ -113,7 +114,6 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	}
 	e.slots = &messages.Slots{Deadlines: o.Deadlines, Observer: e.recorder}
 
-	e.id = fleet.GatewayID(e.ledger)
 	env := actors.Env{
 		Backend: e.store.Backend, Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Kernel: kernel,
 		Proc: procfs.OfOwnNamespace(os.DirFS("/proc")), Gateway: e.id, Process: os.Getpid(),
@@ -130,18 +130,22 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 		onStage = func(stage messages.Stage) { o.Chaos.OnStage(string(stage)) }
 	}
 	return supervisor.Config{
-		Trees:   vfs.Config{ReadOnly: o.ReadOnly, Owner: uint32(os.Getuid()), NodeBudget: o.NodeBudget},
+		Trees: vfs.Config{
+			ReadOnly: o.ReadOnly, Owner: uint32(os.Getuid()), NodeBudget: o.NodeBudget,
+			KernelChecks: o.AllowOther, Group: uint32(os.Getgid()), Groups: groups,
+		},
 		Adapter: adapter.Config{Capacity: e.store.capacity()},
 		Projection: projection.Config{
 			Spaces: o.Spaces, Ack: o.Ack, Program: o.Program, CacheBudget: o.CacheBudget, CFC: o.CFC, StableArrays: o.Arrays == ArraysStable,
 		},
 		Handle:     handle.Config{Ack: o.Ack, BufferBudget: o.BufferBudget},
-		Mutation:   mutation.Config{OnStage: onStage, ChecksLabels: o.CFC.Mode.Checks()},
+		Mutation:   mutation.Config{OnStage: onStage, ChecksLabels: o.CFC.Mode.Checks(), Author: o.By},
 		Connection: connection.Config{Eventual: o.Consistency == Eventual},
-		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, KernelChecks: o.AllowOther, Group: uint32(os.Getgid()), Groups: groups, BufferBudget: o.BufferBudget},
+		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, BufferBudget: o.BufferBudget},
 		Audit:      audit.Config{Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery},
 		Fleet:      fleet.Config{Mount: dir, Timeout: o.LeaseTimeout},
 		Promise:    promise.Config{Listener: e.promises.listener, Cache: e.promises.cache, Expiry: o.Promises.Expiry},
+		Snapshots:  snapshots.Config{CFC: o.CFC, Program: o.Program},
 		Runtime:    runtime.Config{Natives: natives(o.Patterns), TimeLimit: o.PatternTimeLimit},
 		Writeback:  writeback.Config{Mode: o.CFC.Mode, File: records, Lifetime: o.Chaos.RecordLifetime},
 	}
@@ -170,6 +174,7 @@ func (e *engine) stop() error {
 	e.leaveFleet()
 	e.recorder.Close()
 	if err == nil {
+		e.store.isLast = true
 		err = e.discard() // whatever still ran would need the store and the ledger
 	}
 	if e.lastInProcess {

@@ -34,21 +34,30 @@ func (s store) layers() (fabric.Layers, error) {
 
 // enterLayer has the store show the layer that the options name. Every write to
 // a layer is checked at least as strictly as it was created to be.
-func (s *store) enterLayer(ctx context.Context, opts settings, create bool) error {
+func (s *store) enterLayer(ctx context.Context, opts settings, name string, create bool) error {
 	layers, err := s.layers()
 	if err != nil {
 		return err
 	}
-	view, layer, err := layers.OpenLayer(ctx, opts.Scratch)
+	var (
+		view  fabric.Backend
+		layer fabric.Layer
+	)
+	if create && (opts.Pin || opts.From != "") {
+		view, layer, err = s.openFork(ctx, opts, name)
+		create = false
+	} else {
+		view, layer, err = layers.OpenLayer(ctx, name)
+	}
 	for errors.Is(err, fabric.ErrNotFound) && create {
-		if err = layers.CreateLayer(ctx, opts.Scratch, string(opts.CFC.Mode)); err == nil || errors.Is(err, fabric.ErrExists) {
-			view, layer, err = layers.OpenLayer(ctx, opts.Scratch)
+		if err = layers.CreateLayer(ctx, name, string(opts.CFC.Mode)); err == nil || errors.Is(err, fabric.ErrExists) {
+			view, layer, err = layers.OpenLayer(ctx, name)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	s.base, s.Backend = s.Backend, view
+	s.base, s.Backend, s.layer = s.Backend, view, layer
 	if !opts.ReadOnly && opts.CFC.Mode.WeakerThan(cfc.Mode(layer.Policy)) {
 		return fmt.Errorf("%w: scratch layer %s takes writes only through a mount with --cfc-mode %s", cfc.ErrNoIntent, layer.Name, layer.Policy)
 	}
@@ -70,7 +79,8 @@ func (c *Client) Layers(ctx context.Context) ([]LayerInfo, error) {
 	all, err := layers.Layers(ctx)
 	infos := []LayerInfo{}
 	for _, layer := range all {
-		if changes, err := layers.LayerChanges(ctx, layer.Name); err == nil {
+		// The changes of one whose snapshot is out of reach cannot be counted.
+		if changes, err := layers.LayerChanges(ctx, layer.Name); err == nil || errors.Is(err, fabric.ErrPartial) {
 			infos = append(infos, LayerInfo{layer, len(changes)})
 		} else if !errors.Is(err, fabric.ErrNotFound) {
 			return nil, err
@@ -105,20 +115,24 @@ func (c *Client) changeableLayers() (fabric.Layers, error) {
 // given, or with a *fabric.LayerConflict.
 func (c *Client) CommitLayer(ctx context.Context, name string, mode CFCMode) error {
 	layers, err := c.changeableLayers()
+	if err == nil {
+		err = checkPolicy(ctx, layers, name, mode)
+	}
 	if err != nil {
 		return err
 	}
+	id := fabric.NewOpID()
+	return c.settleCommit(ctx, id, layers.CommitLayer(fabric.WithAuthor(ctx, c.opts.By), name, id))
+}
+
+func checkPolicy(ctx context.Context, layers fabric.Layers, name string, mode CFCMode) error {
 	all, err := layers.Layers(ctx)
-	if err != nil {
-		return err
-	}
 	for _, layer := range all {
 		if layer.Name == name && cfc.Mode(layer.Policy).WeakerThan(cfc.Mode(mode)) {
 			return fmt.Errorf("%w: scratch layer %s was written under CFC mode %s, not %s", cfc.ErrNoIntent, name, layer.Policy, mode)
 		}
 	}
-	id := fabric.NewOpID()
-	return c.settleCommit(ctx, id, layers.CommitLayer(ctx, name, id))
+	return err
 }
 
 // DiscardLayer removes a scratch layer that is not in use, with all its changes.

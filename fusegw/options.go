@@ -100,6 +100,15 @@ type Options struct {
 	// Scratch names a layer that takes all changes, and keeps them from the rest
 	// of the store. It is created if needed, unless the gateway is read-only.
 	Scratch string
+	// Pin has a new layer stand on the store as it is now.
+	Pin bool
+	// From is a stack of snapshots, such as "base+tools", that shows as the home space, or as the one
+	// in Spaces. With Scratch, a new layer stands on it. Without, the gateway is read-only.
+	From string
+	// Remote is another store, from which the snapshots that this one lacks are fetched as they are read.
+	Remote string
+	// Author is recorded with each change.
+	Author string
 	// AllowOther lets other users in, as far as the files' modes allow.
 	AllowOther  bool
 	Ack         AckMode
@@ -175,7 +184,7 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return errors.Join(checkLayerName(o.Scratch), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer())
+	return errors.Join(checkLayerName(o.Scratch), o.validateFork(), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer())
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.
@@ -186,5 +195,5 @@ func (o Options) reaches(space string) bool {
 }
 
 func (o Options) mountOptions() fusemount.Options {
-	return fusemount.Options{ReadOnly: o.ReadOnly, AllowOther: o.AllowOther, LocalLocks: o.LocalLocks}
+	return fusemount.Options{ReadOnly: o.ReadOnly || o.showsOnlySnapshots(), AllowOther: o.AllowOther, LocalLocks: o.LocalLocks}
 }

@@ -2,10 +2,12 @@ package fusegw
 
 import (
 	"cmp"
+	"os"
 	"time"
 
 	"github.com/rs/zerolog"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -18,6 +20,7 @@ type settings struct {
 	Ack       messages.AckMode
 	Deadlines messages.Deadlines
 	CFC       cfc.Policy
+	By        fabric.Author
 }
 
 func (o Options) settings() settings {
@@ -32,7 +35,12 @@ func (o Options) settings() settings {
 	if o.Logger == nil {
 		o.Logger = new(zerolog.Nop())
 	}
-	return settings{Options: o, Ack: messages.AckMode(cmp.Or(o.Ack, AckClose)), Deadlines: messages.Deadlines(o.Deadlines).WithDefaults(), CFC: o.CFC.policy()}
+	o.ReadOnly = o.ReadOnly || o.showsOnlySnapshots()
+	host, _ := os.Hostname() // without it, changes have no host
+	return settings{
+		Options: o, Ack: messages.AckMode(cmp.Or(o.Ack, AckClose)), Deadlines: messages.Deadlines(o.Deadlines).WithDefaults(), CFC: o.CFC.policy(),
+		By: fabric.Author{Name: o.Author, Host: host, UID: uint32(os.Getuid())},
+	}
 }
 
 // drainTimeout is how long the writes in flight may take when a gateway stops.

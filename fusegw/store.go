@@ -25,7 +25,12 @@ type store struct {
 	// that the caller gave, and closes.
 	location string
 	// base is set if Backend is a scratch layer of it.
-	base fabric.Backend
+	base  fabric.Backend
+	layer fabric.Layer
+	// remote is the store of Options.Remote.
+	remote fabric.Backend
+	// isLast is set if no other process will serve the gateway after this one.
+	isLast bool
 }
 
 func openStore(ctx context.Context, opts settings) (store, error) {
@@ -74,6 +79,10 @@ func openLocation(ctx context.Context, where string, opts settings) (fabric.Back
 func (s store) close() (err error) {
 	if s.base != nil {
 		err, s.Backend = s.Close(), s.base
+		s.dropTemporaryLayer()
+	}
+	if s.remote != nil {
+		err = errors.Join(err, s.remote.Close())
 	}
 	if s.location == "" {
 		return err
@@ -103,7 +112,12 @@ func (s store) capacity() func() (messages.Capacity, error) {
 
 // prepare enters the scratch layer, if there is one. For a fresh gateway it adds
 // what the options ask for, and returns the heads of the shards' feeds.
-func (s *store) prepare(ctx context.Context, opts settings, fresh bool) (heads []fabric.Seq, err error) {
+func (s *store) prepare(ctx context.Context, opts settings, gateway string, fresh bool) (heads []fabric.Seq, err error) {
+	s.isLast = fresh
+	if err := s.openRemote(ctx, opts); err != nil {
+		return nil, err
+	}
+	patient := ctx // the first snapshot of a large space takes a while
 	ctx, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
 	defer cancel()
 	if opts.Demo && fresh {
@@ -111,12 +125,19 @@ func (s *store) prepare(ctx context.Context, opts settings, fresh bool) (heads [
 			return nil, fmt.Errorf("add the demo pieces: %w", err)
 		}
 	}
-	if opts.Scratch != "" {
-		err = s.enterLayer(ctx, opts, fresh && !opts.ReadOnly)
+	switch {
+	case opts.showsOnlySnapshots():
+		err = s.enterLayer(ctx, opts, fabric.TemporaryLayer+gateway, fresh)
+	case opts.Pin:
+		err = s.enterLayer(patient, opts, opts.Scratch, fresh && !opts.ReadOnly)
+	case opts.Scratch != "":
+		err = s.enterLayer(ctx, opts, opts.Scratch, fresh && !opts.ReadOnly)
 	}
 	if err != nil || !fresh {
 		return nil, err
 	}
+	ctx, cancel = context.WithTimeout(patient, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
+	defer cancel()
 	if err := s.ensureSpaces(ctx, opts); err != nil {
 		return nil, err
 	}
@@ -141,7 +162,7 @@ func (s store) ensureSpaces(ctx context.Context, opts settings) error {
 		case opts.ReadOnly:
 			err = fmt.Errorf("the store has no space %q, and a read-only mount cannot create it", name)
 		default:
-			_, err = s.Commit(ctx, fabric.Commit{ID: fabric.NewOpID(), Space: name, CreateSpace: true})
+			_, err = s.Commit(ctx, fabric.Commit{ID: fabric.NewOpID(), Space: name, CreateSpace: true, By: opts.By})
 		}
 	}
 	return err

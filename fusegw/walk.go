@@ -60,21 +60,29 @@ func (c *Client) walk(ctx context.Context, name string) (*walk, error) {
 
 // step goes down one name, or returns its target if it is a symlink.
 func (w *walk) step(ctx context.Context, name string) (target string, err error) {
-	entry, err := ask[messages.Entry](ctx, w.client.engine, messages.OpLookup, func(s *messages.Slot) messages.Request {
-		return &messages.Lookup{Slot: s, Name: messages.Name{Parent: w.last().Node, Name: name}}
+	entry, target, err := w.lookup(ctx, messages.Name{Parent: w.last().Node, Name: name})
+	if err == nil && entry.Attr.Mode&fs.ModeSymlink == 0 {
+		w.entries, w.names = append(w.entries, entry), append(w.names, name)
+	}
+	return target, err
+}
+
+// lookup also returns a symlink's target.
+func (w *walk) lookup(ctx context.Context, name messages.Name) (entry messages.Entry, target string, err error) {
+	entry, err = ask[messages.Entry](ctx, w.client.engine, messages.OpLookup, func(s *messages.Slot) messages.Request {
+		return &messages.Lookup{Slot: s, Name: name}
 	})
 	if err != nil {
-		return "", err
+		return entry, "", err
 	}
 	w.held = append(w.held, messages.Forgotten{Node: entry.Node, Lookups: 1})
 	if entry.Attr.Mode&fs.ModeSymlink == 0 {
-		w.entries, w.names = append(w.entries, entry), append(w.names, name)
-		return "", nil
+		return entry, "", nil
 	}
 	text, err := ask[messages.Data](ctx, w.client.engine, messages.OpReadlink, func(s *messages.Slot) messages.Request {
 		return &messages.Readlink{Slot: s, At: messages.At{Node: entry.Node}}
 	})
-	return string(text), err
+	return entry, string(text), err
 }
 
 func (w *walk) notFound() error {

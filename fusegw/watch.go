@@ -31,6 +31,8 @@ type Event struct {
 	// Path is the space, the piece, or the value that changed last.
 	Path    string       `json:"path"`
 	Patches []EventPatch `json:"patches,omitempty"`
+	// Author is empty if the store keeps none.
+	fabric.Author
 }
 
 // EventPatch is one patch of an Event, with paths as in a mount.
@@ -128,7 +130,7 @@ func (c *Client) watchFiles(ctx context.Context, change fabric.Change, at layout
 		if names := fabric.Path(strings.Split(paths[i], "/")); names.HasPrefix(at.Path) || paths[i] != "" && at.Path.HasPrefix(names) {
 			err = each(Event{
 				Seq: change.Seq, Time: observability.Time{Time: change.Time}, ID: change.Op.String(), Kind: change.Kind,
-				Path: scratch.FilePath(change.Space, paths[i]),
+				Path: scratch.FilePath(change.Space, paths[i]), Author: change.By,
 			})
 		}
 	}
@@ -170,7 +172,7 @@ func concerns(change fabric.Change, at layout.Location) bool {
 }
 
 func (c *Client) event(ctx context.Context, change fabric.Change) Event {
-	e := Event{Seq: change.Seq, Time: observability.Time{Time: change.Time}, Kind: change.Kind}
+	e := Event{Seq: change.Seq, Time: observability.Time{Time: change.Time}, Kind: change.Kind, Author: change.By}
 	if change.Op != (fabric.OpID{}) {
 		e.ID = change.Op.String()
 	}

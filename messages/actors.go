@@ -77,6 +77,7 @@ const (
 	Fleet      Actor = "fleet"
 	Promises   Actor = "promise"
 	Locks      Actor = "lock"
+	Snapshots  Actor = "snapshots"
 )
 
 // Actors returns all of them.

@@ -11,6 +11,7 @@ const (
 	CellTree Tree = iota
 	FileTree
 	PromiseTree
+	SnapshotTree
 	// TreeCount is the number of trees.
 	TreeCount
 )
@@ -30,9 +31,10 @@ type TreeInfo struct {
 // Info returns the tree's description.
 func (t Tree) Info() TreeInfo {
 	return [TreeCount]TreeInfo{
-		CellTree:    {Actor: Projection},
-		FileTree:    {Actor: Files, Top: layout.FilesDir.Step(), InSpace: true, Posix: true},
-		PromiseTree: {Actor: Promises, Top: layout.PromisesDir.Step()},
+		CellTree:     {Actor: Projection},
+		FileTree:     {Actor: Files, Top: layout.FilesDir.Step(), InSpace: true, Posix: true},
+		PromiseTree:  {Actor: Promises, Top: layout.PromisesDir.Step()},
+		SnapshotTree: {Actor: Snapshots, Top: layout.Step{Role: layout.TreeDir, Key: layout.SnapshotsName}, InSpace: true, Unlisted: true},
 	}[t]
 }
 

@@ -38,9 +38,11 @@ type Status struct {
 	Consistency   string           `json:"consistency"`
 	Locks         Locks            `json:"locks"`
 	Scratch       string           `json:"scratch,omitempty"`
-	Audit         Audit            `json:"audit"`
-	Fleet         Fleet            `json:"fleet"`
-	Promises      Promises         `json:"promises"`
+	// From is the digests of the snapshots that the mount stands on, joined by +.
+	From     string   `json:"from,omitempty"`
+	Audit    Audit    `json:"audit"`
+	Fleet    Fleet    `json:"fleet"`
+	Promises Promises `json:"promises"`
 	// CommonFabric is set if the store is such a server.
 	CommonFabric *Server `json:"commonFabric,omitempty"`
 }

@@ -15,9 +15,11 @@ import (
 	"github.com/fabricfs/fabricfs/actors/projection"
 	"github.com/fabricfs/fabricfs/actors/promise"
 	"github.com/fabricfs/fabricfs/actors/runtime"
+	"github.com/fabricfs/fabricfs/actors/snapshots"
 	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -39,6 +41,7 @@ type Config struct {
 	Promise    promise.Config
 	Runtime    runtime.Config
 	Writeback  writeback.Config
+	Snapshots  snapshots.Config
 }
 
 // NewSpec returns that of an actor whose incarnations each get the environment with their own links.
@@ -54,7 +57,9 @@ func NewSpec(env actors.Env, name messages.Actor, create func(actors.Env) actor.
 func Specs(env actors.Env, cfg Config) []Spec {
 	spec := func(name messages.Actor, create func(actors.Env) actor.Actor) Spec { return NewSpec(env, name, create) }
 	for tree := messages.CellTree + 1; tree < messages.TreeCount; tree++ {
-		if _, hasFiles := env.Backend.(fabric.Files); hasFiles || tree != messages.FileTree {
+		_, hasFiles := env.Backend.(fabric.Files)
+		_, hasSnapshots := routed.Shards(env.Backend)[0].(fabric.Snapshots)
+		if (hasFiles || tree != messages.FileTree) && (hasSnapshots || tree != messages.SnapshotTree) {
 			cfg.Projection.Trees = append(cfg.Projection.Trees, tree)
 		}
 	}
@@ -71,5 +76,6 @@ func Specs(env actors.Env, cfg Config) []Spec {
 		spec(messages.Runtime, func(e actors.Env) actor.Actor { return runtime.New(e, cfg.Runtime) }),
 		spec(messages.Writeback, func(e actors.Env) actor.Actor { return writeback.New(e, cfg.Writeback) }),
 		spec(messages.Locks, func(e actors.Env) actor.Actor { return lock.New(e) }),
+		spec(messages.Snapshots, func(e actors.Env) actor.Actor { return snapshots.New(e, cfg.Trees, cfg.Snapshots) }),
 	}
 }

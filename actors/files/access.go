@@ -3,10 +3,10 @@ package files
 import (
 	"cmp"
 	"fmt"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
@@ -23,48 +23,17 @@ func (a *Actor) writeRefusal(n *node) error {
 	return a.WriteRefusal(n.space)
 }
 
-// exempt reports whether the caller needs no check here. The kernel cannot check for an owner that it is not shown.
-func (a *Actor) exempt(caller messages.Origin, n *node) bool {
-	shown := func(ids procfs.IDs, id uint32) bool { return id == fabric.NoOwner || ids.Has(id) }
-	return caller.UID == 0 || a.cfg.KernelChecks && shown(a.users, n.inode.UID) && shown(a.groups, n.inode.GID)
-}
-
-func (a *Actor) owns(caller messages.Origin, n *node) bool {
-	return n.inode.UID == caller.UID || n.inode.UID == fabric.NoOwner && caller.UID == a.Owner
-}
-
-func (a *Actor) inGroup(caller messages.Origin, gid uint32) bool {
-	if gid == fabric.NoOwner {
-		gid = a.cfg.Group
-	}
-	return gid == caller.GID || caller.UID == a.Owner && a.groups.Has(gid) && slices.Contains(a.cfg.Groups, int(gid))
-}
-
 // permit checks the bits of a mode or an ACL. A refusal is the program's own
 // business, so it does not count as a lost write.
 func (a *Actor) permit(caller messages.Origin, n *node, wanted uint32) error {
 	switch {
-	case a.exempt(caller, n) || a.grants(caller, n, wanted):
+	case a.Allows(caller, n.inode, wanted):
 		return nil
-	case !a.owns(caller, n) && !a.users.Has(n.inode.UID):
+	case !a.Owns(caller, n.inode) && !a.Users.Has(n.inode.UID):
 		const hint = "%w by the file's mode: it shows as yours, but belongs to user %d, who has no ID in this namespace"
 		return messages.Weighted(fmt.Errorf(hint, layout.ErrDenied, n.inode.UID), messages.Provisional)
 	}
 	return messages.Weighted(fmt.Errorf("%w by the file's mode", layout.ErrDenied), messages.Provisional)
-}
-
-func (a *Actor) grants(caller messages.Origin, n *node, wanted uint32) bool {
-	inGroup := func(gid uint32) bool { return a.inGroup(caller, gid) }
-	granted := n.inode.Mode
-	switch acl := n.acl(); {
-	case a.owns(caller, n):
-		granted >>= 6
-	case acl != nil && granted&unix.S_IRWXG != 0: // Linux ignores an ACL whose mask is empty
-		return acl.Grants(wanted, caller.UID, n.inode.GID, inGroup)
-	case inGroup(n.inode.GID):
-		granted >>= 3
-	}
-	return granted&wanted == wanted
 }
 
 func errNotOwner() error { return messages.Weighted(fabric.ErrNotPermitted, messages.Provisional) }
@@ -74,10 +43,10 @@ func (a *Actor) permitChange(m *messages.ChangeFile, n *node) error {
 	setsTimes := c.Size == nil && (c.Accessed != nil || c.Modified != nil)
 	ownersOnly := c.Mode != nil || c.UID != nil || c.GID != nil || setsTimes && !m.Touch
 	switch {
-	case a.exempt(caller, n):
-	case ownersOnly && !a.owns(caller, n), c.UID != nil && *c.UID != caller.UID, c.GID != nil && *c.GID != n.inode.GID && !a.inGroup(caller, *c.GID):
+	case a.Exempt(caller, n.inode):
+	case ownersOnly && !a.Owns(caller, n.inode), c.UID != nil && *c.UID != caller.UID, c.GID != nil && *c.GID != n.inode.GID && !a.InGroup(caller, *c.GID):
 		return errNotOwner()
-	case c.Size != nil && !m.Opened, setsTimes && !a.owns(caller, n):
+	case c.Size != nil && !m.Opened, setsTimes && !a.Owns(caller, n.inode):
 		return a.permit(caller, n, unix.W_OK)
 	}
 	return nil
@@ -94,7 +63,7 @@ func (a *Actor) permittedChange(m *messages.ChangeFile, n *node) fabric.ChangeFi
 }
 
 func (a *Actor) dropsSetGID(caller messages.Origin, n *node, gid uint32) bool {
-	return !a.exempt(caller, n) && !a.inGroup(caller, gid)
+	return !a.Exempt(caller, n.inode) && !a.InGroup(caller, gid)
 }
 
 // keepsSetID is for fallocate, which unlike a write does not say whether its caller has the right.
@@ -106,9 +75,9 @@ func (a *Actor) permitXattr(m *messages.Setxattr, n *node) error {
 	isACL := m.Name == posixacl.Access || m.Name == posixacl.Default
 	isSticky := n.inode.IsDir() && n.inode.Mode&unix.S_ISVTX != 0
 	switch {
-	case a.exempt(m.Origin, n), m.Name == fabric.CapabilityXattr: // the kernel checks who sets that, and removes it for a writer
+	case a.Exempt(m.Origin, n.inode), m.Name == fabric.CapabilityXattr: // the kernel checks who sets that, and removes it for a writer
 		return nil
-	case (isACL || isSticky) && !a.owns(m.Origin, n):
+	case (isACL || isSticky) && !a.Owns(m.Origin, n.inode):
 		return errNotOwner()
 	case isACL:
 		return nil
@@ -118,7 +87,7 @@ func (a *Actor) permitXattr(m *messages.Setxattr, n *node) error {
 
 // remover returns the user whom the store is to hold to the sticky bit, unless the kernel has done that.
 func (a *Actor) remover(caller messages.Origin, names ...messages.Name) *uint32 {
-	checked := func(n *node) bool { return n == nil || n.inode == nil || a.exempt(caller, n) }
+	checked := func(n *node) bool { return n == nil || n.inode == nil || a.Exempt(caller, n.inode) }
 	for _, name := range names {
 		if !checked(a.Nodes[name.Parent]) || !checked(a.names[name]) {
 			return &caller.UID
@@ -137,15 +106,6 @@ func (a *Actor) permitMove(m messages.Request, n *node) error {
 	return a.permit(m.Token().Origin, n, unix.W_OK)
 }
 
-func wants(read, write, execute bool) (bits uint32) {
-	for i, wanted := range [...]bool{execute, write, read} {
-		if wanted {
-			bits |= 1 << i
-		}
-	}
-	return bits
-}
-
 func (a *Actor) access(m *messages.Access, n *node) error {
 	switch {
 	case m.Write && a.writeRefusal(n) != nil:
@@ -153,5 +113,5 @@ func (a *Actor) access(m *messages.Access, n *node) error {
 	case m.Execute && !n.inode.IsDir() && n.inode.Mode&0o111 == 0:
 		return layout.ErrDenied
 	}
-	return a.permit(m.Origin, n, wants(m.Read, m.Write, m.Execute))
+	return a.permit(m.Origin, n, vfs.Wants(m.Read, m.Write, m.Execute))
 }

@@ -22,7 +22,6 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/model/cfc"
-	"github.com/fabricfs/fabricfs/internal/procfs"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -31,11 +30,6 @@ import (
 type Config struct {
 	Ack messages.AckMode
 	CFC cfc.Mode
-	// KernelChecks is set if the kernel enforces the files' modes. If not, only
-	// the mount's user gets in, who is in Group and Groups.
-	KernelChecks bool
-	Group        uint32
-	Groups       []int
 	// BufferBudget is the memory for edits, in bytes.
 	BufferBudget int
 }
@@ -46,8 +40,6 @@ type Actor struct {
 	cfg    Config
 	inodes map[address]*node
 	names  map[messages.Name]*node
-	// users and groups are the IDs that the mount's user namespace has.
-	users, groups procfs.IDs
 
 	editTable ledger.Table[*editRecord]
 	edits     map[uint64]*editRecord
@@ -77,7 +69,6 @@ func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
 		edits: map[uint64]*editRecord{}, dirty: map[*node]struct{}{}, orphans: map[*node]struct{}{},
 		feed: feed{positions: map[string]fabric.Seq{}, toReload: map[*node]struct{}{}, behind: map[*node]uint64{}},
 	}
-	a.users, a.groups = procfs.OwnIDs(env.Proc)
 	a.Core = vfs.New[*node, *handle](env, shared, messages.FileTree, a)
 	return a
 }

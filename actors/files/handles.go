@@ -44,7 +44,7 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 	} else if n.gone {
 		return nil, messages.Weighted(fabric.ErrStale, messages.Quiet)
 	}
-	err := a.permit(m.Origin, n, wants(m.Flags.Read, m.Flags.Write, m.Execute))
+	err := a.permit(m.Origin, n, vfs.Wants(m.Flags.Read, m.Flags.Write, m.Execute))
 	if m.Flags.Write {
 		err = cmp.Or(a.writeRefusal(n), err)
 	}

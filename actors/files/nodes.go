@@ -124,7 +124,7 @@ func (a *Actor) lineage(n *node) (nodes []*node) {
 
 // Path implements vfs.Tree.
 func (a *Actor) Path(n *node) string {
-	if n.aliased && a.cfg.KernelChecks { // a request does not say by which name it came, and the others may be closed to its user
+	if n.aliased && a.KernelChecks { // a request does not say by which name it came, and the others may be closed to its user
 		return scratch.FilePath(n.space, fmt.Sprintf("(inode %d)", n.number()))
 	}
 	var names []string

@@ -12,7 +12,7 @@ import (
 // name. So it must have none in a directory that the mount's user may not search.
 
 func (a *Actor) isClosed(n *node) bool {
-	return n.inode != nil && n.inode.IsDir() && a.permit(messages.Origin{UID: a.Owner, GID: a.cfg.Group}, n, unix.X_OK) != nil
+	return n.inode != nil && n.inode.IsDir() && a.permit(messages.Origin{UID: a.Owner, GID: a.Group}, n, unix.X_OK) != nil
 }
 
 // dropNamesIn is for a directory that has been closed. An open that comes by one of the names is sent back.

@@ -5,21 +5,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/cfc"
 	"github.com/fabricfs/fabricfs/internal/posixacl"
 	"github.com/fabricfs/fabricfs/messages"
 )
-
-// acl returns the file's access ACL, or nil if its mode says all.
-func (n *node) acl() posixacl.ACL {
-	value, _ := n.inode.Xattr(posixacl.Access)
-	acl, _ := posixacl.Parse(value) // it was checked when it was set
-	if !acl.Extended() {
-		return nil
-	}
-	return acl.WithMode(n.inode.Mode)
-}
 
 // editsDrop reports whether the commit of the file's edits will remove an attribute.
 func (n *node) editsDrop(name string) bool { return n.log != nil && name == fabric.CapabilityXattr }
@@ -29,7 +20,7 @@ func (a *Actor) getxattr(m *messages.Getxattr, n *node) (messages.Reply, error) 
 	case !exists || n.editsDrop(m.Name):
 		return nil, fabric.ErrNoAttribute
 	case m.Name == posixacl.Access:
-		return messages.Data(n.acl().Encode()), nil
+		return messages.Data(vfs.ACL(n.inode).Encode()), nil
 	case m.Name == posixacl.Default || m.Name == fabric.CapabilityXattr:
 		return messages.Data(value), nil
 	default:

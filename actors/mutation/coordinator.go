@@ -41,6 +41,8 @@ const (
 type Config struct {
 	// ChecksLabels is set if CFC writeback has a say in mutations.
 	ChecksLabels bool
+	// Author is recorded with each commit, with its caller's user ID.
+	Author fabric.Author
 	// OnStage, if set, is told of every stage entered. It must not block.
 	OnStage func(messages.Stage)
 }

@@ -150,7 +150,8 @@ func (c *Coordinator) planned(m *messages.Planned) {
 
 func (c *Coordinator) commit(op *operation) {
 	commit, labelling := op.commit, op.prepared.Labelling
-	commit.ID = op.id
+	commit.ID, commit.By = op.id, c.Author
+	commit.By.UID = op.Origin.UID
 	if op.Fence != 0 {
 		commit.Fence = fabric.Session{Gateway: c.Gateway, Number: op.Fence}
 	}

@@ -53,6 +53,11 @@ type Config struct {
 	ReadOnly bool
 	// Owner is the user who, besides root, may scan and sync the mount.
 	Owner uint32
+	// KernelChecks is set if the kernel enforces the files' modes. If not, only
+	// the mount's user gets in, who is in Group and Groups.
+	KernelChecks bool
+	Group        uint32
+	Groups       []int
 	// NodeBudget is the number of nodes past which the kernel is made to forget files.
 	NodeBudget int
 }
@@ -61,6 +66,7 @@ type Config struct {
 type Core[N NodeOf[H], H HandleOf[N]] struct {
 	actors.Env
 	Config
+	*Permissions
 	// Section has room for the tree's own tables, and for its counters from FirstCounter on.
 	Section *ledger.Section
 	// Nodes and Handles are changed only by the core's methods.
@@ -86,7 +92,7 @@ type Core[N NodeOf[H], H HandleOf[N]] struct {
 // New returns the core of a tree.
 func New[N NodeOf[H], H HandleOf[N]](env actors.Env, cfg Config, id messages.Tree, tree Tree[N, H]) *Core[N, H] {
 	return &Core[N, H]{
-		Env: env, Config: cfg, id: id, tree: tree,
+		Env: env, Config: cfg, Permissions: NewPermissions(env.Proc, cfg), id: id, tree: tree,
 		Nodes: map[messages.NodeID]N{}, Handles: map[messages.HandleID]H{}, retries: map[uint32]retry{},
 	}
 }

@@ -1,10 +1,13 @@
 package vfs
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"path"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/fabric"
@@ -21,6 +24,8 @@ type ReadOnly[K comparable] struct {
 	InActor bool
 	// Uncached sends every read to the source.
 	Uncached bool
+	// Owned is set if a directory may have an Inode, so that each lookup has to be permitted.
+	Owned bool
 
 	source Source[K]
 	// names has the newest node of each name. That of a top directory has no parent, and is its space.
@@ -85,12 +90,8 @@ func (t *ReadOnly[K]) ServeNode(request messages.NodeRequest, n *SourceNode[K]) 
 	switch m := request.(type) {
 	case *messages.Lookup, *messages.Open:
 		return t.find(m, n.Key)
-	case *messages.Getattr, *messages.Access, *messages.Readlink:
+	case *messages.Getattr, *messages.Access, *messages.Readlink, *messages.Getxattr, *messages.Listxattr:
 		return t.answerFromSource(m, n.place)
-	case *messages.Getxattr:
-		return nil, fabric.ErrNoAttribute
-	case *messages.Listxattr:
-		return messages.Data(nil), nil
 	case *messages.LockFile:
 		return nil, t.Pass(messages.Locks, m)
 	}
@@ -145,7 +146,7 @@ func (t *ReadOnly[K]) find(m messages.Request, key K) (messages.Reply, error) {
 	find := func(ctx context.Context) *found[K] {
 		f := &found[K]{request: m, key: key}
 		if lookup, isLookup := m.(*messages.Lookup); isLookup {
-			f.key, f.err = t.source.Lookup(ctx, key, lookup.Name.Name)
+			f.key, f.err = t.lookup(ctx, lookup, key)
 		}
 		if f.err == nil {
 			f.info, f.err = t.source.Stat(ctx, f.key)
@@ -157,6 +158,16 @@ func (t *ReadOnly[K]) find(m messages.Request, key K) (messages.Reply, error) {
 	}
 	t.CallStore(time.Until(m.Token().Deadline()), func(ctx context.Context) messages.Message { return find(ctx) })
 	return nil, ErrParked
+}
+
+func (t *ReadOnly[K]) lookup(ctx context.Context, m *messages.Lookup, dir K) (K, error) {
+	if t.Owned && m.Origin.UID != 0 {
+		info, err := t.source.Stat(ctx, dir)
+		if err = cmp.Or(err, t.permit(m, info, unix.X_OK)); err != nil {
+			return dir, err
+		}
+	}
+	return t.source.Lookup(ctx, dir, m.Name.Name)
 }
 
 func (t *ReadOnly[K]) add(f *found[K]) (messages.Reply, error) {
@@ -173,7 +184,7 @@ func (t *ReadOnly[K]) add(f *found[K]) (messages.Reply, error) {
 			return entry, nil
 		}
 	case *messages.Open:
-		if err := t.permit(f.info, m.Flags.Read, m.Flags.Write, false); err != nil {
+		if err := t.permit(m, f.info, Wants(m.Flags.Read && !m.Execute, m.Flags.Write, m.Execute)); err != nil {
 			return nil, err
 		} else if n := t.Nodes[m.Node]; n != nil {
 			opened := t.AddHandle(&SourceHandle[K]{}, n)

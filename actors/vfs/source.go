@@ -1,14 +1,18 @@
 package vfs
 
 import (
+	"cmp"
 	"context"
 	"io/fs"
+	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
+	"github.com/fabricfs/fabricfs/internal/posixacl"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -29,6 +33,13 @@ type Source[K comparable] interface {
 	Read(ctx context.Context, file K, into []byte, offset int64) error
 }
 
+// Annotated is the optional ability of a Source to give extended attributes to the files that have no Inode.
+type Annotated[K comparable] interface {
+	XattrNames(ctx context.Context, file K) ([]string, error)
+	// Xattr is asked only for one of those names.
+	Xattr(ctx context.Context, file K, name string) (string, error)
+}
+
 // Info describes a file of a Source.
 type Info struct {
 	// Mode is as in stat(2), with the type bits.
@@ -37,6 +48,8 @@ type Info struct {
 	Modified time.Time
 	// Volatile is set for a file that may change or go. The kernel keeps all others for an hour.
 	Volatile bool
+	// Inode, if set, has the file's owner, ACL and extended attributes, and callers are checked against it.
+	Inode *fabric.Inode
 }
 
 // Child is an entry of a directory.
@@ -63,6 +76,9 @@ func childInode(parent uint64, name string, mode uint32) uint64 {
 
 func (i Info) attr(inode uint64) messages.Attr {
 	posix := &messages.Posix{Mode: i.Mode, Links: 1, UID: fabric.NoOwner, GID: fabric.NoOwner, Stored: i.Size, Accessed: i.Modified, Changed: i.Modified}
+	if n := i.Inode; n != nil {
+		posix.UID, posix.GID, posix.Device, posix.Stored = n.UID, n.GID, n.Device, n.Stored
+	}
 	types := [...]fs.FileMode{layout.Dir: fs.ModeDir, layout.File: 0, layout.Symlink: fs.ModeSymlink}
 	return messages.Attr{Inode: inode, Mode: types[kindOf(i.Mode)], Size: int(i.Size), ModTime: i.Modified, Volatile: i.Volatile, Posix: posix}
 }
@@ -82,7 +98,15 @@ func (t *ReadOnly[K]) query(ctx context.Context, request messages.Request, file 
 	}
 	switch m := request.(type) {
 	case *messages.Access:
-		return messages.Done{}, t.permit(info, m.Read, m.Write, m.Execute)
+		return messages.Done{}, t.permit(m, info, Wants(m.Read, m.Write, m.Execute))
+	case *messages.Getxattr:
+		return t.getxattr(ctx, m, file.Key, info)
+	case *messages.Listxattr:
+		names, err := t.xattrNames(ctx, file.Key, info)
+		if len(names) == 0 {
+			return messages.Data(nil), err
+		}
+		return messages.Data(strings.Join(names, "\x00") + "\x00"), err
 	case *messages.Seek:
 		return m.InDense(info.Size)
 	case *messages.Readlink:
@@ -98,12 +122,43 @@ func (t *ReadOnly[K]) query(ctx context.Context, request messages.Request, file 
 	return info.attr(file.inode), nil
 }
 
-func (t *ReadOnly[K]) permit(info Info, read, write, execute bool) error {
+func (t *ReadOnly[K]) permit(m messages.Request, info Info, wanted uint32) error {
 	switch {
-	case write:
+	case wanted&unix.W_OK != 0:
 		return t.Refusal
-	case read && info.Mode&0o444 == 0, execute && info.Mode&0o111 == 0:
+	case wanted&unix.X_OK != 0 && info.Mode&0o111 == 0 && kindOf(info.Mode) != layout.Dir,
+		info.Inode == nil && wanted&unix.R_OK != 0 && info.Mode&0o444 == 0,
+		info.Inode != nil && !t.Allows(m.Token().Origin, info.Inode, wanted):
 		return layout.ErrDenied
 	}
 	return nil
+}
+
+func (t *ReadOnly[K]) xattrNames(ctx context.Context, file K, info Info) (names []string, err error) {
+	if info.Inode != nil {
+		for _, x := range info.Inode.Xattrs {
+			names = append(names, x.Name)
+		}
+	} else if source, annotated := t.source.(Annotated[K]); annotated {
+		return source.XattrNames(ctx, file)
+	}
+	return names, nil
+}
+
+func (t *ReadOnly[K]) getxattr(ctx context.Context, m *messages.Getxattr, file K, info Info) (messages.Reply, error) {
+	names, err := t.xattrNames(ctx, file, info)
+	if err != nil || !slices.Contains(names, m.Name) {
+		return nil, cmp.Or(err, error(fabric.ErrNoAttribute))
+	} else if source, annotated := t.source.(Annotated[K]); annotated && info.Inode == nil {
+		value, err := source.Xattr(ctx, file, m.Name)
+		return messages.Data(value), err
+	}
+	switch value, _ := info.Inode.Xattr(m.Name); m.Name {
+	case posixacl.Access:
+		return messages.Data(ACL(info.Inode).Encode()), nil
+	case posixacl.Default, fabric.CapabilityXattr:
+		return messages.Data(value), nil
+	default:
+		return messages.Data(value), t.permit(m, info, unix.R_OK)
+	}
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"slices"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -86,12 +87,26 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 	root.Version, root.SilenceErrors, root.SilenceUsage = programVersion(), true, true
 	escapeOutput(root)
 	stores.register(root.PersistentFlags())
-	root.AddCommand(
-		newMountCommand(stores), newUnmountCommand(), newStatusCommand(), newSyncCommand(),
-		newPieceCommand(stores), exact(newGetCommand(stores)), newSetCommand(stores), newWatchCommand(stores),
-		newExportCommand(stores), newImportCommand(stores), newScanCommand(), newPromiseCommand(), newMaterializeCommand(),
-		newRunCommand(stores), newSandboxCommand(stores), newExecCommand(), newChaosCommand(), newDoctorCommand(stores), newFsckCommand(stores),
-	)
+	for _, task := range []struct {
+		title    string
+		commands []*cobra.Command
+	}{
+		{"Mounts", []*cobra.Command{newMountCommand(stores), newUnmountCommand(), newStatusCommand(), newSyncCommand()}},
+		{"Sandboxes and history", []*cobra.Command{
+			newRunCommand(stores), newSandboxCommand(stores), newSnapshotCommand(stores), newRestoreCommand(stores), newLogCommand(stores),
+		}},
+		{"Data", []*cobra.Command{
+			newPieceCommand(stores), exact(newGetCommand(stores)), newSetCommand(stores), newWatchCommand(stores), newExecCommand(),
+			newExportCommand(stores), newImportCommand(stores), newPromiseCommand(), newMaterializeCommand(),
+		}},
+		{"Checks", []*cobra.Command{newDoctorCommand(stores), newFsckCommand(stores), newScanCommand(), newChaosCommand()}},
+	} {
+		root.AddGroup(&cobra.Group{ID: task.title, Title: task.title + ":"})
+		for _, cmd := range task.commands {
+			cmd.GroupID = task.title
+			root.AddCommand(cmd)
+		}
+	}
 	return root
 }
 
@@ -121,10 +136,20 @@ func needs(optional int, names ...string) cobra.PositionalArgs {
 			return fmt.Errorf("unexpected argument %q", args[len(names)])
 		case len(args) < len(names)-optional:
 			return fmt.Errorf("%s is missing", names[len(args)])
-		case len(args) > 0 && args[0] == "":
-			return fmt.Errorf("%s is empty", names[0])
+		case slices.Contains(args, ""):
+			return fmt.Errorf("%s is empty", names[slices.Index(args, "")])
 		}
 		return nil
+	}
+}
+
+// needsAtLeast is needs for a command that takes any number of paths after those.
+func needsAtLeast(names ...string) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if slices.Contains(args[min(len(args), len(names)):], "") {
+			return errors.New("a PATH is empty")
+		}
+		return needs(0, names...)(cmd, args[:min(len(args), len(names))])
 	}
 }
 

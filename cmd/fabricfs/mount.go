@@ -104,6 +104,13 @@ func (m *mountCommand) resolvePaths(dir string) (err error) {
 		}
 		m.routes[i] = route.Spaces + "=" + m.opts.Routes[i].Store
 	}
+	if m.remote != "" {
+		m.remote, err = location.Resolve(m.remote)
+		m.opts.Remote = m.remote
+		if err = cmp.Or(err, fusemount.RefuseInside(m.dir, "remote store", m.remote)); err != nil {
+			return err
+		}
+	}
 	m.stateDir, err = m.resolveStateDir()
 	if err != nil {
 		return err
@@ -161,7 +168,7 @@ func (m *mountCommand) commandLine(name, role string) ([]string, error) {
 			values = repeated.GetSlice()
 		}
 		for _, value := range values {
-			if !slices.Contains([]string{"role", "store", "route", "state-dir", "at", "link", "api-url", "identity", "confined"}, f.Name) {
+			if !slices.Contains([]string{"role", "store", "route", "remote", "state-dir", "at", "link", "api-url", "identity", "confined"}, f.Name) {
 				line = append(line, "--"+f.Name+"="+value)
 			}
 		}

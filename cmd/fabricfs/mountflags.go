@@ -23,6 +23,8 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.BoolVar(&m.opts.Demo, "demo", false, "add sample pieces, once")
 	f.StringArrayVarP(&m.spaces, "space", "s", nil, "show only the space with this `name` (repeatable)")
 	f.BoolVar(&m.opts.ReadOnly, "read-only", false, "refuse all writes")
+	f.BoolVar(&m.opts.Pin, "pin", false, "have a new scratch layer stand on the store as it is now")
+	f.StringVar(&m.opts.From, "from", "", "show this stack of snapshots, `REF[+REF...]`, as home or the one --space; read-only without --scratch")
 	f.BoolVar(&m.opts.AllowOther, "allow-other", false, "let other users in, as far as the files' modes allow")
 	f.StringVar(&m.ack, "ack", string(fusegw.AckClose), "`mode` of acknowledgement: close, write or local")
 	f.StringVar((*string)(&m.opts.Arrays), "arrays", string(fusegw.ArraysRenumber), "`mode` of arrays: renumber, or stable to keep the other elements' names when one is removed")
@@ -99,7 +101,10 @@ func (m *mountCommand) validate() (err error) {
 	}
 	stores := m.options()
 	m.opts.Ack, m.opts.Store, m.opts.Routes, m.opts.Scratch = fusegw.AckMode(m.ack), stores.Store, stores.Routes, stores.Scratch
-	m.opts.Spaces, m.opts.CommonFabric.Identity = m.spaces, m.identity
+	m.opts.Spaces, m.opts.CommonFabric.Identity, m.opts.Remote, m.opts.Author = m.spaces, m.identity, m.remote, m.author
+	if m.flags.Changed("from") && m.opts.From == "" {
+		return errors.New("--from is empty; name a snapshot, or leave the flag out to show the store itself")
+	}
 	if location.IsServer(m.store) && !m.confined {
 		m.opts.CommonFabric.Connect, m.opts.Spaces = m.opts.Spaces, nil
 	}

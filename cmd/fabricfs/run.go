@@ -42,7 +42,8 @@ With --scratch, all changes go to a layer; see 'fabricfs sandbox'.
 
 This isolates CMD's view of the fabric. It is not a security sandbox.`,
 		Example: `  fabricfs run --demo -- bash
-  fabricfs run --space team --scratch try1 -- ./agent`,
+  fabricfs run --space team --scratch try1 --pin --author agent-1 -- ./agent
+  fabricfs run --from base+tools --scratch try2 -- make`,
 		Args: func(_ *cobra.Command, args []string) error { return needs(0, "CMD")(nil, args[:min(len(args), 1)]) },
 		RunE: r.run,
 	}
@@ -124,7 +125,7 @@ func (r *runCommand) runInNamespace(cmd *cobra.Command, args []string) error {
 	env := slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "PGPASSWORD=") && location.IsPostgres(r.store)
 	})
-	status, err := runner.Run(args, slices.Concat(env, r.variables(location.Redact), []string{"FABRICFS_SCRATCH=" + r.scratch}), ended)
+	status, err := runner.Run(args, slices.Concat(env, r.variables(location.Redact), []string{"FABRICFS_SCRATCH=" + r.scratch, "FABRICFS_AUTHOR=" + r.author}), ended)
 	if err == nil {
 		err = reportLateFailures(ctx, cmd, r.dir)
 	}

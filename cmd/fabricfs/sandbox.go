@@ -1,11 +1,8 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"os"
-	"strconv"
 	"strings"
 	"time"
 
@@ -31,10 +28,10 @@ func newSandboxCommand(p *storeFlags) *cobra.Command {
 
 // withLayers runs a command's work on the store itself, whatever --scratch says.
 func (p *storeFlags) withLayers(cmd *cobra.Command, work func(*fusegw.Client) error) error {
-	switch err := (&storeFlags{store: p.store}).withClient(cmd, work); {
+	switch err := (&storeFlags{store: p.store, remote: p.remote, author: p.author}).withClient(cmd, work); {
 	case errors.Is(err, fabric.ErrInUse):
 		return fmt.Errorf("%w; end the run or the mount that has it first", err)
-	case errors.Is(err, fabric.ErrNotFound):
+	case errors.Is(err, fabric.ErrNotFound) && strings.HasPrefix(err.Error(), "scratch layer"):
 		return fmt.Errorf("%w; `fabricfs sandbox ls` lists those there are", err)
 	default:
 		return err
@@ -55,7 +52,7 @@ func newSandboxListCommand(p *storeFlags) *cobra.Command {
 			return printTable(cmd.OutOrStdout(), func(row rowFunc) {
 				for _, l := range layers {
 					state := map[bool]string{true: "in use", false: "idle"}[l.InUse]
-					row(l.Name, state, count(l.Changes, "change"), humanize.Time(l.Modified))
+					row(append([]string{l.Name, state, count(l.Changes, "change"), humanize.Time(l.Modified)}, describeGround(l.Layer)...)...)
 				}
 			})
 		})
@@ -63,76 +60,17 @@ func newSandboxListCommand(p *storeFlags) *cobra.Command {
 	return cmd
 }
 
-func abbreviate(v *fabric.Value) string {
-	const room = 60
-	text := []rune(strings.ToValidUTF8(fmt.Sprintf("%.*s", room+1, v.String()), "?"))
-	if len(text) > room {
-		text = append(text[:room-1], '…')
+func describeGround(l fabric.Layer) []string {
+	members := strings.Split(l.From, "+")
+	for i, digest := range members {
+		members[i] = fmt.Sprintf("%.12s", digest)
 	}
-	return strings.Map(func(r rune) rune { return map[bool]rune{true: r, false: '?'}[strconv.IsGraphic(r)] }, string(text))
-}
-
-func describeChange(c fabric.LayerChange) string {
-	line := fmt.Sprintf("%-9s%s", c.Kind, safePath(c.Path))
-	switch {
-	case c.From != "":
-		return line + "  from " + safePath(c.From)
-	case c.Before != nil && c.After != nil:
-		return line + "  " + abbreviate(c.Before) + " -> " + abbreviate(c.After)
-	case c.Before != nil || c.After != nil:
-		return line + "  " + abbreviate(cmp.Or(c.Before, c.After))
+	if l.From != "" {
+		return []string{"from " + strings.Join(members, "+")}
+	} else if l.Pinned {
+		return []string{"pinned"}
 	}
-	return line
-}
-
-func newSandboxDiffCommand(p *storeFlags) *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "diff NAME", Short: "Show what a layer has changed", Args: needs(0, "NAME"),
-		Example: "  fabricfs sandbox diff try1\n  fabricfs sandbox diff try1 --json | jq -r '.[].path'",
-	}
-	asJSON := jsonFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return p.withLayers(cmd, func(client *fusegw.Client) error {
-			changes, err := client.LayerChanges(cmd.Context(), args[0])
-			if err == nil && *asJSON {
-				return printJSON(cmd.OutOrStdout(), changes)
-			}
-			for i := 0; i < len(changes) && err == nil; i++ {
-				_, err = fmt.Fprintln(cmd.OutOrStdout(), describeChange(changes[i]))
-			}
-			return err
-		})
-	}
-	return cmd
-}
-
-func newSandboxCommitCommand(p *storeFlags) *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "commit NAME", Short: "Apply all of a layer's changes, or none, and remove it", Args: needs(0, "NAME"),
-		Long: `Apply all of a layer's changes in one transaction, and remove the layer. If the store
-has changed underneath them, apply none, keep the layer, and list those paths.`,
-		Example: "  fabricfs sandbox commit try1",
-	}
-	mode := cmd.Flags().String("cfc-mode", "", "refuse a layer that was written under a weaker CFC `mode`")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		policy := fusegw.CFC{Mode: fusegw.CFCMode(cmp.Or(*mode, os.Getenv("CF_CFC_MODE")))}
-		if err := (fusegw.Options{CFC: policy}).Validate(); err != nil {
-			return usageError{error: err}
-		}
-		return p.withLayers(cmd, func(client *fusegw.Client) error {
-			err := client.CommitLayer(cmd.Context(), args[0], policy.Mode)
-			conflict, ok := errors.AsType[*fabric.LayerConflict](err)
-			if !ok {
-				return err
-			}
-			for _, path := range conflict.Paths {
-				cmd.PrintErrln("conflict", safePath(path))
-			}
-			return fmt.Errorf("nothing was committed: %s changed underneath the layer, which is kept; `fabricfs run --scratch %s` enters it",
-				count(len(conflict.Paths), "path"), args[0])
-		})
-	}
-	return cmd
+	return nil
 }
 
 func newSandboxDiscardCommand(p *storeFlags) *cobra.Command {

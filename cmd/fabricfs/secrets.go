@@ -21,13 +21,13 @@ const (
 
 func hasSecret(store string) bool { return location.Redact(store) != store }
 
-// variables returns the environment variables that replace --store and --route.
+// variables returns the environment variables that replace --store, --route and --remote.
 func (p *storeFlags) variables(show func(store string) string) []string {
 	routes := make([]string, len(p.routes))
 	for i, route := range p.routes {
 		routes[i] = show(route)
 	}
-	return []string{storeVariable + "=" + show(p.store), routeVariable + "=" + strings.Join(routes, routeSeparator)}
+	return []string{storeVariable + "=" + show(p.store), routeVariable + "=" + strings.Join(routes, routeSeparator), "FABRICFS_REMOTE=" + show(p.remote)}
 }
 
 // hideSecrets re-executes the program without those flags, if they have a password.
@@ -41,6 +41,7 @@ func (p *storeFlags) hideSecrets() error {
 		}
 	}
 	take("--store", p.store)
+	take("--remote", p.remote)
 	for _, route := range p.routes {
 		take("--route", route)
 	}

@@ -21,8 +21,8 @@ import (
 
 // storeFlags holds the flags that locate the stores and the state directory.
 type storeFlags struct {
-	store, stateDir, scratch string
-	routes                   []string
+	store, stateDir, scratch, remote, author string
+	routes                                   []string
 	// apiURL is another name for a store that is a Common Fabric server.
 	apiURL, identity string
 }
@@ -30,6 +30,7 @@ type storeFlags struct {
 // options returns the gateway options that select the store.
 func (p *storeFlags) options() (opts fusegw.Options) {
 	opts.Store, opts.Scratch, opts.CommonFabric.Identity = p.store, p.scratch, p.identity
+	opts.Remote, opts.Author = p.remote, p.author
 	for _, route := range p.routes {
 		spaces, store, _ := strings.Cut(route, "=")
 		opts.Routes = append(opts.Routes, fusegw.Route{Spaces: spaces, Store: store})
@@ -44,6 +45,8 @@ func (p *storeFlags) register(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&p.routes, "route", nil, "`SPACE=STORE` for a space, or a pattern such as team-*, that lies in another store (repeatable)")
 	flags.StringVar(&p.stateDir, "state-dir", "", "private `directory` for logs and sockets (default $XDG_STATE_HOME/fabricfs)")
 	flags.StringVar(&p.scratch, "scratch", "", "work in the scratch layer with this `name`, and leave the rest of the store alone")
+	flags.StringVar(&p.remote, "remote", "", "another `store`, from which the snapshots that this one lacks are fetched as they are read")
+	flags.StringVar(&p.author, "author", "", "`text` to record with each change, for log and watch")
 }
 
 // applyCommonFabricEnv uses Common Fabric's environment variables for the
@@ -87,12 +90,12 @@ func (p *storeFlags) withClient(cmd *cobra.Command, work func(*fusegw.Client) er
 	if _, err := location.Resolve(p.store); err != nil {
 		return err
 	}
-	if _, err := os.Stat(p.store); p.store != "" && cmd.Name() != "new" && cmd.Name() != "import" && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
+	if _, err := os.Stat(p.store); p.store != "" && !slices.Contains([]string{"new", "import", "pull"}, cmd.Name()) && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
 		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
 	}
 	opts := p.options()
 	opts.Deadlines, opts.Program = deadlines, ownPath(false)
-	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export"}, cmd.Name())
+	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export", "log", "push"}, cmd.Name())
 	if err := opts.Validate(); err != nil {
 		return usageError{error: err}
 	}

@@ -104,7 +104,7 @@ func ReapOrphans(in Conn, now time.Time, budget int) (more bool, err error) {
 func AbandonedLayers(in Conn) (abandoned []LayerID, err error) {
 	layers, err := conn{Conn: in}.selectLayers("WHERE name >= ? AND name < ?", hiddenPrefix, "/")
 	for _, l := range layers {
-		if !l.InUse && (!strings.HasPrefix(l.Name, temporaryPrefix) || time.Since(l.Modified) > temporaryLifetime) {
+		if !l.InUse && (!strings.HasPrefix(l.Name, fabric.TemporaryLayer) || time.Since(l.Modified) > temporaryLifetime) {
 			abandoned = append(abandoned, l.id)
 		}
 	}

@@ -12,17 +12,11 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/merkle"
 )
 
-const (
-	temporaryPrefix = hiddenPrefix + "mount-"
-	// temporaryLifetime lets a mount keep its layer through an outage.
-	temporaryLifetime = 24 * time.Hour
-)
+// temporaryLifetime lets a mount keep its layer through an outage.
+const temporaryLifetime = 24 * time.Hour
 
 // OpenFork implements fabric.Forks.
 func (s *Store) OpenFork(ctx context.Context, fork fabric.Fork) (fabric.Backend, fabric.Layer, error) {
-	if fork.Temporary {
-		fork.Name = temporaryPrefix + fork.Name
-	}
 	var existing layerRow
 	err := s.read(ctx, func(c conn) (err error) {
 		existing, err = c.layer(fork.Name)
@@ -30,7 +24,7 @@ func (s *Store) OpenFork(ctx context.Context, fork fabric.Fork) (fabric.Backend,
 	})
 	if errors.Is(err, fabric.ErrNotFound) {
 		if err = s.createFork(ctx, fork); errors.Is(err, fabric.ErrExists) { // another was first
-			return s.OpenFork(ctx, fabric.Fork{Name: fork.Name, Pin: fork.Pin, From: fork.From, Space: fork.Space})
+			return s.OpenFork(ctx, fork)
 		}
 	} else if err == nil {
 		err = s.checkFork(ctx, fork, existing)

@@ -193,7 +193,7 @@ func (c conn) remove(s fabric.Snapshot) error {
 	users, err := c.selectLayers("WHERE id IN (SELECT layer FROM layer_roots WHERE root = ?) ORDER BY name", s.Digest[:])
 	err = applyAll(err, users, func(l layerRow) error {
 		switch {
-		case !strings.HasPrefix(l.Name, temporaryPrefix):
+		case !strings.HasPrefix(l.Name, fabric.TemporaryLayer):
 			return fmt.Errorf("snapshot %s %w: scratch layer %s stands on it; commit or discard that first", s.Digest.Short(), fabric.ErrInUse, l.Name)
 		case l.InUse:
 			return fmt.Errorf("snapshot %s %w: a mount or a run stands on it; end that first", s.Digest.Short(), fabric.ErrInUse)
