@@ -92,7 +92,7 @@ type Core[N NodeOf[H], H HandleOf[N]] struct {
 // New returns the core of a tree.
 func New[N NodeOf[H], H HandleOf[N]](env actors.Env, cfg Config, id messages.Tree, tree Tree[N, H]) *Core[N, H] {
 	return &Core[N, H]{
-		Env: env, Config: cfg, Permissions: NewPermissions(env.Proc, cfg), id: id, tree: tree,
+		Env: env, Config: cfg, id: id, tree: tree,
 		Nodes: map[messages.NodeID]N{}, Handles: map[messages.HandleID]H{}, retries: map[uint32]retry{},
 	}
 }
@@ -101,6 +101,7 @@ func New[N NodeOf[H], H HandleOf[N]](env actors.Env, cfg Config, id messages.Tre
 func (c *Core[N, H]) Receive(ctx actor.Context) {
 	switch m := ctx.Message().(type) {
 	case *actor.Started:
+		c.Permissions = NewPermissions(c.Proc, c.Config)
 		c.Load()
 		c.tree.Recover()
 		c.Loaded = nil

@@ -120,17 +120,24 @@ and text by line. If there is a conflict, nothing is applied, and both sides are
 		}
 		return p.withLayers(cmd, func(client *fusegw.Client) error {
 			merged, err := client.MergeLayer(cmd.Context(), args[0], opts)
-			conflict, conflicts := errors.AsType[*fabric.LayerConflict](err)
+			_, conflicts := errors.AsType[*fabric.LayerConflict](err)
 			if err != nil && !conflicts {
 				return err
 			}
 			if err := printMerge(cmd, merged, opts, *asJSON); err != nil || !conflicts {
 				return err
 			}
-			return errConflicts(args, conflict.Paths)
+			return errConflicts(args, merged.Conflicts)
 		})
 	}
 	return cmd
+}
+
+func pathsOf(conflicts []fabric.Conflict) (paths []string) {
+	for _, c := range conflicts {
+		paths = append(paths, c.Path)
+	}
+	return slices.Compact(paths)
 }
 
 func printMerge(cmd *cobra.Command, merged fabric.Merged, opts fusegw.MergeOptions, asJSON bool) (err error) {
@@ -139,27 +146,29 @@ func printMerge(cmd *cobra.Command, merged fabric.Merged, opts fusegw.MergeOptio
 	} else if opts.DryRun {
 		err = printChanges(cmd, merged.Changes, false)
 	}
-	for i, c := range merged.Conflicts {
-		switch isFirst := i == 0 || merged.Conflicts[i-1].Path != c.Path; {
-		case isFirst && opts.Prefer != "":
-			cmd.PrintErrln("settled for the", opts.Prefer, safePath(c.Path))
-		case isFirst:
-			cmd.PrintErrln("conflict", safePath(c.Path))
-		}
+	for _, path := range pathsOf(merged.Conflicts) {
 		if opts.Prefer == "" {
-			cmd.PrintErrf("  layer: %s\n  base:  %s\n", escape(c.Layer), escape(c.Base))
+			cmd.PrintErrln("conflict", safePath(path))
+		} else {
+			cmd.PrintErrf("settled  %s for the %s\n", safePath(path), opts.Prefer)
 		}
 	}
 	return err
 }
 
-func errConflicts(args, paths []string) error {
-	command := "fabricfs sandbox commit " + shellWords(args)
+func errConflicts(args []string, conflicts []fabric.Conflict) error {
+	paths := pathsOf(conflicts)
+	var sides strings.Builder
+	for _, c := range conflicts {
+		fmt.Fprintf(&sides, "%s\n  layer: %s\n  base:  %s\n", safePath(c.Path), escape(c.Layer), escape(c.Base))
+	}
 	return fmt.Errorf(`nothing was committed: %s changed underneath the layer, which is kept
-  to take the layer's side:  %[2]s --prefer layer
-  to keep the base's:        %[2]s --prefer base
-  to settle just one path:   fabricfs sandbox commit %[3]s --prefer layer
-  to edit the layer:         fabricfs run --scratch %[4]s -- sh`, count(len(paths), "path"), command, shellWords([]string{args[0], paths[0]}), args[0])
+
+%s
+To take the layer's side:  fabricfs sandbox commit %[3]s --prefer layer
+To keep the base's:        fabricfs sandbox commit %[3]s --prefer base
+To settle just one path:   fabricfs sandbox commit %[4]s --prefer layer
+To edit the layer:         fabricfs run --scratch %[5]s -- sh`, count(len(paths), "path"), sides.String(), shellWords(args), shellWords([]string{args[0], paths[0]}), args[0])
 }
 
 func shellWords(words []string) string {

@@ -48,6 +48,22 @@ func (t *Tree) Conflicts() (paths []string, err error) {
 	return paths, t.err
 }
 
+// Displaced returns those of the Conflicts that are directories which the base has moved or removed.
+func (t *Tree) Displaced() (paths []string, err error) {
+	checked := map[fabric.Ino]bool{fabric.RootIno: true}
+	for r := range t.revisions() {
+		if r.ours == nil || !r.changed() {
+			continue
+		} else if r.ours.IsDir() {
+			paths = append(paths, t.displaced(r.ino, checked)...)
+		}
+		for _, name := range r.ours.Links {
+			paths = append(paths, t.displaced(name.Dir, checked)...)
+		}
+	}
+	return paths, t.err
+}
+
 func (t *Tree) changedInBase(r revision) (paths []string) {
 	var conflicts bool
 	switch theirs := t.inBase(r.ino); {

@@ -61,6 +61,22 @@ func (t *Tree) Overridden() (*fabric.FileChange, error) {
 		ours, theirs := t.decodeInode(ino, t.shown(r.Value).current), t.inBase(ino)
 		change.Inodes = append(change.Inodes, fabric.Inode{Ino: ino})
 		change.Names = append(append(change.Names, namesOnlyIn(theirs, ours)...), namesOnlyIn(ours, theirs)...)
+		if t.before && theirs != nil && theirs.IsDir() && t.removedByLayer(ino) {
+			for entry := range t.scan(t.base, key(entryKind, ino), key(entryKind, ino+1)) {
+				change.Names = append(change.Names, linkOf(entry.Key))
+			}
+		}
 	}
 	return change, t.err
+}
+
+func (t *Tree) removedByLayer(ino fabric.Ino) bool {
+	value := t.read(t.layer, key(inodeKind, ino))
+	return value != nil && unlessOrphaned(t.decodeInode(ino, t.decodeCopied(value).current)) == nil
+}
+
+// addedToRemoved reports a name that the base has added to a directory since the layer removed that. It is not the layer's to remove.
+func (t *Tree) addedToRemoved(name fabric.Link) bool {
+	_, known := t.inLayer(entryKey(name))
+	return !known && t.removedByLayer(name.Dir)
 }

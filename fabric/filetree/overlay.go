@@ -99,7 +99,7 @@ func (t *Tree) inode(ino fabric.Ino) *fabric.Inode {
 func (t *Tree) named(name fabric.Link) *fabric.Inode {
 	r := Record{Key: entryKey(name)}
 	r.Value = t.get(r.Key)
-	if r.Value == nil {
+	if r.Value == nil || t.before && t.addedToRemoved(name) {
 		return nil
 	}
 	if n := t.inode(t.decodeEntry(r).Ino); n != nil && slices.Contains(n.Links, name) {

@@ -70,7 +70,7 @@ func TestManyOpenANewDatabaseTogether(t *testing.T) {
 	require.NoError(t, group.Wait())
 	require.NoError(t, shared.Exec(name, "UPDATE fabricfs.version SET number = 99"))
 	_, err := Open(t.Context(), shared.URL(name))
-	require.ErrorContains(t, err, "schema version 99, newer than version 1")
+	require.ErrorContains(t, err, "schema version 99, newer than version 2")
 }
 
 // pausing holds a commit up once it has its position in the feed.

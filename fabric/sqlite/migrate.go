@@ -106,7 +106,11 @@ func migrate(ctx context.Context, c *conn) error {
 		} else if err := check(&tx{conn: c}); err != nil {
 			return err
 		}
-		if err := c.script(toVersion2 + fmt.Sprintf("PRAGMA user_version = %d", schemaVersion)); err != nil {
+		script := fmt.Sprintf("PRAGMA user_version = %d", schemaVersion)
+		if versionOfTables(c) < schemaVersion { // a dump may have been given the wrong mark
+			script = toVersion2 + script
+		}
+		if err := c.script(script); err != nil {
 			return fmt.Errorf("migrate it to schema version %d: %w", schemaVersion, err)
 		}
 		return c.commit()

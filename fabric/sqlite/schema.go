@@ -215,7 +215,7 @@ func checkSchema(ctx context.Context, c *conn) (empty bool, err error) {
 		return true, nil
 	case application == 0 && isDump(c):
 		return false, fmt.Errorf("it is a store that has lost its marks, as one does through .dump; restore them with: sqlite3 FILE 'PRAGMA application_id = %d; PRAGMA user_version = %d'",
-			applicationID, versionOfDump(c))
+			applicationID, versionOfTables(c))
 	case application != applicationID:
 		return false, errors.New("it is another program's SQLite database; choose another path")
 	}
@@ -226,7 +226,7 @@ func isDump(c *conn) bool {
 	return c.one(func(*sql.Rows) error { return nil }, "SELECT id, slots FROM chunk_file") == nil
 }
 
-func versionOfDump(c *conn) int {
+func versionOfTables(c *conn) int {
 	if c.script("SELECT 1 FROM objects LIMIT 0") != nil {
 		return 1
 	}

@@ -80,7 +80,7 @@ func TestRefusesWhatIsNotItsOwn(t *testing.T) {
 	_, newer := openNew(t)
 	outsider(t, newer, "PRAGMA user_version = 99")
 	_, err := Open(t.Context(), newer)
-	require.ErrorContains(t, err, "schema version 99, newer than version 1")
+	require.ErrorContains(t, err, "schema version 99, newer than version 2")
 
 	foreign, text := filepath.Join(t.TempDir(), "other.db"), filepath.Join(t.TempDir(), "notes.txt")
 	outsider(t, foreign, "CREATE TABLE theirs (x)")

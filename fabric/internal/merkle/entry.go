@@ -168,6 +168,9 @@ func (g *Graph) at(dir Entry, path string) Entry {
 	return dir
 }
 
+// HasDir reports whether a root has a directory at a path in its files.
+func (g *Graph) HasDir(root Root, path string) bool { return g.at(root.Files, path).isDir() }
+
 // withChildren returns a directory in which some names have other entries, or none.
 func (g *Graph) withChildren(dir Entry, edits map[string]Entry) Entry {
 	dir.below = g.entries().with(dir.below, edits)

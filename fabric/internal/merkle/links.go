@@ -79,7 +79,7 @@ func (g *Graph) combineLinks(files Entry, lower, upper links, fromUpper func(pat
 	for i, side := range []links{lower, upper} {
 		for path, group := range side {
 			if entry, isUpper := g.at(files, path), i == 1; entry.exists() && !entry.isDir() && fromUpper(path) == isUpper {
-				entry.Name = ""
+				entry.Name, isUpper = "", isUpper && !slices.Equal(lower[path], group)
 				paths[file{isUpper, group[0], entry}] = append(paths[file{isUpper, group[0], entry}], path)
 			}
 		}

@@ -68,7 +68,7 @@ func (s *Store) scan(ctx context.Context, report func(Finding)) (fabric.Checked,
 		for _, check := range []func() error{
 			func() error { return s.engine.CheckSchema(c, sc.report) }, sc.checkSingletons,
 			func() error { return s.engine.CheckStorage(c, true, sc.report) },
-			sc.checkLayers, sc.checkFeed, sc.checkClaims, sc.checkPieces, sc.checkObjects, sc.checkFiles, sc.checkSnapshots,
+			sc.checkLayers, sc.checkFeed, sc.checkClaims, sc.checkPieces, sc.checkObjects, sc.checkFiles, sc.checkObjectsChunks, sc.checkSnapshots,
 		} {
 			if err = cmp.Or(ctx.Err(), check()); err != nil || fatal {
 				break

@@ -38,6 +38,11 @@ type store interface {
 	fabric.Files
 	fabric.Layers
 	fabric.Fsck
+	fabric.Archives
+	fabric.Fleet
+	fabric.Snapshots
+	fabric.Forks
+	fabric.History
 }
 
 // sample is a store with the piece p, whose input has had two changes, and a layer l that has changed d/small. Its files are
@@ -62,6 +67,13 @@ func noise(size int) []byte {
 }
 
 func newSample(t *testing.T, engine string) *sample {
+	s := newStore(t, engine)
+	s.fill()
+	return s
+}
+
+// newStore returns one that is empty. A test can have only one on PostgreSQL.
+func newStore(t *testing.T, engine string) *sample {
 	s := &sample{T: t}
 	if engine == "sqlite" {
 		s.path = filepath.Join(t.TempDir(), "fabric.db")
@@ -86,7 +98,6 @@ func newSample(t *testing.T, engine string) *sample {
 	}
 	s.reopen()
 	t.Cleanup(func() { _ = s.Close() })
-	s.fill()
 	return s
 }
 

@@ -101,7 +101,7 @@ func (s *scan) checkObjects() error {
 func (c conn) mendObjects() error {
 	now, err := c.Now()
 	if err = cmp.Or(err, c.Run(`INSERT INTO objects SELECT hash, 0, ?1, 0 FROM object_data WHERE true
-		ON CONFLICT (hash) DO UPDATE SET state = ?1`, int64(whole))); err != nil {
+		ON CONFLICT (hash) DO UPDATE SET state = ?1 WHERE objects.state != ?2`, int64(whole), int64(present))); err != nil {
 		return err
 	}
 	refs, parents, sound := map[merkle.Hash]int64{}, map[merkle.Hash][]merkle.Hash{}, map[merkle.Hash]objectState{}
@@ -110,8 +110,8 @@ func (c conn) mendObjects() error {
 		for _, child := range o.Children {
 			parents[child] = append(parents[child], o.Hash)
 		}
-		if isSound && row.state == whole {
-			sound[o.Hash] = whole
+		if isSound && row.state >= present {
+			sound[o.Hash] = row.state
 		}
 		return nil
 	}, func(hash merkle.Hash) { refs[hash]++ }); err != nil {
@@ -128,8 +128,10 @@ func (c conn) mendObjects() error {
 	}
 	hashes := slices.Collect(maps.Keys(refs))
 	for _, hash := range hashes {
-		if sound[hash] == missing {
+		if sound[hash] != whole {
 			lacks(hash)
+		}
+		if sound[hash] == missing {
 			err = cmp.Or(err, c.Run("DELETE FROM object_data WHERE hash = ?", hash[:]))
 		}
 	}
@@ -144,6 +146,30 @@ func (s *scan) checkTags() error {
 	for _, tag := range tags {
 		s.report(Found("the tag "+tag+" names a snapshot that is not listed", "list it",
 			"INSERT INTO space_snapshots SELECT digest, space, time, author, host, uid, '', 0, 0, 0 FROM tags WHERE name = ? AND "+dangling+" ON CONFLICT DO NOTHING", tag))
+	}
+	return err
+}
+
+func (s *scan) isBad(chunk merkle.ChunkRef) bool {
+	return s.chunkProblem != nil && s.chunkProblem(chunk.Hash, chunk.Size) != ""
+}
+
+// checkObjectsChunks finds the objects that count as whole though a chunk of theirs is bad.
+func (s *scan) checkObjectsChunks() error {
+	if s.chunkProblem == nil {
+		return nil
+	}
+	var bad []merkle.Hash
+	err := s.eachObject(func(o merkle.Object, row objectRow, _ bool) error {
+		if row.state == whole && len(bad) < maxFindings && slices.ContainsFunc(o.Chunks, s.isBad) {
+			bad = append(bad, o.Hash)
+		}
+		return s.ctx.Err()
+	})
+	if len(bad) > 0 {
+		s.reportAt(base, "", "snapshots have chunks that cannot be read", "mark those snapshots as partial, so that a pull brings the chunks back", func(c conn) error {
+			return cmp.Or(eachOf(bad, fmt.Sprintf("UPDATE objects SET state = %d WHERE hash IN", present), c.Run), c.mendObjects())
+		})
 	}
 	return err
 }
@@ -166,18 +192,15 @@ func (s *scan) checkSnapshots() error {
 		SELECT 0 AS layer, space, digest AS root, fetching FROM space_snapshots UNION ALL
 		SELECT layer, space, root, (SELECT length(stack) FROM layers WHERE id = layer) FROM layer_roots WHERE role = ? AND layer IN (SELECT id FROM layers)) AS held`, baseRole)
 	sound := [2]map[merkle.Hash]bool{{}, {}}
-	isBad := func(chunk merkle.ChunkRef) bool {
-		return s.chunkProblem != nil && s.chunkProblem(chunk.Hash, chunk.Size) != ""
-	}
 	return applyAll(err, all, func(h held) error {
 		if !s.badObjects && s.chunkProblem == nil && (objectState(h.state) == whole || h.fetching != 0) {
 			return nil
 		}
 		dir, problem := layout.Escape(h.space), "it cannot be read in the snapshot that the layer stands on"
 		if h.layer == base {
-			dir, problem = path.Join(dir, layout.SnapshotsName, fabric.Digest(hashOf(h.root)).String()), "it cannot be read; pull the snapshot again, or remove it"
+			dir, problem = path.Join(dir, layout.SnapshotsName, fabric.Digest(hashOf(h.root)).String()), "it cannot be read; pull the snapshot again after a repair, or remove it"
 		}
-		s.graph().Unreadable(hashOf(h.root), isBad, sound[min(h.fetching, 1)], func(inSpace string, cause error) {
+		s.graph().Unreadable(hashOf(h.root), s.isBad, sound[min(h.fetching, 1)], func(inSpace string, cause error) {
 			if h.fetching == 0 || !errors.Is(cause, fabric.ErrPartial) {
 				s.reportAt(h.layer, path.Join(dir, inSpace), problem, "", nil)
 			}

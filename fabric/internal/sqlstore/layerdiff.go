@@ -86,7 +86,23 @@ func (c conn) changesIn(layer LayerID, space string) (changes []fabric.LayerChan
 		changes = append(changes, p.Changes()...)
 	}
 	files, err := c.tree(layer, space).Changes()
+	if c.pinned(layer) {
+		files = joinReplacements(files)
+	}
 	return append(changes, scratch.InFiles(space, files)...), err
+}
+
+// joinReplacements calls a path modified that has been removed and added, as editors do.
+func joinReplacements(changes []fabric.LayerChange) (joined []fabric.LayerChange) {
+	scratch.SortChanges(changes)
+	for _, change := range changes {
+		if last := len(joined) - 1; last >= 0 && change.Kind == fabric.Added && joined[last].Kind == fabric.Removed && joined[last].Path == change.Path {
+			joined[last].Kind = fabric.Modified
+		} else {
+			joined = append(joined, change)
+		}
+	}
+	return joined
 }
 
 // LayerPatch implements fabric.Forks.

@@ -33,6 +33,8 @@ type merge struct {
 	row    layerRow
 	graph  *merkle.Graph
 	result fabric.Merged
+	// followOn has the paths that conflict only because a directory is displaced. A LayerConflict names that instead.
+	followOn []string
 	// steps carry the merge out, once it is known to have no conflict.
 	steps []func() error
 	// parts has the spaces of which only some paths are merged.
@@ -109,7 +111,9 @@ func (m *merge) plan() error {
 	}
 	conflict := &fabric.LayerConflict{}
 	for _, c := range m.result.Conflicts {
-		conflict.Paths = slices.Compact(append(conflict.Paths, c.Path))
+		if !slices.Contains(m.followOn, c.Path) && !slices.Contains(conflict.Paths[max(len(conflict.Paths)-1, 0):], c.Path) {
+			conflict.Paths = append(conflict.Paths, c.Path)
+		}
 	}
 	return conflict
 }
@@ -190,9 +194,36 @@ func (m *merge) planByPath(space string, paths []string) error {
 		m.result.Changes = append(m.result.Changes, g.Changes(space, origin, taken)...)
 	}
 	merged, conflicts := g.Merge(space, origin, taken, theirs.Root, m.Prefer == fabric.LayerSide, m.now)
+	if paths == nil && !m.conn.pinned(m.row.id) {
+		conflicts, err = m.withDisplaced(space, theirs.Root, conflicts)
+	}
 	m.result.Conflicts, m.parts[space] = append(m.result.Conflicts, conflicts...), mergedPart{taken, ours, merged}
 	m.steps = append(m.steps, func() error { return m.applyRoot(g, space, theirs.Root, merged) })
-	return g.Err()
+	return cmp.Or(err, g.Err())
+}
+
+// withDisplaced adds the directories that the base has taken away from under a layer, which only their inode numbers show.
+func (m *merge) withDisplaced(space string, theirs merkle.Root, conflicts []fabric.Conflict) ([]fabric.Conflict, error) {
+	tree := m.conn.tree(m.row.id, space)
+	dirs, err := tree.Displaced()
+	dirs = slices.DeleteFunc(dirs, func(dir string) bool { return m.graph.HasDir(theirs, dir) })
+	if len(dirs) == 0 || err != nil {
+		return conflicts, err
+	}
+	causes, err := tree.Conflicts()
+	for _, c := range conflicts {
+		if inFiles, isFile := strings.CutPrefix(c.Path, scratch.FilePath(space, "")+"/"); isFile && !slices.Contains(causes, inFiles) {
+			m.followOn = append(m.followOn, c.Path)
+		}
+	}
+	for _, dir := range dirs {
+		at := scratch.FilePath(space, dir)
+		m.followOn = slices.DeleteFunc(m.followOn, func(path string) bool { return path == at })
+		if !slices.ContainsFunc(conflicts, func(c fabric.Conflict) bool { return c.Path == at }) {
+			conflicts = append(conflicts, fabric.Conflict{Path: at, Layer: "changed the directory, or something in it", Base: "moved or removed it"})
+		}
+	}
+	return conflicts, err
 }
 
 func (m *merge) carryOut() error {

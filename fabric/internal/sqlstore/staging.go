@@ -27,6 +27,8 @@ type staging struct {
 	chunks map[merkle.Hash][]byte
 	// partial lets them name objects that are not here.
 	partial bool
+	// heals says that their chunks can be had from elsewhere, if fsck has found them bad.
+	heals bool
 }
 
 // keep stores objects, and returns how many were new.
@@ -40,7 +42,7 @@ func (c conn) keep(s staging) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	var added []merkle.Object
+	var added, damaged []merkle.Object
 	after, refs := maps.Clone(before), map[merkle.Hash]int64{}
 	for _, o := range s.objects {
 		isNew, state := after[o.Hash] < present, whole
@@ -54,12 +56,17 @@ func (c conn) keep(s staging) (int, error) {
 				refs[child]++
 			}
 		}
+		if after[o.Hash] == present && len(o.Chunks) > 0 && s.heals {
+			damaged = append(damaged, o)
+		} else if after[o.Hash] == present && len(o.Chunks) > 0 {
+			state = present
+		}
 		after[o.Hash] = state
 		if isNew {
 			added = append(added, o)
 		}
 	}
-	err = applyAll(c.retainChunks(added, s.chunks), added, func(o merkle.Object) error {
+	err = applyAll(cmp.Or(c.healChunks(damaged, s.chunks), c.retainChunks(added, s.chunks)), added, func(o merkle.Object) error {
 		return c.Run("INSERT INTO object_data VALUES (?1, ?2) ON CONFLICT (hash) DO UPDATE SET data = ?2", o.Hash[:], o.Data)
 	})
 	return len(added), cmp.Or(err, c.writeStates(before, after, refs))
@@ -110,6 +117,27 @@ func (c conn) retainChunks(objects []merkle.Object, given map[merkle.Hash][]byte
 		return lackedChunks(lacked)
 	}
 	return c.Chunks().Retain(chunks)
+}
+
+// healChunks stores chunks again for objects that hold them already.
+func (c conn) healChunks(objects []merkle.Object, given map[merkle.Hash][]byte) error {
+	var hashes []merkle.Hash
+	for _, o := range objects {
+		for _, chunk := range o.Chunks {
+			hashes = append(hashes, chunk.Hash)
+		}
+	}
+	if slices.ContainsFunc(hashes, func(hash merkle.Hash) bool { return given[hash] == nil }) {
+		return lackedChunks(hashes)
+	}
+	counted, err := numbersOf[int64](c, "SELECT hash, refs FROM chunks WHERE hash IN", hashes)
+	return applyAll(err, hashes, func(hash merkle.Hash) error {
+		err := c.Chunks().Retain([]filetree.Chunk{{Hash: hash, Data: given[hash]}})
+		if _, hadRow := counted[hash]; hadRow && err == nil {
+			return c.Chunks().Release(hash)
+		}
+		return err
+	})
 }
 
 // keepFresh stores what a graph has made below some roots, in the transaction in which it was made.

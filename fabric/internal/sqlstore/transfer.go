@@ -174,7 +174,7 @@ func (t *transfer) send(hashes []merkle.Hash) error {
 }
 
 func (t *transfer) flush(then func(conn) error) error {
-	sent, err := t.to.stage(t.ctx, staging{objects: t.batch}, objectReader{t.from}, then)
+	sent, err := t.to.stage(t.ctx, staging{objects: t.batch, heals: true}, objectReader{t.from}, then)
 	if err != nil {
 		return err
 	}
