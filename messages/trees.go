@@ -26,15 +26,17 @@ type TreeInfo struct {
 	Unlisted bool
 	// Posix is set if the tree stores modes, owners, hard links and attributes.
 	Posix bool
+	// ShowsPosix is set if it has those to read, whether or not they can be changed.
+	ShowsPosix bool
 }
 
 // Info returns the tree's description.
 func (t Tree) Info() TreeInfo {
 	return [TreeCount]TreeInfo{
 		CellTree:     {Actor: Projection},
-		FileTree:     {Actor: Files, Top: layout.FilesDir.Step(), InSpace: true, Posix: true},
+		FileTree:     {Actor: Files, Top: layout.FilesDir.Step(), InSpace: true, Posix: true, ShowsPosix: true},
 		PromiseTree:  {Actor: Promises, Top: layout.PromisesDir.Step()},
-		SnapshotTree: {Actor: Snapshots, Top: layout.Step{Role: layout.TreeDir, Key: layout.SnapshotsName}, InSpace: true, Unlisted: true},
+		SnapshotTree: {Actor: Snapshots, Top: layout.Step{Role: layout.TreeDir, Key: layout.SnapshotsName}, InSpace: true, Unlisted: true, ShowsPosix: true},
 	}[t]
 }
 

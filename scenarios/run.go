@@ -110,6 +110,7 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 func (r *runner) exercise(ctx context.Context, faults int) Report {
 	report := Report{Scenario: r.scenario.Name, Seed: r.Seed, Violations: []string{}}
 	r.load = startWorkload(r.traffic(), r.Seed)
+	restores := r.startRestores(ctx)
 	err := errors.Join(r.startPromise(ctx), r.awaitProgress(ctx))
 	for ; err == nil && report.Faults < faults; report.Faults++ {
 		if err = r.scenario.inject(ctx, r, report.Faults); err == nil {
@@ -120,9 +121,9 @@ func (r *runner) exercise(ctx context.Context, faults int) Report {
 		r.backend.Set(noFault)
 	}
 	if err == nil {
-		err = r.awaitLocks(ctx)
+		err = errors.Join(r.awaitLocks(ctx), restores.awaitRound(ctx))
 	}
-	report.Violations = append(report.Violations, r.promised.stop()...)
+	report.Violations = slices.Concat(report.Violations, r.promised.stop(), restores.stop())
 	history, stopped := r.load.stop()
 	if err = errors.Join(err, stopped); err == nil {
 		err = r.awaitRest(ctx)
@@ -136,7 +137,7 @@ func (r *runner) exercise(ctx context.Context, faults int) Report {
 			}
 		}
 		report.Violations = append(report.Violations, history.check(ctx, r.store, r.load.places(), r.bound())...)
-		report.Violations = append(report.Violations, r.checkLabels(ctx)...)
+		report.Violations = slices.Concat(report.Violations, r.checkLabels(ctx), restores.checkLast(ctx))
 	}
 	report.Violations = append(report.Violations, r.fsck(ctx)...)
 	report.Succeeded, report.Failed, report.Unknown = history.count(succeeded), history.count(failed), history.count(unknown)

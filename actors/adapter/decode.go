@@ -36,7 +36,7 @@ func decodeReadlink(c call, _ *fuse.ReadlinkRequest) messages.Message {
 }
 
 func decodeGetxattr(c call, k *fuse.GetxattrRequest) messages.Message {
-	stored := c.isPosix() && isStored(k.Name)
+	stored := nodeOf(c.request).Tree().Info().ShowsPosix && isStored(k.Name)
 	if !stored && !strings.HasPrefix(k.Name, "user.") && !strings.HasPrefix(k.Name, cfc.TrustedPrefix) {
 		return c.refuse(syscall.ENODATA) // security modules and ACLs ask all the time
 	}

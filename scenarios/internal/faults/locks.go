@@ -20,9 +20,21 @@ type locking struct {
 
 var _ lockingStore = locking{}
 
-// WithLocks returns the backend with fabric.Fleet and fabric.Locks, if the wrapped store has both.
+// withSnapshots passes those on, with no faults.
+type withSnapshots struct {
+	locking
+	snapshots
+}
+
+// snapshots names the embedded field apart from the method Snapshots.
+type snapshots = fabric.Snapshots
+
+// WithLocks returns the backend with fabric.Fleet and fabric.Locks, if the wrapped store has both, and then with its fabric.Snapshots.
 func (b *Backend) WithLocks() fabric.Backend {
-	if store, ok := b.inner.(lockingStore); ok {
+	store, hasLocks := b.inner.(lockingStore)
+	if kept, ok := b.inner.(fabric.Snapshots); ok && hasLocks {
+		return withSnapshots{locking{b, store}, kept}
+	} else if hasLocks {
 		return locking{b, store}
 	}
 	return b
