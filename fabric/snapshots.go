@@ -99,6 +99,8 @@ type SnapshotOptions struct {
 	// ChangesOnly is for a Backend that shows a layer.
 	ChangesOnly bool
 	By          Author
+	// Progress is called only if much has changed since the last snapshot.
+	Progress Progress
 }
 
 // TagMove is one entry of a tag's history.

@@ -60,6 +60,19 @@ func (s store) openFork(ctx context.Context, opts settings, name string) (fabric
 	return forks.OpenFork(ctx, fork)
 }
 
+// pinAhead makes a supervised mount's layer. The first snapshot of a large store takes longer than a child has to start.
+func pinAhead(ctx context.Context, opts settings) error {
+	if !opts.Pin || opts.From != "" || opts.Store == "" {
+		return nil
+	}
+	s, err := openStore(ctx, opts)
+	if err != nil {
+		return err
+	}
+	_, err = s.prepare(ctx, opts, "", true)
+	return errors.Join(err, s.close())
+}
+
 // dropTemporaryLayer is for a store whose view has been closed. If it fails, the layer is collected.
 func (s store) dropTemporaryLayer() {
 	if layers, err := s.layers(); err == nil && s.isLast && strings.HasPrefix(s.layer.Name, fabric.TemporaryLayer) {

@@ -75,17 +75,36 @@ func (c *Client) find(ctx context.Context, ref string, changes bool) (found fabr
 // SnapshotOptions may all be left out.
 type SnapshotOptions struct {
 	Tag, Message string
-	// ChangesOnly saves just the additions and removals of the client's scratch layer.
+	// Layer names a scratch layer whose view is saved, in place of the client's own.
+	Layer string
+	// ChangesOnly saves just the layer's additions and removals.
 	ChangesOnly bool
+	// Progress hears of a large snapshot's files and pieces.
+	Progress fabric.Progress
 }
 
 // CreateSnapshot saves a space, as the client's scratch layer shows it if there is one.
-func (c *Client) CreateSnapshot(ctx context.Context, space string, opts SnapshotOptions) (fabric.Snapshot, error) {
+func (c *Client) CreateSnapshot(ctx context.Context, space string, opts SnapshotOptions) (_ fabric.Snapshot, err error) {
 	snapshots, err := c.snapshotsFor(space, true)
 	if err != nil {
 		return fabric.Snapshot{}, err
 	}
-	return snapshots.CreateSnapshot(ctx, space, fabric.SnapshotOptions{Tag: opts.Tag, Message: opts.Message, ChangesOnly: opts.ChangesOnly, By: c.opts.By})
+	if layers, hasLayers := snapshots.(fabric.Layers); opts.Layer != "" {
+		if !hasLayers {
+			return fabric.Snapshot{}, fmt.Errorf("%w: this store has no scratch layers", messages.ErrUnsupported)
+		}
+		view, _, failure := layers.OpenLayer(ctx, opts.Layer)
+		if failure != nil {
+			return fabric.Snapshot{}, failure
+		}
+		defer func() { err = errors.Join(err, view.Close()) }()
+		if snapshots, err = snapshotsOf(view); err != nil {
+			return fabric.Snapshot{}, err
+		}
+	}
+	return snapshots.CreateSnapshot(ctx, space, fabric.SnapshotOptions{
+		Tag: opts.Tag, Message: opts.Message, ChangesOnly: opts.ChangesOnly, By: c.opts.By, Progress: opts.Progress,
+	})
 }
 
 // Snapshots lists those of a space or, for the empty name, of all, newest first.

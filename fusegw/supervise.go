@@ -66,6 +66,9 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) err
 	}
 	defer unlock()
 	set := opts.settings()
+	if err := pinAhead(ctx, set); err != nil {
+		return err
+	}
 	cfg := watchdog.Config{
 		Dir: dir, Mount: opts.mountOptions(), Command: s.Command, Output: cmp.Or(s.Output, os.Stderr),
 		Period: s.Watchdog, Drain: set.drainTimeout() + set.Deadlines.Probe + s.Watchdog,

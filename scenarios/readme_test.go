@@ -10,10 +10,15 @@ import (
 	"github.com/fabricfs/fabricfs/internal/testenv"
 )
 
-func TestTheReadmesTour(t *testing.T) {
-	testenv.NeedPrograms(t, "jq", "sed", "git")
+func TestTheReadmesTour(t *testing.T) { runConsoleBlocks(t, "../README.md") }
+
+func TestTheSnapshotsExampleRuns(t *testing.T) { runConsoleBlocks(t, "../docs/snapshots.md") }
+
+// runConsoleBlocks runs a page's commands beside a demo mount, and compares their output with the page's.
+func runConsoleBlocks(t *testing.T, page string) {
+	testenv.NeedPrograms(t, "jq", "sed", "xargs")
 	testenv.NeedRoot(t, "run without depending on user namespaces")
-	readme, err := os.ReadFile("../README.md")
+	readme, err := os.ReadFile(page)
 	require.NoError(t, err)
 	tour := ""
 	for _, rest := range strings.Split(string(readme), "```console\n")[1:] {

@@ -31,9 +31,13 @@ A mount shows it as SPACE/.snapshots/REF.`
 	return cmd
 }
 
-// withSnapshots says where to look for one that is not found.
+// withSnapshots says where to look for one that is not found. Only a diff and a restore work in the scratch layer.
 func (p *storeFlags) withSnapshots(cmd *cobra.Command, work func(*fusegw.Client) error) error {
-	err := p.withClient(cmd, work)
+	flags := *p
+	if cmd.Name() != "diff" && cmd.Name() != "restore" {
+		flags.scratch = ""
+	}
+	err := flags.withClient(cmd, work)
 	if errors.Is(err, fabric.ErrNotFound) && (strings.HasPrefix(err.Error(), "snapshot ") || strings.HasPrefix(err.Error(), "tag ")) {
 		return fmt.Errorf("%w; `fabricfs snapshot ls` lists those there are", err)
 	}
@@ -60,6 +64,7 @@ func newSnapshotCreateCommand(p *storeFlags) *cobra.Command {
 	cmd.Flags().StringVarP(&opts.Tag, "tag", "t", "", "move the tag with this `name` to it")
 	cmd.Flags().StringVarP(&opts.Message, "message", "m", "", "`text` for listings")
 	cmd.Flags().BoolVar(&opts.ChangesOnly, "changes-only", false, "save just the layer's additions and removals, to stack with --from")
+	progress, end := progressFlag(cmd)
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if opts.ChangesOnly && p.scratch == "" {
@@ -67,8 +72,10 @@ func newSnapshotCreateCommand(p *storeFlags) *cobra.Command {
 		} else if cmd.Flags().Changed("tag") && opts.Tag == "" {
 			return badUsage("--tag is empty")
 		}
-		return p.withClient(cmd, func(client *fusegw.Client) error {
+		opts.Layer, opts.Progress = p.scratch, progress
+		return p.withSnapshots(cmd, func(client *fusegw.Client) error {
 			made, err := client.CreateSnapshot(cmd.Context(), args[0], opts)
+			end()
 			if err != nil {
 				return err
 			}
@@ -87,7 +94,7 @@ func newSnapshotListCommand(p *storeFlags) *cobra.Command {
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return p.withClient(cmd, func(client *fusegw.Client) error {
+		return p.withSnapshots(cmd, func(client *fusegw.Client) error {
 			all, err := client.Snapshots(cmd.Context(), append(args, "")[0])
 			if err != nil {
 				return err
@@ -198,7 +205,7 @@ Without --every, --keep or --off, list the schedules.`,
 		schedule.Space = append(args, "")[0]
 		switch {
 		case !sets && !*off:
-			return p.withClient(cmd, func(client *fusegw.Client) error { return printSchedules(cmd, client, schedule.Space, *asJSON) })
+			return p.withSnapshots(cmd, func(client *fusegw.Client) error { return printSchedules(cmd, client, schedule.Space, *asJSON) })
 		case len(args) == 0:
 			return badUsage("SPACE is missing")
 		case sets && *off:
@@ -206,7 +213,7 @@ Without --every, --keep or --off, list the schedules.`,
 		case sets && (schedule.Every < time.Second || schedule.Keep < 1):
 			return badUsage("give --every, of 1s or more, and --keep, of 1 or more; --off ends a schedule")
 		}
-		return p.withClient(cmd, func(client *fusegw.Client) error { return client.SetSchedule(cmd.Context(), schedule) })
+		return p.withSnapshots(cmd, func(client *fusegw.Client) error { return client.SetSchedule(cmd.Context(), schedule) })
 	}
 	return cmd
 }

@@ -150,3 +150,13 @@ func dropChunks(c sqlstore.Conn) error {
 	}
 	return c.Run("DELETE "+garbage, collectBudget)
 }
+
+// RemoveSnapshot implements fabric.Snapshots. It frees the disk space at once, since no gateway may be running to collect it.
+func (s *Store) RemoveSnapshot(ctx context.Context, ref string) (kept bool, err error) {
+	kept, err = s.statements.RemoveSnapshot(ctx, ref)
+	for more := err == nil && !kept; more; {
+		pause, failure := s.db.collect(ctx, time.Now()) // what a failure leaves is collected later
+		more = failure == nil && pause == busyInterval
+	}
+	return kept, err
+}

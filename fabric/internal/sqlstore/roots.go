@@ -147,7 +147,7 @@ func (s *Store) refreshRoot(ctx context.Context, space string, used bool) error 
 		now  current
 		root merkle.Hash
 	)
-	return s.build(ctx, func(c conn, g *merkle.Graph) (_ []merkle.Hash, err error) {
+	return s.baseView().build(ctx, func(c conn, g *merkle.Graph) (_ []merkle.Hash, err error) {
 		now, err = c.liveRoot(g, space)
 		root = g.PutRoot(now.Root)
 		return []merkle.Hash{root}, err

@@ -72,7 +72,7 @@ func (s *Store) runSchedules(ctx context.Context, mayWait bool) (again bool, err
 	for _, schedule := range all {
 		pause = min(pause, schedule.Next.Sub(now))
 		if !schedule.Next.After(now) {
-			err = errors.Join(err, (&Store{shared: s.shared}).runSchedule(ctx, schedule, now))
+			err = errors.Join(err, s.baseView().runSchedule(ctx, schedule, now))
 		}
 	}
 	if mayWait && pause < scheduleHorizon {
@@ -87,7 +87,7 @@ func (s *Store) runSchedules(ctx context.Context, mayWait bool) (again bool, err
 func (s *Store) runSchedule(ctx context.Context, schedule fabric.Schedule, now time.Time) error {
 	host, _ := os.Hostname()
 	wanted := fabric.Snapshot{Space: schedule.Space, Automatic: true, Author: fabric.Author{Host: host, UID: uint32(os.Getuid())}}
-	_, err := s.create(ctx, wanted, func(c conn, _ fabric.Snapshot) error {
+	_, err := s.create(ctx, wanted, nil, func(c conn, _ fabric.Snapshot) error {
 		// One that has a tag, or had one, is its user's.
 		unnamed, err := c.selectSnapshots(`WHERE space = ? AND automatic = 1
 			AND NOT EXISTS (SELECT 1 FROM tags WHERE tags.digest = space_snapshots.digest AND removed = 0)`, schedule.Space)

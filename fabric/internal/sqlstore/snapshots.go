@@ -91,7 +91,7 @@ func (s *Store) CreateSnapshot(ctx context.Context, space string, opts fabric.Sn
 			return fabric.Snapshot{}, err
 		}
 	}
-	return s.create(ctx, fabric.Snapshot{Space: space, Author: opts.By, Message: opts.Message, ChangesOnly: opts.ChangesOnly}, func(c conn, made fabric.Snapshot) error {
+	return s.create(ctx, fabric.Snapshot{Space: space, Author: opts.By, Message: opts.Message, ChangesOnly: opts.ChangesOnly}, opts.Progress, func(c conn, made fabric.Snapshot) error {
 		if opts.Tag == "" {
 			return nil
 		}
@@ -99,7 +99,7 @@ func (s *Store) CreateSnapshot(ctx context.Context, space string, opts fabric.Sn
 	})
 }
 
-func (s *Store) create(ctx context.Context, wanted fabric.Snapshot, then func(conn, fabric.Snapshot) error) (made fabric.Snapshot, err error) {
+func (s *Store) create(ctx context.Context, wanted fabric.Snapshot, progress fabric.Progress, then func(conn, fabric.Snapshot) error) (made fabric.Snapshot, err error) {
 	if s.layer != base && s.under == nil {
 		s.warm(ctx, wanted.Space)
 	}
@@ -107,6 +107,8 @@ func (s *Store) create(ctx context.Context, wanted fabric.Snapshot, then func(co
 	err = s.build(ctx, func(c conn, g *merkle.Graph) (_ []merkle.Hash, err error) {
 		if s.layer != base {
 			g.Spill = nil // a layer's root is made of another, which is read again
+		} else if progress != nil {
+			g.Spill = c.reporting(g.Spill, wanted.Space, progress)
 		}
 		switch err = c.checkSpace(s.layer, wanted.Space); {
 		case err != nil:
@@ -137,6 +139,22 @@ func (s *Store) create(ctx context.Context, wanted fabric.Snapshot, then func(co
 		return err
 	})
 	return made, err
+}
+
+// reporting has a spill tell of its progress. A space has about one object for each file and two for each piece.
+func (c conn) reporting(spill func([]merkle.Object) error, space string, progress fabric.Progress) func([]merkle.Object) error {
+	var done, total, bytes int64
+	return func(objects []merkle.Object) (err error) {
+		if total == 0 {
+			err = c.one(func(row Row) error { return row.Scan(&total) }, `SELECT 1 +
+				(SELECT count(*) FROM records WHERE layer = 0 AND space = ?1) / 3 + 2 * (SELECT count(*) FROM pieces WHERE layer = 0 AND space = ?1)`, space)
+		}
+		for _, o := range objects {
+			done, bytes = done+1, bytes+int64(len(o.Data))
+		}
+		progress(min(done, total), total, bytes)
+		return cmp.Or(err, spill(objects))
+	}
 }
 
 // registerMade is for a snapshot of this store, which is partial if its layer stands on one that is.

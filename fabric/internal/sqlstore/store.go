@@ -179,6 +179,8 @@ func New(engine Engine, maintain func(Conn) (more bool, err error), closeEngine 
 	}
 }
 
+func (s *Store) baseView() *Store { return &Store{shared: s.shared} }
+
 func (s *Store) conn(c Conn) conn { return conn{c, s.cache, s.under} }
 
 func (s *Store) read(ctx context.Context, query func(conn) error) error {
