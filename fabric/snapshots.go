@@ -60,7 +60,7 @@ type Digest [32]byte
 
 func (d Digest) String() string { return hex.EncodeToString(d[:]) }
 
-// Short returns the prefix that listings show.
+// Short returns the prefix that messages show.
 func (d Digest) Short() string { return d.String()[:12] }
 
 // MarshalText implements encoding.TextMarshaler.

@@ -25,12 +25,12 @@ func snapshotsOf(backend fabric.Backend) (fabric.Snapshots, error) {
 	return nil, fmt.Errorf("%w: this store has no snapshots", messages.ErrUnsupported)
 }
 
-// snapshotsFor returns the store of a space. Changes says that the caller is about to make some.
-func (c *Client) snapshotsFor(space string, changes bool) (fabric.Snapshots, error) {
+// snapshotsFor returns the store of a space, to change it.
+func (c *Client) snapshotsFor(space string) (fabric.Snapshots, error) {
 	switch {
 	case !c.opts.reaches(space):
 		return nil, fmt.Errorf("space %s %w among those in reach", space, fabric.ErrNotFound)
-	case changes && c.opts.ReadOnly:
+	case c.opts.ReadOnly:
 		return nil, messages.ErrReadOnly
 	}
 	snapshots, err := snapshotsOf(routed.Shards(c.store.Backend)[routed.ShardOf(c.store.Backend, space)])
@@ -85,7 +85,7 @@ type SnapshotOptions struct {
 
 // CreateSnapshot saves a space, as the client's scratch layer shows it if there is one.
 func (c *Client) CreateSnapshot(ctx context.Context, space string, opts SnapshotOptions) (_ fabric.Snapshot, err error) {
-	snapshots, err := c.snapshotsFor(space, true)
+	snapshots, err := c.snapshotsFor(space)
 	if err != nil {
 		return fabric.Snapshot{}, err
 	}
@@ -175,7 +175,7 @@ func (c *Client) DiffSnapshots(ctx context.Context, from, to string, patch io.Wr
 // Restore makes a space, or some paths in it, equal to a snapshot, in one commit. It
 // returns the snapshot that it has first made of the space, with which it can be undone.
 func (c *Client) Restore(ctx context.Context, space, ref string, paths ...string) (fabric.Snapshot, error) {
-	snapshots, err := c.snapshotsFor(space, true)
+	snapshots, err := c.snapshotsFor(space)
 	if err == nil {
 		_, err = c.FindSnapshot(ctx, ref)
 	}
@@ -211,7 +211,7 @@ func (c *Client) Pull(ctx context.Context, ref, store string, progress fabric.Pr
 	snapshots, _ := snapshotsOf(other) // openOther opens no other kind
 	found, err := snapshots.FindSnapshot(ctx, "", ref)
 	if err == nil {
-		_, err = c.snapshotsFor(found.Space, true)
+		_, err = c.snapshotsFor(found.Space)
 	}
 	if err != nil {
 		return fabric.Copied{}, fmt.Errorf("pull from %s: %w", location.Redact(store), err)
@@ -221,7 +221,7 @@ func (c *Client) Pull(ctx context.Context, ref, store string, progress fabric.Pr
 
 // SetSchedule has the fleet's leader make snapshots of a space, and keep the newest few. One whose Every is zero ends that.
 func (c *Client) SetSchedule(ctx context.Context, schedule fabric.Schedule) error {
-	snapshots, err := c.snapshotsFor(schedule.Space, true)
+	snapshots, err := c.snapshotsFor(schedule.Space)
 	if err != nil {
 		return err
 	}

@@ -209,7 +209,9 @@ func (a *Actor) publish(m *member) {
 }
 
 func (a *Actor) maintained(m *maintained) {
-	if m.err != nil && !errors.Is(m.err, fabric.ErrNotLeader) {
+	if errors.Is(m.err, fabric.ErrDamaged) || errors.Is(m.err, fabric.ErrFull) { // these last, and nothing else tells of them
+		a.Recorder.Log.Warn().Err(m.err).Msg("a round of the leader's work failed")
+	} else if m.err != nil && !errors.Is(m.err, fabric.ErrNotLeader) {
 		a.Recorder.Log.Debug().Err(m.err).Msg("a round of the leader's work failed")
 	}
 	m.maintaining = m.more && m.err == nil && m.Term == m.term

@@ -103,7 +103,7 @@ func newSnapshotListCommand(p *storeFlags) *cobra.Command {
 			}
 			return printTable(cmd.OutOrStdout(), func(row rowFunc) {
 				for _, s := range all {
-					row(s.Digest.Short(), s.Space, localTime(s.Created), cmp.Or(strings.Join(s.Tags, ","), "-"), cmp.Or(s.Name, "-"), describeSnapshot(s))
+					row(s.Digest.String(), s.Space, localTime(s.Created), cmp.Or(strings.Join(s.Tags, ","), "-"), cmp.Or(s.Name, "-"), describeSnapshot(s))
 				}
 			})
 		})
@@ -142,7 +142,7 @@ func newSnapshotLogCommand(p *storeFlags) *cobra.Command {
 			}
 			return printTable(cmd.OutOrStdout(), func(row rowFunc) {
 				for _, m := range moves {
-					row(m.Ref, m.Digest.Short(), localTime(m.Time), cmp.Or(m.Name, "-"), map[bool]string{true: "(removed)", false: m.Message}[m.Removed])
+					row(m.Ref, m.Digest.String(), localTime(m.Time), cmp.Or(m.Name, "-"), map[bool]string{true: "(removed)", false: m.Message}[m.Removed])
 				}
 			})
 		})

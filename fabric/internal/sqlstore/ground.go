@@ -46,9 +46,10 @@ func (c conn) groundOf(l layerRow) (*ground, error) {
 			root  []byte
 		)
 		err := row.Scan(&space, &role, &root)
-		if role == baseRole {
+		switch role {
+		case baseRole:
 			g.roots[space] = hashOf(root)
-		} else if role == originRole {
+		case originRole:
 			g.origins[space] = hashOf(root)
 		}
 		return err

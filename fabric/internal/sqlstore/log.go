@@ -97,10 +97,12 @@ func (v *pastView) fileChanges(n noted, events []filetree.Event) []fabric.LayerC
 		}
 	}
 	for _, e := range events {
-		if e.Kind == fabric.Removed {
+		switch e.Kind {
+		case fabric.Removed:
 			v.dirs[spaceIno{n.space, e.Ino}] = e.At
-		} else if e.Kind == fabric.Renamed {
+		case fabric.Renamed:
 			v.dirs[spaceIno{n.space, e.Ino}] = e.From
+		default:
 		}
 	}
 	changes := make([]fabric.LayerChange, len(events))

@@ -99,5 +99,8 @@ func (s *Store) runSchedule(ctx context.Context, schedule fabric.Schedule, now t
 		})
 		return cmp.Or(err, c.Run("UPDATE schedules SET next = ? WHERE space = ? AND next = ?", now.Add(schedule.Every).UnixNano(), schedule.Space, schedule.Next.UnixNano()))
 	})
-	return err
+	if err != nil {
+		return fmt.Errorf("the automatic snapshot of %s: %w", schedule.Space, err)
+	}
+	return nil
 }

@@ -23,6 +23,14 @@ func Merge(pieces []Piece, holder func(name string) Outcome, preferOurs bool) (o
 		m.space, byID[p.ID] = p.Space, len(outcomes)
 		outcomes = append(outcomes, Outcome{p.ID, p.Theirs, m.piece(p)})
 	}
+	// A rename that is undone takes its old name again, which may be claimed too.
+	for again := true; again; {
+		outcomes, again = m.settleNames(outcomes, byID, holder)
+	}
+	return outcomes, m.conflicts
+}
+
+func (m *merger) settleNames(outcomes []Outcome, byID map[fabric.PieceID]int, holder func(string) Outcome) (_ []Outcome, undone bool) {
 	for i, o := range outcomes {
 		if o.To == nil || o.From != nil && o.From.Name == o.To.Name {
 			continue
@@ -37,17 +45,17 @@ func Merge(pieces []Piece, holder func(name string) Outcome, preferOurs bool) (o
 			m.conflict(PiecePath(m.space, o.To.Name), "a piece", "another piece of that name")
 		}
 		switch {
-		case twins || !preferOurs && o.From == nil:
+		case twins || !m.preferOurs && o.From == nil:
 			outcomes[i].To = nil
-		case !preferOurs:
-			outcomes[i].To = &State{Name: o.From.Name, Cells: o.To.Cells}
+		case !m.preferOurs:
+			outcomes[i].To, undone = &State{Name: o.From.Name, Cells: o.To.Cells}, true
 		case changed:
 			outcomes[j].To = nil
 		default:
 			outcomes = append(outcomes, other)
 		}
 	}
-	return outcomes, m.conflicts
+	return outcomes, undone
 }
 
 type merger struct {

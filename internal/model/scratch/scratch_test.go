@@ -86,3 +86,12 @@ func TestThePreferredSideWinsOnlyWhereBothHaveChanged(t *testing.T) {
 		require.JSONEq(t, `{"a":`+a+`,"text":"one\n2\nthree\n","new":{"x":1,"y":1}}`, outcomes[0].To.Value(fabric.Input).String())
 	}
 }
+
+func TestARenameThatLosesTakesItsOldNameBack(t *testing.T) {
+	old := state(t, "old", `{}`)
+	pieces := []scratch.Piece{{ID: "new", Ours: state(t, "old", `{}`)}, {ID: "old", Origin: old, Ours: state(t, "taken", `{}`), Theirs: old}}
+	outcomes, conflicts := scratch.Merge(pieces, ownName, false)
+	require.Len(t, conflicts, 2)
+	require.Nil(t, outcomes[0].To)
+	require.Equal(t, "old", outcomes[1].To.Name)
+}
