@@ -31,8 +31,8 @@ tasks:
     cmd: go test ./scenarios -run '^$' -bench Soak -benchtime 10m -timeout 15m
 
   simulate:
-    desc: Crash the actors at every effect, under many seeds
-    cmd: go test ./supervisor/sim -timeout 20m -seeds {{.SEEDS | default 20}}
+    desc: Crash the actors at every effect, and restore and merge at random, under many seeds
+    cmd: go test ./supervisor/sim ./fabric/internal/sqlstore -timeout 20m -seeds {{.SEEDS | default 20}}
 
   release:
     desc: Build archives, Debian packages and checksums in dist/

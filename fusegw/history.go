@@ -14,9 +14,17 @@ import (
 )
 
 // Log calls each for the changes at, below or above a path, newest first, until that fails.
-// The path need not exist any more. With routed stores, those of each store come together.
+// The path need not exist any more, and may leave "home" out. With routed stores, those of each store come together.
 func (c *Client) Log(ctx context.Context, name string, each func(fabric.LogEntry) error) error {
 	name = path.Clean("/" + name)[1:]
+	if top, _, _ := strings.Cut(name, "/"); top == layout.FilesDir.FixedName() || top == layout.PiecesDir.FixedName() {
+		spaces, err := c.store.Spaces(ctx)
+		if err != nil {
+			return err
+		} else if !slices.ContainsFunc(spaces, func(s fabric.Space) bool { return s.Name == top }) {
+			name = path.Join(fabric.HomeSpace, name)
+		}
+	}
 	if names := strings.Split(name, "/"); len(names) > 3 && names[1] == layout.PiecesDir.FixedName() && names[3] != "meta.json" {
 		name = strings.TrimSuffix(name, ".json") // a view shows the value
 	}

@@ -121,6 +121,11 @@ func (c *Client) Snapshots(ctx context.Context, space string) ([]fabric.Snapshot
 		}
 		all = append(all, slices.DeleteFunc(found, func(s fabric.Snapshot) bool { return !c.opts.reaches(s.Space) })...)
 	}
+	if space != "" && len(all) == 0 {
+		if _, err := c.Stat(ctx, layout.Escape(space)); err != nil {
+			return nil, err
+		}
+	}
 	slices.SortStableFunc(all, func(a, b fabric.Snapshot) int { return b.Created.Compare(a.Created) })
 	return all, nil
 }

@@ -29,8 +29,13 @@ With --scratch, or inside a run that has a layer, only the layer changes.`,
 		} else if mode == fusegw.CFCEnforceExplicit || mode == fusegw.CFCEnforceStrict {
 			return fmt.Errorf("under CFC mode %s every write needs a prepare, which a restore cannot have; copy from %s/.snapshots instead", mode, args[0])
 		}
+		if p.scratch != "" { // which would otherwise be created
+			if err := p.withLayers(cmd, func(client *fusegw.Client) error { return checkLayer(cmd, client, p.scratch) }); err != nil {
+				return err
+			}
+		}
 		return p.withSnapshots(cmd, func(client *fusegw.Client) error {
-			undo, err := client.Restore(cmd.Context(), args[0], args[1], args[2:]...)
+			undo, err := client.Restore(cmd.Context(), args[0], args[1], plainPaths(args[2:])...)
 			if err != nil {
 				return err
 			}
@@ -38,6 +43,11 @@ With --scratch, or inside a run that has a layer, only the layer changes.`,
 		})
 	}
 	return cmd
+}
+
+func checkLayer(cmd *cobra.Command, client *fusegw.Client, name string) error {
+	_, err := client.LayerChanges(cmd.Context(), name)
+	return err
 }
 
 const errEnough fabric.Error = "enough entries"
@@ -53,7 +63,7 @@ and what was done. A layer in parentheses has not committed the change yet.`,
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		entries := []fabric.LogEntry{}
 		err := p.withClient(cmd, func(client *fusegw.Client) error {
-			return client.Log(cmd.Context(), append(args, "")[0], func(entry fabric.LogEntry) error {
+			return client.Log(cmd.Context(), append(plainPaths(args), "")[0], func(entry fabric.LogEntry) error {
 				if entries = append(entries, entry); uint(len(entries)) == *limit {
 					return errEnough
 				}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -34,6 +35,17 @@ func safePath(path string) string {
 		return quoted
 	}
 	return path
+}
+
+// plainPaths reverses safePath.
+func plainPaths(given []string) []string {
+	paths := slices.Clone(given)
+	for i, path := range paths {
+		if plain, err := strconv.Unquote(path); err == nil && safePath(plain) == path {
+			paths[i] = plain
+		}
+	}
+	return paths
 }
 
 type rowFunc func(cells ...string)

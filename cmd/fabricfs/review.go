@@ -111,7 +111,7 @@ and text by line. If there is a conflict, nothing is applied, and both sides are
 	cmd.Flags().BoolVar(&opts.DryRun, "dry-run", false, "list the changes and the conflicts, and change nothing")
 	completeWith(cmd, "prefer", "layer", "base")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		opts.Paths = args[1:]
+		opts.Paths = plainPaths(args[1:])
 		opts.CFCMode, err = mode()
 		if err != nil {
 			return err
@@ -168,7 +168,7 @@ func errConflicts(args []string, conflicts []fabric.Conflict) error {
 To take the layer's side:  fabricfs sandbox commit %[3]s --prefer layer
 To keep the base's:        fabricfs sandbox commit %[3]s --prefer base
 To settle just one path:   fabricfs sandbox commit %[4]s --prefer layer
-To edit the layer:         fabricfs run --scratch %[5]s -- sh`, count(len(paths), "path"), sides.String(), shellWords(args), shellWords([]string{args[0], paths[0]}), args[0])
+To edit the layer:         fabricfs run --scratch %[5]s -- sh`, count(len(paths), "path"), sides.String(), shellWords(args), shellWords([]string{args[0], safePath(paths[0])}), args[0])
 }
 
 func shellWords(words []string) string {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"path"
 	"slices"
 	"strings"
 
@@ -27,6 +28,18 @@ func (g *Graph) Changes(space string, from, to Root) (changes []fabric.LayerChan
 	a := &applier{Graph: g}
 	a.run(from.Files, to.Files)
 	return append(changes, scratch.InFiles(space, a.changes)...)
+}
+
+// ChangesWith is Changes where some renames are known, of files that may have changed too.
+func (g *Graph) ChangesWith(space string, from, to Root, renames []Rename) []fabric.LayerChange {
+	var moves []fabric.LayerChange
+	for _, r := range g.simple(from, renames) {
+		for dir := path.Dir(r.To); dir != "." && !g.at(from.Files, dir).exists(); dir = path.Dir(dir) {
+			moves = append(moves, fabric.LayerChange{Kind: fabric.Added, Path: dir})
+		}
+		moves, from.Files = append(moves, fabric.LayerChange{Kind: fabric.Renamed, Path: r.To, From: r.From}), g.replay(from.Files, to.Files, r)
+	}
+	return append(g.Changes(space, from, to), scratch.InFiles(space, moves)...)
 }
 
 // eachDifference visits the paths whose entries differ, sorted, each with its directory in from.

@@ -3,6 +3,7 @@ package merkle
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,7 +21,7 @@ func (g *Graph) Graft(space string, into, source Root, paths []string, now time.
 		}
 		return instantOf(now)
 	}
-	files := map[string]bool{}
+	files, original := map[string]bool{}, into
 	for _, path := range paths {
 		var err error
 		top, rest, _ := strings.Cut(path, "/")
@@ -36,28 +37,41 @@ func (g *Graph) Graft(space string, into, source Root, paths []string, now time.
 		case rest == "":
 			into.Files, files[""] = source.Files, true
 		default:
-			if err = g.checkGraft(into.Files, source.Files, rest); err == nil {
-				into.Files, files[rest] = g.graft(into.Files, source.Files, strings.Split(rest, "/"), retime), true
+			err = g.checkGraft(into.Files, source.Files, rest, original.Files)
+			if err == nil && g.at(into.Files, rest) != g.at(source.Files, rest) {
+				into.Files = g.graft(into.Files, source.Files, strings.Split(rest, "/"), retime)
 			}
+			files[rest] = true
 		}
 		if err != nil {
 			return into, cmp.Or(g.err, fmt.Errorf("%s/%s: %w", layout.Escape(space), path, err))
 		}
 	}
-	into.Links = g.combineLinks(into.Files, g.links(into.Links), g.links(source.Links), func(path string) bool { return within(path, files) })
+	// The names that are one file on both sides stay one.
+	before, after := g.links(into.Links), g.links(source.Links)
+	for _, group := range after.groups() {
+		if i := slices.IndexFunc(group, func(path string) bool { return within(path, files) && before[path] != nil }); i >= 0 {
+			for _, other := range group {
+				if before.first(other) == before.first(group[i]) && g.at(into.Files, other).exists() {
+					into.Files, files[other] = g.graft(into.Files, source.Files, strings.Split(other, "/"), retime), true
+				}
+			}
+		}
+	}
+	into.Links = g.combineLinks(into.Files, before, after, func(path string) bool { return within(path, files) })
 	return into, g.err
 }
 
 func errOnNeitherSide() error { return fmt.Errorf("%w on either side", fabric.ErrNotFound) }
 
-func (g *Graph) checkGraft(into, source Entry, path string) error {
+func (g *Graph) checkGraft(into, source Entry, path string, original Entry) error {
 	for name := range strings.SplitSeq(path, "/") {
 		if into.exists() && !into.isDir() {
 			return fmt.Errorf("%s is %w on one side; name that instead", into.Name, fabric.ErrNotDir)
 		}
 		into, source = g.child(into, name), g.child(source, name)
 	}
-	if !into.exists() && !source.exists() {
+	if !into.exists() && !source.exists() && !g.at(original, path).exists() {
 		return errOnNeitherSide()
 	}
 	return nil

@@ -18,10 +18,13 @@ type merger struct {
 	preferOurs bool
 	now        instant
 	conflicts  []fabric.Conflict
+	// paths has those in the files at which one side's entry has given way.
+	paths []string
 }
 
-// Merge returns theirs with the changes from an origin to ours. Where they conflict, theirs wins unless preferOurs is set.
-func (g *Graph) Merge(space string, origin, ours, theirs Root, preferOurs bool, now time.Time) (Root, []fabric.Conflict) {
+// Merge returns theirs with the changes from an origin to ours, among which are some renames.
+// Where they conflict, theirs wins unless preferOurs is set.
+func (g *Graph) Merge(space string, origin, ours, theirs Root, renames []Rename, preferOurs bool, now time.Time) (Root, []fabric.Conflict) {
 	var pieces []scratch.Piece
 	g.DiffPieces(origin, ours, func(id fabric.PieceID, was, now Piece) {
 		pieces = append(pieces, scratch.Piece{Space: space, ID: id, Origin: g.State(was), Ours: g.State(now), Theirs: g.State(g.Piece(theirs, id))})
@@ -34,8 +37,14 @@ func (g *Graph) Merge(space string, origin, ours, theirs Root, preferOurs bool, 
 	for _, o := range outcomes {
 		edits[o.ID] = g.PutPiece(o.ID, o.To)
 	}
-	m, merged := merger{g, space, preferOurs, instantOf(now), conflicts}, g.WithPieces(theirs, edits)
+	m, merged := merger{g, space, preferOurs, instantOf(now), conflicts, nil}, g.WithPieces(theirs, edits)
+	renames = g.followRenames(&origin, &theirs, ours, renames)
 	merged.Files = m.entry("", origin.Files, ours.Files, theirs.Files)
+	if len(m.paths) > 0 && preferOurs {
+		merged.Files = m.undoLostRenames(merged.Files, ours.Files, g.Renames(origin, theirs, nil))
+	} else {
+		merged.Files = m.undoLostRenames(merged.Files, theirs.Files, renames)
+	}
 	before, after := g.links(origin.Links), g.links(ours.Links)
 	merged.Links = g.combineLinks(merged.Files, g.links(theirs.Links), after, func(path string) bool { return !slices.Equal(before[path], after[path]) })
 	return merged, m.conflicts
@@ -76,6 +85,7 @@ func (m *merger) entry(path string, origin, ours, theirs Entry) Entry {
 		return m.file(path, origin, ours, theirs)
 	}
 	m.conflict(path, describe(ours), describe(theirs))
+	m.paths = append(m.paths, path)
 	return m.prefer(ours, theirs)
 }
 
@@ -126,8 +136,11 @@ func (m *merger) displacedDir(path string, origin, ours, theirs Entry) Entry {
 	if ours.isDir() {
 		kept, other, keeperWins = ours, theirs, m.preferOurs
 	}
-	gone := "removed " + scratch.FilePath(m.space, path)
+	gone := "moved or removed " + scratch.FilePath(m.space, path)
 	changed := m.changedBelow(path, origin, kept, func(path string, e Entry) {
+		if !keeperWins {
+			m.paths = append(m.paths, path)
+		}
 		if ours.isDir() {
 			m.conflict(path, describe(e), gone)
 		} else {
@@ -164,13 +177,16 @@ func (m *merger) changedBelow(path string, origin, now Entry, report func(string
 }
 
 func (m *merger) file(path string, origin, ours, theirs Entry) Entry {
-	merged := theirs
+	merged, before := theirs, len(m.conflicts)
 	switch {
 	case ours.content == origin.content || ours.content == theirs.content:
 	case theirs.content == origin.content:
 		merged = ours
 	default:
 		merged = m.lines(path, origin, ours, theirs)
+	}
+	if len(m.conflicts) > before {
+		m.paths = append(m.paths, path)
 	}
 	merged.attributes = m.attributes(path, origin, ours, theirs)
 	return merged
@@ -200,7 +216,7 @@ func (m *merger) lines(path string, origin, ours, theirs Entry) Entry {
 func describe(e Entry) string {
 	switch {
 	case !e.exists():
-		return string(fabric.Removed)
+		return "moved or removed"
 	case e.isDir():
 		return fmt.Sprintf("a directory, mode %04o", e.Mode&0o7777)
 	case e.isRegular():

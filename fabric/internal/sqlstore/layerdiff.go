@@ -73,10 +73,11 @@ func (c conn) layerChanges(layer LayerID) (changes []fabric.LayerChange, err err
 }
 
 func (c conn) changesIn(layer LayerID, space string) (changes []fabric.LayerChange, err error) {
-	if c.pinned(layer) && c.under.origins[space] != (merkle.Hash{}) {
+	if c.pinned(layer) {
 		g := c.graph()
 		origin, ours, err := c.sides(g, layer, space)
-		return g.Changes(space, origin, ours), cmp.Or(err, g.Err())
+		renames, failure := c.renames(g, layer, space, origin, ours)
+		return g.ChangesWith(space, origin, ours, renames), cmp.Or(err, failure, g.Err())
 	}
 	pieces, err := c.piecesChangedIn(layer, space)
 	if err != nil {
@@ -86,23 +87,13 @@ func (c conn) changesIn(layer LayerID, space string) (changes []fabric.LayerChan
 		changes = append(changes, p.Changes()...)
 	}
 	files, err := c.tree(layer, space).Changes()
-	if c.pinned(layer) {
-		files = joinReplacements(files)
-	}
 	return append(changes, scratch.InFiles(space, files)...), err
 }
 
-// joinReplacements calls a path modified that has been removed and added, as editors do.
-func joinReplacements(changes []fabric.LayerChange) (joined []fabric.LayerChange) {
-	scratch.SortChanges(changes)
-	for _, change := range changes {
-		if last := len(joined) - 1; last >= 0 && change.Kind == fabric.Added && joined[last].Kind == fabric.Removed && joined[last].Path == change.Path {
-			joined[last].Kind = fabric.Modified
-		} else {
-			joined = append(joined, change)
-		}
-	}
-	return joined
+// renames returns a layer's between two roots from sides. Its records know those of files that have changed too.
+func (c conn) renames(g *merkle.Graph, layer LayerID, space string, origin, ours merkle.Root) ([]merkle.Rename, error) {
+	known, err := c.tree(layer, space).Changes()
+	return g.Renames(origin, ours, known), err
 }
 
 // LayerPatch implements fabric.Forks.

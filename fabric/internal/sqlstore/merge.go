@@ -52,9 +52,12 @@ func (s *Store) MergeLayer(ctx context.Context, name string, request fabric.Merg
 	var byPath []string
 	if err := s.read(ctx, func(c conn) error {
 		c, l, err := c.onLayer(name)
-		spaces, failure := c.spacesChangedIn(l.id)
+		if err != nil {
+			return err
+		}
+		spaces, err := c.spacesChangedIn(l.id)
 		byPath = slices.DeleteFunc(spaces, func(space string) bool { return len(request.Paths) == 0 && c.mergesByRecord(l.id, space) })
-		return cmp.Or(err, failure)
+		return err
 	}); err != nil {
 		return fabric.Merged{}, err
 	}
@@ -187,13 +190,16 @@ func (m *merge) planByPath(space string, paths []string) error {
 		return err
 	}
 	taken := ours
-	if paths != nil {
-		if taken, err = g.Graft(space, origin, ours, paths, time.Time{}); err != nil {
-			return err
-		}
-		m.result.Changes = append(m.result.Changes, g.Changes(space, origin, taken)...)
+	renames, err := m.conn.renames(g, m.row.id, space, origin, ours)
+	if err == nil && paths != nil {
+		taken, err = g.Graft(space, origin, ours, g.WithRenames(paths, ours, renames), time.Time{})
+		renames, failure = m.conn.renames(g, m.row.id, space, origin, taken)
+		m.result.Changes = append(m.result.Changes, g.ChangesWith(space, origin, taken, renames)...)
 	}
-	merged, conflicts := g.Merge(space, origin, taken, theirs.Root, m.Prefer == fabric.LayerSide, m.now)
+	if err = cmp.Or(err, failure); err != nil {
+		return err
+	}
+	merged, conflicts := g.Merge(space, origin, taken, theirs.Root, renames, m.Prefer == fabric.LayerSide, m.now)
 	if paths == nil && !m.conn.pinned(m.row.id) {
 		conflicts, err = m.withDisplaced(space, theirs.Root, conflicts)
 	}
@@ -248,7 +254,11 @@ func (m *merge) planRest() (func() error, error) {
 	}
 	rebased, conflicting := map[string]merkle.Root{}, false
 	for space, part := range m.parts {
-		root, conflicts := g.Merge(space, part.origin, part.ours, part.theirs, true, m.now)
+		renames, err := c.renames(g, id, space, part.origin, part.ours)
+		if err != nil {
+			return nil, err
+		}
+		root, conflicts := g.Merge(space, part.origin, part.ours, part.theirs, renames, true, m.now)
 		rebased[space], conflicting = root, conflicting || len(conflicts) > 0
 	}
 	if !conflicting {

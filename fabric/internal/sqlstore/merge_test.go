@@ -2,6 +2,7 @@ package sqlstore_test
 
 import (
 	"errors"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -128,6 +129,7 @@ func TestMerges(t *testing.T) {
 	touch := func(seconds int64) func(space) {
 		return changes(fabric.ChangeFile{Modified: new(time.Unix(seconds, 0))})
 	}
+	moves := func(from, to string) func(space) { return func(s space) { s.move(from, to) } }
 	type texts = map[string]string
 	for name, c := range map[string]struct {
 		ours, theirs func(space)
@@ -151,6 +153,16 @@ func TestMerges(t *testing.T) {
 		"one line": {
 			ours: writes("d/f", "a\n2\nL\n4\n5\n"), theirs: writes("d/f", "1\n2\nB\n4\nz\n"), conflict: "d/f",
 			layer: texts{"d/f": "a\n2\nL\n4\nz\n"}, base: texts{"d/f": "a\n2\nB\n4\nz\n"},
+		},
+		"a renamed file": {ours: moves("d/f", "g"), theirs: writes("d/f", "B"), layer: texts{"g": "B"}},
+		"a renamed directory": {ours: func(s space) {
+			s.write("d/f", "0\n"+lines)
+			s.write("n/", "")
+			s.move("d", "n/e")
+		}, theirs: writes("d/f", lines+"6\n", "d/new", "B"), layer: texts{"n/e/f": "0\n" + lines + "6\n", "n/e/new": "B"}},
+		"a rename onto a new file":  {ours: moves("d/f", "g"), theirs: writes("g", "B"), conflict: "g", layer: texts{"g": lines}, base: texts{"d/f": lines, "g": "B"}},
+		"a rename into a new directory": {
+			ours: moves("d", "e"), theirs: writes("e/f", "B"), conflict: "e/f", layer: texts{"e/f": lines}, base: texts{"d/f": lines, "e/f": "B"},
 		},
 		"binary": {ours: writes("d/f", "\x00L"), theirs: writes("d/f", "B"), conflict: "d/f", layer: texts{"d/f": "\x00L"}, base: texts{"d/f": "B"}},
 		"the layer has removed it": {
@@ -210,6 +222,65 @@ func TestAPartialCommitKeepsTheOtherChangesAndTheirConflicts(t *testing.T) {
 		s.mustMerge("l", fabric.Merge{Prefer: fabric.BaseSide})
 		require.Equal(t, map[string]string{"clash": "base", "pieces/p": `{"a":2,"b":2}`}, s.texts())
 		s.requireSound()
+	})
+}
+
+func TestASettledRenameLosesNoFile(t *testing.T) {
+	onBothKinds(t, func(t *testing.T, fork fabric.Fork) {
+		for name, c := range map[string]struct {
+			theirs      func(space)
+			layer, base []string
+		}{
+			"its target is removed": {func(s space) { s.remove("B") }, []string{"B/A/a"}, []string{"A/a"}},
+			"crossed":               {func(s space) { s.move("B", "A/B") }, []string{"B/A/a", "B/b"}, []string{"A/B/b", "A/a"}},
+		} {
+			for side, want := range map[fabric.Side][]string{fabric.LayerSide: c.layer, fabric.BaseSide: c.base} {
+				s := emptySpace(t, "sqlite")
+				s.write("A/a", "a")
+				s.write("B/b", "b")
+				s.in(fork, func(l space) { l.move("A", "B/A") })
+				c.theirs(s)
+				require.NotEmpty(t, s.mustMerge("l", fabric.Merge{Prefer: side}).Conflicts)
+				require.Equal(t, want, slices.Sorted(maps.Keys(s.texts())), "%s, for the %s", name, side)
+			}
+		}
+	})
+}
+
+func TestARenameByTheBaseThatLosesIsUndone(t *testing.T) {
+	s := emptySpace(t, "sqlite")
+	s.write("f", "moved")
+	s.in(fabric.Fork{Name: "l", Pin: true}, func(l space) { l.write("g", "layer") })
+	s.move("f", "g")
+	s.mustMerge("l", fabric.Merge{Prefer: fabric.LayerSide})
+	require.Equal(t, map[string]string{"f": "moved", "g": "layer"}, s.texts())
+}
+
+func TestAPartialCommitTakesRenamesAndHardLinksWhole(t *testing.T) {
+	onBothKinds(t, func(t *testing.T, fork fabric.Fork) {
+		s := emptySpace(t, "sqlite")
+		for _, path := range []string{"old", "d/f", "one", "other"} {
+			s.write(path, "base")
+		}
+		_, ino := s.find("one")
+		s.do(fabric.LinkFile{Ino: ino, At: fabric.Link{Dir: fabric.RootIno, Name: "two"}})
+		s.in(fork, func(l space) {
+			l.move("old", "new")
+			l.move("d", "e")
+			for _, path := range []string{"new", "one", "other"} {
+				l.write(path, "layer")
+			}
+		})
+		merged := s.mustMerge("l", fabric.Merge{Paths: []string{"home/files/old", "home/files/e", "home/files/one"}})
+		require.Contains(t, merged.Changes, fabric.LayerChange{Kind: fabric.Renamed, Path: "home/files/new", From: "home/files/old"})
+		require.Equal(t, map[string]string{"new": "layer", "e/f": "base", "one": "layer", "two": "layer", "other": "base"}, s.texts())
+		_, same := s.find("two")
+		require.Equal(t, ino, same)
+		left, err := s.store.LayerChanges(t.Context(), "l")
+		require.NoError(t, err)
+		require.Equal(t, []fabric.LayerChange{{Kind: fabric.Modified, Path: "home/files/other"}}, left)
+		_, err = s.merge("typo", fabric.Merge{})
+		require.ErrorIs(t, err, fabric.ErrNotFound)
 	})
 }
 

@@ -71,8 +71,8 @@ func (t *transaction) restore(source fabric.Snapshot, paths []string, message st
 	if err = cmp.Or(err, c.keepFresh(g, merkle.Hash(undo.Digest))); err != nil {
 		return undo, err
 	}
-	if known, err := c.snapshotAt(undo.Digest, space); err == nil {
-		undo.Message = cmp.Or(known.Message, message)
+	if known, err := c.snapshotAt(undo.Digest, space); err == nil && !known.Automatic {
+		undo.Message = ""
 	}
 	undo, err = c.registerMade(undo)
 	if err != nil {

@@ -16,12 +16,12 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
-var seeds = flag.Uint64("seeds", 2, "how many seeds each random test takes on SQLite")
+var seeds = flag.Uint64("seeds", 1, "how many seeds each random test takes on SQLite")
 
-// withSeeds gives PostgreSQL, which is slower, the first.
+// withSeeds gives PostgreSQL, which is slower, a fifth of them.
 func withSeeds(t *testing.T, test func(s space, random *rand.Rand)) {
 	onBothEngines(t, func(t *testing.T, engine string) {
-		for seed := range map[string]uint64{"sqlite": *seeds, "postgres": 1}[engine] {
+		for seed := range map[string]uint64{"sqlite": *seeds, "postgres": *seeds / 5}[engine] {
 			t.Run(fmt.Sprint(seed), func(t *testing.T) {
 				s := emptySpace(t, engine)
 				test(s, rand.New(rand.NewPCG(seed, 0)))

@@ -26,11 +26,13 @@ func checkTag(tag string) error {
 	allowed := func(r rune) bool {
 		return unicode.In(r, unicode.L, unicode.M, unicode.N) || strings.ContainsRune("._-:@=/", r)
 	}
-	valid := len(tag) <= fabric.MaxFileName && strings.TrimFunc(tag, allowed) == "" && new(fabric.Digest).UnmarshalText([]byte(tag)) != nil
+	valid := len(tag) <= fabric.MaxFileName && strings.TrimFunc(tag, allowed) == ""
 	for part := range strings.SplitSeq(tag, "/") {
 		valid = valid && part != "" && part[0] != '.' && part[0] != '-'
 	}
-	if !valid {
+	if new(fabric.Digest).UnmarshalText([]byte(tag)) == nil {
+		return fmt.Errorf("%w: %s cannot be a tag, since it would pass for a digest", fabric.ErrInvalid, tag)
+	} else if !valid {
 		return fmt.Errorf("%w: %q cannot be a tag; use up to 255 letters, digits and ._-:@=, in parts between slashes that start with no dot or dash", fabric.ErrInvalid, tag)
 	}
 	return nil
