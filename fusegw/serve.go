@@ -94,6 +94,7 @@ func startServing(ctx context.Context, child *watchdog.Child, opts Options, s Se
 	}
 	g, err := serveDevice(e, child.Mount, child.Device, requests, child.RunIsolated)
 	if err == nil && child.Restarts > 0 {
+		g.finishCloses(requests)
 		g.recorder.Event("process.restart", attribute.String("cause", child.Cause), attribute.Int("restarts", child.Restarts))
 	}
 	return g, err
@@ -107,6 +108,22 @@ func recoverRequests(child *watchdog.Child, opts Options) (*fusemount.RequestLog
 		projection.TaintWriters(child.Ledger)
 	}
 	return device.TakeOver(child.Ledger.Open(ledger.Requests))
+}
+
+// finishCloses ends the handles and the locks that the kernel has let go of, and will not tell of again.
+func (g *Gateway) finishCloses(requests *fusemount.RequestLog) {
+	if requests == nil {
+		return
+	}
+	for _, file := range requests.Released {
+		g.tree.Post(messages.Adapter, &messages.Release{
+			Slot: g.slots.Open(messages.OpRelease, messages.Origin{}, nil), On: messages.On{Handle: messages.HandleID(file.Handle)}, Node: messages.NodeID(file.Node),
+		})
+	}
+	// A lock that is kept in doubt would be kept for ever.
+	for _, file := range requests.MaybeReleased {
+		g.tree.Post(messages.Locks, &messages.Closed{Node: messages.NodeID(file.Node), Handle: messages.HandleID(file.Handle)})
+	}
 }
 
 // listen opens the control socket and the HTTP server, as far as they are wanted.

@@ -191,7 +191,7 @@ func (r *Reader) dispatch(request fuse.Request) (answered, relieved bool) {
 	}
 	pending, isRequest := m.(messages.Request)
 	if isRequest && r.RequestLog != nil {
-		r.RequestLog.Opened(unique, func() bool { return pending.Token().State() == messages.Replied })
+		r.RequestLog.Opened(unique, closingOf(request), func() bool { return pending.Token().State() == messages.Replied })
 	}
 	turn := r.turn.Add(1)
 	if !r.watching.Swap(true) {
@@ -199,6 +199,16 @@ func (r *Reader) dispatch(request fuse.Request) (answered, relieved bool) {
 	}
 	r.Actors.Deliver(messages.Adapter, m)
 	return !isRequest || pending.Token().Decided(), !r.turn.CompareAndSwap(turn, turn+1)
+}
+
+func closingOf(request fuse.Request) (c fusemount.Closing) {
+	switch k := request.(type) {
+	case *fuse.FlushRequest:
+		c.Node, c.Handle = uint64(k.Node), uint64(k.Handle)
+	case *fuse.ReleaseRequest:
+		c.Node, c.Handle, c.Last = uint64(k.Node), uint64(k.Handle), true
+	}
+	return c
 }
 
 // watch runs while requests keep coming, and rests when they stop.

@@ -95,6 +95,8 @@ type Cache struct {
 	wanted      Key
 	born        time.Time
 	listChanged map[string]time.Time
+	// recentListings has the last changes that ForgetListing was given.
+	recentListings []changeID
 }
 
 var _ layout.Source = (*Cache)(nil)

@@ -32,13 +32,27 @@ func (c *Cache) Advance(change fabric.Change) (value *fabric.Value, news bool) {
 	return next.Value, true
 }
 
+type changeID struct {
+	op  fabric.OpID
+	seq fabric.Seq
+}
+
 // ForgetListing drops what a change to a space or a piece outdates. Such
 // changes arrive twice, from the commit and from the feed, and so out of order.
 func (c *Cache) ForgetListing(change fabric.Change, now time.Time) {
 	list, keys := change.Space, []Key{{Kind: Catalog, Space: change.Space}, PieceKey(change.Space, change.Piece)}
+	// The second arrival leaves the list's time alone, which a program may have read by then.
+	id := changeID{change.Op, change.Seq}
+	isNews := !slices.Contains(c.recentListings, id)
+	c.recentListings = append(c.recentListings[max(len(c.recentListings)-63, 0):], id)
+	touch := func(list string) {
+		if isNews {
+			c.listChanged[list] = now
+		}
+	}
 	switch change.Kind {
 	case fabric.SpaceCreated:
-		c.listChanged[list] = now // an import fills a space that may be there
+		touch(list) // an import fills a space that may be there
 		list, keys = "", append(keys, SpacesKey())
 	case fabric.PieceDeleted:
 		for _, name := range fabric.CellNames() {
@@ -46,7 +60,7 @@ func (c *Cache) ForgetListing(change fabric.Change, now time.Time) {
 		}
 	default:
 	}
-	c.listChanged[list] = now
+	touch(list)
 	for _, key := range keys {
 		c.drop(key)
 	}
