@@ -160,7 +160,7 @@ func TestMerges(t *testing.T) {
 			s.write("n/", "")
 			s.move("d", "n/e")
 		}, theirs: writes("d/f", lines+"6\n", "d/new", "B"), layer: texts{"n/e/f": "0\n" + lines + "6\n", "n/e/new": "B"}},
-		"a rename onto a new file":  {ours: moves("d/f", "g"), theirs: writes("g", "B"), conflict: "g", layer: texts{"g": lines}, base: texts{"d/f": lines, "g": "B"}},
+		"a rename onto a new file": {ours: moves("d/f", "g"), theirs: writes("g", "B"), conflict: "g", layer: texts{"g": lines}, base: texts{"d/f": lines, "g": "B"}},
 		"a rename into a new directory": {
 			ours: moves("d", "e"), theirs: writes("e/f", "B"), conflict: "e/f", layer: texts{"e/f": lines}, base: texts{"d/f": lines, "e/f": "B"},
 		},
