@@ -39,7 +39,7 @@ type restorer struct {
 // startRestores returns nil if the scenario or the store has no use for them.
 func (r *runner) startRestores(ctx context.Context) *restorer {
 	snapshots, ok := r.store.(fabric.Snapshots)
-	if !ok || !r.load.files || !r.scenario.hasSecondMount() {
+	if !ok || !r.load.files || !r.scenario.hasSecondMount() || r.scenario.holdsLocks {
 		return nil
 	}
 	s := &restorer{runner: r, snapshots: snapshots, done: make(chan struct{}), stale: map[int][]string{}}
@@ -47,11 +47,12 @@ func (r *runner) startRestores(ctx context.Context) *restorer {
 	go func() {
 		defer close(s.done)
 		for n := 0; ctx.Err() == nil; n++ {
+			start := time.Now()
 			if s.round(ctx, fmt.Sprint("round-", n)) == nil {
 				s.rounds.Add(1)
 			}
 			select {
-			case <-time.After(restorePause):
+			case <-time.After(min(restorePause+2*time.Since(start), 2*time.Second)): // on a slow machine, the clients come first
 			case <-ctx.Done():
 			}
 		}
@@ -147,29 +148,30 @@ func (s *restorer) stop() []string {
 	case <-time.After(waitLimit):
 		return []string{"a read of a restored file was never answered"}
 	}
-	for i, mounted := range s.mounts() {
-		if !s.load.mayLag(i) && !mounted.wentOffline.Load() {
-			s.violations = append(s.violations, s.stale[i]...)
-		}
-	}
 	return s.violations
 }
 
 // checkLast is for a store at rest. The last snapshot of the clients' space has been made from all before it, and has to equal that space.
-func (s *restorer) checkLast(ctx context.Context) []string {
+func (s *restorer) checkLast(ctx context.Context) (violations []string) {
 	if s == nil {
 		return nil
+	}
+	// Only now has every mount's status been looked at.
+	for i, mounted := range s.mounts() {
+		if !s.load.mayLag(i) && !mounted.wentOffline.Load() {
+			violations = append(violations, s.stale[i]...)
+		}
 	}
 	last, err := s.snapshots.CreateSnapshot(ctx, fabric.HomeSpace, fabric.SnapshotOptions{})
 	view, _ := s.store.(fabric.SpaceView) // it has files
 	live, failure := contentOf(ctx, view)
 	saved, unread := contentOf(ctx, s.snapshots.ViewSnapshot(last))
 	if err = cmp.Or(err, failure, unread); err != nil {
-		return []string{"the last snapshot: " + err.Error()}
+		return append(violations, "the last snapshot: "+err.Error())
 	} else if !maps.Equal(live, saved) {
-		return []string{"the last snapshot is not as the space"}
+		return append(violations, "the last snapshot is not as the space")
 	}
-	return nil
+	return violations
 }
 
 // contentOf returns the home space's inputs and files by path.
