@@ -50,10 +50,11 @@ func BenchmarkSharing(b *testing.B) {
 		b.Run(store, func(b *testing.B) {
 			serve := func(program string) *mount {
 				s := newSite(b, `{}`)
+				where := filepath.Join(s.root, "own.db") // the release cannot open today's schema
 				if store == "postgres" {
-					_, url := newDatabase(b)
-					s.env = append(s.env, "FABRICFS_STORE="+url)
+					_, where = newDatabase(b)
 				}
+				s.env = append(s.env, "FABRICFS_STORE="+where)
 				m := s.serveWith(program)
 				m.sh(`mkdir -p $P; echo value | tee $C/leaf > $F/leaf`)
 				return m
