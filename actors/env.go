@@ -75,7 +75,7 @@ func (e *Env) OwnSlot(op messages.Op, origin messages.Origin, path string) *mess
 
 // Receipt settles a commit. It is for a worker, and is ErrCompacted if the store cannot tell.
 func (e *Env) Receipt(ctx context.Context, space string, id fabric.OpID) (fabric.Receipt, error) {
-	receipts, ok := routed.Shards(e.Backend)[e.Shard(space)].(fabric.Receipts)
+	receipts, ok := routed.StoreOf(e.Backend, space).(fabric.Receipts)
 	if !ok {
 		return fabric.Receipt{}, fabric.ErrCompacted
 	}

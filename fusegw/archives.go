@@ -12,7 +12,7 @@ import (
 )
 
 func (c *Client) archives(space string) (fabric.Archives, error) {
-	archives, ok := routed.Shards(c.store.Backend)[routed.ShardOf(c.store.Backend, space)].(fabric.Archives)
+	archives, ok := routed.StoreOf(c.store.Backend, space).(fabric.Archives)
 	switch {
 	case !c.opts.reaches(space):
 		return nil, fmt.Errorf("space %s %w among those in reach", space, fabric.ErrNotFound)

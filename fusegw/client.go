@@ -78,12 +78,10 @@ func withPatternDetail(err error) error {
 
 // Get copies one revision of a file to w.
 func (c *Client) Get(ctx context.Context, name string, w io.Writer) error {
-	walked, err := c.walk(ctx, name)
+	walked, err := c.walkTo(ctx, name)
 	defer walked.end()
 	switch {
 	case err != nil:
-	case len(walked.missing) > 0:
-		err = walked.notFound()
 	case walked.last().Location.Role == layout.Value && walked.last().Attr.Mode.IsDir():
 		err = fmt.Errorf("%w; get %s.json instead", fabric.ErrIsDir, path.Join(walked.names...))
 	case walked.last().Attr.Mode.IsDir():

@@ -33,7 +33,7 @@ func (c *Client) snapshotsFor(space string) (fabric.Snapshots, error) {
 	case c.opts.ReadOnly:
 		return nil, messages.ErrReadOnly
 	}
-	snapshots, err := snapshotsOf(routed.Shards(c.store.Backend)[routed.ShardOf(c.store.Backend, space)])
+	snapshots, err := snapshotsOf(routed.StoreOf(c.store.Backend, space))
 	return snapshots, cmp.Or(err, layout.CheckName(space))
 }
 
@@ -221,7 +221,7 @@ func (c *Client) Pull(ctx context.Context, ref, store string, progress fabric.Pr
 	if err != nil {
 		return fabric.Copied{}, fmt.Errorf("pull from %s: %w", location.Redact(store), err)
 	}
-	return snapshots.CopySnapshot(ctx, ref, routed.Shards(c.store.Backend)[routed.ShardOf(c.store.Backend, found.Space)], c.opts.By, progress)
+	return snapshots.CopySnapshot(ctx, ref, routed.StoreOf(c.store.Backend, found.Space), c.opts.By, progress)
 }
 
 // SetSchedule has the fleet's leader make snapshots of a space, and keep the newest few. One whose Every is zero ends that.

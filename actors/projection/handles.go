@@ -161,7 +161,7 @@ func (p *Projection) moveHandles(change fabric.Change) {
 // bytes were written. For a handle of this mount, that is the time of its last write.
 func (p *Projection) stampsOf(change fabric.Change) (heard, written messages.Stamp) {
 	pl, now := p.planner.PlanOf(change.Op), p.Now()
-	_, timed := routed.Shards(p.Backend)[routed.ShardOf(p.Backend, change.Space)].(fabric.Newest)
+	_, timed := routed.StoreOf(p.Backend, change.Space).(fabric.Newest)
 	switch {
 	case pl != nil && pl.Edited != 0:
 		return pl.Edited, pl.Edited

@@ -73,7 +73,7 @@ func New(env actors.Env, shared vfs.Config, cfg Config) actor.Actor {
 
 // store is called only in a mount whose stores have snapshots.
 func (s source) store(space string) fabric.Snapshots {
-	store, _ := routed.Shards(s.backend)[routed.ShardOf(s.backend, space)].(fabric.Snapshots)
+	store, _ := routed.StoreOf(s.backend, space).(fabric.Snapshots)
 	return store
 }
 

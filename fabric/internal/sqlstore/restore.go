@@ -74,7 +74,7 @@ func (t *transaction) restore(source fabric.Snapshot, paths []string, message st
 	if known, err := c.snapshotAt(undo.Digest, space); err == nil && !known.Automatic {
 		undo.Message = ""
 	}
-	undo, err = c.registerMade(undo)
+	undo, err = c.register(undo)
 	if err != nil {
 		return undo, err
 	}

@@ -49,7 +49,13 @@ func (s *Store) Snapshots(ctx context.Context, space string) (found []fabric.Sna
 
 // register lists a snapshot whose objects are stored. One that is listed keeps its author and,
 // unless it is given another, its message. It stays automatic only if it is made so again.
+// It is partial while the store lacks some of its objects.
 func (c conn) register(s fabric.Snapshot) (fabric.Snapshot, error) {
+	states, err := c.states([]merkle.Hash{merkle.Hash(s.Digest)})
+	if err != nil {
+		return s, err
+	}
+	s.Partial = states[merkle.Hash(s.Digest)] != whole
 	now, err := c.Now()
 	if s.Created.IsZero() {
 		s.Created = now
@@ -128,7 +134,7 @@ func (s *Store) create(ctx context.Context, wanted fabric.Snapshot, progress fab
 			err = c.saveRoot(merkle.Hash(wanted.Digest), now, true)
 		}
 		if err == nil {
-			made, err = c.registerMade(wanted)
+			made, err = c.register(wanted)
 		}
 		if err == nil {
 			err = then(c, made)
@@ -155,16 +161,6 @@ func (c conn) reporting(spill func([]merkle.Object) error, space string, progres
 		progress(min(done, total), total, bytes)
 		return cmp.Or(err, spill(objects))
 	}
-}
-
-// registerMade is for a snapshot of this store, which is partial if its layer stands on one that is.
-func (c conn) registerMade(s fabric.Snapshot) (fabric.Snapshot, error) {
-	states, err := c.states([]merkle.Hash{merkle.Hash(s.Digest)})
-	if err != nil {
-		return s, err
-	}
-	s.Partial = states[merkle.Hash(s.Digest)] != whole
-	return c.register(s)
 }
 
 // RemoveSnapshot implements fabric.Snapshots.

@@ -76,7 +76,7 @@ func (s *Store) findOrFetch(ctx context.Context, ref string) (fabric.Snapshot, e
 	}
 	remote.Automatic = false
 	err = s.fetch(ctx, merkle.Hash(remote.Digest), func(c conn) (err error) {
-		found, err = c.registerMade(remote)
+		found, err = c.register(remote)
 		return err
 	})
 	return found, err
@@ -133,7 +133,7 @@ func (c conn) receive(s fabric.Snapshot, ref string, by fabric.Author) error {
 		tags = []string{ref}
 	}
 	s.Automatic = false
-	s, err := c.registerMade(s)
+	s, err := c.register(s)
 	return applyAll(err, tags, func(tag string) error {
 		if moves, err := c.moves(tag); err != nil || tag != ref && len(moves) > 0 {
 			return err

@@ -47,6 +47,11 @@ func ShardOf(backend fabric.Backend, space string) int {
 	return 0
 }
 
+// StoreOf returns the store that has a space.
+func StoreOf(backend fabric.Backend, space string) fabric.Backend {
+	return Shards(backend)[ShardOf(backend, space)]
+}
+
 func (b Backend) each(call func(i int, store fabric.Backend) error) error {
 	var group errgroup.Group
 	for i, store := range b.Stores {
