@@ -123,6 +123,10 @@ type (
 	// Rejoin asks the fleet actor to send a heartbeat now, since the store has no
 	// session of this mount.
 	Rejoin struct{ OnCleanupLane }
-	// SaveFiles gets Done once all edits under files/ have been committed, or have failed.
-	SaveFiles struct{ *Slot }
+	// SaveFiles gets Done once all edits under files/ have been committed, or have failed. It
+	// fails while a commit to the shard is in doubt, which could land after the next holder's.
+	SaveFiles struct {
+		*Slot
+		Shard int
+	}
 )

@@ -163,10 +163,12 @@ func checkNames(ops []operation, stored *fabric.Value) (faults []string) {
 // checkPrivate is for the operations of one client, which never overlap. Each read
 // must give the last acknowledged write, or one whose outcome is unknown. A write
 // that fails may leave its truncation, until the next succeeds. A read on
-// another mount, if that may lag, can also give any earlier value.
+// another mount, if that may lag, can also give any earlier value. In files/, a read
+// that such a commit may overlap can have its bytes with the size from before.
 func checkPrivate(ops []operation, stored string) (faults []string) {
 	last, mayBeEmpty, uncertain := firstValue, false, map[string]bool{}
 	earlier, writersMount, mayHaveTail := map[string]bool{}, 0, false
+	// The last read is the store's, which no commit overlaps. It has no place, and so is not in files/.
 	for _, op := range append(slices.Clone(ops), operation{kind: read, text: stored}) {
 		if op.kind != read {
 			earlier[last], earlier[""], writersMount = true, earlier[""] || op.outcome != succeeded, op.mount
@@ -180,11 +182,26 @@ func checkPrivate(ops []operation, stored string) (faults []string) {
 		case op.kind != read:
 			uncertain[op.text], mayBeEmpty = op.outcome != failed, true
 		case op.mayLag && op.mount != writersMount && earlier[op.text]:
+		case op.place.piece == inFiles && (hasResized(op.text, uncertain) || op.mayLag && op.mount != writersMount && hasResized(op.text, earlier, map[string]bool{last: true})):
 		case op.outcome == succeeded && op.text != last && !uncertain[op.text] && (op.text != "" || !mayBeEmpty):
 			faults = append(faults, fmt.Sprintf("the write of %q through one of several descriptors is undone: it holds %q", last, op.text))
 		}
 	}
 	return faults
+}
+
+// hasResized reports whether a read gave the bytes of one of the texts at another size: cut
+// short, or filled up with zeros. The kernel asks for size and bytes apart, and a commit can come between.
+func hasResized(text string, sets ...map[string]bool) bool {
+	bytes := strings.TrimRight(text, "\x00")
+	for _, set := range sets {
+		for whole, possible := range set {
+			if cut, filled := bytes == text && strings.HasPrefix(whole, text), bytes == whole; possible && text != "" && (cut || filled) {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // checkExclusion wants no two clients to have held the lock at once. It leaves

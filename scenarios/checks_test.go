@@ -28,7 +28,11 @@ func TestEachCheckTellsABadHistoryFromAGoodOne(t *testing.T) {
 		return operation{kind: update, found: found, text: text, heldFrom: from, heldUntil: until}
 	}
 	did := func(k kind, o outcome) []operation { return []operation{{kind: k, text: "n", outcome: o}} }
-	a, b := wrote("a", succeeded), wrote("b", succeeded)
+	inFile := func(op operation) operation {
+		op.place.piece = inFiles
+		return op
+	}
+	a, b, long := wrote("a", succeeded), wrote("b", succeeded), wrote("long", succeeded)
 	for name, c := range map[string]struct {
 		role      role
 		ops       []operation
@@ -55,6 +59,13 @@ func TestEachCheckTellsABadHistoryFromAGoodOne(t *testing.T) {
 		"the same, after a later one":   {asPrivate, inTurn(wrote("b", failed), a), `""`, "undone"},
 		"a refused write that is kept":  {asPrivate, inTurn(a, wrote("b", failed)), `"b"`, "undone"},
 		"an unknown write, late":        {asPrivate, inTurn(wrote("b", unknown), a), `"b"`, ""},
+		"a read that is cut short":      {asPrivate, inTurn(long, inFile(saw("lo"))), `"long"`, "undone"},
+		"the same, on a lagging mount":  {asPrivate, inTurn(long, inFile(lagged("lo", 1))), `"long"`, ""},
+		"the same, on its own mount":    {asPrivate, inTurn(long, inFile(lagged("lo", 0))), `"long"`, "undone"},
+		"the same, in a cell":           {asPrivate, inTurn(long, lagged("lo", 1)), `"long"`, "undone"},
+		"a late commit under a read":    {asPrivate, inTurn(wrote("long", unknown), inFile(saw("lo")), inFile(saw("long\x00"))), `"long"`, ""},
+		"a late commit, stored in part": {asPrivate, inTurn(wrote("long", unknown)), `"lo"`, "undone"},
+		"a part of a refused write":     {asPrivate, inTurn(wrote("long", failed), inFile(saw("lo"))), `"first"`, "undone"},
 		"a file that is lost":           {asDirectory, did(fillFile, succeeded), `{}`, "the store has"},
 		"a file without its bytes":      {asDirectory, did(fillFile, succeeded), `{"n":""}`, "the store has"},
 		"a rename that left both":       {asDirectory, did(moveFile, unknown), `{"n":"n","n-moved":"n"}`, "the store has"},

@@ -176,3 +176,29 @@ func TestWritersOnTwoMountsLoseNothing(t *testing.T) {
 		require.Equal(t, fmt.Sprint(rounds-1), stored.Get(fmt.Sprint("own", writer)).Text())
 	}
 }
+
+// The kernel ignores a size that it is asking for when an invalidation comes, and cuts the read short.
+func TestReadersThatOpenTogetherSeeAllThatAnotherMountHasAdded(t *testing.T) {
+	const readers, rounds = 4, 300
+	s := newSite(t, `{}`)
+	writer, m := s.embed(noOptions), s.embed(noOptions)
+	for round := range rounds {
+		want := strings.Repeat("x", round+1)
+		writer.write(writer.inFiles("f"), want)
+		var group errgroup.Group
+		for range readers {
+			group.Go(func() error {
+				fd, err := syscall.Open(m.inFiles("f"), syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
+				if err != nil {
+					return err
+				}
+				n, err := syscall.Read(fd, make([]byte, rounds+1))
+				if err == nil && n != len(want) {
+					err = fmt.Errorf("read %d bytes of %d", n, len(want))
+				}
+				return errors.Join(err, syscall.Close(fd))
+			})
+		}
+		require.NoError(t, group.Wait())
+	}
+}

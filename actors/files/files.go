@@ -7,7 +7,8 @@
 // mutations; FilesChanged; RecheckFiles; and Sync and SaveFiles.
 //
 // Sends: Mutation, Prepared and Projected to the coordinator, LockFile to the lock
-// actor, and Repaired to the audit actor. It passes a Sync to the projection.
+// actor, and Repaired to the audit actor. It passes a Sync to the projection,
+// and SaveFiles to the coordinator.
 //
 // All that it owns is in the ledger, so neither a restart nor the death of the
 // process loses a write. A restart reads each node from the store again, and asks
@@ -181,7 +182,10 @@ func (a *Actor) Serve(message messages.Message) (messages.Reply, error) {
 				return nil, messages.ErrDisconnected // a commit would lose the edits
 			}
 		}
-		return messages.Done{}, a.awaitAllCommits(m)
+		if err := a.awaitAllCommits(m); err != nil {
+			return nil, err
+		}
+		return nil, a.Pass(messages.Mutations, m)
 	case *messages.WriteRefused:
 		if h := a.Handles[m.Handle]; h != nil {
 			a.invalidatePages(h.Node) // the kernel has copied the refused bytes into its page

@@ -63,9 +63,9 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 	opened := a.addHandle(n, m.Flags, m.Origin.UID)
 	opened.PagesValid = !n.pagesStale
 	if n.pagesStale {
-		a.invalidateAttr(n)
-		// The kernel ignores a new size if it is told to drop the pages while it asks for that.
-		n.droppedBy, a.Stale.Strict = opened.Handle, len(n.Handles) > 1
+		// The kernel ignores a new size if any invalidation comes while it asks for that, and
+		// then cuts the read short. So an open waits for those under way, and adds none.
+		n.droppedBy, a.Stale.Strict = opened.Handle, !n.inode.IsDir()
 	}
 	return opened, nil
 }

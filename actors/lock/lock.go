@@ -145,7 +145,7 @@ func (a *Actor) do(effect machine.Effect) {
 	case locks.Poll:
 		a.poll(e)
 	case locks.SaveFiles:
-		a.Send(messages.Files, &messages.SaveFiles{Slot: a.Slots.Open(messages.OpLock, messages.Origin{}, func(_ messages.Reply, err error) {
+		a.Send(messages.Files, &messages.SaveFiles{Shard: e.Shard, Slot: a.Slots.Open(messages.OpLock, messages.Origin{}, func(_ messages.Reply, err error) {
 			e.Answer.Err = err
 			a.After(0, e.Answer)
 		})})

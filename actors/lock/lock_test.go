@@ -74,3 +74,19 @@ func TestAnOfflineMountGrantsNoLockUntilItHasCaughtUp(t *testing.T) {
 		require.False(t, m.Status().Connection.Disconnected)
 	})
 }
+
+func TestACommitInDoubtKeepsItsLockFromOtherMounts(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		m, holder, other := lockedElsewhere(t, w)
+		updated := make(chan error, 1)
+		resume := w.Store.DelayCommit()
+		require.NoError(t, holder.Write("old"))
+		require.ErrorIs(t, holder.Close(), syscall.ETIMEDOUT)
+		go func() { updated <- errors.Join(other.Lock(messages.LockWait), other.Write("new"), other.Close()) }()
+		time.Sleep(2 * sim.Deadline)
+		resume()
+		require.NoError(t, <-updated)
+		time.Sleep(2 * sim.Deadline)
+		require.Equal(t, "new", m.Client(1).MustRead(sim.Files+"/f"))
+	})
+}

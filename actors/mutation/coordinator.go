@@ -6,7 +6,7 @@
 //
 // Owns: the queues, the journal of commits, and those that are unsettled.
 //
-// Receives: Mutation, Sync, Reconcile, and the answers to what it sends.
+// Receives: Mutation, Sync, SaveFiles, Reconcile, and the answers to what it sends.
 //
 // Sends: Prepare and Project to the mutation's tree, Evaluate to the runtime,
 // Authorize, Landed and Finalize to CFC writeback, and Committed, Trouble and
@@ -134,6 +134,8 @@ func (c *Coordinator) Receive(ctx actor.Context) {
 		c.giveUp(c.operations[m.mutation], mutationstate.Overdue)
 	case *messages.Sync:
 		c.sync(m)
+	case *messages.SaveFiles:
+		m.Finish(messages.Done{}, c.doubt(m.Shard))
 	case *messages.Reconcile:
 		c.reconcile(m.Shard)
 	case *messages.StateChanged:

@@ -167,6 +167,19 @@ func (c *Coordinator) hasUnsettled(shard int) bool {
 	return false
 }
 
+// doubt returns an error while a commit to the shard may still land, though its caller has had an answer.
+func (c *Coordinator) doubt(shard int) error {
+	inDoubt := c.hasUnsettled(shard)
+	for _, op := range c.operations {
+		// Its slot can expire before the coordinator has given it up.
+		inDoubt = inDoubt || op.stage == messages.StageSyncing && op.Decided() && c.Shard(op.Cell.Space) == shard
+	}
+	if inDoubt {
+		return messages.Weighted(messages.ErrDisconnected, messages.Quiet)
+	}
+	return nil
+}
+
 func (c *Coordinator) reportIfReconciled(shard int) {
 	if c.reconciling[shard] && !c.hasUnsettled(shard) {
 		delete(c.reconciling, shard)

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -30,6 +31,7 @@ type Store struct {
 	receipts map[fabric.OpID]fabric.Receipt
 	// changed is closed when the feed grows.
 	changed chan struct{}
+	delay   atomic.Pointer[delay]
 	fleet
 }
 
@@ -61,6 +63,19 @@ func (s *Store) SetDown(down bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.down = down
+}
+
+// delay holds one commit on its way to the store, and the calls to Settle behind it.
+type delay struct {
+	taken           atomic.Bool
+	resumed, landed chan struct{}
+}
+
+// DelayCommit holds the next commit back until resume is called. Later ones pass it.
+func (s *Store) DelayCommit() (resume func()) {
+	d := &delay{resumed: make(chan struct{}), landed: make(chan struct{})}
+	s.delay.Store(d)
+	return func() { close(d.resumed) }
 }
 
 // Value returns a cell of the piece.
@@ -121,6 +136,10 @@ func (s *Store) Cell(_ context.Context, ref fabric.CellRef) (fabric.Cell, error)
 
 // Commit implements fabric.Backend.
 func (s *Store) Commit(_ context.Context, c fabric.Commit) ([]fabric.Change, error) {
+	if d := s.delay.Load(); d != nil && d.taken.CompareAndSwap(false, true) {
+		<-d.resumed
+		defer close(d.landed)
+	}
 	return locked(s, func() ([]fabric.Change, error) {
 		if _, known := s.receipts[c.ID]; known {
 			return nil, fabric.ErrRejected
@@ -160,6 +179,9 @@ func (s *Store) Commit(_ context.Context, c fabric.Commit) ([]fabric.Change, err
 
 // Settle implements fabric.Receipts.
 func (s *Store) Settle(_ context.Context, id fabric.OpID) (fabric.Receipt, error) {
+	if d := s.delay.Load(); d != nil {
+		<-d.landed
+	}
 	return locked(s, func() (fabric.Receipt, error) {
 		receipt := s.receipts[id]
 		s.receipts[id] = receipt // which bars a commit that has not landed

@@ -56,7 +56,7 @@ func (l *Machine) callStore(f *file) {
 		// often guards more than its own file: SQLite's guard the log beside it.
 		f.calling, f.claim = true, exact
 		f.publishing, f.unlocked = f.unlocked, nil
-		l.Emit(SaveFiles{Answer: &Saved{file: f, locks: f.held.Locks()}})
+		l.Emit(SaveFiles{Shard: f.shard.index, Answer: &Saved{file: f, locks: f.held.Locks()}})
 		return
 	}
 	for _, r := range f.queue {

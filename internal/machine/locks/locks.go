@@ -71,6 +71,7 @@ type (
 	// SaveFiles commits all edits under files/.
 	SaveFiles struct {
 		machine.IsEffect
+		Shard  int
 		Answer *Saved
 	}
 	// Release sends a LockRelease by way of the file's actor.
