@@ -39,6 +39,8 @@ type Layer struct {
 	Pinned bool `json:"pinned"`
 	// From is the digests of its stack, joined by +, if it was given one.
 	From string `json:"from,omitempty"`
+	// Workspace is set while a local disk may have changes to its files.
+	Workspace *Workspace `json:"workspace,omitempty"`
 }
 
 // Difference is the kind of a LayerChange.

@@ -32,11 +32,11 @@ func askActor[Reply messages.Reply](
 	return a.reply, a.err
 }
 
-// sync waits for the writes that are buffered or in flight.
-func (e *engine) sync(ctx context.Context) error {
+// sync waits for the writes that are buffered or in flight, and if asked for a workspace's checkpoint.
+func (e *engine) sync(ctx context.Context, checkpoint bool) error {
 	done := make(chan error, 1)
 	slot := e.slots.Open(messages.OpSync, messages.Origin{}, func(_ messages.Reply, err error) { done <- err })
-	e.tree.Post(messages.Adapter, &messages.Sync{Slot: slot})
+	e.tree.Post(messages.Adapter, &messages.Sync{Slot: slot, Checkpoint: checkpoint})
 	select {
 	case err := <-done:
 		return err

@@ -35,8 +35,10 @@ func (noKernel) Invalidate(messages.Invalidation, func()) bool { return true }
 func Open(ctx context.Context, opts Options) (*Client, error) {
 	if opts.CFC.policy().Mode.Checks() || opts.CFC.WritebackXattrs {
 		return nil, errors.New("CFC is for mounts: a client cannot prepare its writes")
+	} else if opts.Workspace {
+		return nil, errors.New("a workspace is for mounts")
 	}
-	e, err := newPrivateEngine(ctx, opts)
+	e, err := newPrivateEngine(ctx, opts.settings())
 	if err != nil {
 		return nil, err
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/runtime"
 	"github.com/fabricfs/fabricfs/actors/snapshots"
 	"github.com/fabricfs/fabricfs/actors/vfs"
+	"github.com/fabricfs/fabricfs/actors/workspace"
 	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
@@ -50,8 +51,8 @@ type engine struct {
 
 // newEngine opens the store, and starts nothing yet. It owns the ledger, even
 // if it fails. Fresh says that no earlier process has used that ledger.
-func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) (*engine, error) {
-	e := &engine{opts: opts.settings(), ledger: l, id: fleet.GatewayID(l)}
+func newEngine(ctx context.Context, opts settings, l *ledger.Ledger, fresh bool) (*engine, error) {
+	e := &engine{opts: opts, ledger: l, id: fleet.GatewayID(l)}
 	e.opts.resumes = !fresh
 	err := opts.Validate()
 	if err == nil {
@@ -70,7 +71,7 @@ func newEngine(ctx context.Context, opts Options, l *ledger.Ledger, fresh bool) 
 	return e, nil
 }
 
-func newPrivateEngine(ctx context.Context, opts Options) (*engine, error) {
+func newPrivateEngine(ctx context.Context, opts settings) (*engine, error) {
 	l, err := ledger.NewPrivate()
 	if err != nil {
 		return nil, err
@@ -108,6 +109,12 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 		s.Promises.Cache.Policy, s.Promises.List = string(o.Promises.Cache), []observability.Promise{}
 		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
 		s.CFC.Writeback.StoragePath = statePath
+		if w := e.store.workspace; w.ID != "" {
+			s.Workspace = &observability.Workspace{
+				Durability: "in files/, fsync reaches the local disk, and the store has the changes at a checkpoint",
+				Dir:        w.Dir, Spaces: w.Spaces, EveryMs: o.CheckpointEvery.Milliseconds(),
+			}
+		}
 	})
 	if e.describe != nil {
 		e.recorder.Update(e.describe)
@@ -129,10 +136,14 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 	if o.Chaos.OnStage != nil {
 		onStage = func(stage messages.Stage) { o.Chaos.OnStage(string(stage)) }
 	}
+	checkpoints := workspace.Config{Every: o.CheckpointEvery}
+	if o.Workspace {
+		checkpoints.Checkpoint = e.store.workspace.checkpoint
+	}
 	return supervisor.Config{
 		Trees: vfs.Config{
 			ReadOnly: o.ReadOnly, Owner: uint32(os.Getuid()), NodeBudget: o.NodeBudget,
-			KernelChecks: o.AllowOther, Group: uint32(os.Getgid()), Groups: groups,
+			KernelChecks: o.AllowOther || o.Workspace, Group: uint32(os.Getgid()), Groups: groups,
 		},
 		Adapter: adapter.Config{Capacity: e.store.capacity()},
 		Projection: projection.Config{
@@ -141,7 +152,8 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 		Handle:     handle.Config{Ack: o.Ack, BufferBudget: o.BufferBudget},
 		Mutation:   mutation.Config{OnStage: onStage, ChecksLabels: o.CFC.Mode.Checks(), Author: o.By},
 		Connection: connection.Config{Eventual: o.Consistency == Eventual},
-		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, BufferBudget: o.BufferBudget},
+		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, BufferBudget: o.BufferBudget, Lower: e.store.workspace.Spaces},
+		Workspace:  checkpoints,
 		Audit:      audit.Config{Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery},
 		Fleet:      fleet.Config{Mount: dir, Timeout: o.LeaseTimeout},
 		Promise:    promise.Config{Listener: e.promises.listener, Cache: e.promises.cache, Expiry: o.Promises.Expiry},

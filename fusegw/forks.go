@@ -60,17 +60,35 @@ func (s store) openFork(ctx context.Context, opts settings, name string) (fabric
 	return forks.OpenFork(ctx, fork)
 }
 
-// pinAhead makes a supervised mount's layer. The first snapshot of a large store takes longer than a child has to start.
-func pinAhead(ctx context.Context, opts settings) error {
-	if !opts.Pin || opts.From != "" || opts.Store == "" {
+// prepareLayer returns the store itself, once the layer that the options name exists, and has no workspace.
+func prepareLayer(ctx context.Context, opts settings) (store, error) {
+	s, err := openStore(ctx, opts)
+	if err != nil {
+		return s, err
+	}
+	opts.Workspace = false
+	if _, err = s.prepare(ctx, opts, "", true); err != nil {
+		return s, errors.Join(err, s.close())
+	}
+	view := s.Backend
+	s.Backend, s.base = s.base, nil
+	if err := view.Close(); err != nil {
+		return s, errors.Join(err, s.close())
+	}
+	return s, nil
+}
+
+// prepareAhead makes a supervised mount's layer. The first snapshot of a large
+// store, or the checkpoint after a crash, takes longer than a child has to start.
+func prepareAhead(ctx context.Context, opts settings) error {
+	if opts.Scratch == "" || opts.Store == "" {
 		return nil
 	}
-	s, err := openStore(ctx, opts)
+	s, err := prepareLayer(ctx, opts)
 	if err != nil {
 		return err
 	}
-	_, err = s.prepare(ctx, opts, "", true)
-	return errors.Join(err, s.close())
+	return s.close()
 }
 
 // dropTemporaryLayer is for a store whose view has been closed. If it fails, the layer is collected.
@@ -123,6 +141,9 @@ func (c *Client) LayerPatch(ctx context.Context, name string, to io.Writer) erro
 	} else if len(c.opts.Spaces) > 0 {
 		return errors.New("a client that is limited to some spaces cannot read all of a scratch layer")
 	}
+	if err := c.store.settleWorkspace(ctx, c.opts, name, reading); err != nil {
+		return err
+	}
 	return forks.LayerPatch(ctx, name, to)
 }
 
@@ -143,6 +164,11 @@ func (c *Client) MergeLayer(ctx context.Context, name string, opts MergeOptions)
 	forks, lacking := c.store.forks()
 	if err = cmp.Or(err, lacking); err == nil {
 		err = checkPolicy(ctx, layers, name, opts.CFCMode)
+	}
+	if err == nil && opts.DryRun {
+		err = c.store.settleWorkspace(ctx, c.opts, name, reading)
+	} else if err == nil {
+		err = c.store.settleWorkspace(ctx, c.opts, name, changing)
 	}
 	if err != nil {
 		return fabric.Merged{}, err

@@ -37,15 +37,17 @@ type Gateway struct {
 	invalidator *adapter.Invalidator
 
 	// release gives up the CFC state and the abort at exit, if this process holds the mount.
-	release   func()
+	release func()
+	// workspace is set if this process has attached one.
+	workspace mountedWorkspace
 	closeOnce func() error
 	done      chan struct{}
 }
 
 // Mount serves a store at dir, which it creates if needed, and returns once the
 // mount answers. The context bounds only the start.
-func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
-	dir, err := prepareDir(dir, opts, false)
+func Mount(ctx context.Context, dir string, opts Options) (_ *Gateway, err error) {
+	dir, err = prepareDir(dir, opts, false)
 	if err != nil {
 		return nil, err
 	}
@@ -53,13 +55,21 @@ func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	var g *Gateway
+	var (
+		g *Gateway
+		w mountedWorkspace
+	)
+	set := opts.mountSettings()
 	defer func() {
 		if g == nil {
 			unlock()
+			err = errors.Join(err, w.endWorkspace(set))
 		}
 	}()
-	e, err := newPrivateEngine(ctx, opts)
+	if w, err = beginWorkspace(ctx, set, dir); err != nil {
+		return nil, err
+	}
+	e, err := newPrivateEngine(ctx, set)
 	if err != nil {
 		return nil, err
 	}
@@ -74,7 +84,7 @@ func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
 	if err != nil {
 		return nil, errors.Join(err, device.File.Close(), fusemount.Unmount(dir, true), e.discard())
 	}
-	g.release = unlock
+	g.release, g.workspace = unlock, w
 	if stop, err := watchdog.AbortAtExit(mount); err != nil {
 		e.opts.Logger.Warn().Err(err).Msg("if this process dies while it uses its own mount, it will hang until `umount -f`")
 	} else {
@@ -89,6 +99,8 @@ func Mount(ctx context.Context, dir string, opts Options) (*Gateway, error) {
 	}()
 	if err := turnOffPolling(dir); err != nil {
 		return nil, errors.Join(fmt.Errorf("the mount does not answer: %w", err), g.Close())
+	} else if err := w.cover(dir); err != nil {
+		return nil, errors.Join(err, g.Close())
 	}
 	return g, nil
 }
@@ -167,9 +179,9 @@ func (g *Gateway) Dir() string { return g.mount.Dir }
 func (g *Gateway) Status() Status { return g.recorder.Status() }
 
 // Sync waits for the writes that are buffered or in flight, and returns those
-// that failed since the last sync.
+// that failed since the last sync. A workspace makes a checkpoint.
 func (g *Gateway) Sync(ctx context.Context) (report SyncReport, err error) {
-	if err := g.sync(ctx); err != nil {
+	if err := syncPatiently(ctx, func() error { return g.sync(ctx, true) }, func() *observability.Workspace { return g.Status().Workspace }); err != nil {
 		return report, err
 	}
 	return report, json.Unmarshal([]byte(g.recorder.TakeUnsynced()), &report)
@@ -189,9 +201,9 @@ func (g *Gateway) close() error {
 	defer cancel()
 	g.promises.setReady(false)
 	g.recorder.TakeUnsynced()
-	errs := []error{g.mount.Detach(), g.sync(ctx)}
+	errs := []error{g.mount.Detach(), g.sync(ctx, false)}
 	g.invalidator.Close()
-	errs = append(errs, g.reader.Stop(), g.sync(ctx))
+	errs = append(errs, g.reader.Stop(), g.sync(ctx, false))
 	g.awaitIdle(ctx)
 	var failed SyncReport
 	if json.Unmarshal([]byte(g.recorder.TakeUnsynced()), &failed) == nil {
@@ -203,5 +215,5 @@ func (g *Gateway) close() error {
 			}
 		}
 	}
-	return errors.Join(append(errs, g.stop(), g.reader.Close())...)
+	return errors.Join(append(errs, g.stop(), g.reader.Close(), g.workspace.endWorkspace(g.opts))...)
 }

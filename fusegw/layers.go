@@ -58,7 +58,9 @@ func (s *store) enterLayer(ctx context.Context, opts settings, name string, crea
 		return err
 	}
 	s.base, s.Backend, s.layer = s.Backend, view, layer
-	if !opts.ReadOnly && opts.CFC.Mode.WeakerThan(cfc.Mode(layer.Policy)) {
+	if opts.mounts && layer.Workspace != nil {
+		return fmt.Errorf("scratch layer %s %w as a workspace on %s, and cannot be mounted beside that", name, fabric.ErrInUse, layer.Workspace.Host)
+	} else if !opts.ReadOnly && opts.CFC.Mode.WeakerThan(cfc.Mode(layer.Policy)) {
 		return fmt.Errorf("%w: scratch layer %s takes writes only through a mount with --cfc-mode %s", cfc.ErrNoIntent, layer.Name, layer.Policy)
 	}
 	return nil
@@ -79,6 +81,11 @@ func (c *Client) Layers(ctx context.Context) ([]LayerInfo, error) {
 	all, err := layers.Layers(ctx)
 	infos := []LayerInfo{}
 	for _, layer := range all {
+		if layer.Workspace != nil && !layer.InUse && c.store.settleWorkspace(ctx, c.opts, layer.Name, reading) == nil {
+			if now, err := c.store.findLayer(ctx, layer.Name); err == nil && now.Name != "" {
+				layer = now
+			}
+		}
 		// The changes of one whose snapshot is out of reach cannot be counted.
 		if changes, err := layers.LayerChanges(ctx, layer.Name); err == nil || errors.Is(err, fabric.ErrPartial) {
 			infos = append(infos, LayerInfo{layer, len(changes)})
@@ -93,6 +100,9 @@ func (c *Client) Layers(ctx context.Context) ([]LayerInfo, error) {
 func (c *Client) LayerChanges(ctx context.Context, name string) ([]fabric.LayerChange, error) {
 	layers, err := c.store.layers()
 	if err != nil {
+		return nil, err
+	}
+	if err := c.store.settleWorkspace(ctx, c.opts, name, reading); err != nil {
 		return nil, err
 	}
 	changes, err := layers.LayerChanges(ctx, name)
@@ -118,6 +128,9 @@ func (c *Client) CommitLayer(ctx context.Context, name string, mode CFCMode) err
 	if err == nil {
 		err = checkPolicy(ctx, layers, name, mode)
 	}
+	if err == nil {
+		err = c.store.settleWorkspace(ctx, c.opts, name, changing)
+	}
 	if err != nil {
 		return err
 	}
@@ -138,6 +151,9 @@ func checkPolicy(ctx context.Context, layers fabric.Layers, name string, mode CF
 // DiscardLayer removes a scratch layer that is not in use, with all its changes.
 func (c *Client) DiscardLayer(ctx context.Context, name string) error {
 	layers, err := c.changeableLayers()
+	if err == nil {
+		err = c.store.settleWorkspace(ctx, c.opts, name, discarding)
+	}
 	if err != nil {
 		return err
 	}
@@ -149,6 +165,9 @@ func (c *Client) DiscardLayer(ctx context.Context, name string) error {
 type Pruned struct {
 	Removed []string `json:"removed"`
 	Kept    []string `json:"kept"`
+	// These are the directories of workspaces that were given up elsewhere.
+	RemovedWorkspaces []string `json:"removedWorkspaces,omitempty"`
+	KeptWorkspaces    []string `json:"keptWorkspaces,omitempty"`
 }
 
 // PruneLayers removes the layers that are not in use, were last changed before a
@@ -164,7 +183,16 @@ func (c *Client) PruneLayers(ctx context.Context, before time.Time, force bool) 
 		if layer.Modified.After(before) {
 			continue
 		}
-		switch failure := layers.DiscardLayer(ctx, layer.Name, force); {
+		var failure error
+		if layer.Workspace != nil && !layer.InUse && force {
+			failure = c.store.settleWorkspace(ctx, c.opts, layer.Name, discarding)
+		} else if layer.Workspace != nil && !layer.InUse {
+			failure = c.store.settleWorkspace(ctx, c.opts, layer.Name, reading)
+		}
+		if failure == nil {
+			failure = layers.DiscardLayer(ctx, layer.Name, force)
+		}
+		switch {
 		case failure == nil:
 			pruned.Removed = append(pruned.Removed, layer.Name)
 		case errors.Is(failure, fabric.ErrNotEmpty):
@@ -173,5 +201,5 @@ func (c *Client) PruneLayers(ctx context.Context, before time.Time, force bool) 
 			err = cmp.Or(err, failure)
 		}
 	}
-	return pruned, err
+	return pruned, cmp.Or(err, c.pruneWorkspaces(ctx, force, &pruned))
 }

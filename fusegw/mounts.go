@@ -15,6 +15,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
 )
 
 // The functions in this file work on mounts that any process serves. They go
@@ -141,14 +142,9 @@ func Sync(ctx context.Context, path string) (report SyncReport, err error) {
 		return report, err
 	}
 	texts := make(chan []byte, 1)
-	if err := callMount(ctx, dir, func() error {
-		root, err := os.Open(dir)
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(root.Sync(), root.Close()); err != nil {
-			return err
-		}
+	if err := syncMount(ctx, dir); err != nil {
+		return report, err
+	} else if err := callMount(ctx, dir, func() error {
 		text, err := os.ReadFile(filepath.Join(dir, ".sync"))
 		texts <- text
 		return err
@@ -156,6 +152,38 @@ func Sync(ctx context.Context, path string) (report SyncReport, err error) {
 		return report, err
 	}
 	return report, json.Unmarshal(<-texts, &report)
+}
+
+// syncMount leaves the list of failed writes to the next Sync.
+func syncMount(ctx context.Context, dir string) error {
+	return syncPatiently(ctx, func() error {
+		return callMount(ctx, dir, func() error {
+			root, err := os.Open(dir)
+			if err != nil {
+				return err
+			}
+			return errors.Join(root.Sync(), root.Close())
+		})
+	}, func() *observability.Workspace {
+		status, _ := ReadStatus(ctx, dir) // without it, the first error stands
+		return status.Workspace
+	})
+}
+
+// syncPatiently asks again while a checkpoint outlasts the request's deadline, and gives the cause of one that fails.
+func syncPatiently(ctx context.Context, sync func() error, status func() *observability.Workspace) error {
+	for {
+		err := sync()
+		if err == nil || ctx.Err() != nil {
+			return err
+		}
+		switch w := status(); {
+		case w != nil && w.LastError != nil:
+			return fmt.Errorf("the checkpoint failed, and the changes stay in %s: %s (%w)", w.Dir, *w.LastError, messages.Errno(err))
+		case w == nil || !w.Running || !errors.Is(err, syscall.ETIMEDOUT) && !errors.Is(err, messages.ErrTimeout):
+			return err
+		}
+	}
 }
 
 // ScanReport is what a Scan has found.

@@ -102,6 +102,13 @@ type Options struct {
 	Scratch string
 	// Pin has a new layer stand on the store as it is now.
 	Pin bool
+	// Workspace makes each space's files/ a kernel overlay on a local disk, whose changes reach the layer at
+	// checkpoints. It implies Pin, is for mounts, and needs the right to mount an overlay.
+	Workspace bool
+	// CheckpointEvery is the pause between two checkpoints that nobody asks for.
+	CheckpointEvery time.Duration
+	// WorkspaceDir has the local files of workspaces. The default is in the user's state directory.
+	WorkspaceDir string
 	// From is a stack of snapshots, such as "base+tools", that shows as the home space, or as the one
 	// in Spaces. With Scratch, a new layer stands on it. Without, the gateway is read-only.
 	From string
@@ -148,6 +155,9 @@ type Options struct {
 	TracerProvider trace.TracerProvider
 	MeterProvider  metric.MeterProvider
 
+	// Warn hears of what is given up, such as a workspace on another host. By default that is logged.
+	Warn func(text string)
+
 	// Chaos is for testing what the gateway survives.
 	Chaos Chaos
 }
@@ -184,7 +194,7 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return errors.Join(checkLayerName(o.Scratch), o.validateFork(), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer())
+	return errors.Join(checkLayerName(o.Scratch), o.validateFork(), o.validateWorkspace(), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer())
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.
@@ -195,5 +205,8 @@ func (o Options) reaches(space string) bool {
 }
 
 func (o Options) mountOptions() fusemount.Options {
-	return fusemount.Options{ReadOnly: o.ReadOnly || o.showsOnlySnapshots(), AllowOther: o.AllowOther, LocalLocks: o.LocalLocks}
+	return fusemount.Options{
+		ReadOnly: o.ReadOnly || o.showsOnlySnapshots(), AllowOther: o.AllowOther, LocalLocks: o.LocalLocks,
+		KernelChecks: o.Workspace, // an overlay reads its lower side by capability, and needs the kernel to know the ACLs
+	}
 }

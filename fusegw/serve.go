@@ -60,7 +60,7 @@ func Serve(ctx context.Context, opts Options, s ServeOptions) error {
 		stopMode = watchdog.HandOver
 		drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), g.opts.drainTimeout())
 		defer cancel()
-		_ = g.sync(drain) // what is not committed is handed over
+		_ = g.sync(drain, false) // what is not committed is handed over
 	}
 	if stopMode == watchdog.HandOver {
 		err = g.handOver(context.WithoutCancel(ctx))
@@ -73,7 +73,7 @@ func Serve(ctx context.Context, opts Options, s ServeOptions) error {
 }
 
 func startServing(ctx context.Context, child *watchdog.Child, opts Options, s ServeOptions) (*Gateway, error) {
-	e, err := newEngine(ctx, opts, child.Ledger, child.Restarts == 0)
+	e, err := newEngine(ctx, opts.mountSettings(), child.Ledger, child.Restarts == 0)
 	if err != nil {
 		return nil, err
 	}

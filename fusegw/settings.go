@@ -16,6 +16,8 @@ import (
 type settings struct {
 	// resumes is set in a serving process that takes a mount over, which it has to do even while a store is down.
 	resumes bool
+	// mounts is set for a mount, and not for a Client.
+	mounts bool
 	Options
 	Ack       messages.AckMode
 	Deadlines messages.Deadlines
@@ -35,12 +37,22 @@ func (o Options) settings() settings {
 	if o.Logger == nil {
 		o.Logger = new(zerolog.Nop())
 	}
+	if log := o.Logger; o.Warn == nil {
+		o.Warn = func(text string) { log.Warn().Msg(text) }
+	}
+	o.Pin, o.CheckpointEvery = o.Pin || o.Workspace, cmp.Or(o.CheckpointEvery, DefaultCheckpointEvery)
 	o.ReadOnly = o.ReadOnly || o.showsOnlySnapshots()
 	host, _ := os.Hostname() // without it, changes have no host
 	return settings{
 		Options: o, Ack: messages.AckMode(cmp.Or(o.Ack, AckClose)), Deadlines: messages.Deadlines(o.Deadlines).WithDefaults(), CFC: o.CFC.policy(),
 		By: fabric.Author{Name: o.Author, Host: host, UID: uint32(os.Getuid())},
 	}
+}
+
+func (o Options) mountSettings() settings {
+	s := o.settings()
+	s.mounts = true
+	return s
 }
 
 // drainTimeout is how long the writes in flight may take when a gateway stops.

@@ -93,12 +93,19 @@ func (c *Client) CreateSnapshot(ctx context.Context, space string, opts Snapshot
 		if !hasLayers {
 			return fabric.Snapshot{}, fmt.Errorf("%w: this store has no scratch layers", messages.ErrUnsupported)
 		}
+		if err := c.store.settleWorkspace(ctx, c.opts, opts.Layer, reading); err != nil {
+			return fabric.Snapshot{}, err
+		}
 		view, _, failure := layers.OpenLayer(ctx, opts.Layer)
 		if failure != nil {
 			return fabric.Snapshot{}, failure
 		}
 		defer func() { err = errors.Join(err, view.Close()) }()
 		if snapshots, err = snapshotsOf(view); err != nil {
+			return fabric.Snapshot{}, err
+		}
+	} else if c.store.layer.Workspace != nil {
+		if err := c.store.settleWorkspace(ctx, c.opts, c.store.layer.Name, reading); err != nil {
 			return fabric.Snapshot{}, err
 		}
 	}

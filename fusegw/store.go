@@ -31,6 +31,8 @@ type store struct {
 	remote fabric.Backend
 	// isLast is set if no other process will serve the gateway after this one.
 	isLast bool
+	// workspace is set if Backend shows the lower side of one.
+	workspace localWorkspace
 }
 
 func openStore(ctx context.Context, opts settings) (store, error) {
@@ -117,10 +119,19 @@ func (s *store) prepare(ctx context.Context, opts settings, gateway string, fres
 	if err := s.openRemote(ctx, opts); err != nil {
 		return nil, err
 	}
+	if opts.Scratch != "" && fresh && !opts.Workspace {
+		use := reading
+		if opts.mounts && !opts.ReadOnly {
+			use = changing
+		}
+		if err := s.settleWorkspace(ctx, opts, opts.Scratch, use); err != nil {
+			return nil, err
+		}
+	}
 	patient := ctx // the first snapshot of a large space takes a while
 	ctx, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
 	defer cancel()
-	if opts.Demo && fresh {
+	if opts.Demo && fresh && !opts.Workspace {
 		if err := addDemo(ctx, s.Backend); err != nil && !errors.Is(err, fabric.ErrExists) {
 			return nil, fmt.Errorf("add the demo pieces: %w", err)
 		}
@@ -128,6 +139,8 @@ func (s *store) prepare(ctx context.Context, opts settings, gateway string, fres
 	switch {
 	case opts.showsOnlySnapshots():
 		err = s.enterLayer(ctx, opts, fabric.TemporaryLayer+gateway, fresh)
+	case opts.Workspace:
+		err = s.enterWorkspace(ctx, opts)
 	case opts.Pin:
 		err = s.enterLayer(patient, opts, opts.Scratch, fresh && !opts.ReadOnly)
 	case opts.Scratch != "":

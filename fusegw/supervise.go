@@ -48,7 +48,7 @@ type Supervision struct {
 // replaces whenever that dies or hangs. It returns when the context ends or
 // someone unmounts, after draining. Of the options it uses those that concern
 // the mount itself; the child must be given the same.
-func Supervise(ctx context.Context, dir string, opts Options, s Supervision) error {
+func Supervise(ctx context.Context, dir string, opts Options, s Supervision) (err error) {
 	s.Watchdog = cmp.Or(s.Watchdog, DefaultWatchdog)
 	if s.Watchdog < MinWatchdog {
 		return fmt.Errorf("the watchdog needs at least %s", MinWatchdog)
@@ -56,7 +56,7 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) err
 	if len(s.Command) == 0 {
 		return errors.New("no command was given for the serving process")
 	}
-	dir, err := prepareDir(dir, opts, s.Cover)
+	dir, err = prepareDir(dir, opts, s.Cover)
 	if err != nil {
 		return err
 	}
@@ -65,14 +65,19 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) err
 		return err
 	}
 	defer unlock()
-	set := opts.settings()
-	if err := pinAhead(ctx, set); err != nil {
+	set := opts.mountSettings()
+	w, err := beginWorkspace(ctx, set, dir)
+	if err == nil && !set.Workspace {
+		err = prepareAhead(ctx, set)
+	}
+	if err != nil {
 		return err
 	}
+	defer func() { err = errors.Join(err, w.endWorkspace(set)) }()
 	cfg := watchdog.Config{
 		Dir: dir, Mount: opts.mountOptions(), Command: s.Command, Output: cmp.Or(s.Output, os.Stderr),
 		Period: s.Watchdog, Drain: set.drainTimeout() + set.Deadlines.Probe + s.Watchdog,
-		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready,
+		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready, SetUp: func() error { return w.cover(dir) },
 	}
 	if s.Listen != "" {
 		cfg.Listener, err = listenTCP(ctx, s.Listen, set.Logger)

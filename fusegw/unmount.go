@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/workspace"
 )
 
 // Unmount takes the mount off dir, and waits for its supervisor to finish. A
@@ -35,7 +36,12 @@ func Unmount(ctx context.Context, dir string, force bool) error {
 		_ = entry.Abort() // frees the callers of a hung mount, where permitted
 		return entry.Detach()
 	}
-	if err := unmountWithRetry(ctx, resolved, force || errors.Is(unanswered, ErrDead)); errors.Is(err, fusemount.ErrBusy) {
+	if status.Workspace != nil && !force {
+		err = unmountWorkspace(ctx, resolved)
+	} else {
+		err = whileBusy(ctx, func() error { return fusemount.Unmount(resolved, force || errors.Is(unanswered, ErrDead)) })
+	}
+	if errors.Is(err, fusemount.ErrBusy) {
 		return fmt.Errorf("%s is in use; leave it and close its files, or pass --force", dir)
 	} else if err != nil || supervisor == nil {
 		return err
@@ -46,13 +52,31 @@ func Unmount(ctx context.Context, dir string, force bool) error {
 	return awaitExit(ctx, supervisor, status, force)
 }
 
-// unmountWithRetry allows for files that were closed a moment ago.
-func unmountWithRetry(ctx context.Context, dir string, lazy bool) error {
+// unmountWorkspace makes a checkpoint once nobody can change the files. If anything fails, all stays mounted.
+func unmountWorkspace(ctx context.Context, dir string) error {
+	var finish func(keepOff bool) error
+	err := whileBusy(ctx, func() (err error) {
+		finish, err = workspace.Unmount(dir)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err = syncMount(ctx, dir); err == nil {
+		err = whileBusy(ctx, func() error { return fusemount.Unmount(dir, false) })
+	} else {
+		err = fmt.Errorf("%w; --force unmounts all the same", err)
+	}
+	return errors.Join(err, finish(err == nil))
+}
+
+// whileBusy allows for files that were closed a moment ago.
+func whileBusy(ctx context.Context, unmount func() error) error {
 	const tries, pause = 10, 20 * time.Millisecond
-	err := fusemount.Unmount(dir, lazy)
+	err := unmount()
 	for i := 0; i < tries && errors.Is(err, fusemount.ErrBusy) && ctx.Err() == nil; i++ {
 		time.Sleep(pause)
-		err = fusemount.Unmount(dir, lazy)
+		err = unmount()
 	}
 	return err
 }

@@ -78,6 +78,7 @@ const (
 	Promises   Actor = "promise"
 	Locks      Actor = "lock"
 	Snapshots  Actor = "snapshots"
+	Workspace  Actor = "workspace"
 )
 
 // Actors returns all of them.
@@ -88,7 +89,7 @@ func Actors() []Actor {
 			all = append(all, actor)
 		}
 	}
-	return all
+	return append(all, Workspace)
 }
 
 // ParseActor checks an actor's name. It takes "writeback" for "cfc".

@@ -174,7 +174,11 @@ type (
 	}
 	// Sync gets Done once the writes buffered or in flight have their results.
 	// It passes the files actor, the projection, the handle actor and the coordinator.
-	Sync struct{ *Slot }
+	Sync struct {
+		*Slot
+		// Checkpoint has a workspace make one first.
+		Checkpoint bool
+	}
 )
 
 // Target implements NodeRequest.

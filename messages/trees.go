@@ -92,6 +92,9 @@ func Receiver(request Request) Actor {
 		}
 		return Handles
 	case *Sync:
+		if m.Checkpoint {
+			return Workspace
+		}
 		return Files
 	}
 	return Projection

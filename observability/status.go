@@ -45,6 +45,28 @@ type Status struct {
 	Promises Promises `json:"promises"`
 	// CommonFabric is set if the store is such a server.
 	CommonFabric *Server `json:"commonFabric,omitempty"`
+	// Workspace is set if the mount is one.
+	Workspace *Workspace `json:"workspace,omitempty"`
+}
+
+// Workspace describes the overlays on a mount's files, and their checkpoints.
+type Workspace struct {
+	// Durability says in words what a write that succeeds there means.
+	Durability string `json:"durability"`
+	// Dir has the changes to the files/ of Spaces.
+	Dir     string   `json:"dir"`
+	Spaces  []string `json:"spaces"`
+	EveryMs int64    `json:"everyMs"`
+	// LastCheckpoint is when the last that succeeded began. The store has all that was written before.
+	LastCheckpoint *Time `json:"lastCheckpoint"`
+	LastDurationMs int64 `json:"lastDurationMs"`
+	// Writing counts the files that were being written during that one.
+	Writing     int    `json:"writing"`
+	Running     bool   `json:"running"`
+	Checkpoints uint64 `json:"checkpoints"`
+	Failures    uint64 `json:"failures"`
+	// LastError is set if the newest has failed.
+	LastError *string `json:"lastError"`
 }
 
 // Server describes a Common Fabric server, as far as it has shown itself.

@@ -73,6 +73,10 @@ func (s *Status) dropNames() {
 		s.Audit.Last = new(*s.Audit.Last)
 		s.Audit.Last.Error = new("the mount's owner can see the cause")
 	}
+	if s.Workspace != nil && s.Workspace.LastError != nil {
+		s.Workspace = new(*s.Workspace)
+		s.Workspace.LastError = new("the mount's owner can see the cause")
+	}
 	if s.CommonFabric != nil {
 		s.CommonFabric = new(*s.CommonFabric)
 		s.CommonFabric.Refused = map[string]string{}

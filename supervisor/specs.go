@@ -17,6 +17,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/runtime"
 	"github.com/fabricfs/fabricfs/actors/snapshots"
 	"github.com/fabricfs/fabricfs/actors/vfs"
+	"github.com/fabricfs/fabricfs/actors/workspace"
 	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
@@ -42,6 +43,7 @@ type Config struct {
 	Runtime    runtime.Config
 	Writeback  writeback.Config
 	Snapshots  snapshots.Config
+	Workspace  workspace.Config
 }
 
 // NewSpec returns that of an actor whose incarnations each get the environment with their own links.
@@ -77,5 +79,6 @@ func Specs(env actors.Env, cfg Config) []Spec {
 		spec(messages.Writeback, func(e actors.Env) actor.Actor { return writeback.New(e, cfg.Writeback) }),
 		spec(messages.Locks, func(e actors.Env) actor.Actor { return lock.New(e) }),
 		spec(messages.Snapshots, func(e actors.Env) actor.Actor { return snapshots.New(e, cfg.Trees, cfg.Snapshots) }),
+		spec(messages.Workspace, func(e actors.Env) actor.Actor { return workspace.New(e, cfg.Workspace) }),
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -18,6 +19,9 @@ const (
 	// cacheSeconds is how many seconds the kernel keeps a name or attributes unless
 	// told to drop them.
 	cacheSeconds = 3600
+	// lastingSeconds is for the names of a space and its files/, which never go. If the
+	// lookup of one that has expired were to fail, the kernel would unmount an overlay on it.
+	lastingSeconds = 1 << 31
 	// The sizes of read and write that programs are advised to use.
 	cellIOSize = 64 << 10
 	fileIOSize = 128 << 10
@@ -56,7 +60,11 @@ func (r *Reader) attrOut(a messages.Attr) wire {
 
 // entryOut is a struct fuse_entry_out.
 func (r *Reader) entryOut(e messages.Entry) wire {
-	return r.appendAttr(make(wire, 0, replyRoom).wide(uint64(e.Node), 0, lifetime(e.Volatile), lifetime(e.Attr.Volatile)).narrow(0, 0), e.Attr)
+	name := lifetime(e.Volatile)
+	if e.Attr.Mode.IsDir() && !e.Volatile && (e.Location.Role == layout.SpaceDir || e.Attr.Inode == messages.FileTree.TopInode(e.Location.Space)) {
+		name = lastingSeconds
+	}
+	return r.appendAttr(make(wire, 0, replyRoom).wide(uint64(e.Node), 0, name, lifetime(e.Attr.Volatile)).narrow(0, 0), e.Attr)
 }
 
 // shown gives the mount's user a file whose owner has no ID here. The kernel would

@@ -36,7 +36,7 @@ func decodeFlush(c call, k *fuse.FlushRequest) messages.Message {
 func decodeFsync(c call, k *fuse.FsyncRequest) messages.Message {
 	if k.Node == fuse.RootID {
 		c.op = messages.OpSync
-		return &messages.Sync{Slot: c.slot()}
+		return &messages.Sync{Slot: c.slot(), Checkpoint: true}
 	}
 	return &messages.Flush{Slot: c.slot(), On: on(k.Handle)}
 }

@@ -3,6 +3,7 @@ package files
 import (
 	"cmp"
 	"fmt"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -17,7 +18,9 @@ import (
 
 // writeRefusal returns why a file cannot be changed now, or nil.
 func (a *Actor) writeRefusal(n *node) error {
-	if !a.ReadOnly && a.cfg.CFC.Enforces() {
+	if slices.Contains(a.cfg.Lower, n.space) {
+		return fmt.Errorf("%w: this is below a workspace's overlay; bind the mount recursively, as with --rbind", messages.ErrReadOnly)
+	} else if !a.ReadOnly && a.cfg.CFC.Enforces() {
 		return fmt.Errorf("%w: files/ has no labels, so an enforcing mount cannot change it", cfc.ErrNoIntent)
 	}
 	return a.WriteRefusal(n.space)

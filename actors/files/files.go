@@ -33,6 +33,8 @@ type Config struct {
 	CFC cfc.Mode
 	// BufferBudget is the memory for edits, in bytes.
 	BufferBudget int
+	// Lower has the spaces whose files are the lower side of a workspace, and so never change.
+	Lower []string
 }
 
 // Actor is one incarnation of the files actor.

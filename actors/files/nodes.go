@@ -139,7 +139,7 @@ func (a *Actor) Path(n *node) string {
 }
 
 // Space implements vfs.Tree.
-func (*Actor) Space(n *node) (string, bool) { return n.space, true }
+func (a *Actor) Space(n *node) (string, bool) { return n.space, !slices.Contains(a.cfg.Lower, n.space) }
 
 // Evict implements vfs.Tree. Directories stay: one may be a working directory or a mount point.
 func (*Actor) Evict(n *node) []messages.Name {

@@ -96,7 +96,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 			newRunCommand(stores), newSandboxCommand(stores), newSnapshotCommand(stores), newRestoreCommand(stores), newLogCommand(stores),
 		}},
 		{"Data", []*cobra.Command{
-			newPieceCommand(stores), exact(newGetCommand(stores)), newSetCommand(stores), newWatchCommand(stores), newExecCommand(),
+			newPieceCommand(stores), exact(newGetCommand(stores)), newSetCommand(stores), newPutCommand(stores), newWatchCommand(stores), newExecCommand(),
 			newExportCommand(stores), newImportCommand(stores), newPromiseCommand(), newMaterializeCommand(),
 		}},
 		{"Checks", []*cobra.Command{newDoctorCommand(stores), newFsckCommand(stores), newScanCommand(), newChaosCommand()}},

@@ -115,6 +115,12 @@ func (m *mountCommand) resolvePaths(dir string) (err error) {
 	if err != nil {
 		return err
 	}
+	if m.opts.Workspace { // a run's other processes have another state directory
+		dir, err := fusemount.Resolve(cmp.Or(m.opts.WorkspaceDir, statedir.Workspaces(m.stateDir)))
+		if err = cmp.Or(err, m.flags.Set("workspace-dir", dir)); err != nil {
+			return err
+		}
+	}
 	if cache := &m.opts.Promises.CacheDir; *cache != "" {
 		*cache, err = fusemount.Resolve(*cache)
 		if err != nil {

@@ -24,6 +24,9 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.StringArrayVarP(&m.spaces, "space", "s", nil, "show only the space with this `name` (repeatable)")
 	f.BoolVar(&m.opts.ReadOnly, "read-only", false, "refuse all writes")
 	f.BoolVar(&m.opts.Pin, "pin", false, "have a new scratch layer stand on the store as it is now")
+	f.BoolVar(&m.opts.Workspace, "workspace", false, "keep the changes to files/ on a local disk, at its speed, and store them in the scratch layer at checkpoints")
+	f.DurationVar(&m.opts.CheckpointEvery, "checkpoint", fusegw.DefaultCheckpointEvery, "pause between a workspace's checkpoints")
+	f.StringVar(&m.opts.WorkspaceDir, "workspace-dir", "", "`directory` on a local disk for a workspace's files (default in the state directory)")
 	f.StringVar(&m.opts.From, "from", "", "show this stack of snapshots, `REF[+REF...]`, as home or the one --space; read-only without --scratch")
 	f.BoolVar(&m.opts.AllowOther, "allow-other", false, "let other users in, as far as the files' modes allow")
 	f.StringVar(&m.ack, "ack", string(fusegw.AckClose), "`mode` of acknowledgement: close, write or local")
@@ -96,6 +99,9 @@ func (m *mountCommand) validate() (err error) {
 	if (m.flags.Changed("cache-size") || m.flags.Changed("cache-dir")) && !m.flags.Changed("cache") {
 		return errors.New("--cache-size and --cache-dir need --cache read-through")
 	}
+	if m.opts.CheckpointEvery <= 0 {
+		return errors.New("--checkpoint needs a duration above zero, such as 30s")
+	}
 	if m.watchdog < fusegw.MinWatchdog {
 		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
 	}
@@ -113,7 +119,7 @@ func (m *mountCommand) validate() (err error) {
 			return errors.New("--metrics needs HOST:PORT, as in 127.0.0.1:9464")
 		}
 	}
-	m.opts.Logger = new(newLogger(m.level))
+	m.opts.Logger, m.opts.Warn = new(newLogger(m.level)), warn
 	if m.role == "" || m.role == roleDaemon { // once for the user, and once for a background mount's log
 		warnOfIgnoredTelemetry(m.opts.Logger)
 	}

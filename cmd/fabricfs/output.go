@@ -82,14 +82,13 @@ func printable(v *fabric.Value) string {
 // progressFlag returns functions that update and finish a progress bar on
 // stderr. By default only a terminal gets a bar.
 func progressFlag(cmd *cobra.Command) (progress fabric.Progress, end func()) {
-	shown := cmd.Flags().Bool("progress", false, "show a progress bar (default if stderr is a terminal)")
+	cmd.Flags().Bool("progress", false, "show a progress bar (default if stderr is a terminal)")
 	var bar *progressbar.ProgressBar
 	progress = func(done, total, bytes int64) {
-		if !*shown && (cmd.Flags().Changed("progress") || !isatty.IsTerminal(os.Stderr.Fd())) {
+		if bar == nil && !showsProgress(cmd) {
 			return
 		}
 		if bar == nil {
-			*shown = true
 			bar = progressbar.NewOptions64(max(total, 1), progressbar.OptionSetWriter(os.Stderr),
 				progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionSetWidth(30))
 		}
@@ -101,6 +100,11 @@ func progressFlag(cmd *cobra.Command) (progress fabric.Progress, end func()) {
 			cmd.PrintErrln()
 		}
 	}
+}
+
+func showsProgress(cmd *cobra.Command) bool {
+	asked, _ := cmd.Flags().GetBool("progress") // progressFlag has added it
+	return asked || !cmd.Flags().Changed("progress") && isatty.IsTerminal(os.Stderr.Fd())
 }
 
 // streamOut returns standard output for a stream of any length. A signal ends a
@@ -129,3 +133,6 @@ func (w interruptible) Write(p []byte) (int, error) {
 		return 0, w.ctx.Err()
 	}
 }
+
+// warn tells the user of something that a command gives up, and goes on without.
+func warn(text string) { fmt.Fprintf(os.Stderr, "fabricfs: warning: %s\n", escape(text)) }

@@ -28,6 +28,8 @@ const (
 	// readyFD is the descriptor on which a daemon reports the result of its startup to its parent.
 	readyFD      = 3
 	readyMessage = "ready"
+	// warningEnd follows each warning that comes before that.
+	warningEnd = "\x00"
 	// flushTimeout bounds the wait for a collector when the serving process ends.
 	flushTimeout = 2 * time.Second
 	minProcs     = 4
@@ -57,7 +59,12 @@ func (m *mountCommand) detach(cmd *cobra.Command) error {
 		return err
 	}
 	defer context.AfterFunc(cmd.Context(), func() { _ = daemon.Process.Signal(syscall.SIGTERM) })()
-	switch word, _ := io.ReadAll(ours); string(word) {
+	said, _ := io.ReadAll(ours)
+	words := strings.Split(string(said), warningEnd)
+	for _, warning := range words[:len(words)-1] {
+		warn(warning)
+	}
+	switch word := words[len(words)-1]; word {
 	case readyMessage:
 		cmd.PrintErrf("Mounted %s; the log is %s\n", m.dir, log.Name())
 		return nil
@@ -65,7 +72,7 @@ func (m *mountCommand) detach(cmd *cobra.Command) error {
 		return errors.Join(fmt.Errorf("the mount did not start; see %s", log.Name()), daemon.Wait())
 	default:
 		_ = daemon.Wait() // it has said why it failed
-		return errors.New(string(word))
+		return errors.New(word)
 	}
 }
 
@@ -93,6 +100,10 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 		tell = func(word string) {
 			_, _ = starter.WriteString(word) // the pipe is closed after the first message
 			_ = starter.Close()
+		}
+		m.opts.Warn = func(text string) {
+			m.opts.Logger.Warn().Msg(text)
+			_, _ = starter.WriteString(text + warningEnd)
 		}
 	}
 	// A log that nobody reads any more must not end the mount.

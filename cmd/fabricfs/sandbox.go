@@ -28,7 +28,7 @@ func newSandboxCommand(p *storeFlags) *cobra.Command {
 
 // withLayers runs a command's work on the store itself, whatever --scratch says.
 func (p *storeFlags) withLayers(cmd *cobra.Command, work func(*fusegw.Client) error) error {
-	switch err := (&storeFlags{store: p.store, remote: p.remote, author: p.author}).withClient(cmd, work); {
+	switch err := (&storeFlags{store: p.store, stateDir: p.stateDir, remote: p.remote, author: p.author}).withClient(cmd, work); {
 	case errors.Is(err, fabric.ErrInUse):
 		return fmt.Errorf("%w; end the run or the mount that has it first", err)
 	case errors.Is(err, fabric.ErrNotFound) && strings.HasPrefix(err.Error(), "scratch layer"):
@@ -60,17 +60,20 @@ func newSandboxListCommand(p *storeFlags) *cobra.Command {
 	return cmd
 }
 
-func describeGround(l fabric.Layer) []string {
+func describeGround(l fabric.Layer) (words []string) {
 	members := strings.Split(l.From, "+")
 	for i, digest := range members {
 		members[i] = fmt.Sprintf("%.12s", digest)
 	}
 	if l.From != "" {
-		return []string{"from " + strings.Join(members, "+")}
+		words = append(words, "from "+strings.Join(members, "+"))
 	} else if l.Pinned {
-		return []string{"pinned"}
+		words = append(words, "pinned")
 	}
-	return nil
+	if l.Workspace != nil {
+		words = append(words, "workspace on "+escape(l.Workspace.Host))
+	}
+	return words
 }
 
 func newSandboxDiscardCommand(p *storeFlags) *cobra.Command {
@@ -114,6 +117,12 @@ func newSandboxPruneCommand(p *storeFlags) *cobra.Command {
 			}
 			for _, name := range report.Kept {
 				row("kept", name, "has changes; commit it, discard it, or pass --force")
+			}
+			for _, dir := range report.RemovedWorkspaces {
+				row("removed", safePath(dir))
+			}
+			for _, dir := range report.KeptWorkspaces {
+				row("kept", safePath(dir), "has a workspace's files that its layer has gone on without; copy them, or pass --force")
 			}
 		}))
 	}

@@ -90,11 +90,14 @@ func (p *storeFlags) withClient(cmd *cobra.Command, work func(*fusegw.Client) er
 	if _, err := location.Resolve(p.store); err != nil {
 		return err
 	}
-	if _, err := os.Stat(p.store); p.store != "" && !slices.Contains([]string{"new", "import", "pull"}, cmd.Name()) && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
+	if _, err := os.Stat(p.store); p.store != "" && !slices.Contains([]string{"new", "import", "pull", "put"}, cmd.Name()) && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
 		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
 	}
 	opts := p.options()
-	opts.Deadlines, opts.Program = deadlines, ownPath(false)
+	opts.Deadlines, opts.Program, opts.Warn = deadlines, ownPath(false), warn
+	if state, err := p.resolveStateDir(); err == nil {
+		opts.WorkspaceDir = cmp.Or(os.Getenv("FABRICFS_WORKSPACE_DIR"), statedir.Workspaces(state))
+	}
 	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export", "log", "push"}, cmd.Name())
 	if err := opts.Validate(); err != nil {
 		return usageError{error: err}

@@ -9,6 +9,35 @@ import (
 	"github.com/fabricfs/fabricfs/fusegw"
 )
 
+func newPutCommand(p *storeFlags) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "put DIR PATH",
+		Short: "Copy a local tree into files/ in one commit, mounted or not",
+		Long: `Copy what is in DIR to PATH, which is made if needed. All of it appears at once, or none.
+Modes, modification times, links, holes and attributes are kept, and for root the owners too.`,
+		Example: `  fabricfs put ./project home/files/project
+  fabricfs put --delete --scratch try1 ./dist home/files/www`,
+		Args: needs(0, "DIR", "PATH"),
+	}
+	var opts fusegw.PutOptions
+	cmd.Flags().BoolVar(&opts.Delete, "delete", false, "also remove all at PATH that DIR lacks")
+	progress, end := progressFlag(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if showsProgress(cmd) {
+			opts.Progress = progress // which takes a count of the files first
+		}
+		return p.withClient(cmd, func(client *fusegw.Client) error {
+			stored, err := client.Put(cmd.Context(), args[0], args[1], opts)
+			if end(); err != nil || !*asJSON {
+				return err
+			}
+			return printJSON(cmd.OutOrStdout(), stored)
+		})
+	}
+	return cmd
+}
+
 func newExportCommand(p *storeFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "export SPACE",

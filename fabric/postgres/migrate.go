@@ -12,7 +12,7 @@ import (
 const addedColumns = `
 ALTER TABLE changes ADD note bytea;
 ALTER TABLE layers ADD author bytea NOT NULL DEFAULT '', ADD pinned bigint NOT NULL DEFAULT 0,
-	ADD asked bytea NOT NULL DEFAULT '', ADD stack bytea NOT NULL DEFAULT '';
+	ADD asked bytea NOT NULL DEFAULT '', ADD stack bytea NOT NULL DEFAULT '', ADD workspace bytea NOT NULL DEFAULT '';
 `
 
 const addedTables = `

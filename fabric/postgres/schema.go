@@ -89,7 +89,8 @@ CREATE TABLE layers (
 	author   bytea NOT NULL DEFAULT '',
 	pinned   bigint NOT NULL DEFAULT 0,
 	asked    bytea NOT NULL DEFAULT '',
-	stack    bytea NOT NULL DEFAULT ''
+	stack    bytea NOT NULL DEFAULT '',
+	workspace bytea NOT NULL DEFAULT ''
 );
 CREATE TABLE layer_users (layer bigint, id bytea, until timestamptz NOT NULL, PRIMARY KEY (layer, id));
 

@@ -116,7 +116,7 @@ func handshake(fd int, opts Options) (Session, error) {
 		Flags2: in.Flags2 & init2DirectMmap, MaxPages: maxPages,
 		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: MaxWrite, TimeGranularity: 1,
 	}
-	if opts.AllowOther {
+	if opts.AllowOther || opts.KernelChecks {
 		// Only then, since it has the kernel check the modes too, at the price of
 		// a getattr after each change to a directory.
 		out.Flags |= in.Flags & initPosixACL

@@ -25,6 +25,8 @@ type Options struct {
 	AllowOther bool
 	// LocalLocks leaves flock and fcntl to the kernel.
 	LocalLocks bool
+	// KernelChecks has the kernel enforce modes and ACLs, as AllowOther does.
+	KernelChecks bool
 }
 
 // Device is the descriptor that a mount's requests are read from.

@@ -3,6 +3,7 @@
 package privatens
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -13,8 +14,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// lent returns the capabilities for mounting. An overlay acts with its mounter's, and has to get past the modes of the user's own files.
+func lent() []uintptr {
+	return []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_DAC_OVERRIDE, unix.CAP_FOWNER, unix.CAP_FSETID}
+}
+
 // Start starts a command in a new mount namespace. A user who may not make one
-// gets a user namespace too, as the same user and with the one capability that
+// gets a user namespace too, as the same user and with the capabilities that
 // mounting takes. Command is called for each attempt.
 func Start(command func() *exec.Cmd) (*exec.Cmd, error) {
 	cmd := command()
@@ -27,7 +33,7 @@ func Start(command func() *exec.Cmd) (*exec.Cmd, error) {
 	}
 	cmd = command()
 	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags: unix.CLONE_NEWNS | unix.CLONE_NEWUSER, AmbientCaps: []uintptr{unix.CAP_SYS_ADMIN},
+		Cloneflags: unix.CLONE_NEWNS | unix.CLONE_NEWUSER, AmbientCaps: lent(),
 		UidMappings: same(os.Getuid()), GidMappings: same(os.Getgid()),
 	}
 	if err := cmd.Start(); err != nil {
@@ -36,7 +42,7 @@ func Start(command func() *exec.Cmd) (*exec.Cmd, error) {
 	return cmd, nil
 }
 
-// Run runs a command from inside the namespace, without the capability that
+// Run runs a command from inside the namespace, without the capabilities that
 // Start lent. The command is killed if this process dies. Started is called once it runs.
 func Run(cmd *exec.Cmd, started func()) error {
 	done := make(chan error)
@@ -44,7 +50,10 @@ func Run(cmd *exec.Cmd, started func()) error {
 		// Capabilities and the signal at a parent's death belong to a thread. This one ends with the goroutine.
 		runtime.LockOSThread()
 		cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
-		err := unix.Prctl(unix.PR_CAP_AMBIENT, unix.PR_CAP_AMBIENT_LOWER, unix.CAP_SYS_ADMIN, 0, 0)
+		var err error
+		for _, capability := range lent() {
+			err = cmp.Or(err, unix.Prctl(unix.PR_CAP_AMBIENT, unix.PR_CAP_AMBIENT_LOWER, capability, 0, 0))
+		}
 		if err == nil {
 			err = cmd.Start()
 		}

@@ -74,6 +74,9 @@ func MountDir(state, mount string) string {
 // Runs returns the folder that has one for each run.
 func Runs(state string) string { return filepath.Join(state, "runs") }
 
+// Workspaces returns the folder that has one for each workspace.
+func Workspaces(state string) string { return filepath.Join(state, "workspaces") }
+
 // WritebackPath returns the CFC state file of the mount with this folder.
 func WritebackPath(dir string) string { return filepath.Join(dir, "cfc-writeback.json") }
 

@@ -38,7 +38,9 @@ type Config struct {
 	Upgrade <-chan os.Signal
 	// Hurry, once closed, cuts the draining short.
 	Hurry <-chan struct{}
-	// Ready, if set, is called when the mount first answers.
+	// SetUp, if set, is called when the mount first answers, and may use it. An error ends the mount.
+	SetUp func() error
+	// Ready, if set, is called after that.
 	Ready func()
 }
 
@@ -87,11 +89,18 @@ func Supervise(ctx context.Context, cfg Config) (err error) {
 	if err := s.start(ctx, ""); err != nil {
 		return err
 	}
-	notify(daemon.SdNotifyReady)
-	if s.Ready != nil {
-		s.Ready()
-	}
 	return s.watch(ctx)
+}
+
+// setUp runs beside the watch, since it would wait for ever on a child that has died.
+func (s *supervisor) setUp() <-chan error {
+	done := make(chan error, 1)
+	if s.SetUp == nil {
+		done <- nil
+	} else {
+		go func() { done <- s.SetUp() }()
+	}
+	return done
 }
 
 // prepare starts a child that opens its store, and then stands by.
@@ -131,9 +140,17 @@ func (s *supervisor) start(ctx context.Context, cause string) error {
 func (s *supervisor) watch(ctx context.Context) error {
 	checks := time.NewTicker(s.Period / checksPerPeriod)
 	defer checks.Stop()
-	for s.child != nil {
+	for setUp := s.setUp(); s.child != nil; {
 		var err error
 		select {
+		case err := <-setUp:
+			if err != nil {
+				return errors.Join(err, s.stop())
+			}
+			notify(daemon.SdNotifyReady)
+			if s.Ready != nil {
+				s.Ready()
+			}
 		case msg, alive := <-s.child.inbox:
 			switch {
 			case !alive:

@@ -22,16 +22,29 @@ type span struct {
 	hash  Hash
 }
 
-func (g *Graph) putExtents(extents []filetree.Extent) Ref {
-	var level []span
-	for len(extents) > 0 {
-		w, first := &writer{kind: contentKind}, extents[0].Index
-		for ; len(extents) > 0 && extents[0].Index/spanChunks == first/spanChunks; extents = extents[1:] {
-			w.numbers(extents[0].Index)
-			w.chunks = append(w.chunks, ChunkRef{extents[0].Hash, extents[0].Size})
-		}
-		level = append(level, span{first, g.put(w)})
+// leafOf takes the extents of one span.
+func leafOf(extents []filetree.Extent) *writer {
+	w := &writer{kind: contentKind}
+	for _, x := range extents {
+		w.numbers(x.Index)
+		w.chunks = append(w.chunks, ChunkRef{x.Hash, x.Size})
 	}
+	return w
+}
+
+func (g *Graph) putExtents(extents []filetree.Extent) Ref {
+	var leaves []span
+	for len(extents) > 0 {
+		count := 1
+		for count < len(extents) && extents[count].Index/spanChunks == extents[0].Index/spanChunks {
+			count++
+		}
+		leaves, extents = append(leaves, span{extents[0].Index, g.put(leafOf(extents[:count]))}), extents[count:]
+	}
+	return g.putBranches(leaves)
+}
+
+func (g *Graph) putBranches(level []span) Ref {
 	for len(level) > 1 {
 		var above []span
 		for run := range slices.Chunk(level, branchSize) {

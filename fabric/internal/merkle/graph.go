@@ -31,13 +31,13 @@ type Store interface {
 type Graph struct {
 	store Store
 	cache *Cache
-	// Spill, if set, takes the new objects of a large build, children first. They are not read again.
+	// Spill, if set, takes the new objects of a large build, children first. Only the store has them then.
 	Spill func([]Object) error
 
 	fresh      map[Hash]Object
 	order      []Hash
 	freshBytes int
-	// chunks has the content of merged files.
+	// chunks has the content of merged files, and of those from a local disk.
 	chunks map[Hash][]byte
 	err    error
 }

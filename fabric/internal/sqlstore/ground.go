@@ -14,8 +14,10 @@ import (
 
 // The roles of a layer's roots.
 const (
+	// lowerRole is the lower side of its workspace.
+	lowerRole int64 = iota - 1
 	// baseRole is what it stands on.
-	baseRole int64 = iota
+	baseRole
 	// originRole is what its changes are measured from, once some of them have been committed.
 	originRole
 	// firstMemberRole is that of the lowest snapshot in its stack.
@@ -27,8 +29,10 @@ const snapshotVersion fabric.Seq = 1
 
 // ground is the snapshots that a layer stands on in place of the base, by space. One for the base's number shows them alone.
 type ground struct {
-	layer          LayerID
-	roots, origins map[string]merkle.Hash
+	layer                  LayerID
+	roots, origins, lowers map[string]merkle.Hash
+	// fixed has the roots whose files a view shows for life, for the spaces that were a workspace's when it was opened.
+	fixed map[string]merkle.Hash
 	// time stands in for the times of pieces, which snapshots lack.
 	time time.Time
 }
@@ -38,7 +42,7 @@ func (c conn) groundOf(l layerRow) (*ground, error) {
 	if !l.Pinned {
 		return nil, nil
 	}
-	g := &ground{l.id, map[string]merkle.Hash{}, map[string]merkle.Hash{}, l.Created}
+	g := &ground{layer: l.id, roots: map[string]merkle.Hash{}, origins: map[string]merkle.Hash{}, lowers: map[string]merkle.Hash{}, time: l.Created}
 	return g, c.Each(func(row Row) error {
 		var (
 			space string
@@ -49,6 +53,8 @@ func (c conn) groundOf(l layerRow) (*ground, error) {
 		switch role {
 		case baseRole:
 			g.roots[space] = hashOf(root)
+		case lowerRole:
+			g.lowers[space] = hashOf(root)
 		case originRole:
 			g.origins[space] = hashOf(root)
 		}

@@ -133,5 +133,5 @@ func (s *Store) writePatch(ctx context.Context, to io.Writer, write func(conn, i
 			return err
 		}
 	}
-	return s.engine.ReadLong(ctx, func(c Conn) error { return write(s.conn(c), to) })
+	return s.engine.ReadLong(ctx, func(c Conn) error { return s.in(c, func(c conn) error { return write(c, to) }) })
 }

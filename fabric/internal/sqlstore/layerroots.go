@@ -82,6 +82,9 @@ func (c conn) sides(g *merkle.Graph, layer LayerID, space string) (origin, ours 
 
 // applyRoot makes a space, which the transaction's layer shows as one root, another.
 func (t *transaction) applyRoot(g *merkle.Graph, space string, from, to merkle.Root) (err error) {
+	if err := t.conn.under.refuseFiles(space); err != nil && t.layer != base && (from.Files != to.Files || from.Links != to.Links) {
+		return err
+	}
 	var outcomes []scratch.Outcome
 	g.DiffPieces(from, to, func(id fabric.PieceID, was, now merkle.Piece) {
 		o := scratch.Outcome{ID: id, To: g.State(now)}

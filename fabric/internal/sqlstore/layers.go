@@ -3,6 +3,7 @@ package sqlstore
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/internal/merkle"
 )
 
 // hiddenPrefix starts the name of a layer that is the store's own.
@@ -42,12 +44,17 @@ func (c conn) selectLayers(condition string, args ...any) (layers []layerRow, er
 		var (
 			l                         layerRow
 			created, modified, pinned int64
+			workspace                 string
 		)
-		err := row.Scan(&l.id, &l.Name, &l.Policy, &created, &modified, &l.author, &pinned, &l.asked, &l.From)
+		err := row.Scan(&l.id, &l.Name, &l.Policy, &created, &modified, &l.author, &pinned, &l.asked, &l.From, &workspace)
+		if workspace != "" {
+			l.Workspace = &fabric.Workspace{}
+			_ = json.Unmarshal([]byte(workspace), l.Workspace) // one that is damaged is found nowhere, and can be given up
+		}
 		l.Created, l.Modified, l.Pinned = time.Unix(0, created), time.Unix(0, modified), pinned != 0
 		layers = append(layers, l)
 		return err
-	}, "SELECT id, name, policy, created, modified, author, pinned, asked, stack FROM layers "+condition, args...)
+	}, "SELECT id, name, policy, created, modified, author, pinned, asked, stack, workspace FROM layers "+condition, args...)
 	for i := 0; i < len(layers) && err == nil; i++ {
 		layers[i].InUse, err = c.InUse(layers[i].id)
 	}
@@ -98,6 +105,12 @@ func (s *Store) openLayer(ctx context.Context, name string, first func(conn) err
 		return err
 	}); err != nil {
 		return nil, l.Layer, errors.Join(err, release())
+	}
+	if view.under != nil {
+		view.under.fixed = map[string]merkle.Hash{}
+		for space := range view.under.lowers {
+			view.under.fixed[space] = view.under.roots[space]
+		}
 	}
 	l.InUse, view.layer, view.close = true, l.id, sync.OnceValue(release)
 	return view, l.Layer, nil
@@ -162,7 +175,9 @@ func (c conn) dropLayer(id LayerID) error {
 func (s *Store) DiscardLayer(ctx context.Context, name string, force bool) error {
 	return s.write(ctx, func(c conn) error {
 		c, l, err := c.onIdleLayer(name)
-		if err == nil && !force {
+		if err == nil && !force && l.Workspace != nil {
+			err = fmt.Errorf("scratch layer %s may have changes in a workspace: %w", name, fabric.ErrNotEmpty)
+		} else if err == nil && !force {
 			var changes []fabric.LayerChange
 			if changes, err = c.layerChanges(l.id); err == nil && len(changes) > 0 {
 				err = fmt.Errorf("scratch layer %s has changes: %w", name, fabric.ErrNotEmpty)

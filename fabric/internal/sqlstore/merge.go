@@ -73,6 +73,9 @@ func (s *Store) MergeLayer(ctx context.Context, name string, request fabric.Merg
 		if err = cmp.Or(err, failure); err != nil {
 			return err
 		}
+		if l.Workspace != nil && !request.DryRun {
+			return errAttached(l)
+		}
 		request.By.Name = cmp.Or(request.By.Name, l.author)
 		t := &transaction{conn: c, now: now, merged: name, commit: fabric.Commit{ID: request.ID, By: request.By}}
 		m = &merge{transaction: t, Merge: request, row: l, graph: c.graph(), parts: map[string]mergedPart{}}

@@ -2,6 +2,7 @@ package sqlstore
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/bits"
 	"strconv"
@@ -68,7 +69,20 @@ func (c conn) tree(layer LayerID, space string) *filetree.Tree {
 
 // ViewFiles implements fabric.Files.
 func (s *Store) ViewFiles(ctx context.Context, space string, read func(fabric.FileView) error) error {
-	return s.read(ctx, func(c conn) error { return read(c.tree(s.layer, space)) })
+	root, isFixed := s.under.fixedRoot(space)
+	if !isFixed {
+		return s.read(ctx, func(c conn) error { return read(c.tree(s.layer, space)) })
+	}
+	err := s.fetching(ctx, func() error {
+		return s.engine.Read(ctx, func(c Conn) error {
+			g := s.conn(c).graph()
+			return read(filetree.New(g.Records(g.Root(root)), nil, c.Chunks()))
+		})
+	})
+	if root != s.under.lowers[space] && s.remote == nil && (errors.Is(err, fabric.ErrPartial) || errors.Is(err, ErrMissingChunk)) {
+		return fmt.Errorf("%w: a workspace has replaced these files since the layer was opened; open it again", fabric.ErrStale)
+	}
+	return err
 }
 
 // reserveInos returns the last of count new inode numbers. The base and the layers share them.
@@ -83,7 +97,7 @@ func (c conn) reserveInos(space string, count fabric.Ino) (last fabric.Ino, err 
 // applyFile goes by the database's clock, which also says when an orphan has expired.
 func (t *transaction) applyFile(op fabric.FileOp) (err error) {
 	var fresh fabric.Ino
-	if fabric.MakesFile(op) {
+	if err = t.conn.under.refuseFiles(t.commit.Space); err == nil && fabric.MakesFile(op) {
 		if err = t.conn.checkSpace(t.layer, t.commit.Space); err == nil {
 			fresh, err = t.conn.reserveInos(t.commit.Space, 1)
 		}

@@ -29,6 +29,8 @@ type staging struct {
 	partial bool
 	// heals says that their chunks can be had from elsewhere, if fsck has found them bad.
 	heals bool
+	// verifies says that all their chunks are given, and has those checked that the store has already.
+	verifies bool
 }
 
 // keep stores objects, and returns how many were new.
@@ -56,7 +58,7 @@ func (c conn) keep(s staging) (int, error) {
 				refs[child]++
 			}
 		}
-		if after[o.Hash] == present && len(o.Chunks) > 0 && s.heals {
+		if len(o.Chunks) > 0 && (after[o.Hash] == present && s.heals || !isNew && s.verifies) {
 			damaged = append(damaged, o)
 		} else if after[o.Hash] == present && len(o.Chunks) > 0 {
 			state = present

@@ -166,9 +166,11 @@ var (
 	_ fabric.Locks    = (*Store)(nil)
 	_ fabric.Newest   = (*Store)(nil)
 
-	_ fabric.Snapshots = (*Store)(nil)
-	_ fabric.Forks     = (*Store)(nil)
-	_ fabric.History   = (*Store)(nil)
+	_ fabric.Snapshots  = (*Store)(nil)
+	_ fabric.Forks      = (*Store)(nil)
+	_ fabric.History    = (*Store)(nil)
+	_ fabric.Bulk       = (*Store)(nil)
+	_ fabric.Workspaces = (*Store)(nil)
 )
 
 // New returns the base of a database. Maintain is nil where the leader has no work.
@@ -183,8 +185,17 @@ func (s *Store) baseView() *Store { return &Store{shared: s.shared} }
 
 func (s *Store) conn(c Conn) conn { return conn{c, s.cache, s.under} }
 
+// in runs work in a transaction.
+func (s *Store) in(c Conn, work func(conn) error) error {
+	current, err := s.conn(c).followCheckpoints()
+	if err != nil {
+		return err
+	}
+	return work(current)
+}
+
 func (s *Store) read(ctx context.Context, query func(conn) error) error {
-	return s.fetching(ctx, func() error { return s.engine.Read(ctx, func(c Conn) error { return query(s.conn(c)) }) })
+	return s.fetching(ctx, func() error { return s.engine.Read(ctx, func(c Conn) error { return s.in(c, query) }) })
 }
 
 // readLong lets the query write, in transactions of their own.
@@ -195,12 +206,12 @@ func (s *Store) readLong(ctx context.Context, query func(conn) error) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return s.fetching(ctx, func() error { return s.engine.ReadLong(ctx, func(c Conn) error { return query(s.conn(c)) }) })
+	return s.fetching(ctx, func() error { return s.engine.ReadLong(ctx, func(c Conn) error { return s.in(c, query) }) })
 }
 
 func (s *Store) write(ctx context.Context, apply func(conn) error) error {
 	return s.fetching(ctx, func() error {
-		return s.engine.Write(ctx, func(c Conn) error { return refuseIfDamaged(apply(s.conn(c))) })
+		return s.engine.Write(ctx, func(c Conn) error { return refuseIfDamaged(s.in(c, apply)) })
 	})
 }
 
