@@ -25,8 +25,11 @@ const (
 	discarding
 )
 
-// endingWait is how long a workspace may take to end after its unmount has returned.
-const endingWait = 2 * time.Second
+// A workspace whose mount is gone may take a while to end.
+const (
+	endingWait  = time.Minute
+	endingPause = 20 * time.Millisecond
+)
 
 func (s store) findLayer(ctx context.Context, name string) (fabric.Layer, error) {
 	layers, err := s.layers()
@@ -43,7 +46,7 @@ func (s store) findLayer(ctx context.Context, name string) (fabric.Layer, error)
 // settleWorkspace comes before any use of a layer but its workspace's own. The layer need not exist.
 func (s store) settleWorkspace(ctx context.Context, opts settings, name string, use layerUse) error {
 	workspaces, ok := s.Backend.(fabric.Workspaces)
-	for start := time.Now(); ok; time.Sleep(endingWait / 100) {
+	for start := time.Now(); ok; time.Sleep(endingPause) {
 		layer, err := s.findLayer(ctx, name)
 		if err != nil || layer.Workspace == nil {
 			return err
@@ -59,10 +62,10 @@ func (s store) settleWorkspace(ctx context.Context, opts settings, name string, 
 			return errors.Join(settleAbandoned(ctx, w, use), lock.Close())
 		case err == nil && use == reading:
 			_, err = w.checkpoint(ctx)
-			if !errors.Is(err, fabric.ErrNotFound) && !errors.Is(err, os.ErrNotExist) || time.Since(start) > endingWait { // else it has just ended
+			if !errors.Is(err, fabric.ErrNotFound) && !errors.Is(err, os.ErrNotExist) || ctx.Err() != nil || time.Since(start) > endingWait { // else it has just ended
 				return errUnseen(w, err)
 			}
-		case time.Since(start) > endingWait:
+		case layer.InUse && err == nil || time.Since(start) > endingWait:
 			return cmp.Or(err, fmt.Errorf("scratch layer %s %w as a workspace", name, fabric.ErrInUse))
 		}
 	}

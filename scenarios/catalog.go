@@ -41,6 +41,8 @@ type Scenario struct {
 	offline scope
 	// holdsLocks is set if the faults take locks themselves. They count the waits, so the clients take none.
 	holdsLocks bool
+	// workspace has the mount be one, with an editor of its files in place of the clients.
+	workspace bool
 }
 
 // scope is a set of a run's mounts.
@@ -53,7 +55,9 @@ const (
 )
 
 // hasSecondMount is for a scenario that is no fleet. The faults go to the first mount.
-func (s Scenario) hasSecondMount() bool { return s.clientCount() == usualClients && !s.onlyCalls }
+func (s Scenario) hasSecondMount() bool {
+	return s.clientCount() == usualClients && !s.onlyCalls && !s.workspace
+}
 
 func (s Scenario) clientCount() int { return cmp.Or(s.clients, usualClients) }
 
@@ -104,6 +108,8 @@ func All() []Scenario {
 			inject: signalChild(syscall.SIGKILL), quick: 3, promises: true, clients: 2,
 		},
 		{Name: "cache-rot", Summary: "cached chunks are damaged, cut short or removed", inject: rotCache, quick: 3, promises: true, clients: 2, tolerance: noErrors},
+		{Name: "workspace-kill", Summary: "a workspace's serving process gets SIGKILL, or its actor panics", Supervised: true, inject: killWorkspaceActor, quick: 5, workspace: true},
+		{Name: "workspace-crash", Summary: "all processes of a workspace get SIGKILL", Supervised: true, inject: killEverything, quick: 4, workspace: true},
 		fleet("server-crash", "a fleet's PostgreSQL crashes, and recovers", crashServer, 2, everyMount),
 		fleet("fleet-cut", "a gateway's connections are cut", cutOff(pgtest.Cut), 3, everyMount),
 		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2, everyMount),

@@ -23,6 +23,9 @@ func TestChaos(t *testing.T) {
 			report, err := scenarios.Run(t.Context(), scenario.Name, scenarios.Config{Seed: 1, Command: scenarios.Program(command(t))})
 			require.NoError(t, err)
 			require.Empty(t, report.Violations)
+			if report.Skipped != "" {
+				testenv.Lacks(t, report.Skipped)
+			}
 			require.Positive(t, report.Faults)
 			require.Greater(t, report.Succeeded, 10*report.Faults)
 		})

@@ -42,6 +42,9 @@ type Setup struct {
 	NoResend  bool
 	// CacheSize, unless zero, is that of a read-through cache for promised files.
 	CacheSize int
+	// Workspace, unless empty, names a scratch layer to mount as one, with CheckpointEvery.
+	Workspace       string
+	CheckpointEvery time.Duration
 }
 
 // Program returns the Command for the fabricfs program and the default store.
@@ -55,6 +58,9 @@ func Program(path string) func(Setup) []string {
 		}
 		if s.CacheSize > 0 {
 			line = append(line, "--cache=read-through", fmt.Sprint("--cache-size=", s.CacheSize))
+		}
+		if s.Workspace != "" {
+			line = append(line, "--scratch="+s.Workspace, "--workspace", "--checkpoint="+s.CheckpointEvery.String())
 		}
 		return line
 	}
@@ -76,6 +82,8 @@ type Report struct {
 	SlowestMs  int64    `json:"slowestMs"`
 	BoundMs    int64    `json:"boundMs"`
 	Violations []string `json:"violations"`
+	// Skipped says why the scenario does not apply to this store or this user, if so. It has then passed with no fault.
+	Skipped string `json:"skipped,omitempty"`
 }
 
 // Run runs one scenario in a temporary directory. A failed check is in the
@@ -99,10 +107,18 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 	}
 	r := &runner{Config: cfg, scenario: scenario, work: work, dir: filepath.Join(work, "mount"), random: rand.New(rand.NewPCG(cfg.Seed, 0))}
 	defer func() { err = errors.Join(err, r.tearDown(), os.RemoveAll(work)) }()
-	if err := r.setUp(ctx); err != nil {
+	if err := r.connect(ctx); err != nil {
+		return report, err
+	} else if lack := r.lacksWorkspaces(); scenario.workspace && lack != "" {
+		return Report{Scenario: name, Seed: cfg.Seed, Passed: true, Violations: []string{}, Skipped: lack}, nil
+	} else if err := r.setUp(ctx); err != nil {
 		return report, err
 	}
-	report = r.exercise(ctx, cmp.Or(cfg.Faults, scenario.quick))
+	exercise := r.exercise
+	if scenario.workspace {
+		exercise = r.exerciseWorkspace
+	}
+	report = exercise(ctx, cmp.Or(cfg.Faults, scenario.quick))
 	return report, ctx.Err()
 }
 

@@ -65,7 +65,7 @@ type stageHook struct {
 }
 
 func (r *runner) deadlines() fusegw.Deadlines {
-	if r.scenario.tolerance == noErrors {
+	if r.scenario.tolerance == noErrors || r.scenario.workspace {
 		return fusegw.Deadlines{Lookup: 10 * time.Second, CellWrite: 10 * time.Second, Handler: 10 * time.Second, Fsync: 10 * time.Second, Probe: 5 * time.Second}
 	}
 	return fusegw.Deadlines{Lookup: shortDeadline, CellWrite: shortDeadline, Handler: shortDeadline, Fsync: shortDeadline, Probe: shortDeadline}
@@ -85,9 +85,6 @@ func (r *runner) bound() time.Duration {
 }
 
 func (r *runner) setUp(ctx context.Context) error {
-	if err := r.connect(ctx); err != nil {
-		return err
-	}
 	if err := r.createPlaces(ctx); err != nil {
 		return err
 	}
@@ -141,10 +138,14 @@ func (r *runner) startSupervisor(ctx context.Context) error {
 		return err
 	}
 	defer log.Close()
-	line := r.Command(Setup{
+	setup := Setup{
 		Work: r.work, Dir: r.dir, Store: r.location, Deadlines: r.deadlines(), Watchdog: watchdog, NoResend: r.scenario.noResend,
 		CacheSize: r.promiseOptions().CacheSize,
-	})
+	}
+	if r.scenario.workspace {
+		setup.Workspace, setup.CheckpointEvery = workspaceLayer, checkpointPause
+	}
+	line := r.Command(setup)
 	cmd := exec.CommandContext(context.WithoutCancel(ctx), line[0], line[1:]...)
 	// The user's settings for their own mounts do not apply.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
@@ -159,7 +160,7 @@ func (r *runner) startSupervisor(ctx context.Context) error {
 		defer close(r.exited)
 		_ = cmd.Wait() // await reports an early end
 	}()
-	return r.awaitStatus(ctx, "the mount answers", func(fusegw.Status) bool { return true })
+	return r.awaitStatus(ctx, "the mount answers", func(s fusegw.Status) bool { return s.Workspace == nil || isCovered(r.dir) })
 }
 
 func (r *runner) tearDown() (err error) {

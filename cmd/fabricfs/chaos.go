@@ -100,6 +100,11 @@ func runScenarios(cmd *cobra.Command, names []string, cfg scenarios.Config, asJS
 			continue
 		} else if err != nil {
 			return fmt.Errorf("scenario %s: %w", name, err)
+		} else if r.Skipped != "" && len(names) == 1 {
+			return fmt.Errorf("scenario %s: %s", name, r.Skipped)
+		} else if r.Skipped != "" {
+			cmd.PrintErrf("%s is skipped: %s\n", name, r.Skipped)
+			continue
 		}
 		result := "pass"
 		if reports = append(reports, r); !r.Passed {

@@ -126,6 +126,18 @@ func feedMode(realtime bool) string {
 	return map[bool]string{true: "realtime", false: "polling"}[realtime]
 }
 
+func describeCheckpoints(w *observability.Workspace) string {
+	text := "files/ is on the local disk, and has had no checkpoint yet"
+	if w.LastCheckpoint != nil {
+		text = fmt.Sprintf("files/ is on the local disk, and the store as of the checkpoint at %s, with %s being written",
+			w.LastCheckpoint.Local().Format(time.DateTime), count(w.Writing, "file"))
+	}
+	if w.LastError != nil {
+		text += "; the newest failed: " + *w.LastError
+	}
+	return text
+}
+
 func (v *statusView) summary(s fusegw.Status, row rowFunc) {
 	row("mount", v.dir)
 	row("store", s.APIURL)
@@ -138,6 +150,9 @@ func (v *statusView) summary(s fusegw.Status, row rowFunc) {
 		row("server", fmt.Sprintf("as %s, execution %s, %s refused", server.Identity, server.ServerExecution, count(len(server.Refused), "space")))
 	}
 	row("mode", fmt.Sprintf("ack %s, read-only %t", s.Ack, s.ReadOnly))
+	if s.Workspace != nil {
+		row("workspace", describeCheckpoints(s.Workspace))
+	}
 	row("locks", fmt.Sprintf("%s, %d waiting, %d lost", count(s.Locks.Files, "file"), s.Locks.Waiting, s.Locks.Lost))
 	row("fleet", fmt.Sprintf("%s, %s, %s repaired", s.Fleet.Role, feedMode(s.Fleet.Realtime), count(int(s.Audit.Drift), "drift")))
 	row("process", fmt.Sprintf("supervisor %d, server %d since %s, %d restarts",
