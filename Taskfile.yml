@@ -16,6 +16,10 @@ tasks:
     desc: Run the tests; arguments follow --
     cmd: go test ./... {{.CLI_ARGS}}
 
+  test-long:
+    desc: Run whole the tests of which `test` runs a quick form
+    cmd: .ci/long
+
   lint:
     desc: Run go vet and golangci-lint
     cmds:
@@ -32,6 +36,7 @@ tasks:
 
   simulate:
     desc: Crash the actors at every effect, and restore and merge at random, under many seeds
+    env: {FABRICFS_TEST_LONG: "1"}
     cmd: go test ./supervisor/sim ./fabric/internal/sqlstore -timeout 20m -seeds {{.SEEDS | default 20}}
 
   release:

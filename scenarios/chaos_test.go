@@ -1,6 +1,7 @@
 package scenarios_test
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -11,7 +12,11 @@ import (
 
 func TestChaos(t *testing.T) {
 	testenv.NeedFUSE(t)
+	quick := []string{"child-kill", "store-reject", "lost-connection", "handler-kill", "promise-kill", "workspace-kill", "workspace-crash", "lock-kill"}
 	for _, scenario := range scenarios.All() {
+		if !testenv.Long() && !slices.Contains(quick, scenario.Name) {
+			continue
+		}
 		t.Run(scenario.Name, func(t *testing.T) {
 			if scenario.Fleet {
 				testenv.NeedPostgres(t)

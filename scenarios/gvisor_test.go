@@ -51,6 +51,9 @@ func TestAJobStoresTheSameUnderGVisorAsOutside(t *testing.T) {
 	for job, modes := range map[string][]string{"writes.sh": {"close", "write", "local"}, "agent.sh": {"close", "write"}} {
 		outside := afterJob(t, job, "close", "")
 		require.True(t, strings.Contains(outside, "done\n"), outside)
+		if !testenv.Long() {
+			modes = modes[:1]
+		}
 		for _, ack := range modes {
 			t.Run(job+"/"+ack, func(t *testing.T) { require.Equal(t, outside, afterJob(t, job, ack, underGVisor)) })
 		}

@@ -88,7 +88,7 @@ func TestAfterACheckpointTheLayerEqualsTheOverlay(t *testing.T) {
 	calls.closeAll()
 	base.sync()
 	var want []string
-	for range 8 { // each time with another lower side
+	for range map[bool]int{false: 3, true: 12}[testenv.Long()] { // each time with another lower side
 		m := s.mountOn(fusegw.Options{Store: s.path, Scratch: "w", Workspace: true, WorkspaceDir: filepath.Join(s.root, "state/workspaces")})
 		calls = newTwin(t, m.inFiles(""))
 		for range 8 {

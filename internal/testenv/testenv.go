@@ -13,6 +13,9 @@ import (
 // Strict reports whether a missing prerequisite fails the test.
 func Strict() bool { return os.Getenv("FABRICFS_TEST_STRICT") != "" }
 
+// Long reports whether the tests that have a quick form are to run whole.
+func Long() bool { return os.Getenv("FABRICFS_TEST_LONG") != "" }
+
 // Lacks skips the test, or fails it if Strict.
 func Lacks(t testing.TB, reason string) {
 	t.Helper()

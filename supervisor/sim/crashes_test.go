@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/testenv"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/supervisor/sim"
 )
@@ -168,9 +169,12 @@ func TestACrashAtAnyEffectLosesNothingThatWasAcknowledged(t *testing.T) {
 				t.Run(tree+"/"+name+"/"+string(crash), func(t *testing.T) {
 					t.Parallel()
 					for seed := range *seeds {
-						effect := 1
+						effect, stride := 1, 1
+						if !testenv.Long() {
+							effect, stride = 1+len(t.Name())%7, 7
+						}
 						for crashOnce(t, seed, dir, work, effect, crash) && !t.Failed() {
-							effect++
+							effect += stride
 						}
 						require.Greater(t, effect, 20)
 					}

@@ -296,7 +296,8 @@ func TestFsckFindsDamageToEachTableAndFile(t *testing.T) {
 		sound := newSample(t, engine)
 		require.Empty(t, sound.fsck(false))
 		for name, d := range damages() {
-			if d.only != "" && d.only != engine {
+			// The quick form leaves to SQLite what both have.
+			if d.only != engine && (d.only != "" || engine == "postgres" && !testenv.Long()) {
 				continue
 			}
 			t.Run(name, func(t *testing.T) {
