@@ -75,7 +75,12 @@ type DirEntry struct {
 	Type uint32
 	// Next is the offset of the entry after this one.
 	Next int
+	// Node, if set, is the answer to the name's lookup.
+	Node *Entry
 }
+
+// NodeWireSize is that of a struct fuse_entry_out.
+const NodeWireSize = 128
 
 // WireSize returns the bytes that the entry takes in a reply to the kernel.
 func (e DirEntry) WireSize() int { return 24 + (len(e.Name)+7)&^7 }

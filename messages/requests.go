@@ -197,6 +197,8 @@ type (
 		*Slot
 		On
 		Offset, Size int
+		// WithNodes lets the entries have nodes. Each then takes NodeWireSize more, with or without one.
+		WithNodes bool
 	}
 	// Seek gets a Position. It is lseek for data or a hole.
 	Seek struct {

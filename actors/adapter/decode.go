@@ -82,6 +82,14 @@ func decodeReaddir(c call, k *fuse.ReadRequest) messages.Message {
 	return &messages.Readdir{Slot: c.slot(), On: on(k.Handle), Offset: offset(k.Offset), Size: k.Size}
 }
 
+// decodeReaddirPlus reads a struct fuse_read_in.
+func decodeReaddirPlus(c call, k *fuse.UnrecognizedRequest) messages.Message {
+	order, body := binary.NativeEndian, bodyOf(k)
+	m := &messages.Readdir{On: on(fuse.HandleID(order.Uint64(body))), Offset: offset(int64(order.Uint64(body[8:]))), Size: int(order.Uint32(body[16:])), WithNodes: true}
+	m.Slot = c.slot()
+	return m
+}
+
 // decodeLseek reads a struct fuse_lseek_in.
 func decodeLseek(c call, k *fuse.UnrecognizedRequest) messages.Message {
 	order, body := binary.NativeEndian, bodyOf(k)

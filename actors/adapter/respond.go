@@ -1,7 +1,6 @@
 package adapter
 
 import (
-	"encoding/binary"
 	"syscall"
 
 	"bazil.org/fuse"
@@ -47,7 +46,8 @@ func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 		}
 		return encodeData(request, answer)
 	case messages.Entries:
-		return encodeData(request, dirents(answer))
+		withNodes := opcodeOf(request) == opReaddirPlus
+		return sendRaw(request, r.dirents(answer, withNodes), withNodes || is[*fuse.ReadRequest](request))
 	case messages.Opened:
 		return send(request, func(k *fuse.OpenRequest) {
 			k.Respond(&fuse.OpenResponse{Handle: fuse.HandleID(answer.Handle), Flags: openedFlags(answer, openFlags(k.Flags), k.Dir)})
@@ -158,20 +158,17 @@ func encodeData(request fuse.Request, data []byte) bool {
 }
 
 // dirents encodes a listing itself, since the library's offsets count bytes.
-func dirents(entries messages.Entries) []byte {
-	size := 0
+func (r *Reader) dirents(entries messages.Entries, withNodes bool) (out wire) {
+	var zeros [messages.NodeWireSize]byte
 	for _, e := range entries {
-		size += e.WireSize()
-	}
-	out := make([]byte, size)
-	rest := out
-	for _, e := range entries {
-		binary.NativeEndian.PutUint64(rest, e.Inode)
-		binary.NativeEndian.PutUint64(rest[8:], uint64(e.Next))
-		binary.NativeEndian.PutUint32(rest[16:], uint32(len(e.Name)))
-		binary.NativeEndian.PutUint32(rest[20:], e.Type>>12)
-		copy(rest[24:], e.Name)
-		rest = rest[e.WireSize():]
+		if e.Node != nil {
+			out = append(out, r.entryOut(*e.Node)...)
+		} else if withNodes {
+			out = append(out, zeros[:]...)
+		}
+		end := len(out) + e.WireSize()
+		out = append(out.wide(e.Inode, uint64(e.Next)).narrow(uint32(len(e.Name)), e.Type>>12), e.Name...)
+		out = append(out, zeros[:end-len(out)]...)
 	}
 	return out
 }

@@ -30,6 +30,10 @@ func (s *sizes) note(request fuse.Request, reply messages.Reply) {
 	switch answer := reply.(type) {
 	case messages.Entry:
 		s.noteEntry(answer)
+	case messages.Entries:
+		for entry := range answer.Nodes() {
+			s.noteEntry(entry)
+		}
 	case messages.Created:
 		answer.Entry.Attr.Size = 0 // as after O_TRUNC
 		s.noteEntry(answer.Entry)

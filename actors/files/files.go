@@ -156,6 +156,8 @@ func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages
 		return nil, a.read(m, h.Node)
 	case *messages.Readdir:
 		return nil, a.readdir(m, h.Node)
+	case *listed:
+		return a.listed(m, h.Node)
 	case *messages.Seek:
 		return nil, a.seek(m, h.Node)
 	case *messages.Write:

@@ -181,22 +181,3 @@ func (a *Actor) seek(m *messages.Seek, n *node) error {
 		return messages.Position(position), err
 	})
 }
-
-// readdir keeps no state: its offsets are the entries' cookies.
-func (a *Actor) readdir(m *messages.Readdir, n *node) error {
-	const smallestEntry = 32
-	parent := n.address
-	if len(n.inode.Links) > 0 {
-		parent.ino = n.inode.Links[0].Dir
-	}
-	return a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
-		page := messages.NewPage(m, n.number(), parent.number())
-		entries, err := v.List(n.ino, uint64(m.Offset), m.Size/smallestEntry+1)
-		for _, e := range entries {
-			if !page.Add(messages.DirEntry{Name: e.Name, Inode: address{n.space, e.Ino}.number(), Type: e.Type, Next: int(e.Cookie)}) {
-				break
-			}
-		}
-		return page.Entries, err
-	})
-}

@@ -32,6 +32,8 @@ func (c *Core[N, H]) Stage(slot *messages.Slot, reply messages.Reply) bool {
 		handle = r.Handle
 	case messages.Created:
 		node, handle = r.Entry.Node, r.Handle
+	case messages.Entries:
+		return c.stageListing(slot, r)
 	default:
 		return slot.Stage(reply, nil)
 	}
@@ -50,6 +52,21 @@ func (c *Core[N, H]) Stage(slot *messages.Slot, reply messages.Reply) bool {
 	}
 	if refers {
 		c.Forget(n, 1)
+	}
+	return false
+}
+
+func (c *Core[N, H]) stageListing(slot *messages.Slot, page messages.Entries) bool {
+	for entry := range page.Nodes() {
+		c.Nodes[entry.Node].node().Lookups++
+		c.SaveNode(c.Nodes[entry.Node])
+	}
+	c.evict()
+	if slot.Stage(page, nil) {
+		return true
+	}
+	for entry := range page.Nodes() {
+		c.Forget(c.Nodes[entry.Node], 1)
 	}
 	return false
 }

@@ -22,6 +22,8 @@ const (
 	initBigWrites      = 1 << 5
 	initDontMask       = 1 << 6
 	initFlockLocks     = 1 << 10
+	initReaddirPlus    = 1 << 13
+	initReaddirAuto    = 1 << 14
 	initParallelDirOps = 1 << 18
 	initPosixACL       = 1 << 20
 	initMaxPages       = 1 << 22
@@ -112,7 +114,7 @@ func handshake(fd int, opts Options) (Session, error) {
 		// Kill-priv saves a request for capabilities before every write.
 		// The umask is left to the server, since a default ACL overrides it.
 		Flags: in.Flags & (initAsyncRead | initAtomicTruncate | initBigWrites | initParallelDirOps | initKillPrivV2 |
-			initPosixLocks | initFlockLocks | initMaxPages | initExtended | initDontMask | initSetxattrExt),
+			initPosixLocks | initFlockLocks | initMaxPages | initExtended | initDontMask | initSetxattrExt | initReaddirPlus | initReaddirAuto),
 		Flags2: in.Flags2 & init2DirectMmap, MaxPages: maxPages,
 		MaxBackground: maxBackground, CongestionThreshold: maxBackground, MaxWrite: MaxWrite, TimeGranularity: 1,
 	}

@@ -31,9 +31,15 @@ func Empty() Root {
 func (g *Graph) Root(hash Hash) Root {
 	if hash == (Hash{}) {
 		return Empty()
+	} else if root, cached := g.cache.roots.Get(hash); cached {
+		return root
 	}
 	r := g.open(hash, rootKind)
-	return Root{decodeEntry(r), r.ref(), r.ref(), r.child(), r.flag()}
+	root := Root{decodeEntry(r), r.ref(), r.ref(), r.child(), r.flag()}
+	if g.err == nil {
+		g.cache.roots.Add(hash, root)
+	}
+	return root
 }
 
 // PutRoot adds one.

@@ -48,11 +48,12 @@ type Cache struct {
 	pieces  *lru.Cache[Hash, *node[Piece]]
 	names   *lru.Cache[Hash, *node[pieceName]]
 	links   *lru.Cache[Hash, links]
+	roots   *lru.Cache[Hash, Root]
 }
 
 // NewCache returns one of about 20 MB at most.
 func NewCache() *Cache {
-	return &Cache{newLRU[*node[Entry]](4096), newLRU[*node[Piece]](512), newLRU[*node[pieceName]](512), newLRU[links](4)}
+	return &Cache{newLRU[*node[Entry]](4096), newLRU[*node[Piece]](512), newLRU[*node[pieceName]](512), newLRU[links](4), newLRU[Root](64)}
 }
 
 func newLRU[Value any](size int) *lru.Cache[Hash, Value] {
