@@ -83,12 +83,7 @@ func Read(ctx context.Context, g *merkle.Graph, dir string, opts Options) (resul
 }
 
 func (w *walk) run() (err error) {
-	top, err := os.OpenFile(w.top, os.O_RDONLY|unix.O_DIRECTORY, 0)
-	if err != nil {
-		return err
-	}
-	defer top.Close()
-	w.Root.Files, _, err = w.readDir(top, place{lower: w.Lower.Files, hasLower: true})
+	w.Root.Files, _, err = w.readDir(list(unix.AT_FDCWD, w.top, 0), place{lower: w.Lower.Files, hasLower: true})
 	if err == nil {
 		w.Root.Links = w.graph.PutHardLinks(w.links.groups(w.graph.HardLinks(w.Lower)))
 	}
@@ -129,34 +124,33 @@ func isGone(err error) bool {
 type directory struct {
 	fd int
 	place
+	subdirs subdirs
 	// before is what the index had, and now what it will have.
 	before, now *indexedDir
 	edits       map[string]merkle.Entry
 }
 
 // readDir returns a directory's entry, and its stamp.
-func (w *walk) readDir(file *os.File, at place) (merkle.Entry, stamp, error) {
-	fd := int(file.Fd())
-	var stat unix.Stat_t
-	if err := cmp.Or(w.ctx.Err(), unix.Fstat(fd, &stat)); err != nil {
+func (w *walk) readDir(l *listing, at place) (merkle.Entry, stamp, error) {
+	defer l.close()
+	if err := cmp.Or(w.ctx.Err(), l.err); err != nil {
 		return merkle.Entry{}, 0, w.failed(at, err)
 	}
+	fd, stat, names := l.fd(), l.stat, l.names
 	n, marks, err := w.describe(fd, &stat, openXattrs)
-	names, failure := file.Readdirnames(-1)
-	if err = cmp.Or(err, failure); err != nil {
+	if err != nil {
 		return merkle.Entry{}, 0, w.failed(at, err)
 	}
 	d := &directory{fd: fd, place: w.lowerSide(at, marks), before: w.Options.Index.take(idOf(&stat)), edits: map[string]merkle.Entry{}}
+	d.subdirs.parent = l
+	defer d.subdirs.close()
 	lower := d.lower.Children()
 	if d.before == nil || d.before.Lower != lower.Hash {
 		d.before = &indexedDir{Lower: lower.Hash, Children: lower}
 	}
 	d.now = &indexedDir{Lower: lower.Hash, Children: d.before.Children, Names: make([]indexedName, 0, len(names))}
-	if len(names) > maxEdits {
-		merkle.SortForEdit(names)
-	}
-	for _, name := range names {
-		if err := w.readChild(d, name); err != nil {
+	for i, name := range names {
+		if err := w.readChild(d, name, l.status(i)); err != nil {
 			return merkle.Entry{}, 0, err
 		}
 	}
@@ -192,28 +186,27 @@ func (w *walk) child(d *directory, name string) place {
 }
 
 // readChild leaves a name out of the index if it is gone.
-func (w *walk) readChild(d *directory, name string) error {
-	var (
-		stat  unix.Stat_t
-		entry merkle.Entry
-	)
-	err := unix.Fstatat(d.fd, name, &stat, unix.AT_SYMLINK_NOFOLLOW)
+func (w *walk) readChild(d *directory, name string, found status) error {
+	var entry merkle.Entry
+	stat, err := found.Stat_t, found.err
 	now := w.stampOf(&stat)
 	before, _ := d.before.find(name)
 	switch {
 	case err != nil || w.isWhiteout(&stat):
 	case stat.Mode&unix.S_IFMT == unix.S_IFDIR:
-		entry, now, err = w.readSubdir(d, name)
+		entry, now, err = w.readDir(d.subdirs.take(name), w.child(d, name))
 	case stat.Nlink > 1:
 		entry, now, err = w.readLinked(d, name, &stat, before)
 	case !now.matches(before):
 		entry, now, err = w.readFile(d, name)
 	}
-	if isGone(err) {
+	if isGone(err) && w.graph.Err() == nil {
 		w.changed = true
 		return nil
-	} else if err = cmp.Or(w.failed(place{path: join(d.path, name)}, err), w.graph.Err()); err != nil {
-		return err
+	} else if failure := w.graph.Err(); failure != nil {
+		return failure // which is the store's, not this file's
+	} else if err != nil {
+		return w.failed(place{path: join(d.path, name)}, err)
 	}
 	d.now.Names = append(d.now.Names, indexedName{name, now})
 	if !now.matches(before) {
@@ -228,17 +221,6 @@ func (w *walk) count(files, bytes int64) {
 	if w.OnFile != nil {
 		w.OnFile(w.Stored)
 	}
-}
-
-func (w *walk) readSubdir(d *directory, name string) (merkle.Entry, stamp, error) {
-	fd, err := unix.Openat(d.fd, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return merkle.Entry{}, 0, err
-	}
-	at := w.child(d, name)
-	file := os.NewFile(uintptr(fd), filepath.Join(w.top, at.path))
-	defer file.Close()
-	return w.readDir(file, at)
 }
 
 // Count returns how many names a tree has, for a progress bar.
