@@ -58,7 +58,7 @@ func (s *store) enterLayer(ctx context.Context, opts settings, name string, crea
 		return err
 	}
 	s.base, s.Backend, s.layer = s.Backend, view, layer
-	if opts.mounts && layer.Workspace != nil {
+	if opts.mounts && !opts.ReadOnly && layer.Workspace != nil {
 		return fmt.Errorf("scratch layer %s %w as a workspace on %s, and cannot be mounted beside that", name, fabric.ErrInUse, layer.Workspace.Host)
 	} else if !opts.ReadOnly && opts.CFC.Mode.WeakerThan(cfc.Mode(layer.Policy)) {
 		return fmt.Errorf("%w: scratch layer %s takes writes only through a mount with --cfc-mode %s", cfc.ErrNoIntent, layer.Name, layer.Policy)

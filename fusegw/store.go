@@ -123,6 +123,8 @@ func (s *store) prepare(ctx context.Context, opts settings, gateway string, fres
 		use := reading
 		if opts.mounts && !opts.ReadOnly {
 			use = changing
+		} else if opts.mounts {
+			use = viewing
 		}
 		if err := s.settleWorkspace(ctx, opts, opts.Scratch, use); err != nil {
 			return nil, err

@@ -64,6 +64,8 @@ type localWorkspace struct {
 	store fabric.Workspaces
 	layer string
 	by    fabric.Author
+	// location is the store's.
+	location string
 }
 
 func (w localWorkspace) dir() workspace.Dir { return workspace.Dir(w.Dir) }
@@ -78,27 +80,39 @@ func (w localWorkspace) checkpoint(ctx context.Context) (done fabric.Checkpointe
 }
 
 // errStillWritten is why a workspace that nobody has mounted cannot be ended.
-const errStillWritten mountError = "processes still have files in its workspace open for writing"
+const errStillWritten mountError = "processes are still writing in its workspace"
 
 // end makes the last checkpoint, and removes the workspace. The caller has its lock. After an error, all is still there.
 func (w localWorkspace) end(ctx context.Context) error {
 	for i := 0; i < len(w.Spaces) && w.dir().InMemory(); i++ {
 		_ = os.Remove(w.dir().Overlay(i).Index()) // so that every file is read
 	}
+	// A container may have outlived the mount, and still use the overlay. So the last checkpoint is one that finds nothing.
 	done, err := w.checkpoint(ctx)
+	for tries := 3; tries > 0 && err == nil && done.Files > 0 && done.Writing == 0; tries-- {
+		done, err = w.checkpoint(ctx)
+	}
 	switch {
 	case errors.Is(err, os.ErrPermission):
 		return fmt.Errorf("%w; `fabricfs run --scratch %s -- true` can read it", err, w.layer)
 	case err != nil:
 		return err
-	case done.Writing > 0:
+	case done.Writing > 0 || done.Files > 0:
 		return errStillWritten
 	}
 	if err := w.store.DetachWorkspace(ctx, w.layer, w.ID); err != nil {
 		return err
 	}
-	_ = w.dir().Remove() // the store has it all, and prune removes what is left
+	_ = w.remove() // the store has it all, and prune removes what is left
 	return nil
+}
+
+// remove leaves a directory that was made for a store in another place, of which this one may be a copy.
+func (w localWorkspace) remove() error {
+	if w.dir().Store() != w.location {
+		return nil
+	}
+	return w.dir().Remove()
 }
 
 // mountedWorkspace is one that this process has attached, and has to end. The zero value is none.
@@ -119,7 +133,7 @@ func attachWorkspace(ctx context.Context, s store, opts settings, mount string) 
 		return w, err
 	}
 	asked := fabric.Workspace{ID: dir.ID(), Host: opts.By.Host, Dir: string(dir), Spaces: opts.Spaces, UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}
-	w = mountedWorkspace{localWorkspace{store: workspaces, layer: opts.Scratch, by: opts.By}, lock}
+	w = mountedWorkspace{localWorkspace{store: workspaces, layer: opts.Scratch, by: opts.By, location: s.location}, lock}
 	if asked.UserXattrs, err = dir.Probe(); err == nil {
 		w.Workspace, err = workspaces.AttachWorkspace(ctx, opts.Scratch, asked)
 	}
@@ -191,7 +205,7 @@ func (s *store) enterWorkspace(ctx context.Context, opts settings) error {
 	if err != nil {
 		return err
 	}
-	s.base, s.Backend, s.layer, s.workspace = s.Backend, view, layer, localWorkspace{*layer.Workspace, workspaces, layer.Name, opts.By}
+	s.base, s.Backend, s.layer, s.workspace = s.Backend, view, layer, localWorkspace{*layer.Workspace, workspaces, layer.Name, opts.By, s.location}
 	if _, isHere := workspace.Find(layer.Workspace.Dir, layer.Workspace.ID); !isHere {
 		return fmt.Errorf("scratch layer %s %w as a workspace on %s", layer.Name, fabric.ErrInUse, layer.Workspace.Host)
 	}

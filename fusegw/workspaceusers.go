@@ -19,6 +19,8 @@ type layerUse int
 const (
 	// reading sees all that this host has, and leaves the workspace.
 	reading layerUse = iota
+	// viewing is for a read-only mount, whose files must not be replaced under it.
+	viewing
 	// changing needs the workspace ended. One on another host is given up.
 	changing
 	// discarding is changing without a checkpoint.
@@ -51,7 +53,7 @@ func (s store) settleWorkspace(ctx context.Context, opts settings, name string, 
 		if err != nil || layer.Workspace == nil {
 			return err
 		}
-		w := localWorkspace{*layer.Workspace, workspaces, name, fabric.Author{}}
+		w := localWorkspace{*layer.Workspace, workspaces, name, fabric.Author{}, s.location}
 		dir, isHere := workspace.Find(w.Dir, w.ID)
 		if !isHere {
 			return settleElsewhere(ctx, opts, w, layer, use)
@@ -85,12 +87,12 @@ func settleAbandoned(ctx context.Context, w localWorkspace, use layerUse) error 
 		if err := w.store.DetachWorkspace(ctx, w.layer, w.ID); err != nil {
 			return err
 		}
-		return w.dir().Remove()
+		return w.remove()
 	}
 	switch err := w.end(ctx); {
 	case !errors.Is(err, errStillWritten):
 		return errUnseen(w, err)
-	case use == changing:
+	case use != reading:
 		return fmt.Errorf("scratch layer %s %w: %w", w.layer, fabric.ErrInUse, err)
 	}
 	return nil
@@ -103,6 +105,9 @@ func settleElsewhere(ctx context.Context, opts settings, w localWorkspace, layer
 		return nil
 	case layer.InUse:
 		return fmt.Errorf("scratch layer %s %w as a workspace in %s", w.layer, fabric.ErrInUse, where)
+	}
+	if use == viewing {
+		return nil
 	}
 	opts.Warn(fmt.Sprintf("scratch layer %s is as of its last checkpoint, at %s or before; what its workspace in %s has had since is left out",
 		w.layer, layer.Modified.Format(time.RFC3339), where))

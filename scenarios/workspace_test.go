@@ -282,6 +282,7 @@ func TestOnAnotherHostTheLayerIsAsOfItsLastCheckpoint(t *testing.T) {
 	require.NoError(t, os.Rename(here, away))
 
 	require.Equal(t, outcome{stdout: "synced\n"}, s.cli("get", "--scratch", "w", "home/files/f"))
+	require.Equal(t, outcome{stdout: "synced\n"}, s.run(`cat files/f`, "--scratch", "w", "--read-only"))
 	require.Contains(t, s.ok("sandbox", "ls"), "workspace on ")
 	require.Contains(t, s.ok("sandbox", "prune"), "kept")
 	o := s.cli("sandbox", "commit", "w")
@@ -296,6 +297,16 @@ func TestOnAnotherHostTheLayerIsAsOfItsLastCheckpoint(t *testing.T) {
 	require.Equal(t, "local\n", m.read(pruned.KeptWorkspaces[0]+"/0/upper/f"))
 	s.ok("sandbox", "prune", "--force")
 	require.Empty(t, s.workspacesLeft())
+}
+
+func TestACopyOfTheStoreLeavesTheLocalChangesToTheOriginal(t *testing.T) {
+	testenv.NeedPrograms(t, "sqlite3")
+	s := newSite(t, `{}`)
+	m := s.serveWorkspace()
+	m.sh(`echo local > $F/f; sqlite3 fabric.db "vacuum into 'copy.db'"`)
+	m.crash()
+	s.ok("sandbox", "discard", "w", "--store", "copy.db")
+	require.Equal(t, "local\n", s.ok("get", "--scratch", "w", "home/files/f"))
 }
 
 // smallDisk mounts one that goes with the test.

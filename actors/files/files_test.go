@@ -123,3 +123,28 @@ func TestAnOfflineMountGivesNewBytesTheirOwnSize(t *testing.T) {
 		require.Len(t, text, attr.Size)
 	})
 }
+
+func TestAListingGivesEachNewFilesNodeOnce(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		other := w.Mount().Client(2)
+		other.MustWrite(sim.Files+"/known", "k")
+		other.MustWrite(sim.Files+"/new", "new")
+		m := w.Mount()
+		c := m.Client(1)
+		c.MustOpen(sim.Files+"/known", os.O_RDONLY)
+		dir := c.MustOpen(sim.Files, os.O_RDONLY)
+		list := func() []messages.Entry {
+			page, err := sim.Ask[messages.Entries](c, messages.OpReaddir, dir.ListWithNodes)
+			require.NoError(t, err)
+			require.Len(t, page, messages.Dots+2)
+			return slices.Collect(page.Nodes())
+		}
+		given := list()
+		require.Len(t, given, 1)
+		require.Equal(t, len("new"), given[0].Attr.Size)
+		m.Restart(messages.Files, sim.Kill)
+		require.Empty(t, list(), "the kernel has it")
+		c.Notify(&messages.Forget{Nodes: []messages.Forgotten{{Node: given[0].Node, Lookups: 1}}})
+		require.Len(t, list(), 1)
+	})
+}

@@ -158,3 +158,8 @@ func (c Client) MustWrite(path, text string) {
 
 // Stat makes the request of an fstat, for Ask.
 func (f *File) Stat(s *messages.Slot) messages.Request { return &messages.Fstat{Slot: s, On: f.on} }
+
+// ListWithNodes returns the request for a directory's first page, as READDIRPLUS makes it.
+func (f *File) ListWithNodes(s *messages.Slot) messages.Request {
+	return &messages.Readdir{Slot: s, On: f.on, Size: 4096, WithNodes: true}
+}

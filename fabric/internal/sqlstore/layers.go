@@ -106,7 +106,7 @@ func (s *Store) openLayer(ctx context.Context, name string, first func(conn) err
 	}); err != nil {
 		return nil, l.Layer, errors.Join(err, release())
 	}
-	if view.under != nil {
+	if view.under != nil && l.Workspace != nil {
 		view.under.fixed = map[string]merkle.Hash{}
 		for space := range view.under.lowers {
 			view.under.fixed[space] = view.under.roots[space]

@@ -103,7 +103,7 @@ func (s *Store) OpenWorkspace(ctx context.Context, name string) (fabric.Backend,
 	view, layer, err := s.openLayer(ctx, name, func(conn) error { return nil })
 	if err != nil {
 		return nil, layer, err
-	} else if layer.Workspace == nil {
+	} else if layer.Workspace == nil || view.under == nil {
 		return nil, layer, errors.Join(errDetached(name), view.Close())
 	}
 	view.under.fixed = view.under.lowers
