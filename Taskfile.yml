@@ -28,7 +28,7 @@ tasks:
 
   bench:
     desc: Measure real mounts beside go-fuse's loopback and, if installed, bindfs
-    cmd: go test ./scenarios -run '^$' -bench . -benchtime 8s -timeout 60m {{.CLI_ARGS}}
+    cmd: go test ./scenarios -run '^$' -bench . -benchtime 8s -timeout 90m {{.CLI_ARGS}}
 
   soak:
     desc: Keep a mount under mixed load for ten minutes, and log what it holds

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -31,6 +32,8 @@ func (c *Client) Put(ctx context.Context, dir, name string, opts PutOptions) (fa
 	switch {
 	case top != layout.FilesDir.FixedName():
 		err = fmt.Errorf("%w: %s is not in a space's files/; a path looks like home/files/src", fabric.ErrInvalid, name)
+	case slices.ContainsFunc(strings.Split(inFiles, "/"), func(name string) bool { return len(name) > fabric.MaxFileName }):
+		err = fmt.Errorf("%s: %w", name, fabric.ErrNameTooLong)
 	case !c.opts.reaches(space):
 		err = fmt.Errorf("space %s %w among those in reach", space, fabric.ErrNotFound)
 	case !ok:

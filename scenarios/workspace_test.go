@@ -159,6 +159,16 @@ added    home/pieces/p/input/k  1
 	})
 }
 
+func TestTheLogKeepsALayersEarlierPathsThroughAWorkspace(t *testing.T) {
+	s := newRunSite(t, `{}`)
+	require.Equal(t, outcome{}, s.run(`mkdir -p files/{a,b,c}/sub; touch files/{a,b,c}/sub/f`))
+	require.Equal(t, outcome{}, s.run(`cd files; echo | tee a/sub/f > c/sub/f; mkdir -p n/m; touch n/m/f; rm -r c`, "--scratch", "w", "--pin"))
+	before := s.ok("log", "--scratch", "w", "--json")
+	require.Equal(t, outcome{}, s.run(`cd files; mv a A; mkdir -p x/{1..9}; rm -r b`, "--scratch", "w", "--workspace"))
+	require.Equal(t, before, s.ok("log", "--scratch", "w", "--json"))
+	s.ok("fsck")
+}
+
 // everyKind makes all that files/ can hold and a plain user can make.
 const everyKind = `mkdir -p d/e; seq 100000 > d/long; ln d/long d/e/hard; ln -s d/long soft; mkfifo pipe; : > empty
 	truncate -s 5G sparse; echo end >> sparse; setfattr -n user.k -v v d; setfacl -m u:$(id -u):r d/long; setfacl -d -m o::r d/e
@@ -357,6 +367,7 @@ func TestAWorkspaceThatCannotBeHadSaysWhy(t *testing.T) {
 		"--scratch pinned":                       "needs its layer to itself",
 		"--scratch w --workspace-dir /fabric/ws": "inside the mount",
 		"--scratch w --workspace-dir " + other.inFiles("ws"): "name a directory on a local disk",
+		"--scratch w --workspace-dir /tmp":                   "name a directory of your own",
 	} {
 		o := s.run("echo ran", append(strings.Fields(flags), "--workspace")...)
 		require.Contains(t, o.stderr, cause)

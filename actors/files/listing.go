@@ -57,7 +57,7 @@ func (a *Actor) readdir(m *messages.Readdir, n *node) error {
 }
 
 func (a *Actor) listed(m *listed, dir *node) (messages.Reply, error) {
-	if a.isClosed(dir) || a.permit(m.Origin, dir, unix.X_OK) != nil {
+	if a.isClosed(dir) || !a.Allows(m.Origin, dir.inode, unix.X_OK) {
 		return m.entries, nil
 	} else if m.inodes == nil {
 		return m.entries, a.readListed(m, dir)

@@ -95,16 +95,14 @@ func runScenarios(cmd *cobra.Command, names []string, cfg scenarios.Config, asJS
 	var reports []scenarios.Report
 	for _, name := range names {
 		r, err := scenarios.Run(cmd.Context(), name, cfg)
-		if errors.Is(err, scenarios.ErrNoPostgres) && len(names) > 1 {
+		if err == nil && r.Skipped != "" {
+			err = errors.New(r.Skipped)
+		}
+		if (errors.Is(err, scenarios.ErrNoPostgres) || r.Skipped != "") && len(names) > 1 {
 			cmd.PrintErrf("%s is skipped: %v\n", name, err)
 			continue
 		} else if err != nil {
 			return fmt.Errorf("scenario %s: %w", name, err)
-		} else if r.Skipped != "" && len(names) == 1 {
-			return fmt.Errorf("scenario %s: %s", name, r.Skipped)
-		} else if r.Skipped != "" {
-			cmd.PrintErrf("%s is skipped: %s\n", name, r.Skipped)
-			continue
 		}
 		result := "pass"
 		if reports = append(reports, r); !r.Passed {

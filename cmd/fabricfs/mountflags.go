@@ -99,6 +99,9 @@ func (m *mountCommand) validate() (err error) {
 	if (m.flags.Changed("cache-size") || m.flags.Changed("cache-dir")) && !m.flags.Changed("cache") {
 		return errors.New("--cache-size and --cache-dir need --cache read-through")
 	}
+	if m.flags.Changed("checkpoint") && !m.opts.Workspace && os.Getenv("FABRICFS_CHECKPOINT") == "" {
+		return errors.New("--checkpoint needs --workspace")
+	}
 	if m.opts.CheckpointEvery <= 0 {
 		return errors.New("--checkpoint needs a duration above zero, such as 30s")
 	}

@@ -36,8 +36,10 @@ type Dir string
 
 // Create makes one in a parent, and locks it. Store is noted for Store.
 func Create(parent, store string) (d Dir, lock *os.File, err error) {
-	if err := statedir.Ensure(parent); err != nil {
-		return "", nil, err
+	if err := os.MkdirAll(parent, 0o700); err != nil {
+		return "", nil, fmt.Errorf("cannot make a workspace: %w", err)
+	} else if statedir.Ensure(parent) != nil {
+		return "", nil, fmt.Errorf("other users can change %s; name a directory of your own with --workspace-dir", parent)
 	}
 	d = Dir(filepath.Join(parent, strings.ToLower(rand.Text())))
 	if err = os.Mkdir(string(d), 0o700); err == nil {

@@ -39,7 +39,7 @@ func (s *Store) OpenFork(ctx context.Context, fork fabric.Fork) (fabric.Backend,
 func (s *Store) checkFork(ctx context.Context, fork fabric.Fork, l layerRow) error {
 	switch {
 	case !l.Pinned && (fork.Pin || len(fork.From) > 0):
-		return fmt.Errorf("scratch layer %s %w, and follows the store; only a new layer can stand on snapshots", l.Name, fabric.ErrExists)
+		return fmt.Errorf("scratch layer %s %w, and follows the store; only a new layer can stand on snapshots, as --pin, --from and --workspace ask; commit this one, or name another", l.Name, fabric.ErrExists)
 	case len(fork.From) == 0 || strings.Join(fork.From, "+") == l.asked:
 		return nil
 	}

@@ -77,6 +77,12 @@ func (r *logReader) read(n noted) error {
 	if err != nil {
 		return err
 	}
+	if n.kind == fabric.Hidden { // from noteNumbers
+		for _, e := range events {
+			v.dirs[spaceIno{n.space, e.Ino}] = e.At
+		}
+		return nil
+	}
 	changes := v.pieceChanges
 	if n.kind == fabric.FilesChanged {
 		changes = v.fileChanges

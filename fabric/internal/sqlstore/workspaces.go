@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/fabric/internal/localtree"
 	"github.com/fabricfs/fabricfs/fabric/internal/merkle"
 	"github.com/fabricfs/fabricfs/internal/model/scratch"
@@ -87,7 +88,7 @@ func (c conn) foldFiles(layer LayerID, space string) error {
 	below := g.Root(c.under.roots[space])
 	view, err := overlay(g, below, tree, nil)
 	origin, root := cmp.Or(c.under.origins[space], g.PutRoot(below)), g.PutRoot(view)
-	if err = cmp.Or(err, c.checkSpace(layer, space)); err != nil {
+	if err = cmp.Or(err, c.checkSpace(layer, space), c.noteNumbers(layer, space)); err != nil {
 		return err
 	}
 	// A space with a root is one of the layer's, whether or not it was.
@@ -95,6 +96,28 @@ func (c conn) foldFiles(layer LayerID, space string) error {
 		c.setRoot(layer, space, baseRole, root), tree.ReleaseLayer())
 	return applyAll(err, []string{"records", "orphans"}, func(table string) error {
 		return c.Run("DELETE FROM "+table+" WHERE layer IN (?, ?) AND space = ?", layer, layer.origin(), space)
+	})
+}
+
+// noteNumbers tells the history the names of the directories that a layer has changed, before a new root numbers them anew.
+func (c conn) noteNumbers(layer LayerID, space string) error {
+	tree := c.tree(layer, space)
+	changed, err := tree.Overridden()
+	if err != nil {
+		return err
+	}
+	var events []filetree.Event
+	for _, own := range changed.Inodes {
+		if n, err := tree.Inode(own.Ino); err == nil && n.IsDir() && len(n.Links) > 0 {
+			events = append(events, filetree.Event{Ino: n.Ino, At: n.Links[0]})
+		}
+	}
+	if len(events) == 0 {
+		return nil
+	}
+	return c.change(part{layer, space}, func(t *transaction) error {
+		_, err := t.record(fabric.Change{Kind: fabric.Hidden}, events...)
+		return err
 	})
 }
 
