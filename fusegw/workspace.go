@@ -22,8 +22,11 @@ import (
 // DefaultCheckpointEvery is that of Options.CheckpointEvery.
 const DefaultCheckpointEvery = 30 * time.Second
 
-// leaseWait is how long PostgreSQL may take a layer to be in use after a crash.
-const leaseWait = 15 * time.Second
+// How long a layer may count as in use after a crash: while the processes end, and on PostgreSQL while their lease lasts.
+const (
+	exitWait  = time.Second
+	leaseWait = 15 * time.Second
+)
 
 func (o Options) validateWorkspace() error {
 	switch {
@@ -137,8 +140,12 @@ func attachWorkspace(ctx context.Context, s store, opts settings, mount string) 
 	if asked.UserXattrs, err = dir.Probe(); err == nil {
 		w.Workspace, err = workspaces.AttachWorkspace(ctx, opts.Scratch, asked)
 	}
-	for end := time.Now().Add(leaseWait); location.IsPostgres(s.location) && errors.Is(err, fabric.ErrInUse) && time.Now().Before(end); {
-		time.Sleep(leaseWait / 150)
+	patience := exitWait
+	if location.IsPostgres(s.location) {
+		patience = leaseWait
+	}
+	for end := time.Now().Add(patience); errors.Is(err, fabric.ErrInUse) && time.Now().Before(end); {
+		time.Sleep(exitWait / 10)
 		w.Workspace, err = workspaces.AttachWorkspace(ctx, opts.Scratch, asked)
 	}
 	if errors.Is(err, fabric.ErrInUse) {

@@ -2,6 +2,7 @@ package scenarios_test
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -33,10 +34,12 @@ func (s *site) serveWorkspace(flags ...string) *mount {
 func (m *mount) crash() {
 	process := m.status().Process
 	for _, signal := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
-		require.NoError(m.t, syscall.Kill(process.SupervisorPID, signal))
-		_ = syscall.Kill(process.ChildPID, signal) // it may have gone with the supervisor
+		require.NoError(m.t, errors.Join(syscall.Kill(process.ChildPID, signal), syscall.Kill(process.SupervisorPID, signal)))
 	}
-	eventually(m.t, "the processes end", func() bool { return ended(process.SupervisorPID) && ended(process.ChildPID) })
+	eventually(m.t, "the processes end", func() bool {
+		layers, err := m.store.Layers(m.t.Context())
+		return err == nil && !layers[0].InUse && ended(process.SupervisorPID) && ended(process.ChildPID)
+	})
 	require.NoError(m.t, syscall.Unmount(m.dir, syscall.MNT_DETACH))
 }
 

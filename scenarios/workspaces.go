@@ -145,8 +145,11 @@ func killEverything(ctx context.Context, r *runner, _ int) error {
 	if err != nil || status.Process.ChildPID <= 1 {
 		return cmp.Or(err, errors.New("the mount names no serving process"))
 	}
-	if err := errors.Join(r.supervisor.Process.Kill(), syscall.Kill(status.Process.ChildPID, syscall.SIGKILL)); err != nil && !errors.Is(err, syscall.ESRCH) {
-		return err
+	// Both are stopped first: either would act on the other's death.
+	for _, signal := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
+		if err := errors.Join(syscall.Kill(status.Process.ChildPID, signal), r.supervisor.Process.Signal(signal)); err != nil {
+			return err
+		}
 	}
 	<-r.exited
 	return nil
@@ -208,7 +211,11 @@ func (r *runner) workspaceRound(ctx context.Context, e *editor, n int) (faults [
 	faults = e.differences("the layer, after a sync,", e.synced, stored, false)
 	select {
 	case <-r.exited:
-		if err := cmp.Or(fusemount.Unmount(r.dir, true), r.startSupervisor(ctx)); err != nil {
+		r.exited = nil
+		if err := r.await(ctx, "the mount is dead", func() bool { return fusemount.Dead(r.dir) }); err != nil {
+			return faults, err
+		}
+		if err := r.startSupervisor(ctx); err != nil { // which clears the dead mount away
 			return faults, err
 		}
 	default:
