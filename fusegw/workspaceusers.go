@@ -105,8 +105,7 @@ func settleElsewhere(ctx context.Context, opts settings, w localWorkspace, layer
 		return nil
 	case layer.InUse:
 		return fmt.Errorf("scratch layer %s %w as a workspace in %s", w.layer, fabric.ErrInUse, where)
-	}
-	if use == viewing {
+	case use == viewing:
 		return nil
 	}
 	opts.Warn(fmt.Sprintf("scratch layer %s is as of its last checkpoint, at %s or before; what its workspace in %s has had since is left out",

@@ -126,8 +126,8 @@ func digest(data []byte) string {
 	return fmt.Sprintf("%d bytes, %x", len(data), crc32.ChecksumIEEE(data))
 }
 
-// snapshot describes all that two trees should agree on.
-func snapshot(t *testing.T, root string) (lines []string) {
+// describeFiles has a line for each file: its path, what describe says of it, its attribute, and its target or content.
+func describeFiles(t testing.TB, root string, describe func(path string, entry fs.DirEntry, stat unix.Stat_t) string) (lines []string) {
 	require.NoError(t, filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		var stat unix.Stat_t
 		require.NoError(t, err)
@@ -135,7 +135,7 @@ func snapshot(t *testing.T, root string) (lines []string) {
 		value := make([]byte, 64)
 		size, _ := unix.Lgetxattr(path, "user.x", value)
 		target, _ := os.Readlink(path)
-		line := fmt.Sprintf("%q %v %o %d %q %q", path[len(root):], entry.Type(), stat.Mode, stat.Nlink, value[:max(size, 0)], target)
+		line := fmt.Sprintf("%q %s %d %q %q", path[len(root):], describe(path[len(root):], entry, stat), size, value[:max(size, 0)], target)
 		if entry.Type().IsRegular() {
 			data, err := os.ReadFile(path)
 			require.NoError(t, err)
@@ -145,6 +145,13 @@ func snapshot(t *testing.T, root string) (lines []string) {
 		return nil
 	}))
 	return lines
+}
+
+// snapshot describes all that two trees should agree on.
+func snapshot(t *testing.T, root string) []string {
+	return describeFiles(t, root, func(_ string, entry fs.DirEntry, stat unix.Stat_t) string {
+		return fmt.Sprintf("%v %o %d", entry.Type(), stat.Mode, stat.Nlink)
+	})
 }
 
 func runTwins(t *testing.T, local, ours *twin, from, to uint64) {

@@ -49,30 +49,17 @@ func (s *site) workspacesLeft() []string {
 }
 
 // describeTree has all that files/ holds of a tree. An overlay's counts of links differ, so a hard link is told by its inode.
-func describeTree(t testing.TB, root string) (lines []string) {
+func describeTree(t testing.TB, root string) []string {
 	first := map[[2]uint64]string{}
-	require.NoError(t, filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
-		var stat unix.Stat_t
-		require.NoError(t, err)
-		require.NoError(t, unix.Lstat(path, &stat))
-		value := make([]byte, 64)
-		size, _ := unix.Lgetxattr(path, "user.x", value)
-		target, _ := os.Readlink(path)
-		line := fmt.Sprintf("%q %o %d:%d %d %v %d %q %q", path[len(root):], stat.Mode, stat.Uid, stat.Gid, stat.Rdev, stat.Mtim, size, value[:max(size, 0)], target)
+	return describeFiles(t, root, func(path string, entry fs.DirEntry, stat unix.Stat_t) string {
+		line := fmt.Sprintf("%o %d:%d %d %v", stat.Mode, stat.Uid, stat.Gid, stat.Rdev, stat.Mtim)
 		if id := [2]uint64{stat.Dev, stat.Ino}; !entry.IsDir() && first[id] == "" {
-			first[id] = path[len(root):]
+			first[id] = path
 		} else if !entry.IsDir() {
 			line += " is " + first[id]
 		}
-		if entry.Type().IsRegular() {
-			data, err := os.ReadFile(path)
-			require.NoError(t, err)
-			line += digest(data)
-		}
-		lines = append(lines, line)
-		return nil
-	}))
-	return lines
+		return line
+	})
 }
 
 func TestAfterACheckpointTheLayerEqualsTheOverlay(t *testing.T) {

@@ -83,7 +83,7 @@ func Read(ctx context.Context, g *merkle.Graph, dir string, opts Options) (resul
 }
 
 func (w *walk) run() (err error) {
-	w.Root.Files, _, err = w.readDir(list(unix.AT_FDCWD, w.top, 0), place{lower: w.Lower.Files, hasLower: true})
+	w.Root.Files, _, err = w.readDir(list(unix.AT_FDCWD, w.top, 0), place{lower: w.Lower.Files})
 	if err == nil {
 		w.Root.Links = w.graph.PutHardLinks(w.links.groups(w.graph.HardLinks(w.Lower)))
 	}
@@ -93,10 +93,9 @@ func (w *walk) run() (err error) {
 // place is a name in the tree.
 type place struct {
 	name, path string
-	// lower is the entry that the lower side has for it, at lowerPath if hasLower is set.
+	// lower is the entry that the lower side has for it, at lowerPath if it is a directory.
 	lower     merkle.Entry
 	lowerPath string
-	hasLower  bool
 	// parent is set for a directory below the top.
 	parent *place
 }
@@ -162,7 +161,7 @@ func (w *walk) readDir(l *listing, at place) (merkle.Entry, stamp, error) {
 	}
 	d.now.Children = w.graph.Edit(d.now.Children, d.edits)
 	w.Result.Index[idOf(&stat)] = d.now
-	if d.hasLower && w.Lower.Links != (merkle.Hash{}) {
+	if isDir(d.lower) && w.Lower.Links != (merkle.Hash{}) {
 		w.links.noteMerged(d)
 	}
 	own := w.stampOf(&stat).with(d.now.Children.Hash)
@@ -182,7 +181,7 @@ func (w *walk) edit(d *directory, name string, entry merkle.Entry) {
 // child returns the place of a name, which takes a read from the store.
 func (w *walk) child(d *directory, name string) place {
 	lower := w.graph.Child(d.lower.Children(), name)
-	return place{name, join(d.path, name), lower, join(d.lowerPath, name), isDir(lower), &d.place}
+	return place{name, join(d.path, name), lower, join(d.lowerPath, name), &d.place}
 }
 
 // readChild leaves a name out of the index if it is gone.

@@ -38,7 +38,7 @@ func (w *walk) lowerSide(at place, m marks) place {
 	case path != "":
 		at.lower, at.lowerPath = w.graph.Child(at.parent.lower.Children(), path), join(at.parent.lowerPath, path)
 	}
-	if at.hasLower = isDir(at.lower); !at.hasLower {
+	if !isDir(at.lower) {
 		at.lower = merkle.Entry{}
 	}
 	return at

@@ -1,8 +1,6 @@
 package merkle
 
 import (
-	"bytes"
-	"crypto/sha256"
 	"math"
 	"slices"
 
@@ -119,14 +117,10 @@ func (g *Graph) read(e Entry, limit int64) ([]byte, bool) {
 
 // putBytes cuts them into chunks as package filetree does.
 func (g *Graph) putBytes(data []byte) content {
-	c := content{Size: int64(len(data))}
-	var extents []filetree.Extent
-	for index := int64(0); index*filetree.ChunkSize < c.Size; index++ {
-		chunk := bytes.TrimRight(data[index*filetree.ChunkSize:min((index+1)*filetree.ChunkSize, c.Size)], "\x00")
-		if x := (filetree.Extent{Index: index, Size: int64(len(chunk)), Hash: sha256.Sum256(chunk)}); x.Size > 0 {
-			g.chunks[x.Hash], extents, c.stored = chunk, append(extents, x), c.stored+x.Size
-		}
+	chunks, c := g.NewContent(Entry{}), content{Size: int64(len(data))}
+	for start := int64(0); start < c.Size; start += filetree.ChunkSize {
+		chunks.Add(start/filetree.ChunkSize, data[start:min(start+filetree.ChunkSize, c.Size)])
 	}
-	c.below = g.putExtents(extents)
+	c.below, c.stored = chunks.Finish(), chunks.Stored
 	return c
 }

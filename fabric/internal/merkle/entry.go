@@ -161,10 +161,7 @@ func (g *Graph) inode(e Entry) fabric.Inode {
 	return n
 }
 
-func (g *Graph) child(dir Entry, name string) Entry {
-	found, _ := g.entries().get(dir.children(), name)
-	return found
-}
+func (g *Graph) child(dir Entry, name string) Entry { return g.Child(dir.children(), name) }
 
 // at returns the entry at a path from a directory.
 func (g *Graph) at(dir Entry, path string) Entry {
