@@ -60,7 +60,10 @@ type Workspace struct {
 
 // Checkpointed is the outcome of a checkpoint.
 type Checkpointed struct {
+	// Stored may count files that were read again, and found as they were.
 	Stored
+	// Changed is set if the layer now differs from what it was.
+	Changed bool
 	// Writing counts the files that were open for writing, or changed as they were
 	// read. They may be stored torn, and the next checkpoint takes them again.
 	Writing int

@@ -92,7 +92,7 @@ func (w localWorkspace) end(ctx context.Context) error {
 	}
 	// A container may have outlived the mount, and still use the overlay. So the last checkpoint is one that finds nothing.
 	done, err := w.checkpoint(ctx)
-	for tries := 3; tries > 0 && err == nil && done.Files > 0 && done.Writing == 0; tries-- {
+	for tries := 3; tries > 0 && err == nil && done.Changed && done.Writing == 0; tries-- {
 		done, err = w.checkpoint(ctx)
 	}
 	switch {
@@ -100,7 +100,7 @@ func (w localWorkspace) end(ctx context.Context) error {
 		return fmt.Errorf("%w; `fabricfs run --scratch %s -- true` can read it", err, w.layer)
 	case err != nil:
 		return err
-	case done.Writing > 0 || done.Files > 0:
+	case done.Writing > 0 || done.Changed:
 		return errStillWritten
 	}
 	if err := w.store.DetachWorkspace(ctx, w.layer, w.ID); err != nil {

@@ -338,7 +338,8 @@ func TestAFullLocalDiskFailsAWriteAndCheckpointsGoOn(t *testing.T) {
 	if unix.Setxattr(disk, "trusted.x", nil, 0) != nil {
 		testenv.Lacks(t, "tmpfs has no attributes")
 	}
-	o := s.run(`echo kept > files/small; cat /dev/urandom > files/big || cksum < files/big`, "--scratch", "w", "--workspace", "--workspace-dir", disk)
+	// So many names leave no room for the index, and every checkpoint reads all files.
+	o := s.run(`(cd files; touch $(seq 600)); echo kept > files/small; cat /dev/urandom > files/big || cksum < files/big`, "--scratch", "w", "--workspace", "--workspace-dir", disk)
 	require.Equal(t, outcome{stdout: o.stdout, stderr: "cat: write error: No space left on device\n"}, o)
 	require.Equal(t, outcome{stdout: "kept\n" + o.stdout}, s.run(`cat files/small; cksum < files/big`, "--scratch", "w"))
 }

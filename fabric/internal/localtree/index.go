@@ -88,12 +88,14 @@ type instant time.Time
 func awaitTick() instant {
 	const longestTick = 10 * time.Millisecond
 	now := time.Now()
-	for coarse := new(unix.Timespec); time.Since(now) < 2*longestTick; time.Sleep(longestTick / 20) {
+	for coarse := new(unix.Timespec); ; time.Sleep(longestTick / 20) {
+		late := time.Since(now) > 2*longestTick
 		if unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, coarse) == nil && coarse.Nano() > now.UnixNano() {
 			return instant(now)
+		} else if late {
+			return instant(now.Add(-time.Second))
 		}
 	}
-	return instant(now.Add(-time.Second))
 }
 
 // precedes reports whether a change with this date may have come after the instant. Some filesystems count in steps of two seconds.

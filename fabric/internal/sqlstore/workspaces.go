@@ -217,7 +217,7 @@ func (k *checkpoint) readSpace(space string, o workspace.Overlay, afresh bool) e
 	k.Files, k.Bytes, k.Writing = k.Files+tree.Files, k.Bytes+tree.Bytes, k.Writing+len(tree.Writing)
 	root := g.PutRoot(tree.Root)
 	if root != k.under.roots[space] {
-		k.roots[space] = root
+		k.roots[space], k.Changed = root, true
 	}
 	if root != k.under.roots[space] || tree.Files > 0 {
 		k.saves = append(k.saves, func() { tree.Index.Save(o.Index(), root) })
