@@ -67,6 +67,8 @@ type (
 		Edits []FileEdit
 		// IfContent, if set, drops the edits unless that is still the file's Content.
 		IfContent *uint64
+		// Then, if set, is applied to the file after the edits. Its Ino is ignored.
+		Then *ChangeFile
 	}
 	// KeepFile says for how long from now an orphan is needed.
 	KeepFile struct {
@@ -106,6 +108,9 @@ const (
 	Extend
 	// PunchHole zeroes Length bytes from Offset on, and keeps the size.
 	PunchHole
+	// CopyBytes puts Length bytes of the file From, from FromOffset on, at Offset. They are those
+	// of the commit's time, and zeros past that file's end. Whole chunks are shared, and not read.
+	CopyBytes
 )
 
 // FileEdit is one change to a file's bytes.
@@ -117,6 +122,9 @@ type FileEdit struct {
 	Time time.Time
 	// Demote clears the set-ID bits.
 	Demote bool
+	// From is in the same space. FromOffset, like a copy's Offset, is where a chunk begins.
+	From       Ino
+	FromOffset int64
 }
 
 // SizeAfter returns the size that the edit leaves a file of this size.
@@ -126,6 +134,8 @@ func (e FileEdit) SizeAfter(size int64) int64 {
 		return e.Offset
 	case PunchHole:
 		return size
+	case CopyBytes:
+		return max(size, e.Offset+e.Length)
 	default:
 		return max(size, e.Offset+int64(len(e.Data)))
 	}

@@ -39,6 +39,13 @@ type (
 		Offset, Length int64
 		Free           uint64
 	}
+	// CopyRange gets Done once all is copied. It is copy_file_range, and on ErrUnsupported the kernel reads and writes instead.
+	CopyRange struct {
+		*Slot
+		On
+		From                       HandleID
+		FromOffset, Offset, Length int64
+	}
 )
 
 // FilesChanged gives the files actor its part of the change feed.

@@ -71,6 +71,9 @@ func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 	}
 	if _, done := reply.(messages.Done); !done {
 		return false
+	} else if opcodeOf(request) == opCopyFileRange {
+		copied, _ := copyRangeOf(request)
+		return sendRaw(request, wire{}.narrow(uint32(copied.Length), 0), true)
 	}
 	return send(request, func(k *fuse.WriteRequest) { k.Respond(&fuse.WriteResponse{Size: len(k.Data)}) }) ||
 		send(request, func(k interface{ Respond() }) { k.Respond() }) ||

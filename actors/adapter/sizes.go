@@ -50,9 +50,10 @@ func (s *sizes) note(request fuse.Request, reply messages.Reply) {
 		}
 	case messages.Done:
 		if k, ok := request.(*fuse.WriteRequest); ok && k.Flags&fuse.WriteCache == 0 {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			s.least[nodeOf(k)] = max(s.least[nodeOf(k)], offset(k.Offset)+len(k.Data))
+			s.raise(nodeOf(k), offset(k.Offset)+len(k.Data))
+		} else if opcodeOf(request) == opCopyFileRange {
+			copied, node := copyRangeOf(request)
+			s.raise(node, offset(copied.Offset+copied.Length))
 		}
 	}
 }
@@ -67,6 +68,12 @@ func (s *sizes) noteEntry(e messages.Entry) {
 		e.Attr.Size = min(least, e.Attr.Size)
 	}
 	s.least[e.Node] = e.Attr.Size
+}
+
+func (s *sizes) raise(node messages.NodeID, size int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.least[node] = max(s.least[node], size)
 }
 
 func (s *sizes) lower(node messages.NodeID, size int) {

@@ -47,13 +47,15 @@ func (a *Actor) requestCommit(n *node) {
 
 func (a *Actor) commitIfDue(n *node) {
 	if n.log != nil && n.log.CommitIsDue() {
-		a.commit(n, a.Slots.Open(messages.OpLateFlush, messages.Origin{UID: n.editor}, nil))
+		a.commit(n, a.Slots.Open(messages.OpLateFlush, messages.Origin{UID: n.editor}, nil), nil)
 	}
 }
 
 // commit has the coordinator answer the slot itself, so that the caller gets the result even if this actor dies.
-func (a *Actor) commit(n *node, slot *messages.Slot) {
+// If the caller asks for a change of attributes, that is part of the commit.
+func (a *Actor) commit(n *node, slot *messages.Slot, then *fabric.ChangeFile) {
 	op := n.log.BeginCommit(n.ino)
+	op.Then = then
 	s := &save{slot, n.ID, n.log.Committing()}
 	n.attempt = attempt{through: s.through, process: a.Process}
 	a.SaveNode(n)
@@ -105,6 +107,7 @@ func (a *Actor) commitResult(r *commitResult) {
 	case r.err == nil:
 		a.landedUnseen(n)
 	case errors.Is(r.err, messages.ErrInterrupted): // the caller has left, and the edits stay
+		a.invalidatePages(n) // the kernel knows nothing of a copy or a hole whose call has failed
 		n.log.CancelCommit()
 		a.commitIfDue(n)
 	default:
@@ -179,7 +182,7 @@ func (a *Actor) tickSoon() {
 func (a *Actor) tick() {
 	for n := range a.dirty {
 		if a.Online(n.space) && n.log.Committing() == 0 && n.log.IsOverdue(time.Now()) {
-			a.commit(n, a.Slots.Open(messages.OpIdleFlush, messages.Origin{UID: n.editor}, nil))
+			a.commit(n, a.Slots.Open(messages.OpIdleFlush, messages.Origin{UID: n.editor}, nil), nil)
 		}
 	}
 	for n := range a.orphans {

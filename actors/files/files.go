@@ -1,5 +1,5 @@
 // Package files is the actor for the ordinary files under each space's files/.
-// Their content is cached by the kernel alone.
+// The kernel caches their content, and the actor only what it has read ahead.
 //
 // Owns: the nodes and handles of that tree, and each file's uncommitted edits.
 //
@@ -53,6 +53,10 @@ type Actor struct {
 	orphans map[*node]struct{}
 	ticking bool
 
+	// streams has the files that are being read in order, and keptEntries counts those in the handles' listings.
+	streams     map[*node]*stream
+	keptEntries int
+
 	feed
 	// waited is what the request in hand has waited for, if it is being served again.
 	waited    horizon
@@ -69,7 +73,7 @@ var _ vfs.Tree[*node, *handle] = (*Actor)(nil)
 func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
 	a := &Actor{
 		cfg: cfg, inodes: map[address]*node{}, names: map[messages.Name]*node{},
-		edits: map[uint64]*editRecord{}, dirty: map[*node]struct{}{}, orphans: map[*node]struct{}{},
+		edits: map[uint64]*editRecord{}, dirty: map[*node]struct{}{}, orphans: map[*node]struct{}{}, streams: map[*node]*stream{},
 		feed: feed{positions: map[string]fabric.Seq{}, toReload: map[*node]struct{}{}, behind: map[*node]uint64{}},
 	}
 	a.Core = vfs.New[*node, *handle](env, shared, messages.FileTree, a)
@@ -153,9 +157,13 @@ func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages
 	case *messages.Fstat:
 		return h.Node.attr(), nil
 	case *messages.Read:
-		return nil, a.read(m, h.Node)
+		return a.read(m, h.Node)
+	case *windowAwaited:
+		return a.readWindows(m.Read, h.Node, m.stream)
 	case *messages.Readdir:
-		return nil, a.readdir(m, h.Node)
+		return a.readdir(m, h)
+	case *entriesRead:
+		return a.entriesRead(m, h)
 	case *listed:
 		return a.listed(m, h.Node)
 	case *messages.Seek:
@@ -164,6 +172,8 @@ func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages
 		return messages.Done{}, a.write(m, h)
 	case *messages.Allocate:
 		return messages.Done{}, a.allocate(m, h)
+	case *messages.CopyRange:
+		return messages.Done{}, a.copyRange(m, h)
 	}
 	return nil, messages.ErrUnsupported
 }
@@ -218,6 +228,8 @@ func (a *Actor) Serve(message messages.Message) (messages.Reply, error) {
 		if n := a.Nodes[m.node]; n != nil && n.inode != nil && n.log == nil && !a.Online(n.space) {
 			a.update(n, m.inode)
 		}
+	case *windowRead:
+		a.windowRead(m)
 	case *reloadDue:
 		a.reloading = false
 	case *messages.RecheckFiles:

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"os"
 	"slices"
+	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -147,4 +149,83 @@ func TestAListingGivesEachNewFilesNodeOnce(t *testing.T) {
 		c.Notify(&messages.Forget{Nodes: []messages.Forgotten{{Node: given[0].Node, Lookups: 1}}})
 		require.Len(t, list(), 1)
 	})
+}
+
+func TestBytesAndTheTimeSetAfterThemAreOneCommit(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		f := w.Mount().Client(1).MustOpen(sim.Files+"/f", os.O_WRONLY|os.O_CREATE)
+		before, _ := w.Store.Head(t.Context())
+		require.NoError(t, f.Write("bytes"))
+		time.Sleep(time.Millisecond)
+		attr, err := f.SetModified(time.Unix(7, 0))
+		require.NoError(t, errors.Join(err, f.Close()))
+		after, _ := w.Store.Head(t.Context())
+		require.Equal(t, []int64{1, 5, 7, time.Now().UnixNano()}, []int64{int64(after - before), int64(attr.Size), attr.ModTime.Unix(), attr.Posix.Changed.UnixNano()})
+	})
+}
+
+func TestAHandleKeepsItsListingUntilTheDirectoryChanges(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		c := w.Mount().Client(1)
+		for i := range 20 {
+			c.MustWrite(sim.Files+"/"+strconv.Itoa(i), "")
+		}
+		dir := c.MustOpen(sim.Files, os.O_RDONLY)
+		rest := func(offset int) (all messages.Entries) {
+			for {
+				page, err := dir.List(offset, 100)
+				require.NoError(t, err)
+				if len(page) == 0 {
+					return all
+				}
+				all, offset = append(all, page...), page[len(page)-1].Next
+			}
+		}
+		all, views := rest(0), w.Store.Views()
+		require.Len(t, all, messages.Dots+20)
+		for i := range len(all) - 1 {
+			require.Equal(t, all[i+1:], rest(all[i].Next))
+		}
+		require.Equal(t, views, w.Store.Views())
+
+		require.NoError(t, c.Remove(sim.Files+"/"+all[len(all)-1].Name))
+		require.Equal(t, all[6:len(all)-1], rest(all[5].Next))
+		w.Mount().Client(2).MustWrite(sim.Files+"/new", "")
+		require.Len(t, rest(0), messages.Dots+20)
+	})
+}
+
+func TestWhatWasReadAheadIsDroppedWithAnyChange(t *testing.T) {
+	const step, size = 100_000, 3_000_000
+	for name, change := range map[string]func(w *sim.World, m *sim.Mount, text string){
+		"written here": func(_ *sim.World, m *sim.Mount, text string) {
+			require.NoError(t, m.Client(2).MustOpen(sim.Files+"/f", os.O_WRONLY).Write(text))
+		},
+		"committed here": func(_ *sim.World, m *sim.Mount, text string) { m.Client(2).MustWrite(sim.Files+"/f", text) },
+		"committed elsewhere": func(w *sim.World, m *sim.Mount, text string) {
+			w.Mount().Client(2).MustWrite(sim.Files+"/f", text)
+			m.Client(2).MustOpen(sim.Files+"/f", os.O_RDONLY)
+		},
+	} {
+		sim.Run(t, 1, func(w *sim.World) {
+			m, text := w.Mount(), strings.Repeat("0123456", size)[:size]
+			m.Client(1).MustWrite(sim.Files+"/f", text)
+			f := m.Client(1).MustOpen(sim.Files+"/f", os.O_RDONLY)
+			read := func(from, to int) {
+				for at := from; at < to; at += step {
+					got, err := f.ReadAt(at, step+1)
+					require.NoError(t, err)
+					require.True(t, got == text[at:min(at+step+1, size)], "%s: at %d", name, at)
+					at++
+				}
+			}
+			views := w.Store.Views()
+			read(0, size)
+			require.Less(t, w.Store.Views()-views, int64(size/step/2))
+			read(0, 10*(step+1))
+			text = strings.Repeat("abc", size/3)
+			change(w, m, text)
+			read(10*(step+1), size)
+		})
+	}
 }

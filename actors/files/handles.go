@@ -21,7 +21,8 @@ type handle struct {
 	failed bool
 	// version is the file's at the open, which the kernel has been brought up to.
 	version uint64
-	cause   error `ledger:"-"`
+	cause   error   `ledger:"-"`
+	listing listing `ledger:"-"`
 }
 
 func (h *handle) failure() error {
@@ -81,7 +82,11 @@ func (a *Actor) Close(h *handle) {
 	if h.Flags.Write && h.Node.log != nil {
 		a.requestCommit(h.Node)
 	}
+	a.keepListing(h, listing{})
 	a.RemoveHandle(h)
+	if len(h.Node.Handles) == 0 {
+		delete(a.streams, h.Node)
+	}
 	a.keepIfOrphaned(h.Node)
 }
 

@@ -17,10 +17,21 @@ import (
 // A listing may give the kernel the nodes of its names, which saves a lookup for each.
 // It gives only new ones: the kernel would take the attributes of one that it holds over its own.
 
-// maxListedNodes bounds the inodes that one request reads.
-const maxListedNodes = 256
+const (
+	// maxListedNodes bounds the inodes that one request reads.
+	maxListedNodes = 256
+	// listedAhead is how many entries are read at a time after the first page, and maxKeptEntries how many all handles keep.
+	listedAhead    = 2048
+	maxKeptEntries = 128 << 10
+)
 
-// listed is a worker's result: first the page, and then the inodes of some entries, by their place in it.
+// entriesRead is a worker's result.
+type entriesRead struct {
+	*messages.Readdir
+	listing
+}
+
+// listed is a page, and then a worker's result with the inodes of some entries, by their place in it.
 type listed struct {
 	*messages.Readdir
 	entries messages.Entries
@@ -29,31 +40,55 @@ type listed struct {
 	batches uint64
 }
 
-// readdir keeps no state: its offsets are the entries' cookies.
-func (a *Actor) readdir(m *messages.Readdir, n *node) error {
-	parent := n.address
-	if len(n.inode.Links) > 0 {
-		parent.ino = n.inode.Links[0].Dir
-	}
-	list := func(v fabric.FileView) (*listed, error) {
-		page, inos := messages.NewPage(m, n.number(), parent.number()), map[int]fabric.Ino{}
-		entries, err := v.List(n.ino, uint64(m.Offset), page.MaxEntries()+1)
-		for _, e := range entries {
-			if !page.Add(messages.DirEntry{Name: e.Name, Inode: address{n.space, e.Ino}.number(), Type: e.Type, Next: int(e.Cookie)}) {
-				break
-			} else if m.WithNodes && len(inos) < maxListedNodes {
-				inos[len(page.Entries)-1] = e.Ino
-			}
+// readdir needs no state, since its offsets are the entries' cookies. A rewind always asks the store.
+func (a *Actor) readdir(m *messages.Readdir, h *handle) (messages.Reply, error) {
+	n, after := h.Node, uint64(m.Offset)
+	limit := messages.NewPage(m, 0, 0).MaxEntries() + 1
+	if after > 0 {
+		if entries, known := h.listing.after(after, limit); known && h.listing.version == n.inode.Version {
+			return a.page(m, n, entries)
 		}
-		return &listed{Readdir: m, entries: page.Entries, inos: inos}, err
+		limit = max(limit, listedAhead)
 	}
-	if m.WithNodes {
-		return a.readFor(m, n.space, func(v fabric.FileView) (messages.Message, error) { return list(v) })
-	}
-	return a.answerFrom(m, n.space, func(v fabric.FileView) (messages.Reply, error) {
-		result, err := list(v)
-		return result.entries, err
+	result := &entriesRead{m, listing{version: n.inode.Version, from: after}}
+	return nil, a.readFor(m, n.space, func(v fabric.FileView) (_ messages.Message, err error) {
+		result.entries, err = v.List(n.ino, after, limit)
+		result.whole = len(result.entries) < limit
+		return result, err
 	})
+}
+
+func (a *Actor) entriesRead(m *entriesRead, h *handle) (messages.Reply, error) {
+	a.keepListing(h, h.listing.with(m.listing))
+	return a.page(m.Readdir, h.Node, m.entries)
+}
+
+// keepListing keeps none that would take all of them past their bound.
+func (a *Actor) keepListing(h *handle, l listing) {
+	a.keptEntries -= len(h.listing.entries)
+	if a.keptEntries+len(l.entries) > maxKeptEntries {
+		l = listing{}
+	}
+	h.listing, a.keptEntries = l, a.keptEntries+len(l.entries)
+}
+
+func (a *Actor) page(m *messages.Readdir, dir *node, entries []fabric.FileEntry) (messages.Reply, error) {
+	parent := dir.address
+	if len(dir.inode.Links) > 0 {
+		parent.ino = dir.inode.Links[0].Dir
+	}
+	page, inos, number := messages.NewPage(m, dir.number(), parent.number()), map[int]fabric.Ino{}, numbering(dir.space)
+	for _, e := range entries {
+		if !page.Add(messages.DirEntry{Name: e.Name, Inode: number(e.Ino), Type: e.Type, Next: int(e.Cookie)}) {
+			break
+		} else if m.WithNodes && len(inos) < maxListedNodes {
+			inos[len(page.Entries)-1] = e.Ino
+		}
+	}
+	if len(inos) == 0 {
+		return page.Entries, nil
+	}
+	return a.listed(&listed{Readdir: m, entries: page.Entries, inos: inos}, dir)
 }
 
 func (a *Actor) listed(m *listed, dir *node) (messages.Reply, error) {

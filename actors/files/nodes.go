@@ -26,12 +26,16 @@ type address struct {
 }
 
 // number is what stat shows. Each space counts its inodes from one, so they start from a place of its own.
-func (at address) number() uint64 {
-	top := messages.FileTree.TopInode(at.space)
-	if at.ino == fabric.RootIno {
-		return top
+func (at address) number() uint64 { return numbering(at.space)(at.ino) }
+
+func numbering(space string) func(fabric.Ino) uint64 {
+	top := messages.FileTree.TopInode(space)
+	return func(ino fabric.Ino) uint64 {
+		if ino == fabric.RootIno {
+			return top
+		}
+		return top%(1<<61) + uint64(ino)
 	}
-	return top%(1<<61) + uint64(at.ino)
 }
 
 func (at address) location() layout.Location {

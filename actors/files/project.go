@@ -114,12 +114,7 @@ func (a *Actor) stage(m *messages.Mutation, result outcome) {
 	case *messages.Link:
 		a.stageEntry(m, r.Name, result.own, nil)
 	case *messages.ChangeFile:
-		if n := a.Nodes[r.Node]; n != nil && result.own != nil {
-			a.update(n, result.own)
-			attr := n.attr()
-			attr.Volatile = true // the reply is sent later, and an invalidation might overtake it
-			m.Stage(attr, nil)
-		}
+		a.stageAttr(m, a.Nodes[r.Node], result.own)
 	case *messages.Remove:
 		if m.Stage(messages.Done{}, nil) {
 			a.setName(r.Name, nil)
@@ -129,16 +124,29 @@ func (a *Actor) stage(m *messages.Mutation, result outcome) {
 			a.renamed(space, r, result)
 		}
 	case *save:
+		op, _ := m.File.(fabric.EditFile)
 		if n := a.Nodes[r.node]; n != nil {
-			op, _ := m.File.(fabric.EditFile)
 			a.saved(n, r, op.Edits, result.own)
 		}
-		m.Stage(messages.Done{}, nil)
+		if op.Then != nil {
+			a.stageAttr(m, a.Nodes[r.node], result.own)
+		} else {
+			m.Stage(messages.Done{}, nil)
+		}
 	default:
 		m.Stage(messages.Done{}, nil)
 	}
 	// Unless it has its answer: the commit stands, and only its file cannot be shown.
 	m.Stage(nil, messages.Weighted(fabric.ErrStale, messages.Quiet))
+}
+
+func (a *Actor) stageAttr(m *messages.Mutation, n *node, inode *fabric.Inode) {
+	if n != nil && inode != nil {
+		a.update(n, inode)
+		attr := n.attr()
+		attr.Volatile = true // the reply is sent later, and an invalidation might overtake it
+		m.Stage(attr, nil)
+	}
 }
 
 func (a *Actor) stageEntry(m *messages.Mutation, name messages.Name, inode *fabric.Inode, open *messages.OpenFlags) {

@@ -146,7 +146,19 @@ func (a *Actor) entry(space string, name messages.Name, inode *fabric.Inode) (*n
 	return n, entry
 }
 
-func (a *Actor) read(m *messages.Read, n *node) error {
+func (a *Actor) read(m *messages.Read, n *node) (messages.Reply, error) {
+	if n.log == nil {
+		return a.readAhead(m, n)
+	} else if n.log.HasCopy() {
+		if err := a.awaitCommit(m, n, editlog.Retry); err != nil {
+			return nil, err
+		}
+	}
+	return nil, a.readStored(m, n)
+}
+
+// readStored asks the store for just the bytes of one request.
+func (a *Actor) readStored(m *messages.Read, n *node) error {
 	var overlay editlog.Overlay
 	offset, known, buffered := int64(m.Offset), int64(n.attr().Size), n.log != nil
 	if buffered {

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/machine/editlog"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
@@ -42,7 +43,12 @@ func (a *Actor) submit(request messages.NodeRequest, n *node) error {
 	case *messages.Rename:
 		return a.rename(m, n)
 	case *messages.ChangeFile:
-		return a.changeFile(m, n, a.permittedChange(m, n), a.permitChange(m, n))
+		op, denial := a.permittedChange(m, n), a.permitChange(m, n)
+		if op.Size == nil && cmp.Or(a.writeRefusal(n), denial) == nil && n.canCommitWith(m.Slot) {
+			a.commit(n, m.Slot, &op) // tar and cp set the times before they close
+			return vfs.ErrParked
+		}
+		return a.changeFile(m, n, op, denial)
 	case *messages.Setxattr:
 		return a.setxattr(m, n)
 	}

@@ -53,6 +53,20 @@ func (a *Actor) allocate(m *messages.Allocate, h *handle) error {
 	return a.edit(m, h, true, edits...)
 }
 
+// copyRange is an edit like any other, so it lands together with the truncation before it.
+func (a *Actor) copyRange(m *messages.CopyRange, h *handle) error {
+	from := a.Handles[m.From]
+	if from == nil || from.LockLost || from.Node.space != h.Node.space || from.Node.inode == nil || from.Node.gone ||
+		int64(from.Node.attr().Size) < m.FromOffset+m.Length {
+		return messages.Weighted(messages.ErrUnsupported, messages.Quiet)
+	} else if err := a.awaitCommit(m, from.Node, editlog.Retry); err != nil {
+		return err
+	}
+	return a.edit(m, h, true, fabric.FileEdit{
+		Kind: fabric.CopyBytes, From: from.Node.ino, FromOffset: m.FromOffset, Offset: m.Offset, Length: m.Length, Time: time.Now(), Demote: !a.keepsSetID(m.Origin),
+	})
+}
+
 // edit logs a request's edits, unless it has done so before a crash. It returns nil at once unless it is to confirm them.
 func (a *Actor) edit(m messages.Request, h *handle, confirm bool, edits ...fabric.FileEdit) error {
 	n, unique := h.Node, m.Token().Origin.Unique
@@ -125,6 +139,7 @@ func (a *Actor) logEdit(n *node, record *editRecord) {
 	if n.log == nil {
 		n.log, a.dirty[n] = editlog.New(n.inode), struct{}{}
 	}
+	delete(a.streams, n)
 	n.log.Add(record.Edit)
 	n.lastRequest, n.editor, a.edits[record.Number] = record.request, record.user, record
 	a.buffered += record.Weight()
@@ -151,13 +166,18 @@ func (a *Actor) confirm(m messages.Request, n *node) error {
 	switch {
 	case n.log == nil:
 		return nil
-	// The coordinator takes a resent request for one that it has seen, whatever it carries.
-	case n.log.Committing() == 0 && !slot.Origin.Resent && slot.State() < messages.Running:
-		a.commit(n, slot)
+	case n.canCommitWith(slot):
+		a.commit(n, slot, nil)
 		return vfs.ErrParked
 	}
 	slot.BeginCommit()
 	return a.awaitCommit(m, n, editlog.Answer)
+}
+
+// canCommitWith reports whether the file has edits that can go to the coordinator under a caller's own slot.
+// That takes a resent request for one that it has seen, whatever it carries.
+func (n *node) canCommitWith(slot *messages.Slot) bool {
+	return n.log != nil && n.log.Committing() == 0 && !slot.Origin.Resent && slot.State() < messages.Running
 }
 
 // awaitCommit returns nil if the file, which may be nil, has no edits left from before a request. Otherwise that waits.

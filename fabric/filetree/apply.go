@@ -28,7 +28,13 @@ func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric
 	case fabric.SetXattr:
 		err = t.update(op.Ino, func(n *fabric.Inode) error { return setXattr(n, op) })
 	case fabric.EditFile:
-		err = t.update(op.Ino, func(n *fabric.Inode) error { return t.edit(n, op) })
+		err = t.update(op.Ino, func(n *fabric.Inode) error {
+			if err := t.edit(n, op); err != nil || op.Then == nil {
+				return err
+			}
+			n.Changed = t.now
+			return t.changeAttrs(n, *op.Then)
+		})
 	case fabric.KeepFile:
 		t.keepOrphan(op)
 	default:

@@ -83,7 +83,7 @@ func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
 			e.Offset = n.Size
 		}
 		if e.Offset < 0 || e.Length < 0 || e.Offset > fabric.MaxFileSize-int64(len(e.Data)) {
-			return fmt.Errorf("%w: a file holds at most 8 PiB", fabric.ErrTooLarge)
+			return errFileTooLarge()
 		}
 		switch e.Kind {
 		case fabric.WriteBytes, fabric.AppendBytes:
@@ -93,6 +93,10 @@ func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
 			w.emptied = w.emptied || e.Offset == 0
 		case fabric.PunchHole:
 			w.zero(e.Offset, e.Offset+min(e.Length, n.Size))
+		case fabric.CopyBytes:
+			if err := w.copyBytes(e); err != nil {
+				return err
+			}
 		case fabric.Extend:
 		}
 		n.Size, n.Modified = e.SizeAfter(n.Size), e.Time
@@ -101,12 +105,11 @@ func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
 		}
 	}
 	w.store()
-	if w.emptied {
-		n.Stored = w.added
-	}
 	n.Content++
 	return nil
 }
+
+func errFileTooLarge() error { return fmt.Errorf("%w: a file holds at most 8 PiB", fabric.ErrTooLarge) }
 
 func (w *rewrite) extentKey(index int64) []byte {
 	return numbered(extentKind, w.file.Ino, uint64(index))
@@ -192,4 +195,9 @@ func (w *rewrite) store() {
 	if w.err == nil {
 		w.recordError(w.chunks.Retain(fresh))
 	}
+	if w.emptied {
+		w.file.Stored = w.added
+	}
+	clear(w.dirty)
+	w.stored, w.emptied, w.added = chunksIn(w.file.Size), false, 0
 }

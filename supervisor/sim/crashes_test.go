@@ -99,6 +99,47 @@ func workloads() map[string]workload {
 	}
 }
 
+// fileWorkloads are those that only files/ takes.
+func fileWorkloads() map[string]workload {
+	all := workloads()
+	all["set-time"] = func(dir string, c, other sim.Client, m model) ([]model, error) {
+		states, then := []model{m.with("a", ""), m.with("a", "new")}, time.Unix(1e9, 0)
+		f, err := c.Open(dir+"a", os.O_WRONLY|os.O_TRUNC)
+		if err != nil {
+			return states, err
+		}
+		var answered messages.Attr
+		if err = f.Write("new"); err == nil {
+			answered, err = f.SetModified(then)
+		}
+		if err = errors.Join(err, f.Close()); err != nil {
+			return states, err
+		}
+		stored, err := other.Lookup(dir + "a")
+		if err == nil && (!answered.ModTime.Equal(then) || !stored.Attr.ModTime.Equal(then)) {
+			err = fmt.Errorf("the time is %v in the reply, and %v in the store", answered.ModTime, stored.Attr.ModTime)
+		}
+		return states, err
+	}
+	all["copy"] = func(dir string, c, _ sim.Client, m model) ([]model, error) {
+		states := []model{m.with("a", ""), m.with("a", m["b"])}
+		from, err := c.Open(dir+"b", os.O_RDONLY)
+		if err != nil {
+			return states, err
+		}
+		to, err := c.Open(dir+"a", os.O_WRONLY|os.O_TRUNC)
+		if err == nil {
+			err = to.CopyFrom(from, len(m["b"]))
+			if errors.Is(err, messages.ErrUnsupported) {
+				err = to.Write(m["b"]) // as the kernel would
+			}
+			err = errors.Join(err, to.Close())
+		}
+		return states, errors.Join(err, from.Close())
+	}
+	return all
+}
+
 // extendUnderLock reads and writes in place, which loses an update unless the lock holds.
 func extendUnderLock(c sim.Client, path string) error {
 	f, err := c.Open(path, os.O_RDWR)
@@ -164,7 +205,7 @@ const filesDir = sim.Files + "/"
 
 func TestACrashAtAnyEffectLosesNothingThatWasAcknowledged(t *testing.T) {
 	for tree, dir := range map[string]string{"cells": sim.Input + "/", "files": filesDir} {
-		for name, work := range workloads() {
+		for name, work := range map[string]map[string]workload{"cells": workloads(), "files": fileWorkloads()}[tree] {
 			for _, crash := range []sim.Crash{sim.Panic, sim.Hang, sim.Kill} {
 				t.Run(tree+"/"+name+"/"+string(crash), func(t *testing.T) {
 					t.Parallel()

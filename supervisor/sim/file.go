@@ -5,6 +5,7 @@ import (
 	"math"
 	"os"
 	"syscall"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -126,9 +127,7 @@ func (c Client) ReadDir(path string) (names []string, err error) {
 	}
 	for offset, more := 0, true; more && err == nil; {
 		var page messages.Entries
-		page, err = Ask[messages.Entries](c, messages.OpReaddir, func(s *messages.Slot) messages.Request {
-			return &messages.Readdir{Slot: s, On: f.on, Offset: offset, Size: 128}
-		})
+		page, err = f.List(offset, 128)
 		for _, e := range page {
 			names, offset = append(names, e.Name), e.Next
 		}
@@ -162,4 +161,26 @@ func (f *File) Stat(s *messages.Slot) messages.Request { return &messages.Fstat{
 // ListWithNodes returns the request for a directory's first page, as READDIRPLUS makes it.
 func (f *File) ListWithNodes(s *messages.Slot) messages.Request {
 	return &messages.Readdir{Slot: s, On: f.on, Size: 4096, WithNodes: true}
+}
+
+// SetModified is futimens.
+func (f *File) SetModified(to time.Time) (messages.Attr, error) {
+	return Ask[messages.Attr](f.Client, messages.OpSetattr, func(s *messages.Slot) messages.Request {
+		return &messages.ChangeFile{Slot: s, At: messages.At{Node: f.last().Node}, Change: fabric.ChangeFile{Modified: &to}, Opened: true}
+	})
+}
+
+// CopyFrom is copy_file_range, from the start of one file to that of this one.
+func (f *File) CopyFrom(source *File, length int) error {
+	_, err := Ask[messages.Done](f.Client, messages.OpWrite, func(s *messages.Slot) messages.Request {
+		return &messages.CopyRange{Slot: s, On: f.on, From: source.on.Handle, Length: int64(length)}
+	})
+	return err
+}
+
+// List returns one page of a directory.
+func (f *File) List(offset, size int) (messages.Entries, error) {
+	return Ask[messages.Entries](f.Client, messages.OpReaddir, func(s *messages.Slot) messages.Request {
+		return &messages.Readdir{Slot: s, On: f.on, Offset: offset, Size: size}
+	})
 }

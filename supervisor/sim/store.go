@@ -31,6 +31,7 @@ type Store struct {
 	receipts map[fabric.OpID]fabric.Receipt
 	// changed is closed when the feed grows.
 	changed chan struct{}
+	views   atomic.Int64
 	delay   atomic.Pointer[delay]
 	fleet
 }
@@ -225,8 +226,12 @@ func (s *Store) Ping(ctx context.Context) error {
 // Close implements fabric.Backend.
 func (*Store) Close() error { return nil }
 
+// Views counts the calls of ViewFiles.
+func (s *Store) Views() int64 { return s.views.Load() }
+
 // ViewFiles implements fabric.Files.
 func (s *Store) ViewFiles(_ context.Context, _ string, read func(fabric.FileView) error) error {
+	s.views.Add(1)
 	_, err := locked(s, func() (struct{}, error) { return struct{}{}, read(filetree.New(s.records, nil, s.chunks)) })
 	return err
 }

@@ -93,7 +93,7 @@ func addsData(c fabric.Commit) bool {
 	case fabric.SetXattr:
 		return !op.Remove
 	case fabric.EditFile:
-		return slices.ContainsFunc(op.Edits, func(e fabric.FileEdit) bool { return len(e.Data) > 0 })
+		return slices.ContainsFunc(op.Edits, func(e fabric.FileEdit) bool { return len(e.Data) > 0 || e.Kind == fabric.CopyBytes })
 	}
 	removes := func(e fabric.Edit) bool {
 		return slices.ContainsFunc(e.Patches, func(p fabric.Patch) bool { return p.Op == fabric.Remove })

@@ -71,12 +71,12 @@ func (c conn) tree(layer LayerID, space string) *filetree.Tree {
 func (s *Store) ViewFiles(ctx context.Context, space string, read func(fabric.FileView) error) error {
 	root, isFixed := s.under.fixedRoot(space)
 	if !isFixed {
-		return s.read(ctx, func(c conn) error { return read(c.tree(s.layer, space)) })
+		return s.read(ctx, func(c conn) error { return read(c.tree(s.layer, space).Cached()) })
 	}
 	err := s.fetching(ctx, func() error {
 		return s.engine.Read(ctx, func(c Conn) error {
 			g := s.conn(c).graph()
-			return read(filetree.New(g.Records(g.Root(root)), nil, c.Chunks()))
+			return read(filetree.New(g.Records(g.Root(root)), nil, c.Chunks()).Cached())
 		})
 	})
 	if root != s.under.lowers[space] && s.remote == nil && (errors.Is(err, fabric.ErrPartial) || errors.Is(err, ErrMissingChunk)) {
@@ -108,7 +108,7 @@ func (t *transaction) applyFile(op fabric.FileOp) (err error) {
 	if err != nil {
 		return err
 	}
-	tree := t.conn.tree(t.layer, t.commit.Space)
+	tree := t.conn.tree(t.layer, t.commit.Space).Cached()
 	change, err := tree.Apply(op, t.now, fresh)
 	if err != nil {
 		return err

@@ -1,6 +1,10 @@
 package editlog
 
-import "github.com/fabricfs/fabricfs/fabric"
+import (
+	"slices"
+
+	"github.com/fabricfs/fabricfs/fabric"
+)
 
 // SizeAfter returns the size that some edits give a file.
 func SizeAfter(size int64, edits []fabric.FileEdit) int64 {
@@ -22,10 +26,15 @@ func span(e fabric.FileEdit) (from, to int64) {
 // bytes is right whether or not they are committed by the time that those are read.
 type Overlay []fabric.FileEdit
 
+// HasCopy reports whether some of the new bytes are in another file, so that no Overlay has them.
+func (l *Log) HasCopy() bool {
+	return slices.ContainsFunc(l.edits, func(e Edit) bool { return e.Kind == fabric.CopyBytes })
+}
+
 // Overlay returns that of the bytes from start up to end.
 func (l *Log) Overlay(start, end int64) (found Overlay) {
 	for _, e := range l.edits {
-		if from, to := span(e.FileEdit); max(from, start) < min(to, end) {
+		if from, to := span(e.FileEdit); max(from, start) < min(to, end) && e.Kind != fabric.CopyBytes {
 			found = append(found, e.FileEdit)
 		}
 	}
