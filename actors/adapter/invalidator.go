@@ -13,8 +13,9 @@ import (
 const (
 	// inlineLimit is how many attributes are dropped by the caller itself.
 	inlineLimit = 64
-	// entryTimeout bounds how long a reply waits for names to be dropped.
-	entryTimeout = 50 * time.Millisecond
+	// entryTimeout bounds how long a reply waits for names to be dropped, since a request that
+	// locks their directory may be waiting for that reply. It has to outlast the pauses of a busy host.
+	entryTimeout = 500 * time.Millisecond
 )
 
 // Invalidator makes the kernel drop what it has cached.
