@@ -15,7 +15,7 @@ const (
 	inlineLimit = 64
 	// entryTimeout bounds how long a reply waits for names to be dropped, since a request that
 	// locks their directory may be waiting for that reply. It has to outlast the pauses of a busy host.
-	entryTimeout = 500 * time.Millisecond
+	entryTimeout = 250 * time.Millisecond
 )
 
 // Invalidator makes the kernel drop what it has cached.

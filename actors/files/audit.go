@@ -79,6 +79,7 @@ func (a *Actor) repair(m *rechecked) {
 		if n := d.node; n.inode == d.held && a.Has(n) {
 			m.answer.Repaired++
 			if d.stored != nil && d.stored.Version <= d.held.Version {
+				a.newDirs.Remove(n.address)
 				n.inode = nil // the store has been put back to an earlier state
 			}
 			a.update(n, d.stored)

@@ -16,7 +16,10 @@
 package files
 
 import (
+	"sync"
+
 	"github.com/asynkron/protoactor-go/actor"
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/fabricfs/fabricfs/actors"
 	"github.com/fabricfs/fabricfs/actors/vfs"
@@ -54,8 +57,10 @@ type Actor struct {
 	ticking bool
 
 	// streams has the files that are being read in order, and keptEntries counts those in the handles' listings.
-	streams     map[*node]*stream
-	keptEntries int
+	streams       map[*node]*stream
+	keptEntries   int
+	windowBuffers sync.Pool
+	newDirs       *simplelru.LRU[address, *newDir]
 
 	feed
 	// waited is what the request in hand has waited for, if it is being served again.
@@ -76,6 +81,7 @@ func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
 		edits: map[uint64]*editRecord{}, dirty: map[*node]struct{}{}, orphans: map[*node]struct{}{}, streams: map[*node]*stream{},
 		feed: feed{positions: map[string]fabric.Seq{}, toReload: map[*node]struct{}{}, behind: map[*node]uint64{}},
 	}
+	a.newDirs, _ = simplelru.NewLRU[address, *newDir](maxNewDirs, nil) // it refuses only a size below one
 	a.Core = vfs.New[*node, *handle](env, shared, messages.FileTree, a)
 	return a
 }
@@ -121,6 +127,8 @@ func (a *Actor) ServeNode(request messages.NodeRequest, n *node) (messages.Reply
 	switch m := request.(type) {
 	case *messages.Lookup:
 		return nil, a.lookup(m, n)
+	case *foundAbsent:
+		return nil, a.foundAbsent(m, n)
 	case *lookedUp:
 		return a.lookedUp(m, n)
 	case *messages.Getattr:

@@ -229,3 +229,36 @@ func TestWhatWasReadAheadIsDroppedWithAnyChange(t *testing.T) {
 		})
 	}
 }
+
+func TestANewDirectoryNeedsNoStoreForAMissUntilAnotherMountChangesIt(t *testing.T) {
+	for _, feedIsCut := range []bool{false, true} {
+		sim.Run(t, 1, func(w *sim.World) {
+			m, other := w.Mount(), w.Mount().Client(2)
+			c := m.Client(1)
+			top, err := c.Lookup(sim.Files)
+			require.NoError(t, err)
+			dir, err := sim.Ask[messages.Entry](c, messages.OpMkdir, func(s *messages.Slot) messages.Request {
+				return &messages.MakeFile{Slot: s, Name: messages.Name{Parent: top.Node, Name: "d"}, Mode: syscall.S_IFDIR | 0o755}
+			})
+			require.NoError(t, err)
+			lookup := func(name string) error {
+				_, err := sim.Ask[messages.Entry](c, messages.OpLookup, func(s *messages.Slot) messages.Request {
+					return &messages.Lookup{Slot: s, Name: messages.Name{Parent: dir.Node, Name: name}}
+				})
+				return err
+			}
+			c.MustWrite(sim.Files+"/d/made", "")
+			require.NoError(t, c.Rename(sim.Files+"/d/made", "moved"))
+			time.Sleep(time.Second)
+			views := w.Store.Views()
+			require.ErrorIs(t, lookup("theirs"), syscall.ENOENT)
+			require.Equal(t, views, w.Store.Views())
+			require.NoError(t, lookup("moved"))
+			if feedIsCut {
+				m.CutFeed()
+			}
+			other.MustWrite(sim.Files+"/d/theirs", "")
+			require.NoError(t, lookup("theirs"))
+		})
+	}
+}

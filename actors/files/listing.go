@@ -11,6 +11,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -125,6 +126,9 @@ func (a *Actor) readListed(m *listed, dir *node) error {
 		giveUp := time.Now().Add(min(time.Until(m.Deadline()), a.Slots.Deadlines.Lookup) / 2)
 		_ = a.view(ctx, m.Deadline(), dir.space, func(v fabric.FileView) error {
 			clear(result.inodes)
+			if tree, isTree := v.(*filetree.Tree); isTree {
+				tree.PrefetchInodes(slices.Collect(maps.Values(m.inos))...)
+			}
 			for i, ino := range m.inos {
 				if inode, err := v.Inode(ino); err == nil {
 					result.inodes[i] = &inode

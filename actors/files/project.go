@@ -25,6 +25,9 @@ func (a *Actor) project(m *messages.Project) {
 	}
 	var result outcome
 	for _, change := range m.Changes {
+		if !a.gapAt.After(m.Mutation.Started) {
+			a.noteNames(change.Space, m.Mutation.File, change.Files)
+		}
 		result = outcome{&change.Files.Inodes[0], change.Files.Inodes[1:], a.positions[change.Space] > change.Seq || a.gapAt.After(m.Mutation.Started)}
 	}
 	a.show(m.Mutation, result)

@@ -60,7 +60,13 @@ func (a *Actor) readAhead(m *messages.Read, n *node) (messages.Reply, error) {
 	}
 	s.next, s.run, s.used = offset+int64(m.Size), s.run+int64(m.Size), m.Origin.Unique
 	first := offset / windowSize
-	maps.DeleteFunc(s.windows, func(index int64, _ *window) bool { return index < first || index > first+windowsAhead })
+	maps.DeleteFunc(s.windows, func(index int64, w *window) bool {
+		passed := index < first || index > first+windowsAhead
+		if passed && w.data != nil {
+			a.windowBuffers.Put((*[windowSize]byte)(w.data[:windowSize]))
+		}
+		return passed
+	})
 	for index := first; s.run >= windowSize && !s.off && index <= first+min(s.run/windowSize, windowsAhead) && index*windowSize < n.inode.Size; index++ {
 		if s.windows[index] == nil {
 			s.windows[index] = a.readWindow(m, n, s, index)
@@ -82,7 +88,11 @@ func (a *Actor) streamOf(n *node) *stream {
 func (a *Actor) readWindow(m *messages.Read, n *node, s *stream, index int64) *window {
 	result, shown := &windowRead{stream: s, window: &window{}}, n.inode
 	a.Go(func(ctx context.Context) messages.Message {
-		data := make([]byte, min(windowSize, shown.Size-index*windowSize))
+		buffer, reused := a.windowBuffers.Get().(*[windowSize]byte)
+		if !reused {
+			buffer = new([windowSize]byte)
+		}
+		data := buffer[:min(windowSize, shown.Size-index*windowSize)]
 		if a.view(ctx, m.Deadline(), n.space, func(v fabric.FileView) error {
 			if stored, err := v.Inode(n.ino); err != nil || stored.Content != shown.Content || stored.Size != shown.Size {
 				return cmp.Or(err, error(fabric.ErrStale))

@@ -91,7 +91,7 @@ func (a *Actor) entered(m *entered) messages.Entry {
 	return n.Entry(n.attr(), n.location())
 }
 
-// lookup always asks the store: the kernel has cached what was found before.
+// lookup asks the store for any name that may exist: the kernel has cached what was found before.
 func (a *Actor) lookup(m *messages.Lookup, dir *node) error {
 	switch err := a.permit(m.Origin, dir, unix.X_OK); {
 	case len(m.Name.Name) > fabric.MaxFileName:
@@ -102,7 +102,25 @@ func (a *Actor) lookup(m *messages.Lookup, dir *node) error {
 		return err
 	case m.CaughtUp(): // after a miss
 		return cmp.Or(a.checkPath(m, dir), error(fabric.ErrNotFound))
+	case a.lacks(dir, m.Name.Name):
+		if err := a.CatchUp(&foundAbsent{m}, dir, true); err != nil {
+			return err
+		}
 	}
+	return a.lookupStored(m, dir)
+}
+
+// foundAbsent is a lookup of a name that a new directory lacked before the mount caught up.
+type foundAbsent struct{ *messages.Lookup }
+
+func (a *Actor) foundAbsent(m *foundAbsent, dir *node) error {
+	if !a.lacks(dir, m.Name.Name) {
+		return a.lookupStored(m.Lookup, dir)
+	}
+	return cmp.Or(a.checkPath(m.Lookup, dir), error(fabric.ErrNotFound))
+}
+
+func (a *Actor) lookupStored(m *messages.Lookup, dir *node) error {
 	result := &lookedUp{Lookup: m, batches: a.batches}
 	return a.readFor(m, dir.space, func(v fabric.FileView) (messages.Message, error) {
 		inode, err := v.Lookup(fabric.Link{Dir: dir.ino, Name: m.Name.Name})
@@ -120,6 +138,8 @@ func (a *Actor) lookedUp(m *lookedUp, dir *node) (messages.Reply, error) {
 		return nil, err
 	case m.inode == nil && dir.ino == fabric.RootIno:
 		return nil, cmp.Or(a.CheckPath(m, dir, false), error(fabric.ErrNotFound))
+	case m.inode == nil && m.CaughtUp():
+		return nil, cmp.Or(a.checkPath(m.Lookup, dir), error(fabric.ErrNotFound))
 	case m.inode == nil: // another directory may have this one's name by now
 		return nil, cmp.Or(a.CatchUp(m.Lookup, dir, false), error(fabric.ErrNotFound))
 	}

@@ -178,6 +178,7 @@ func (a *Actor) changed(m *messages.FilesChanged) {
 			n.inode, n.gone = nil, false
 			a.markBehindIf(n, true)
 		}
+		a.newDirs.Purge()
 		a.gapAt, a.positions = time.Now(), map[string]fabric.Seq{}
 	}
 	for _, change := range m.Changes {

@@ -20,6 +20,8 @@ type Batch struct {
 	next, last fabric.Ino
 	// changed has the inodes that are still to be saved.
 	changed map[fabric.Ino]*fabric.Inode
+	// unretained has the chunks of new extents, which are counted many at a time.
+	unretained []Chunk
 }
 
 // Batch starts one.
@@ -77,15 +79,21 @@ func setAttributes(n *fabric.Inode, like fabric.Inode) {
 
 func (b *Batch) addExtents(n *fabric.Inode, size int64, extents []Extent) {
 	n.Size, n.Stored = size, 0
-	chunks := make([]Chunk, len(extents))
-	for i, x := range extents {
+	for _, x := range extents {
 		r := x.record(n.Ino)
 		b.tree.write(b.tree.writeTarget(), r.Key, r.Value)
-		chunks[i].Hash, n.Stored = x.Hash, n.Stored+x.Size
+		b.unretained, n.Stored = append(b.unretained, Chunk{Hash: x.Hash}), n.Stored+x.Size
 	}
+	if len(b.unretained) >= pageSize {
+		b.retain()
+	}
+}
+
+func (b *Batch) retain() {
 	if b.tree.err == nil {
-		b.tree.recordError(b.tree.chunks.Retain(chunks))
+		b.tree.recordError(b.tree.chunks.Retain(b.unretained))
 	}
+	b.unretained = nil
 }
 
 // SetAttributes gives a file the mode, owner, modification time and extended attributes of another of its type.
@@ -160,6 +168,7 @@ func (b *Batch) Remove(d Detached) {
 
 // Finish returns what has changed. After an error, the store must undo what was written.
 func (b *Batch) Finish() (*fabric.FileChange, error) {
+	b.retain()
 	for _, ino := range slices.Sorted(maps.Keys(b.changed)) {
 		b.tree.save(b.changed[ino])
 	}

@@ -64,6 +64,8 @@ type rewrite struct {
 	dirty map[int64]*draft
 	// stored is how many chunks may have extents.
 	stored int64
+	// unwritten is the bytes in the edits to come.
+	unwritten int64
 	// emptied is set if the file was cut to nothing. It then holds only what is added, whatever extents it had lost.
 	emptied bool
 	added   int64
@@ -79,6 +81,9 @@ type draft struct {
 func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
 	w := rewrite{Tree: t, file: n, dirty: map[int64]*draft{}, stored: chunksIn(n.Size)}
 	for _, e := range edits {
+		w.unwritten += int64(len(e.Data))
+	}
+	for _, e := range edits {
 		if e.Kind == fabric.AppendBytes {
 			e.Offset = n.Size
 		}
@@ -88,6 +93,7 @@ func (t *Tree) editBytes(n *fabric.Inode, edits []fabric.FileEdit) error {
 		switch e.Kind {
 		case fabric.WriteBytes, fabric.AppendBytes:
 			w.writeAt(e.Offset, e.Data)
+			w.unwritten -= int64(len(e.Data))
 		case fabric.Resize:
 			w.zero(e.Offset, n.Size)
 			w.emptied = w.emptied || e.Offset == 0
@@ -147,6 +153,10 @@ func (w *rewrite) writeAt(offset int64, data []byte) {
 		} else {
 			d := w.open(index)
 			if lacking := start + len(part) - len(d.data); lacking > 0 {
+				// A write that continues a draft is likely to be continued too. Scattered ones get no spare room.
+				if start > 0 && start == len(d.data) && lacking > cap(d.data)-len(d.data) {
+					d.data = slices.Grow(d.data, int(min(w.unwritten, int64(ChunkSize-start))))
+				}
 				d.data = append(d.data, make([]byte, lacking)...)
 			}
 			copy(d.data[start:], part)

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -104,6 +105,16 @@ func (t *tx) Each(scan func(sqlstore.Row) error, query string, args ...any) (ref
 		return err
 	}
 	return refusal
+}
+
+func (t *tx) Queue(scan func(sqlstore.Row) error, query string, args ...any) error {
+	t.queue(query, args...).Query(func(rows pgx.Rows) (err error) {
+		for err == nil && rows.Next() {
+			err = scan(row{rows})
+		}
+		return cmp.Or(err, rows.Err())
+	})
+	return t.failure
 }
 
 // row reads a bytea into a string too.

@@ -34,18 +34,20 @@ func (c chunks) Read(hash filetree.Hash, buffer []byte) ([]byte, error) {
 }
 
 func (c chunks) readUnchecked(hash filetree.Hash, buffer []byte) (data []byte, sum int64, err error) {
-	var size, place int64
-	err = c.conn.one(func(rows *sql.Rows) error { return rows.Scan(&size, &sum, &place) },
-		"SELECT size, checksum, place FROM chunks WHERE hash = ?", hash[:])
-	switch data = buffer[:0]; {
-	case err != nil:
+	var (
+		size, place int64
+		hasRow      bool
+	)
+	err = c.conn.one(func(rows *sql.Rows) error {
+		var small sql.RawBytes
+		err := rows.Scan(&size, &sum, &place, &hasRow, &small)
+		data = append(buffer[:0], small...)
+		return err
+	}, "SELECT size, checksum, place, id IS NOT NULL, data FROM chunks LEFT JOIN small_chunks ON id = place AND size <= ? WHERE hash = ?", smallChunk, hash[:])
+	switch {
+	case err != nil || hasRow:
 	case size <= smallChunk:
-		err = c.conn.one(func(rows *sql.Rows) error {
-			var stored sql.RawBytes
-			err := rows.Scan(&stored)
-			data = append(data, stored...)
-			return err
-		}, "SELECT data FROM small_chunks WHERE id = ?", place)
+		err = sqlstore.ErrMissingChunk
 	case size > filetree.ChunkSize || place < 0:
 		err = sqlstore.ErrWrongBytes
 	default:

@@ -163,6 +163,10 @@ func (t *tx) Each(scan func(sqlstore.Row) error, query string, args ...any) erro
 	return t.conn.each(func(rows *sql.Rows) error { return scan(rows) }, query, args...)
 }
 
+func (t *tx) Queue(scan func(sqlstore.Row) error, query string, args ...any) error {
+	return t.Each(scan, query, args...)
+}
+
 func (*tx) Lock(...string) {}
 
 func (*tx) LockAll() {}

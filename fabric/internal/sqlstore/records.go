@@ -25,6 +25,18 @@ func (r records) Get(key []byte) (value []byte, err error) {
 	return value, err
 }
 
+// Prefetch implements filetree.Prefetcher. The subquery gives a row for an absent key too.
+func (r records) Prefetch(key []byte, found func(value []byte)) error {
+	return r.conn.Queue(func(row Row) error {
+		var value []byte
+		err := row.Scan(&value)
+		if err == nil {
+			found(value)
+		}
+		return err
+	}, "SELECT (SELECT value FROM records WHERE layer = ? AND space = ? AND key = ?)", r.layer, r.space, key)
+}
+
 // Scan rounds its LIMIT up, since each value of one is a statement to prepare.
 func (r records) Scan(from, to []byte, limit int) (found []filetree.Record, err error) {
 	err = r.conn.Each(func(rows Row) error {
@@ -85,30 +97,36 @@ func (s *Store) ViewFiles(ctx context.Context, space string, read func(fabric.Fi
 	return err
 }
 
-// reserveInos returns the last of count new inode numbers. The base and the layers share them.
+// reserveInos gives the last of some new inode numbers. The base and the layers share them. A space's
+// first numbers follow the feed's jumps, since its row may be among the commits that a failover has lost.
+const reserveInos = "INSERT INTO inos VALUES (?1, ?2 + (SELECT coalesce(max(floor), 0) >> 32 << 32 FROM feed)) " +
+	"ON CONFLICT (space) DO UPDATE SET last = inos.last + ?3 RETURNING last"
+
 func (c conn) reserveInos(space string, count fabric.Ino) (last fabric.Ino, err error) {
-	err = c.one(func(row Row) error { return row.Scan(&last) },
-		// A space's first numbers follow the feed's jumps, since its row may be among the commits that a failover has lost.
-		"INSERT INTO inos VALUES (?1, ?2 + (SELECT coalesce(max(floor), 0) >> 32 << 32 FROM feed)) ON CONFLICT (space) DO UPDATE SET last = inos.last + ?3 RETURNING last",
-		space, int64(fabric.RootIno+count), int64(count))
+	err = c.one(func(row Row) error { return row.Scan(&last) }, reserveInos, space, int64(fabric.RootIno+count), int64(count))
 	return last, err
 }
 
 // applyFile goes by the database's clock, which also says when an orphan has expired.
-func (t *transaction) applyFile(op fabric.FileOp) (err error) {
+// What it is sure to need is asked for in the same round trip.
+func (t *transaction) applyFile(op fabric.FileOp) error {
 	var fresh fabric.Ino
-	if err = t.conn.under.refuseFiles(t.commit.Space); err == nil && fabric.MakesFile(op) {
-		if err = t.conn.checkSpace(t.layer, t.commit.Space); err == nil {
-			fresh, err = t.conn.reserveInos(t.commit.Space, 1)
-		}
+	space := t.commit.Space
+	err := t.conn.under.refuseFiles(space)
+	if made, makes := op.(fabric.MakeFile); err == nil && makes && made.At.Dir == fabric.RootIno { // any other file shows that the space exists
+		err = t.conn.checkSpace(t.layer, space)
 	}
-	if err == nil {
-		t.now, err = t.conn.Now()
+	if err == nil && fabric.MakesFile(op) {
+		err = t.conn.Queue(func(row Row) error { return row.Scan(&fresh) }, reserveInos, space, int64(fabric.RootIno+1), int64(1))
 	}
 	if err != nil {
 		return err
 	}
-	tree := t.conn.tree(t.layer, t.commit.Space).Cached()
+	tree := t.conn.tree(t.layer, space).Cached()
+	tree.PrefetchFor(op)
+	if t.now, err = t.conn.Now(); err != nil {
+		return err
+	}
 	change, err := tree.Apply(op, t.now, fresh)
 	if err != nil {
 		return err

@@ -80,6 +80,8 @@ type Conn interface {
 	Affects(query string, args ...any) (bool, error)
 	// Each must not be called from its own scan.
 	Each(scan func(Row) error, query string, args ...any) error
+	// Queue is Each, but may put the query off until the next one, and fail there. That saves a round trip.
+	Queue(scan func(Row) error, query string, args ...any) error
 	// Lock keeps other writers from the things named, and LockAll from everything,
 	// until the end. One of them comes first in a transaction that needs it.
 	Lock(names ...string)
