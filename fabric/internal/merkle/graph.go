@@ -37,6 +37,7 @@ type Graph struct {
 	fresh      map[Hash]Object
 	order      []Hash
 	freshBytes int
+	spills     int
 	// chunks has the content of merged files, and of those from a local disk.
 	chunks map[Hash][]byte
 	err    error
@@ -125,11 +126,13 @@ func (g *Graph) FreshChunks() (chunks []filetree.Chunk) {
 	return chunks
 }
 
+// spillIfLarge begins with smaller batches, so that storing them overlaps with the work on the next.
 func (g *Graph) spillIfLarge() {
-	const mostObjects, mostBytes = 2048, 16 << 20
-	if g.Spill == nil || len(g.order) < mostObjects && g.freshBytes < mostBytes || g.err != nil {
+	const mostObjects, mostBytes, smallerBatches = 2048, 16 << 20, 3
+	if g.Spill == nil || len(g.order) < mostObjects && g.freshBytes < mostBytes>>max(smallerBatches-g.spills, 0) || g.err != nil {
 		return
 	}
+	g.spills++
 	objects := make([]Object, len(g.order))
 	for i, hash := range g.order {
 		objects[i] = g.fresh[hash]
