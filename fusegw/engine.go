@@ -152,7 +152,7 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 		Handle:     handle.Config{Ack: o.Ack, BufferBudget: o.BufferBudget},
 		Mutation:   mutation.Config{OnStage: onStage, ChecksLabels: o.CFC.Mode.Checks(), Author: o.By},
 		Connection: connection.Config{Eventual: o.Consistency == Eventual},
-		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, BufferBudget: o.BufferBudget, Lower: e.store.workspace.Spaces},
+		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, BufferBudget: o.BufferBudget, Lower: e.store.workspace.Spaces, Snapshots: o.showsOnlySnapshots()},
 		Workspace:  checkpoints,
 		Audit:      audit.Config{Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery},
 		Fleet:      fleet.Config{Mount: dir, Timeout: o.LeaseTimeout},

@@ -37,6 +37,13 @@ const (
 	ErrNoLocks      Error = "locks are not to be had"
 )
 
+// NeverThere is fabric.ErrNotFound for a lookup in a directory that cannot change. The kernel caches it.
+type NeverThere struct{}
+
+func (NeverThere) Error() string { return fabric.ErrNotFound.Error() }
+
+func (NeverThere) Unwrap() error { return fabric.ErrNotFound }
+
 // Errno returns the errno for an error, however it is wrapped. An error with no entry is
 // EIO: an errno from the store's own files does not describe the caller's file.
 func Errno(err error) syscall.Errno {

@@ -42,6 +42,8 @@ type (
 		Handle HandleID
 		// PagesValid is set if what the kernel has cached of an ordinary file is current.
 		PagesValid bool
+		// ListingLasts lets the kernel cache a directory's entries.
+		ListingLasts bool
 		// Lockable is set if the file has had locks, which even a reader's close drops.
 		Lockable bool
 	}

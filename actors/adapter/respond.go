@@ -1,6 +1,7 @@
 package adapter
 
 import (
+	"errors"
 	"syscall"
 
 	"bazil.org/fuse"
@@ -18,7 +19,10 @@ const (
 
 // respond sends a slot's answer to the kernel.
 func (r *Reader) respond(request fuse.Request, reply messages.Reply, err error) {
-	if err != nil {
+	if errors.Is(err, messages.NeverThere{}) {
+		sendRaw(request, make(wire, 0, messages.NodeWireSize).wide(0, 0, cacheSeconds)[:messages.NodeWireSize], true) // an entry with no node
+		return
+	} else if err != nil {
 		request.RespondError(messages.Errno(err))
 		return
 	}
@@ -110,6 +114,8 @@ func (r *Reader) sendUncopied(k *fuse.ReadRequest, data []byte) {
 // and another mount's append could land in between.
 func openedFlags(opened messages.Opened, asked messages.OpenFlags, dir bool) (flags fuse.OpenResponseFlags) {
 	switch {
+	case opened.ListingLasts:
+		flags = fuse.OpenKeepCache | fuse.OpenCacheDir
 	case opened.PagesValid:
 		flags = fuse.OpenKeepCache
 	case !dir && !opened.Handle.Tree().Info().Posix:

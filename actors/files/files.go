@@ -38,6 +38,8 @@ type Config struct {
 	BufferBudget int
 	// Lower has the spaces whose files are the lower side of a workspace, and so never change.
 	Lower []string
+	// Snapshots is set if the mount shows nothing else, so that no file changes.
+	Snapshots bool
 }
 
 // Actor is one incarnation of the files actor.

@@ -62,7 +62,7 @@ func (a *Actor) open(m *messages.Open, n *node) (messages.Reply, error) {
 		a.addEdits(n, m.Origin.Unique, m.Origin.UID, fabric.FileEdit{Kind: fabric.Resize, Time: time.Now(), Demote: m.Flags.Demote})
 	}
 	opened := a.addHandle(n, m.Flags, m.Origin.UID)
-	opened.PagesValid = !n.pagesStale
+	opened.PagesValid, opened.ListingLasts = !n.pagesStale, n.inode.IsDir() && a.isImmutable(n)
 	if n.pagesStale {
 		// The kernel ignores a new size if any invalidation comes while it asks for that, and
 		// then cuts the read short. So an open waits for those under way, and adds none.

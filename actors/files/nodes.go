@@ -143,7 +143,11 @@ func (a *Actor) Path(n *node) string {
 }
 
 // Space implements vfs.Tree.
-func (a *Actor) Space(n *node) (string, bool) { return n.space, !slices.Contains(a.cfg.Lower, n.space) }
+func (a *Actor) Space(n *node) (string, bool) { return n.space, !a.isImmutable(n) }
+
+func (a *Actor) isImmutable(n *node) bool {
+	return a.cfg.Snapshots || slices.Contains(a.cfg.Lower, n.space)
+}
 
 // Evict implements vfs.Tree. Directories stay: one may be a working directory or a mount point.
 func (*Actor) Evict(n *node) []messages.Name {

@@ -136,6 +136,8 @@ func (a *Actor) lookedUp(m *lookedUp, dir *node) (messages.Reply, error) {
 	switch err := a.permit(m.Origin, dir, unix.X_OK); {
 	case err != nil: // it has been closed meanwhile
 		return nil, err
+	case m.inode == nil && a.isImmutable(dir):
+		return nil, messages.NeverThere{}
 	case m.inode == nil && dir.ino == fabric.RootIno:
 		return nil, cmp.Or(a.CheckPath(m, dir, false), error(fabric.ErrNotFound))
 	case m.inode == nil && m.CaughtUp():
