@@ -109,7 +109,7 @@ func All() []Scenario {
 		},
 		{Name: "cache-rot", Summary: "cached chunks are damaged, cut short or removed", inject: rotCache, quick: 3, promises: true, clients: 2, tolerance: noErrors},
 		{Name: "workspace-kill", Summary: "a workspace's serving process gets SIGKILL, or its actor panics", Supervised: true, inject: killWorkspaceActor, quick: 5, workspace: true},
-		{Name: "workspace-crash", Summary: "all processes of a workspace get SIGKILL", Supervised: true, inject: killEverything, quick: 4, workspace: true},
+		{Name: "workspace-crash", Summary: "a workspace's supervisor gets SIGKILL, alone or with all else", Supervised: true, inject: killSupervisor, quick: 4, workspace: true},
 		fleet("server-crash", "a fleet's PostgreSQL crashes, and recovers", crashServer, 2, everyMount),
 		fleet("fleet-cut", "a gateway's connections are cut", cutOff(pgtest.Cut), 3, everyMount),
 		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2, everyMount),

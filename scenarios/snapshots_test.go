@@ -2,6 +2,7 @@ package scenarios_test
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -258,4 +259,33 @@ func TestWatchNamesTheAuthor(t *testing.T) {
 	for _, line := range lines {
 		require.Contains(t, line, `"author":"agent 7"`)
 	}
+}
+
+func TestTheKernelKeepsListingsAndAbsentNamesOfASnapshot(t *testing.T) {
+	s := newSite(t, `{}`)
+	live := s.embed(noOptions)
+	live.sh(`mkdir $F/d; touch $F/d/{a,b}`)
+	s.ok("snapshot", "create", "home", "--tag", "v")
+	fixed := s.serve("--from", "v")
+	for range 2 {
+		require.NoFileExists(t, fixed.inFiles("d/c"))
+		require.NoFileExists(t, live.inFiles("d/c"))
+		require.Equal(t, []string{"a", "b"}, fixed.names(fixed.inFiles("d")))
+	}
+	dir := fixed.open(fixed.inFiles("d"), os.O_RDONLY)
+	fixed.stat(dir.Name())
+	// A release may still be on its way, so the count is over many rounds.
+	const rounds = 50
+	before := fixed.status().Requests.Completed
+	for range rounds {
+		require.NoFileExists(t, fixed.inFiles("d/c"))
+		_, err := dir.Seek(0, io.SeekStart)
+		names, failure := dir.Readdirnames(0)
+		require.NoError(t, errors.Join(err, failure))
+		require.Len(t, names, 2)
+	}
+	require.Less(t, int(fixed.status().Requests.Completed-before), rounds)
+	s.embed(noOptions).sh(`touch $F/d/c`)
+	require.FileExists(t, live.inFiles("d/c"))
+	require.NoFileExists(t, fixed.inFiles("d/c"))
 }

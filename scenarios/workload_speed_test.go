@@ -1,8 +1,11 @@
 package scenarios_test
 
 import (
+	"encoding/binary"
 	"fmt"
+	"io"
 	"math"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +15,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/testenv"
@@ -47,6 +51,8 @@ var workloads = []struct{ name, work, check string }{
 	{"install", `mkdir n; cd n; echo {} > package.json; npm install --offline --silent --no-audit --cache .npm $IN/packages/*`, `[ $(ls n/node_modules | wc -l) = $(ls $IN/packages | wc -l) ]`},
 	{"compile", `cp -r $IN/c c; cd c; ls *.c | xargs -P 2 -n 1 gcc -c; gcc *.o`, `c/a.out`},
 	{"write", `dd if=$IN/big of=big bs=1M conv=fsync status=none`, `cmp big $IN/big`},
+	{"read", `dd if=big iflag=nocache count=0 status=none; dd if=big of=/dev/null bs=1M status=none`, `true`},
+	{"copy-large", `cp big big2`, `cmp big2 $IN/big`},
 }
 
 // workbench is a site with the inputs.
@@ -129,7 +135,7 @@ func BenchmarkWorkloads(b *testing.B) {
 					times[load.name+s.name] = append(times[load.name+s.name], w.time(s.dir, load.work))
 					w.time(s.dir, load.check)
 				}
-				w.time(s.dir, `rm -rf r n c db* big`)
+				w.time(s.dir, `rm -rf r n c db* big*`)
 			}
 		}
 	})
@@ -198,6 +204,34 @@ func BenchmarkBulk(b *testing.B) {
 			})
 		})
 	}
+}
+
+// Each seek is to a place that a listing has given, and reads one buffer. The peer is bindfs.
+func BenchmarkSeekInDirectory(b *testing.B) {
+	testenv.NeedPrograms(b, "bindfs")
+	w := workbench{site: newSite(b, `{}`)}
+	command(b)
+	seeks := func(dir string) func() {
+		w.time(dir, `touch $(seq 1600)`)
+		file, err := os.Open(dir)
+		require.NoError(b, err)
+		b.Cleanup(func() { require.NoError(b, file.Close()) })
+		buffer, places := make([]byte, 4096), []int64{}
+		read := func() int {
+			size, err := unix.Getdents(int(file.Fd()), buffer)
+			require.NoError(b, err)
+			return size
+		}
+		for read() > 0 {
+			places = append(places, int64(binary.NativeEndian.Uint64(buffer[8:]))) // the first entry's d_off
+		}
+		return func() {
+			_, err := unix.Seek(int(file.Fd()), places[rand.IntN(len(places))], io.SeekStart)
+			require.NoError(b, err)
+			read()
+		}
+	}
+	compare(b, 500, seeks(w.serve().inFiles("")), seeks(w.bindfs()))
 }
 
 // fill makes files of a few bytes, a hundred to a directory.

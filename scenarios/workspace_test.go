@@ -383,3 +383,16 @@ func TestAWorkspaceWorksInGVisorAndTakesNoWriteBelowItsOverlay(t *testing.T) {
 	o := m.shell(`mkdir b; unshare -m sh -c "mount --bind $M b; echo lost > b/home/files/f"`)
 	require.Contains(t, o.stderr, "Read-only file system")
 }
+
+func TestARunThatIsKilledAmongCheckpointsLosesNothing(t *testing.T) {
+	s := newRunSite(t, `{}`)
+	for _, victim := range []string{"monitor", "runner"} {
+		// The tally, which is on the disk, gets a file's name once that is written.
+		r := s.start(`echo $$ $PPID; while f=`+victim+`$((++i)); echo $f > /fabric/home/files/$f; do echo $f >> tally; sleep 0.002; done`,
+			"--scratch", "w", "--workspace", "--checkpoint", "5ms")
+		eventually(t, "it writes", func() bool { return s.exec(nil, "grep", "-sq", victim+"20", "tally").code == 0 })
+		require.NoError(t, syscall.Kill(map[string]int{"monitor": r.Process.Pid, "runner": r.runner}[victim], syscall.SIGKILL))
+		eventually(t, "the run ends", func() bool { return ended(r.runner) && ended(r.workload) && ended(r.Process.Pid) })
+		require.Equal(t, outcome{}, s.run(`cd files; xargs cat < `+s.root+`/tally | cmp - `+s.root+`/tally`, "--scratch", "w"))
+	}
+}

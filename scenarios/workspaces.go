@@ -46,7 +46,7 @@ func (e *editor) step(ctx context.Context) {
 	path, other := e.name(), e.name()
 	text := strings.Repeat(fmt.Sprintln(e.random.Uint64()), 1<<e.random.IntN(15))
 	_, exists := e.files[path]
-	err := os.MkdirAll(filepath.Dir(e.top+path), 0o755)
+	err := e.makeDir(path)
 	switch choice := e.random.IntN(12); {
 	case err != nil:
 	case choice == 0:
@@ -61,7 +61,7 @@ func (e *editor) step(ctx context.Context) {
 		err = os.Remove(e.top + path)
 		delete(e.files, path)
 	case choice < 5 && exists && !e.unknown[path] && path != other:
-		err = cmp.Or(os.MkdirAll(filepath.Dir(e.top+other), 0o755), os.Rename(e.top+path, e.top+other))
+		err = cmp.Or(e.makeDir(other), os.Rename(e.top+path, e.top+other))
 		e.files[other], e.unknown[other] = e.files[path], err != nil
 		delete(e.files, path)
 	default:
@@ -74,6 +74,14 @@ func (e *editor) step(ctx context.Context) {
 	} else {
 		e.succeeded.Add(1)
 	}
+}
+
+// makeDir makes a file's directory, and none above: after an unmount, those would be on the disk.
+func (e *editor) makeDir(file string) error {
+	if err := os.Mkdir(filepath.Dir(e.top+file), 0o755); !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return nil
 }
 
 // during edits until work returns.
@@ -139,20 +147,32 @@ func (r *runner) layerContent(ctx context.Context) (map[string]string, error) {
 	return content, errors.Join(err, layer.Close())
 }
 
-// killEverything kills the supervisor and the serving process at once.
-func killEverything(ctx context.Context, r *runner, _ int) error {
+// killSupervisor leaves the serving process to unmount, and every other time kills that too.
+func killSupervisor(ctx context.Context, r *runner, n int) error {
 	status, err := r.status(ctx)
 	if err != nil || status.Process.ChildPID <= 1 {
 		return cmp.Or(err, errors.New("the mount names no serving process"))
 	}
+	child, err := unix.PidfdOpen(status.Process.ChildPID, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(child) //nolint:errcheck // nothing was written
 	// Both are stopped first: either would act on the other's death.
 	for _, signal := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
-		if err := errors.Join(syscall.Kill(status.Process.ChildPID, signal), r.supervisor.Process.Signal(signal)); err != nil {
+		if n%2 == 0 {
+			err = unix.PidfdSendSignal(child, signal, nil, 0)
+		}
+		if err = errors.Join(err, r.supervisor.Process.Signal(signal)); err != nil {
 			return err
 		}
 	}
 	<-r.exited
-	return nil
+	r.exited = nil
+	return r.await(ctx, "the serving process ends", func() bool {
+		ended, _ := unix.Poll([]unix.PollFd{{Fd: int32(child), Events: unix.POLLIN}}, 0)
+		return ended > 0
+	})
 }
 
 func killWorkspaceActor(ctx context.Context, r *runner, n int) error {
@@ -209,16 +229,13 @@ func (r *runner) workspaceRound(ctx context.Context, e *editor, n int) (faults [
 		return nil, err
 	}
 	faults = e.differences("the layer, after a sync,", e.synced, stored, false)
-	select {
-	case <-r.exited:
-		r.exited = nil
-		if err := r.await(ctx, "the mount is dead", func() bool { return fusemount.Dead(r.dir) }); err != nil {
+	if r.exited == nil {
+		if err := r.await(ctx, "the mount is dead or gone", func() bool { return fusemount.Dead(r.dir) || !isCovered(r.dir) }); err != nil {
 			return faults, err
 		}
 		if err := r.startSupervisor(ctx); err != nil { // which clears the dead mount away
 			return faults, err
 		}
-	default:
 	}
 	if _, err := fusegw.Sync(ctx, r.dir); err != nil {
 		return faults, err

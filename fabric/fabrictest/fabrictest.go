@@ -49,6 +49,7 @@ func Run(t *testing.T, newStore func(t *testing.T) Connect) {
 		{"FilesSurviveReopening", filesSurviveReopening},
 		{"RefusedFileOpsChangeNothing", refusedFileOpsChangeNothing},
 		{"EditsMatchASlice", editsMatchASlice},
+		{"AnEditCopiesAndSetsAttributes", anEditCopiesAndSetsAttributes},
 		{"ConcurrentFileAppends", concurrentFileAppends},
 		{"FilesAreInTheFeed", filesAreInTheFeed},
 		{"AnOrphanCanStillBeUsed", anOrphanCanStillBeUsed},

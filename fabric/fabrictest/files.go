@@ -205,6 +205,21 @@ func editsMatchASlice(s *suite) {
 	s.Zero(t.do(fabric.ChangeFile{Ino: ino, Size: new(int64(0))}).Stored)
 }
 
+func anEditCopiesAndSetsAttributes(s *suite) {
+	const chunk = 128 << 10
+	t, text, then := s.tree(s.store), strings.Repeat("abc", chunk), time.Unix(7, 0)
+	from, to := t.create("from", text), t.create("to", "old")
+	copied := fabric.FileEdit{Kind: fabric.CopyBytes, From: from, FromOffset: chunk, Offset: chunk, Length: 2*chunk + 2, Time: time.Now()}
+	n := t.do(fabric.EditFile{Ino: to, Edits: []fabric.FileEdit{{Data: []byte("n")}, copied}, Then: &fabric.ChangeFile{Modified: &then}})
+	s.True(then.Equal(n.Modified))
+	s.EqualValues(3+2*chunk, n.Stored)
+	t.do(fabric.ChangeFile{Ino: from, Size: new(int64(0))})
+	s.True(string(t.read(n)) == "nld"+strings.Repeat("\x00", chunk-3)+text[chunk:]+"\x00\x00")
+	copied.Offset++
+	_, err := s.try(s.store, fabric.Commit{File: fabric.EditFile{Ino: to, Edits: []fabric.FileEdit{copied}}})
+	s.ErrorIs(err, fabric.ErrInvalid)
+}
+
 func concurrentFileAppends(s *suite) {
 	const writers, lines = 4, 10
 	t := s.tree(s.store)

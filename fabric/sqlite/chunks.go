@@ -38,10 +38,11 @@ func (c chunks) readUnchecked(hash filetree.Hash, buffer []byte) (data []byte, s
 		size, place int64
 		hasRow      bool
 	)
+	data = buffer[:0]
 	err = c.conn.one(func(rows *sql.Rows) error {
 		var small sql.RawBytes
 		err := rows.Scan(&size, &sum, &place, &hasRow, &small)
-		data = append(buffer[:0], small...)
+		data = append(data, small...)
 		return err
 	}, "SELECT size, checksum, place, id IS NOT NULL, data FROM chunks LEFT JOIN small_chunks ON id = place AND size <= ? WHERE hash = ?", smallChunk, hash[:])
 	switch {

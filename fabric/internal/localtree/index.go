@@ -6,6 +6,7 @@ import (
 	"encoding/gob"
 	"hash/crc32"
 	"hash/fnv"
+	"io"
 	"os"
 	"slices"
 	"strings"
@@ -28,8 +29,35 @@ func idOf(stat *unix.Stat_t) fileID { return fileID{stat.Dev, stat.Ino} }
 type indexedDir struct {
 	Lower    merkle.Hash
 	Children merkle.Ref
-	// Names are sorted.
-	Names []indexedName
+	// Listed is the directory's own stamp. While that matches, it has just these names.
+	Listed stamp
+	Names  indexedNames
+}
+
+// indexedNames are sorted.
+type indexedNames []indexedName
+
+// GobEncode implements gob.GobEncoder, since gob's own form takes a tenth of a checkpoint's time.
+func (names indexedNames) GobEncode() (data []byte, _ error) {
+	for _, n := range names {
+		data = append(append(binary.LittleEndian.AppendUint64(data, uint64(n.Stamp)), n.Name...), 0)
+	}
+	return data, nil
+}
+
+// GobDecode implements gob.GobDecoder.
+func (names *indexedNames) GobDecode(data []byte) error {
+	const stampSize = 8
+	text := string(data)
+	for at := 0; at < len(text); {
+		name, _, ends := strings.Cut(text[min(at+stampSize, len(text)):], "\x00")
+		if !ends {
+			return io.ErrUnexpectedEOF
+		}
+		*names = append(*names, indexedName{name, stamp(binary.LittleEndian.Uint64(data[at:]))})
+		at += stampSize + len(name) + 1
+	}
+	return nil
 }
 
 type indexedName struct {
@@ -43,7 +71,11 @@ func (x Index) take(id fileID) *indexedDir {
 	return d
 }
 
-func (d *indexedDir) find(name string) (stamp, bool) {
+// find tries a likely place first.
+func (d *indexedDir) find(name string, likely int) (stamp, bool) {
+	if likely < len(d.Names) && d.Names[likely].Name == name {
+		return d.Names[likely].Stamp, true
+	}
 	i, found := slices.BinarySearchFunc(d.Names, name, func(n indexedName, name string) int { return strings.Compare(n.Name, name) })
 	if !found {
 		return 0, false
@@ -109,7 +141,7 @@ func (i instant) precedes(changed unix.Timespec) bool {
 // savedIndex is the file's content. Its version is in the name of the second field.
 type savedIndex struct {
 	Root   merkle.Hash
-	Index1 Index
+	Index2 Index
 }
 
 // LoadIndex returns nil unless the file is whole, and was saved for the root.
@@ -121,7 +153,7 @@ func LoadIndex(path string, root merkle.Hash) Index {
 		gob.NewDecoder(bytes.NewReader(data[:end])).Decode(&saved) != nil || saved.Root != root {
 		return nil
 	}
-	return saved.Index1
+	return saved.Index2
 }
 
 // Save ignores errors, such as a full disk: an index only saves time.

@@ -92,7 +92,7 @@ func (l *hardLinks) follow(lowerPath string) (path string, shows bool) {
 		if m, isMerged := l.merged[dir]; isMerged {
 			rest := strings.TrimPrefix(lowerPath[len(dir):], "/")
 			name, _, _ := strings.Cut(rest, "/")
-			_, covered := m.names.find(name)
+			_, covered := m.names.find(name, 0)
 			return join(m.path, rest), !covered
 		}
 	}

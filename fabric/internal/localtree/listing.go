@@ -30,15 +30,21 @@ type status struct {
 	err error
 }
 
-// list opens a directory in another. Close the result, whatever its error.
-func list(parent int, name string, flags int) *listing {
+// list opens a directory in another. It takes the names from an earlier reading, if there is
+// one and they still hold. Close the result, whatever its error.
+func list(parent int, name string, flags int, earlier *indexedDir) *listing {
 	l := &listing{}
 	fd, err := unix.Openat(parent, name, flags|unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if l.err = err; err != nil {
 		return l
 	}
 	l.file = os.NewFile(uintptr(fd), name)
-	if l.err = unix.Fstat(fd, &l.stat); l.err == nil {
+	if l.err = unix.Fstat(fd, &l.stat); l.err == nil && earlier != nil && earlier.Listed.matches(rawStamp(&l.stat)) {
+		l.names = make([]string, len(earlier.Names))
+		for i, n := range earlier.Names {
+			l.names[i] = n.Name
+		}
+	} else if l.err == nil {
 		l.names, l.err = l.file.Readdirnames(-1)
 	}
 	if named, ok := errors.AsType[*fs.PathError](l.err); ok {
@@ -76,6 +82,7 @@ func (l *listing) status(i int) (s status) {
 // subdirs lists a directory's subdirectories, in their order.
 type subdirs struct {
 	parent *listing
+	index  Index
 	// next is the first name that has not been looked at.
 	next    int
 	started []chan *listing
@@ -84,13 +91,13 @@ type subdirs struct {
 // take returns the listing for a name that has the status of a directory. It is called for each of those in turn.
 func (s *subdirs) take(name string) *listing {
 	if s.parent.statuses == nil {
-		return list(s.parent.fd(), name, unix.O_NOFOLLOW)
+		return list(s.parent.fd(), name, unix.O_NOFOLLOW, nil)
 	}
 	for ; s.next < len(s.parent.names) && len(s.started) < lookAhead; s.next++ {
 		if found := s.parent.statuses[s.next]; found.err == nil && found.Mode&unix.S_IFMT == unix.S_IFDIR {
-			listed, fd, name := make(chan *listing, 1), s.parent.fd(), s.parent.names[s.next]
+			listed, fd, name, earlier := make(chan *listing, 1), s.parent.fd(), s.parent.names[s.next], s.index[idOf(&found.Stat_t)]
 			s.started = append(s.started, listed)
-			go func() { listed <- list(fd, name, unix.O_NOFOLLOW) }()
+			go func() { listed <- list(fd, name, unix.O_NOFOLLOW, earlier) }()
 		}
 	}
 	first := s.started[0]

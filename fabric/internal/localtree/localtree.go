@@ -83,7 +83,7 @@ func Read(ctx context.Context, g *merkle.Graph, dir string, opts Options) (resul
 }
 
 func (w *walk) run() (err error) {
-	w.Root.Files, _, err = w.readDir(list(unix.AT_FDCWD, w.top, 0), place{lower: w.Lower.Files})
+	w.Root.Files, _, err = w.readDir(list(unix.AT_FDCWD, w.top, 0, nil), place{lower: w.Lower.Files})
 	if err == nil {
 		w.Root.Links = w.graph.PutHardLinks(w.links.groups(w.graph.HardLinks(w.Lower)))
 	}
@@ -141,21 +141,21 @@ func (w *walk) readDir(l *listing, at place) (merkle.Entry, stamp, error) {
 		return merkle.Entry{}, 0, w.failed(at, err)
 	}
 	d := &directory{fd: fd, place: w.lowerSide(at, marks), before: w.Options.Index.take(idOf(&stat)), edits: map[string]merkle.Entry{}}
-	d.subdirs.parent = l
+	d.subdirs.parent, d.subdirs.index = l, w.Options.Index
 	defer d.subdirs.close()
 	lower := d.lower.Children()
 	if d.before == nil || d.before.Lower != lower.Hash {
 		d.before = &indexedDir{Lower: lower.Hash, Children: lower}
 	}
-	d.now = &indexedDir{Lower: lower.Hash, Children: d.before.Children, Names: make([]indexedName, 0, len(names))}
+	d.now = &indexedDir{Lower: lower.Hash, Children: d.before.Children, Listed: w.stampOf(&stat), Names: make(indexedNames, 0, len(names))}
 	for i, name := range names {
 		if err := w.readChild(d, name, l.status(i)); err != nil {
 			return merkle.Entry{}, 0, err
 		}
 	}
 	slices.SortFunc(d.now.Names, func(a, b indexedName) int { return strings.Compare(a.Name, b.Name) })
-	for _, old := range d.before.Names {
-		if _, stays := d.now.find(old.Name); !stays {
+	for i, old := range d.before.Names {
+		if _, stays := d.now.find(old.Name, i); !stays {
 			w.edit(d, old.Name, w.graph.Child(lower, old.Name))
 		}
 	}
@@ -189,7 +189,7 @@ func (w *walk) readChild(d *directory, name string, found status) error {
 	var entry merkle.Entry
 	stat, err := found.Stat_t, found.err
 	now := w.stampOf(&stat)
-	before, _ := d.before.find(name)
+	before, _ := d.before.find(name, len(d.now.Names))
 	switch {
 	case err != nil || w.isWhiteout(&stat):
 	case stat.Mode&unix.S_IFMT == unix.S_IFDIR:
@@ -200,7 +200,7 @@ func (w *walk) readChild(d *directory, name string, found status) error {
 		entry, now, err = w.readFile(d, name)
 	}
 	if isGone(err) && w.graph.Err() == nil {
-		w.changed = true
+		w.changed, d.now.Listed = true, 0
 		return nil
 	} else if failure := w.graph.Err(); failure != nil {
 		return failure // which is the store's, not this file's
