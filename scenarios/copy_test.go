@@ -72,8 +72,8 @@ func TestACopyInASpaceIsOneCommitAndKeepsHoles(t *testing.T) {
 	s.addPiece("other", "p", `{}`)
 	m := s.embed(noOptions)
 	m.sh(`cd $F; head -c 1000000 /dev/urandom > big; truncate -s 100M big; echo old > copy`)
-	from, to := m.open(m.inFiles("big"), os.O_RDONLY), m.open(m.inFiles("copy"), os.O_WRONLY|os.O_TRUNC)
 	before := m.status().Mutations.Succeeded
+	from, to := m.open(m.inFiles("big"), os.O_RDONLY), m.open(m.inFiles("copy"), os.O_WRONLY|os.O_TRUNC)
 	copied, err := unix.CopyFileRange(int(from.Fd()), nil, int(to.Fd()), nil, 1<<40, 0)
 	require.NoError(t, errors.Join(err, to.Close()))
 	require.Equal(t, []int64{100 << 20, 1, m.stat(from.Name()).Blocks}, []int64{int64(copied), int64(m.status().Mutations.Succeeded - before), m.stat(to.Name()).Blocks})

@@ -393,6 +393,8 @@ func TestARunThatIsKilledAmongCheckpointsLosesNothing(t *testing.T) {
 		eventually(t, "it writes", func() bool { return s.exec(nil, "grep", "-sq", victim+"20", "tally").code == 0 })
 		require.NoError(t, syscall.Kill(map[string]int{"monitor": r.Process.Pid, "runner": r.runner}[victim], syscall.SIGKILL))
 		eventually(t, "the run ends", func() bool { return ended(r.runner) && ended(r.workload) && ended(r.Process.Pid) })
+		require.Equal(t, victim+"1\n", s.ok("get", "--scratch", "w", "home/files/"+victim+"1"))
+		eventually(t, "the layer is idle", func() bool { return strings.Contains(s.ok("sandbox", "ls"), "idle") })
 		require.Equal(t, outcome{}, s.run(`cd files; xargs cat < `+s.root+`/tally | cmp - `+s.root+`/tally`, "--scratch", "w"))
 	}
 }
