@@ -267,3 +267,20 @@ func TestGetSetAndWatchWorkOnFiles(t *testing.T) {
 	}), io.EOF)
 	require.Equal(t, []string{"d/f", "d/g", "d/g", "d/last"}, paths)
 }
+
+func TestASeekInALayersDirectoryFollowsTheBase(t *testing.T) {
+	s := newSite(t, `{}`)
+	base, layer := s.embed(noOptions), s.serve("--scratch", "l")
+	base.sh(`touch $F/{1..20}`)
+	layer.sh(`touch $F/own`)
+	dir := layer.open(layer.inFiles(""), os.O_RDONLY)
+	afterDots := func() []string {
+		_, err := dir.Seek(2, io.SeekStart)
+		names, failure := dir.Readdirnames(0)
+		require.NoError(t, errors.Join(err, failure))
+		return names
+	}
+	require.Len(t, afterDots(), 21)
+	base.sh(`rm $F/*`)
+	eventually(t, "the names are gone", func() bool { return len(afterDots()) == 1 })
+}

@@ -289,3 +289,10 @@ func TestTheKernelKeepsListingsAndAbsentNamesOfASnapshot(t *testing.T) {
 	require.FileExists(t, live.inFiles("d/c"))
 	require.NoFileExists(t, fixed.inFiles("d/c"))
 }
+
+func TestANameIsAbsentFromADirectoryThatHasToBeFetched(t *testing.T) {
+	remote, s := newSite(t, `{}`), newSite(t, `{}`)
+	remote.embed(noOptions).sh(`mkdir $F/{a,b}; touch $F/a/f $F/b/g`)
+	remote.ok("snapshot", "create", "home", "--tag", "v")
+	s.serve("--remote", remote.path, "--from", "v", "--scratch", "l").sh(`echo new > $F/new; mkdir $F/a/d; echo new > $F/b/new`)
+}

@@ -10,7 +10,7 @@ import (
 // listing is the entries of a directory that follow one cookie. A handle keeps
 // what it has read, so that the next page, the end and a seek need no store.
 type listing struct {
-	// version is the directory's when they were asked for.
+	// version rises with each change to the directory, and is as of when they were asked for.
 	version uint64
 	from    uint64
 	entries []fabric.FileEntry

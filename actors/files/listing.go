@@ -43,15 +43,15 @@ type listed struct {
 
 // readdir needs no state, since its offsets are the entries' cookies. A rewind always asks the store.
 func (a *Actor) readdir(m *messages.Readdir, h *handle) (messages.Reply, error) {
-	n, after := h.Node, uint64(m.Offset)
+	n, after, version := h.Node, uint64(m.Offset), h.Node.inode.Version+h.Node.nameChanges
 	limit := messages.NewPage(m, 0, 0).MaxEntries() + 1
 	if after > 0 {
-		if entries, known := h.listing.after(after, limit); known && h.listing.version == n.inode.Version {
+		if entries, known := h.listing.after(after, limit); known && h.listing.version == version {
 			return a.page(m, n, entries)
 		}
 		limit = max(limit, listedAhead)
 	}
-	result := &entriesRead{m, listing{version: n.inode.Version, from: after}}
+	result := &entriesRead{m, listing{version: version, from: after}}
 	return nil, a.readFor(m, n.space, func(v fabric.FileView) (_ messages.Message, err error) {
 		result.entries, err = v.List(n.ino, after, limit)
 		result.whole = len(result.entries) < limit

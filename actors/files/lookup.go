@@ -79,8 +79,9 @@ func (a *Actor) foundAbsent(m *foundAbsent, dir *node) error {
 }
 
 func (a *Actor) lookupStored(m *messages.Lookup, dir *node) error {
-	result := &lookedUp{Lookup: m, batches: a.batches}
+	batches := a.batches
 	return a.readFor(m, dir.space, func(v fabric.FileView) (messages.Message, error) {
+		result := &lookedUp{Lookup: m, batches: batches} // anew, since a view may be read again
 		inode, err := v.Lookup(fabric.Link{Dir: dir.ino, Name: m.Name.Name})
 		if errors.Is(err, fabric.ErrNotFound) {
 			return result, nil

@@ -74,6 +74,8 @@ type transient struct {
 	// That is the open of droppedBy, once it has been answered.
 	pagesStale bool
 	droppedBy  messages.HandleID
+	// nameChanges counts the feed's changes to a directory's names. A layer's copy of it keeps its version through those of the base.
+	nameChanges uint64
 	// editor is the user of its last edit, who hears of a commit that fails with no caller.
 	editor uint32
 	// kept is when its lease as an orphan was last asked for.

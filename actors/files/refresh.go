@@ -183,6 +183,11 @@ func (a *Actor) changed(m *messages.FilesChanged) {
 	}
 	for _, change := range m.Changes {
 		a.positions[change.Space] = change.Seq
+		for _, name := range change.Files.Names {
+			if dir := a.inodes[address{change.Space, name.Dir}]; dir != nil {
+				dir.nameChanges++
+			}
+		}
 		for _, inode := range change.Files.Inodes {
 			if n := a.inodes[address{change.Space, inode.Ino}]; n != nil {
 				a.markBehindIf(n, n.inode == nil || n.inode.Version < inode.Version)

@@ -56,11 +56,19 @@ func (a *Actor) allocate(m *messages.Allocate, h *handle) error {
 // copyRange is an edit like any other, so it lands together with the truncation before it.
 func (a *Actor) copyRange(m *messages.CopyRange, h *handle) error {
 	from := a.Handles[m.From]
-	if from == nil || from.LockLost || from.Node.space != h.Node.space || from.Node.inode == nil || from.Node.gone ||
-		int64(from.Node.attr().Size) < m.FromOffset+m.Length {
-		return messages.Weighted(messages.ErrUnsupported, messages.Quiet)
+	unsupported := messages.Weighted(messages.ErrUnsupported, messages.Quiet)
+	if from == nil || from.LockLost || from.Node.space != h.Node.space {
+		return unsupported
+	}
+	// The bytes will be the store's newest, so the size has to be too.
+	if err := a.CatchUp(m, from.Node, true); err != nil {
+		return err
+	} else if err := a.needCurrent(m, []*node{from.Node}); err != nil {
+		return err
 	} else if err := a.awaitCommit(m, from.Node, editlog.Retry); err != nil {
 		return err
+	} else if n := from.Node; n.inode == nil || n.gone || int64(n.attr().Size) < m.FromOffset+m.Length {
+		return unsupported
 	}
 	return a.edit(m, h, true, fabric.FileEdit{
 		Kind: fabric.CopyBytes, From: from.Node.ino, FromOffset: m.FromOffset, Offset: m.Offset, Length: m.Length, Time: time.Now(), Demote: !a.keepsSetID(m.Origin),

@@ -232,6 +232,7 @@ func (s *Store) Views() int64 { return s.views.Load() }
 // ViewFiles implements fabric.Files.
 func (s *Store) ViewFiles(_ context.Context, _ string, read func(fabric.FileView) error) error {
 	s.views.Add(1)
+	_ = read(filetree.New(unreadable{}, nil, nil)) // as a store may, before it tries again
 	_, err := locked(s, func() (struct{}, error) { return struct{}{}, read(filetree.New(s.records, nil, s.chunks)) })
 	return err
 }

@@ -53,3 +53,12 @@ func (c chunks) Retain(added []filetree.Chunk) error {
 }
 
 func (chunks) Release(filetree.Hash) error { return nil }
+
+// unreadable is the records of an attempt that fails.
+type unreadable struct{ filetree.Records }
+
+func (unreadable) Get([]byte) ([]byte, error) { return nil, fabric.ErrUnavailable }
+
+func (unreadable) Scan(_, _ []byte, _ int) ([]filetree.Record, error) {
+	return nil, fabric.ErrUnavailable
+}
