@@ -82,16 +82,3 @@ func TestACopyInASpaceIsOneCommitAndKeepsHoles(t *testing.T) {
 	require.Equal(t, m.read(m.in("a")), m.read(m.inFiles("a")))
 	require.Empty(t, m.errors())
 }
-
-func TestACopyStopsWhereAnotherMountHasCutItsSource(t *testing.T) {
-	s := newSite(t, `{}`)
-	here, there := s.embed(noOptions), s.embed(noOptions)
-	for range 3 {
-		there.sh(`head -c 1M /dev/urandom > $F/from`)
-		from, to := here.open(here.inFiles("from"), os.O_RDONLY), here.open(here.inFiles("to"), os.O_WRONLY|os.O_CREATE|os.O_TRUNC)
-		require.NoError(t, os.Truncate(there.inFiles("from"), filetree.ChunkSize))
-		_, err := unix.CopyFileRange(int(from.Fd()), nil, int(to.Fd()), nil, 1<<20, 0)
-		require.NoError(t, errors.Join(err, to.Close()))
-		require.Equal(t, digest([]byte(s.storedFile("from"))), digest([]byte(s.storedFile("to"))))
-	}
-}

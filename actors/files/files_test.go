@@ -262,3 +262,16 @@ func TestANewDirectoryNeedsNoStoreForAMissUntilAnotherMountChangesIt(t *testing.
 		})
 	}
 }
+
+// The store would fill the copy up with zeros.
+func TestACopyFromAFileThatAnotherMountHasCutIsLeftToTheKernel(t *testing.T) {
+	sim.Run(t, 1, func(w *sim.World) {
+		m, other := w.Mount(), w.Mount().Client(2)
+		c := m.Client(1)
+		c.MustWrite(sim.Files+"/from", "long enough")
+		from, to := c.MustOpen(sim.Files+"/from", os.O_RDONLY), c.MustOpen(sim.Files+"/to", os.O_WRONLY|os.O_CREATE)
+		m.DelayFeed(20 * time.Millisecond)
+		other.MustWrite(sim.Files+"/from", "short")
+		require.ErrorIs(t, to.CopyFrom(from, len("long enough")), syscall.ENOTSUP)
+	})
+}

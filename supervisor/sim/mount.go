@@ -33,6 +33,7 @@ type Mount struct {
 	ledger, failures *ledger.Ledger
 	gateway          string
 	feedCut          atomic.Bool
+	feedDelay        atomic.Int64
 
 	// Guarded by world.mu.
 	process     *process
@@ -86,7 +87,7 @@ func (m *Mount) startProcess(id int) {
 	deadlines := messages.Deadlines{Lookup: Deadline, Readdir: Deadline, CellWrite: Deadline, Handler: Deadline, SourceWrite: Deadline, Fsync: Deadline}.WithDefaults()
 	recorder, _ := observability.New(observability.Config{Log: zerolog.Nop(), Deadlines: deadlines, Failures: m.failures.Open(ledger.Failures)}) // only metrics fail
 	p := &process{mount: m, env: actors.Env{
-		Backend: view{m.world.Store, &m.feedCut}, Ledger: m.ledger, Recorder: recorder, Slots: &messages.Slots{Deadlines: deadlines, Observer: recorder},
+		Backend: view{m.world.Store, &m.feedCut, &m.feedDelay}, Ledger: m.ledger, Recorder: recorder, Slots: &messages.Slots{Deadlines: deadlines, Observer: recorder},
 		Kernel: m, Proc: proc{}, Gateway: m.gateway, Process: id,
 	}}
 	p.ctx, p.kill = context.WithCancel(context.Background())
@@ -136,10 +137,14 @@ func (m *Mount) CutFeed() {
 	time.Sleep(time.Millisecond)
 }
 
+// DelayFeed has the mount hear of each change late.
+func (m *Mount) DelayFeed(by time.Duration) { m.feedDelay.Store(int64(by)) }
+
 // view is the store as one mount has it.
 type view struct {
 	*Store
-	feedCut *atomic.Bool
+	feedCut   *atomic.Bool
+	feedDelay *atomic.Int64
 }
 
 func (v view) Ping(ctx context.Context) error {
@@ -151,6 +156,7 @@ func (v view) Ping(ctx context.Context) error {
 
 func (v view) Changes(ctx context.Context, after fabric.Seq) ([]fabric.Change, error) {
 	changes, err := v.Store.Changes(ctx, after)
+	time.Sleep(time.Duration(v.feedDelay.Load()))
 	if v.feedCut.Load() {
 		<-ctx.Done()
 		return nil, ctx.Err()
