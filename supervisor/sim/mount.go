@@ -156,7 +156,12 @@ func (v view) Ping(ctx context.Context) error {
 
 func (v view) Changes(ctx context.Context, after fabric.Seq) ([]fabric.Change, error) {
 	changes, err := v.Store.Changes(ctx, after)
-	time.Sleep(time.Duration(v.feedDelay.Load()))
+	if delay := time.Duration(v.feedDelay.Load()); delay > 0 {
+		select {
+		case <-time.After(delay):
+		case <-ctx.Done():
+		}
+	}
 	if v.feedCut.Load() {
 		<-ctx.Done()
 		return nil, ctx.Err()
