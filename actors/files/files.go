@@ -59,7 +59,7 @@ type Actor struct {
 	ticking bool
 
 	// streams has the files that are being read in order, and keptEntries counts those in the handles' listings.
-	streams       map[*node]*stream
+	streams       *simplelru.LRU[*node, *stream]
 	keptEntries   int
 	windowBuffers sync.Pool
 	newDirs       *simplelru.LRU[address, *newDir]
@@ -80,10 +80,12 @@ var _ vfs.Tree[*node, *handle] = (*Actor)(nil)
 func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
 	a := &Actor{
 		cfg: cfg, inodes: map[address]*node{}, names: map[messages.Name]*node{},
-		edits: map[uint64]*editRecord{}, dirty: map[*node]struct{}{}, orphans: map[*node]struct{}{}, streams: map[*node]*stream{},
+		edits: map[uint64]*editRecord{}, dirty: map[*node]struct{}{}, orphans: map[*node]struct{}{},
 		feed: feed{positions: map[string]fabric.Seq{}, toReload: map[*node]struct{}{}, behind: map[*node]uint64{}},
 	}
-	a.newDirs, _ = simplelru.NewLRU[address, *newDir](maxNewDirs, nil) // it refuses only a size below one
+	// NewLRU refuses only a size below one.
+	a.streams, _ = simplelru.NewLRU[*node, *stream](maxStreams, nil)
+	a.newDirs, _ = simplelru.NewLRU[address, *newDir](maxNewDirs, nil)
 	a.Core = vfs.New[*node, *handle](env, shared, messages.FileTree, a)
 	return a
 }

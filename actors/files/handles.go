@@ -85,7 +85,7 @@ func (a *Actor) Close(h *handle) {
 	a.keepListing(h, listing{})
 	a.RemoveHandle(h)
 	if len(h.Node.Handles) == 0 {
-		delete(a.streams, h.Node)
+		a.streams.Remove(h.Node)
 	}
 	a.keepIfOrphaned(h.Node)
 }

@@ -41,7 +41,7 @@ type listed struct {
 	batches uint64
 }
 
-// readdir needs no state, since its offsets are the entries' cookies. A rewind always asks the store.
+// readdir can go on without the handle's listing, since its offsets are the entries' cookies. A rewind always asks the store.
 func (a *Actor) readdir(m *messages.Readdir, h *handle) (messages.Reply, error) {
 	n, after, version := h.Node, uint64(m.Offset), h.Node.inode.Version+h.Node.nameChanges
 	limit := messages.NewPage(m, 0, 0).MaxEntries() + 1

@@ -59,7 +59,7 @@ func (a *Actor) lookup(m *messages.Lookup, dir *node) error {
 	case err != nil:
 		return err
 	case m.CaughtUp(): // after a miss
-		return cmp.Or(a.checkPath(m, dir), error(fabric.ErrNotFound))
+		return a.missed(m, dir)
 	case a.lacks(dir, m.Name.Name):
 		if err := a.CatchUp(&foundAbsent{m}, dir, true); err != nil {
 			return err
@@ -75,7 +75,12 @@ func (a *Actor) foundAbsent(m *foundAbsent, dir *node) error {
 	if !a.lacks(dir, m.Name.Name) {
 		return a.lookupStored(m.Lookup, dir)
 	}
-	return cmp.Or(a.checkPath(m.Lookup, dir), error(fabric.ErrNotFound))
+	return a.missed(m.Lookup, dir)
+}
+
+// missed is for a name that is absent, once the mount has caught up.
+func (a *Actor) missed(m *messages.Lookup, dir *node) error {
+	return cmp.Or(a.checkPath(m, dir), error(fabric.ErrNotFound))
 }
 
 func (a *Actor) lookupStored(m *messages.Lookup, dir *node) error {
@@ -100,7 +105,7 @@ func (a *Actor) lookedUp(m *lookedUp, dir *node) (messages.Reply, error) {
 	case m.inode == nil && dir.ino == fabric.RootIno:
 		return nil, cmp.Or(a.CheckPath(m, dir, false), error(fabric.ErrNotFound))
 	case m.inode == nil && m.CaughtUp():
-		return nil, cmp.Or(a.checkPath(m.Lookup, dir), error(fabric.ErrNotFound))
+		return nil, a.missed(m.Lookup, dir)
 	case m.inode == nil: // another directory may have this one's name by now
 		return nil, cmp.Or(a.CatchUp(m.Lookup, dir, false), error(fabric.ErrNotFound))
 	}

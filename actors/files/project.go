@@ -24,11 +24,12 @@ func (a *Actor) project(m *messages.Project) {
 		return
 	}
 	var result outcome
+	gapSince := a.gapAt.After(m.Mutation.Started)
 	for _, change := range m.Changes {
-		if !a.gapAt.After(m.Mutation.Started) {
+		if !gapSince {
 			a.noteNames(change.Space, m.Mutation.File, change.Files)
 		}
-		result = outcome{&change.Files.Inodes[0], change.Files.Inodes[1:], a.positions[change.Space] > change.Seq || a.gapAt.After(m.Mutation.Started)}
+		result = outcome{&change.Files.Inodes[0], change.Files.Inodes[1:], a.positions[change.Space] > change.Seq || gapSince}
 	}
 	a.show(m.Mutation, result)
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"maps"
-	"slices"
 
 	"github.com/fabricfs/fabricfs/actors/vfs"
 	"github.com/fabricfs/fabricfs/fabric"
@@ -12,7 +11,7 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// The kernel asks for little more than the next read, and seldom for whole chunks. So a file that is
+// The kernel asks for little more than the next read. So a file that is
 // read in order is fetched in windows, several at a time. They are of the version that the
 // mount shows, and are dropped whenever the kernel's pages are, or the file is edited.
 
@@ -27,8 +26,6 @@ const (
 type stream struct {
 	// next is where the last read ended, and run how much has been read in order up to there.
 	next, run int64
-	// used is the request that read last.
-	used uint64
 	// windows are by their place in the file.
 	windows map[int64]*window
 	// off is set once one could not be read, or was of another version.
@@ -58,7 +55,7 @@ func (a *Actor) readAhead(m *messages.Read, n *node) (messages.Reply, error) {
 	if offset != s.next {
 		s.run = 0
 	}
-	s.next, s.run, s.used = offset+int64(m.Size), s.run+int64(m.Size), m.Origin.Unique
+	s.next, s.run = offset+int64(m.Size), s.run+int64(m.Size)
 	first := offset / windowSize
 	maps.DeleteFunc(s.windows, func(index int64, w *window) bool {
 		passed := index < first || index > first+windowsAhead
@@ -76,13 +73,12 @@ func (a *Actor) readAhead(m *messages.Read, n *node) (messages.Reply, error) {
 }
 
 func (a *Actor) streamOf(n *node) *stream {
-	if a.streams[n] == nil {
-		if len(a.streams) == maxStreams {
-			delete(a.streams, slices.MinFunc(slices.Collect(maps.Keys(a.streams)), func(x, y *node) int { return cmp.Compare(a.streams[x].used, a.streams[y].used) }))
-		}
-		a.streams[n] = &stream{windows: map[int64]*window{}}
+	s, known := a.streams.Get(n)
+	if !known {
+		s = &stream{windows: map[int64]*window{}}
+		a.streams.Add(n, s)
 	}
-	return a.streams[n]
+	return s
 }
 
 func (a *Actor) readWindow(m *messages.Read, n *node, s *stream, index int64) *window {
@@ -108,7 +104,7 @@ func (a *Actor) readWindow(m *messages.Read, n *node, s *stream, index int64) *w
 
 // readWindows leaves a read to the store unless its windows are there, or on their way.
 func (a *Actor) readWindows(m *messages.Read, n *node, s *stream) (messages.Reply, error) {
-	if a.streams[n] != s || s.off || int64(m.Offset) >= n.inode.Size {
+	if current, _ := a.streams.Peek(n); current != s || s.off || int64(m.Offset) >= n.inode.Size {
 		return nil, a.readStored(m, n)
 	}
 	var parts [][]byte

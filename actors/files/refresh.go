@@ -292,7 +292,7 @@ func (a *Actor) invalidateAttr(n *node) {
 
 // invalidatePages leaves it to the next open, unless the file is open now.
 func (a *Actor) invalidatePages(n *node) {
-	delete(a.streams, n)
+	a.streams.Remove(n)
 	n.pagesStale, n.droppedBy = true, 0
 	if len(n.Handles) > 0 {
 		a.Stale.Pages = append(a.Stale.Pages, n.ID)

@@ -44,7 +44,7 @@ func (a *Actor) submit(request messages.NodeRequest, n *node) error {
 		return a.rename(m, n)
 	case *messages.ChangeFile:
 		op, denial := a.permittedChange(m, n), a.permitChange(m, n)
-		if op.Size == nil && cmp.Or(a.writeRefusal(n), denial) == nil && n.canCommitWith(m.Slot) {
+		if op.Size == nil && denial == nil && n.canCommitWith(m.Slot) && a.writeRefusal(n) == nil {
 			a.commit(n, m.Slot, &op) // tar and cp set the times before they close
 			return vfs.ErrParked
 		}

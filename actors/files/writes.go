@@ -147,7 +147,7 @@ func (a *Actor) logEdit(n *node, record *editRecord) {
 	if n.log == nil {
 		n.log, a.dirty[n] = editlog.New(n.inode), struct{}{}
 	}
-	delete(a.streams, n)
+	a.streams.Remove(n)
 	n.log.Add(record.Edit)
 	n.lastRequest, n.editor, a.edits[record.Number] = record.request, record.user, record
 	a.buffered += record.Weight()

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 )
 
 // tree is the home space's files, by path, as one backend shows them.
@@ -206,7 +207,7 @@ func editsMatchASlice(s *suite) {
 }
 
 func anEditCopiesAndSetsAttributes(s *suite) {
-	const chunk = 128 << 10
+	const chunk = filetree.ChunkSize
 	t, text, then := s.tree(s.store), strings.Repeat("abc", chunk), time.Unix(7, 0)
 	from, to := t.create("from", text), t.create("to", "old")
 	copied := fabric.FileEdit{Kind: fabric.CopyBytes, From: from, FromOffset: chunk, Offset: chunk, Length: 2*chunk + 2, Time: time.Now()}

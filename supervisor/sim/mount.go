@@ -87,7 +87,7 @@ func (m *Mount) startProcess(id int) {
 	deadlines := messages.Deadlines{Lookup: Deadline, Readdir: Deadline, CellWrite: Deadline, Handler: Deadline, SourceWrite: Deadline, Fsync: Deadline}.WithDefaults()
 	recorder, _ := observability.New(observability.Config{Log: zerolog.Nop(), Deadlines: deadlines, Failures: m.failures.Open(ledger.Failures)}) // only metrics fail
 	p := &process{mount: m, env: actors.Env{
-		Backend: view{m.world.Store, &m.feedCut, &m.feedDelay}, Ledger: m.ledger, Recorder: recorder, Slots: &messages.Slots{Deadlines: deadlines, Observer: recorder},
+		Backend: view{m.world.Store, m}, Ledger: m.ledger, Recorder: recorder, Slots: &messages.Slots{Deadlines: deadlines, Observer: recorder},
 		Kernel: m, Proc: proc{}, Gateway: m.gateway, Process: id,
 	}}
 	p.ctx, p.kill = context.WithCancel(context.Background())
@@ -143,12 +143,11 @@ func (m *Mount) DelayFeed(by time.Duration) { m.feedDelay.Store(int64(by)) }
 // view is the store as one mount has it.
 type view struct {
 	*Store
-	feedCut   *atomic.Bool
-	feedDelay *atomic.Int64
+	mount *Mount
 }
 
 func (v view) Ping(ctx context.Context) error {
-	if v.feedCut.Load() {
+	if v.mount.feedCut.Load() {
 		return fabric.ErrUnavailable
 	}
 	return v.Store.Ping(ctx)
@@ -156,13 +155,13 @@ func (v view) Ping(ctx context.Context) error {
 
 func (v view) Changes(ctx context.Context, after fabric.Seq) ([]fabric.Change, error) {
 	changes, err := v.Store.Changes(ctx, after)
-	if delay := time.Duration(v.feedDelay.Load()); delay > 0 {
+	if delay := time.Duration(v.mount.feedDelay.Load()); delay > 0 {
 		select {
 		case <-time.After(delay):
 		case <-ctx.Done():
 		}
 	}
-	if v.feedCut.Load() {
+	if v.mount.feedCut.Load() {
 		<-ctx.Done()
 		return nil, ctx.Err()
 	}
