@@ -54,8 +54,18 @@ type Workspace struct {
 	// UID and GID have mounted it. Unless they are root's, every file shows as theirs.
 	UID uint32 `json:"uid"`
 	GID uint32 `json:"gid"`
+	// Owner is the user and group that the mount shows for files that have none, if those are others.
+	Owner *[2]uint32 `json:"owner,omitempty"`
 	// UserXattrs is set if the overlay keeps its marks in user. attributes, for want of the right to trusted. ones.
 	UserXattrs bool `json:"userXattrs"`
+}
+
+// ShownOwner returns the user and group of the files that have none.
+func (w Workspace) ShownOwner() [2]uint32 {
+	if w.Owner != nil {
+		return *w.Owner
+	}
+	return [2]uint32{w.UID, w.GID}
 }
 
 // Checkpointed is the outcome of a checkpoint.

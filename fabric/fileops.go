@@ -148,3 +148,11 @@ func Demoted(mode uint32) uint32 {
 	}
 	return mode &^ unix.S_ISUID
 }
+
+// SharedWithGroup returns a mode with the bits that Kubernetes adds for a pod's fsGroup.
+func SharedWithGroup(mode uint32) uint32 {
+	if mode&unix.S_IFMT == unix.S_IFDIR {
+		mode |= unix.S_ISGID | 0o110
+	}
+	return mode | 0o660
+}

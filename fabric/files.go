@@ -91,6 +91,8 @@ type Inode struct {
 	Xattrs []Xattr
 	// Born is when it was made, or zero if that was not recorded.
 	Born time.Time
+	// Leased is set while a mount has it open without a name.
+	Leased bool
 }
 
 // Xattr returns the value of an extended attribute, if the file has it.

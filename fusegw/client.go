@@ -38,6 +38,7 @@ func Open(ctx context.Context, opts Options) (*Client, error) {
 	} else if opts.Workspace {
 		return nil, errors.New("a workspace is for mounts")
 	}
+	opts.UID, opts.GID, opts.GroupWrites = nil, nil, false // a client acts as its own user
 	e, err := newPrivateEngine(ctx, opts.settings())
 	if err != nil {
 		return nil, err

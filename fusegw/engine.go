@@ -132,9 +132,18 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Config {
 	o := e.opts
 	groups, _ := os.Getgroups() // without them, the user's own group still counts
+	uid, gid := o.owner()
+	var root string
+	if o.volume {
+		root = o.Spaces[0]
+	}
 	var onStage func(messages.Stage)
 	if o.Chaos.OnStage != nil {
 		onStage = func(stage messages.Stage) { o.Chaos.OnStage(string(stage)) }
+	}
+	var measure func(context.Context) (messages.Room, error)
+	if o.mounts {
+		measure = func(ctx context.Context) (messages.Room, error) { return e.store.room(ctx, o.Spaces) }
 	}
 	checkpoints := workspace.Config{Every: o.CheckpointEvery}
 	if o.Workspace {
@@ -142,12 +151,13 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 	}
 	return supervisor.Config{
 		Trees: vfs.Config{
-			ReadOnly: o.ReadOnly, Owner: uint32(os.Getuid()), NodeBudget: o.NodeBudget,
-			KernelChecks: o.AllowOther || o.Workspace, Group: uint32(os.Getgid()), Groups: groups,
+			ReadOnly: o.ReadOnly, Owner: uid, Mounter: uint32(os.Getuid()), NodeBudget: o.NodeBudget,
+			KernelChecks: o.admitsOthers() || o.Workspace, Group: gid, Groups: groups, GroupWrites: o.GroupWrites,
 		},
-		Adapter: adapter.Config{Capacity: e.store.capacity()},
+		Adapter: adapter.Config{Measure: measure},
 		Projection: projection.Config{
 			Spaces: o.Spaces, Ack: o.Ack, Program: o.Program, CacheBudget: o.CacheBudget, CFC: o.CFC, StableArrays: o.Arrays == ArraysStable,
+			Root: root, HidesSnapshots: o.volume && o.Scratch != "",
 		},
 		Handle:     handle.Config{Ack: o.Ack, BufferBudget: o.BufferBudget},
 		Mutation:   mutation.Config{OnStage: onStage, ChecksLabels: o.CFC.Mode.Checks(), Author: o.By},
@@ -155,7 +165,7 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 		Files:      files.Config{Ack: o.Ack, CFC: o.CFC.Mode, BufferBudget: o.BufferBudget, Lower: e.store.workspace.Spaces, Snapshots: o.showsOnlySnapshots()},
 		Workspace:  checkpoints,
 		Audit:      audit.Config{Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery},
-		Fleet:      fleet.Config{Mount: dir, Timeout: o.LeaseTimeout},
+		Fleet:      fleet.Config{Mount: dir, Timeout: o.LeaseTimeout, Unlisted: o.volume},
 		Promise:    promise.Config{Listener: e.promises.listener, Cache: e.promises.cache, Expiry: o.Promises.Expiry},
 		Snapshots:  snapshots.Config{CFC: o.CFC, Program: o.Program},
 		Runtime:    runtime.Config{Natives: natives(o.Patterns), TimeLimit: o.PatternTimeLimit},

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -99,7 +98,7 @@ func Mount(ctx context.Context, dir string, opts Options) (_ *Gateway, err error
 	}()
 	if err := turnOffPolling(dir); err != nil {
 		return nil, errors.Join(fmt.Errorf("the mount does not answer: %w", err), g.Close())
-	} else if err := w.cover(dir); err != nil {
+	} else if err := w.cover(dir, set); err != nil {
 		return nil, errors.Join(err, g.Close())
 	}
 	return g, nil
@@ -144,16 +143,18 @@ func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, req
 	if err != nil {
 		return nil, err
 	}
-	e.promises, err = hostPromises(e.opts.Promises, mount.Dir)
-	if err != nil {
-		return nil, err
+	if !e.opts.volume {
+		if e.promises, err = hostPromises(e.opts.Promises, mount.Dir); err != nil {
+			return nil, err
+		}
 	}
 	if err := e.start(mount.Dir, g.invalidator); err != nil {
 		return nil, err
 	}
 	// Until then, .status would lack what an earlier process has left, such as its promises.
 	e.tree.AwaitStart(time.Second)
-	g.reader.Start(adapter.ReaderConfig{Actors: e.tree, Slots: e.slots, UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), RequestLog: requests})
+	uid, gid := e.opts.owner()
+	g.reader.Start(adapter.ReaderConfig{Actors: e.tree, Slots: e.slots, UID: uid, GID: gid, GroupWrites: e.opts.GroupWrites, RequestLog: requests})
 	e.promises.setReady(true)
 	return g, nil
 }

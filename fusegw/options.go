@@ -15,6 +15,7 @@ import (
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -117,7 +118,15 @@ type Options struct {
 	// Author is recorded with each change.
 	Author string
 	// AllowOther lets other users in, as far as the files' modes allow.
-	AllowOther  bool
+	AllowOther bool
+	// UID and GID, if set, own a mount's cells, its generated files and an unclaimed files/, in place
+	// of the user who mounts. Another user's ID implies AllowOther.
+	UID, GID *uint32
+	// GroupWrites shares the mount with the members of GID, as Kubernetes' fsGroup does. They write cells, new
+	// files get that group, and the files of other groups show as its, for reading and writing. It implies AllowOther.
+	GroupWrites bool
+	// NoExec keeps programs on the mount from being run, handlers and tools too.
+	NoExec      bool
 	Ack         AckMode
 	Arrays      ArrayMode
 	Consistency Consistency
@@ -194,7 +203,7 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return errors.Join(checkLayerName(o.Scratch), o.validateFork(), o.validateWorkspace(), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer())
+	return errors.Join(checkLayerName(o.Scratch), o.validateOwner(), o.validateFork(), o.validateWorkspace(), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer())
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.
@@ -205,8 +214,12 @@ func (o Options) reaches(space string) bool {
 }
 
 func (o Options) mountOptions() fusemount.Options {
+	var source string
+	if where, err := location.Resolve(o.locations()[0]); err == nil && o.Backend == nil {
+		source = location.Redact(where)
+	}
 	return fusemount.Options{
-		ReadOnly: o.ReadOnly || o.showsOnlySnapshots(), AllowOther: o.AllowOther, LocalLocks: o.LocalLocks,
+		Source: source, ReadOnly: o.ReadOnly || o.showsOnlySnapshots(), AllowOther: o.admitsOthers(), NoExec: o.NoExec, LocalLocks: o.LocalLocks,
 		KernelChecks: o.Workspace, // an overlay reads its lower side by capability, and needs the kernel to know the ACLs
 	}
 }

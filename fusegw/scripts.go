@@ -116,9 +116,11 @@ func (s *Script) callTool(arguments []byte) (*fabric.Value, error) {
 
 // explain finds the cause of a failed call, where the mount's root is in view.
 func (s *Script) explain(err error, since time.Time) error {
-	const pieceDepth = "../../.."
 	piece := s.piece()
-	text, _ := os.ReadFile(filepath.Join(piece, pieceDepth, ".errors"))
+	text, missing := os.ReadFile(filepath.Join(piece, "../../.errors")) // a volume's root is its space
+	if missing != nil {
+		text, _ = os.ReadFile(filepath.Join(piece, "../../../.errors"))
+	}
 	for _, line := range slices.Backward(slices.Collect(strings.Lines(string(text)))) {
 		var f Failure
 		if json.Unmarshal([]byte(line), &f) != nil || f.Time.Before(since) || filepath.Base(f.Path) != filepath.Base(s.Path) {

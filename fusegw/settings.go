@@ -18,6 +18,8 @@ type settings struct {
 	resumes bool
 	// mounts is set for a mount, and not for a Client.
 	mounts bool
+	// volume is set for a mount of a node service. Its root is its one space, and it tells nothing of other mounts.
+	volume bool
 	Options
 	Ack       messages.AckMode
 	Deadlines messages.Deadlines

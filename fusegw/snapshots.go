@@ -27,14 +27,8 @@ func snapshotsOf(backend fabric.Backend) (fabric.Snapshots, error) {
 
 // snapshotsFor returns the store of a space, to change it.
 func (c *Client) snapshotsFor(space string) (fabric.Snapshots, error) {
-	switch {
-	case !c.opts.reaches(space):
-		return nil, fmt.Errorf("space %s %w among those in reach", space, fabric.ErrNotFound)
-	case c.opts.ReadOnly:
-		return nil, messages.ErrReadOnly
-	}
 	snapshots, err := snapshotsOf(routed.StoreOf(c.store.Backend, space))
-	return snapshots, cmp.Or(err, layout.CheckName(space))
+	return snapshots, cmp.Or(c.checkChange(space), err)
 }
 
 // inEachStore asks until one has what is wanted.

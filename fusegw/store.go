@@ -4,10 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path"
 	"slices"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/postgres"
@@ -15,7 +12,6 @@ import (
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/location"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
-	"github.com/fabricfs/fabricfs/messages"
 )
 
 // store is a gateway's backend.
@@ -98,18 +94,6 @@ func (s store) realtime() bool {
 		polling, ok := shard.(fabric.Polling)
 		return ok && !polling.Realtime()
 	})
-}
-
-// capacity returns the function that measures the store's disk, or nil.
-func (s store) capacity() func() (messages.Capacity, error) {
-	if !path.IsAbs(s.location) {
-		return nil
-	}
-	return func() (messages.Capacity, error) {
-		var disk unix.Statfs_t
-		err := unix.Statfs(s.location, &disk)
-		return messages.Capacity{Total: disk.Blocks * uint64(disk.Bsize), Free: disk.Bavail * uint64(disk.Bsize)}, err
-	}
 }
 
 // prepare enters the scratch layer, if there is one. For a fresh gateway it adds

@@ -77,7 +77,7 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) (er
 	cfg := watchdog.Config{
 		Dir: dir, Mount: opts.mountOptions(), Command: s.Command, Output: cmp.Or(s.Output, os.Stderr),
 		Period: s.Watchdog, Drain: set.drainTimeout() + set.Deadlines.Probe + s.Watchdog,
-		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready, SetUp: func() error { return w.cover(dir) },
+		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready, SetUp: func() error { return w.cover(dir, set) },
 	}
 	if s.Listen != "" {
 		cfg.Listener, err = listenTCP(ctx, s.Listen, set.Logger)

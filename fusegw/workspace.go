@@ -136,6 +136,9 @@ func attachWorkspace(ctx context.Context, s store, opts settings, mount string) 
 		return w, err
 	}
 	asked := fabric.Workspace{ID: dir.ID(), Host: opts.By.Host, Dir: string(dir), Spaces: opts.Spaces, UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}
+	if uid, gid := opts.owner(); uid != asked.UID || gid != asked.GID {
+		asked.Owner = &[2]uint32{uid, gid}
+	}
 	w = mountedWorkspace{localWorkspace{store: workspaces, layer: opts.Scratch, by: opts.By, location: s.location}, lock}
 	if asked.UserXattrs, err = dir.Probe(); err == nil {
 		w.Workspace, err = workspaces.AttachWorkspace(ctx, opts.Scratch, asked)
@@ -151,7 +154,7 @@ func attachWorkspace(ctx context.Context, s store, opts settings, mount string) 
 	if errors.Is(err, fabric.ErrInUse) {
 		err = fmt.Errorf("%w; a workspace needs its layer to itself", err)
 	} else if err == nil {
-		err = w.start(ctx)
+		err = w.start(ctx, opts.GroupWrites)
 	}
 	if err != nil {
 		return mountedWorkspace{}, errors.Join(err, workspaces.DetachWorkspace(context.WithoutCancel(ctx), opts.Scratch, asked.ID), dir.Remove(), lock.Close())
@@ -160,13 +163,14 @@ func attachWorkspace(ctx context.Context, s store, opts settings, mount string) 
 }
 
 // start gives each upper directory the attributes of its files/.
-func (w mountedWorkspace) start(ctx context.Context) (err error) {
+func (w mountedWorkspace) start(ctx context.Context, groupWrites bool) (err error) {
 	view, _, err := w.store.OpenWorkspace(ctx, w.layer)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, view.Close()) }()
 	files, _ := view.(fabric.Files) // a store with workspaces has them
+	owner := w.ShownOwner()
 	shown := func(stored, own uint32) uint32 {
 		if stored == fabric.NoOwner || w.UID != 0 {
 			return own
@@ -176,7 +180,10 @@ func (w mountedWorkspace) start(ctx context.Context) (err error) {
 	for i := 0; i < len(w.Spaces) && err == nil; i++ {
 		err = files.ViewFiles(ctx, w.Spaces[i], func(v fabric.FileView) error {
 			n, err := v.Inode(fabric.RootIno)
-			top := workspace.Top{Mode: n.Mode, UID: shown(n.UID, w.UID), GID: shown(n.GID, w.GID), Modified: n.Modified, Xattrs: map[string]string{}}
+			top := workspace.Top{Mode: n.Mode, UID: shown(n.UID, owner[0]), GID: shown(n.GID, owner[1]), Modified: n.Modified, Xattrs: map[string]string{}}
+			if groupWrites && n.GID != owner[1] {
+				top.GID, top.Mode = owner[1], fabric.SharedWithGroup(n.Mode)
+			}
 			for _, x := range n.Xattrs {
 				if own, looksLikeMark := strings.CutPrefix(x.Name, workspace.Marks(w.UserXattrs)); looksLikeMark {
 					x.Name = workspace.Marks(w.UserXattrs) + "overlay." + own
@@ -193,9 +200,13 @@ func (w mountedWorkspace) start(ctx context.Context) (err error) {
 }
 
 // cover mounts the overlays, once the mount answers. They go with it.
-func (w mountedWorkspace) cover(mount string) error {
+func (w mountedWorkspace) cover(mount string, opts settings) error {
 	for i, space := range w.Spaces {
-		if err := w.dir().Overlay(i).Mount(filepath.Join(mount, layout.Escape(space), layout.FilesDir.FixedName()), w.UserXattrs); err != nil {
+		top := mount
+		if !opts.volume {
+			top = filepath.Join(mount, layout.Escape(space))
+		}
+		if err := w.dir().Overlay(i).Mount(filepath.Join(top, layout.FilesDir.FixedName()), w.UserXattrs, opts.NoExec); err != nil {
 			return err
 		}
 	}

@@ -65,6 +65,7 @@ func Errno(err error) syscall.Errno {
 		{fabric.ErrTooLarge, unix.EFBIG},
 		{fabric.ErrExists, unix.EEXIST},
 		{fabric.ErrFull, unix.ENOSPC},
+		{fabric.ErrQuota, unix.EDQUOT},
 		{fabric.ErrIsDir, unix.EISDIR},
 		{fabric.ErrNotDir, unix.ENOTDIR},
 		{fabric.ErrNotEmpty, unix.ENOTEMPTY},

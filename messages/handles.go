@@ -49,6 +49,8 @@ type (
 		File OpenFile
 		// Opened is when its truncation counts from.
 		Opened Stamp
+		// Size is the file's at that time.
+		Size int
 	}
 	// Stat is a Getattr of a node whose descriptors may not all read its newest revision.
 	Stat struct {

@@ -56,8 +56,9 @@ type (
 	Entries []DirEntry
 	// Position is an offset in a file.
 	Position int64
-	// Capacity is the size of the disk behind the store, in bytes.
-	Capacity struct{ Total, Free uint64 }
+	// Capacity is that of the disk behind the store, or of a quota. Reserved is the
+	// bytes that a quota has left and the disk lacks. Inodes is zero if they have no limit.
+	Capacity struct{ Total, Free, Reserved, Inodes, FreeInodes uint64 }
 )
 
 // Posix is the attributes that only ordinary files have.

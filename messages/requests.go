@@ -93,8 +93,12 @@ type (
 		// Execute is set if an ordinary file is to be run.
 		Execute bool
 	}
-	// Statfs gets a Capacity from the adapter.
-	Statfs struct{ *Slot }
+	// Statfs gets a Capacity. The adapter fills in Room for the node's tree.
+	Statfs struct {
+		*Slot
+		At
+		Room *Room
+	}
 )
 
 // Requests that change a tree. One that is Posix gets those of files.go instead of Setattr, Truncate, Create, Mkdir and Symlink.

@@ -25,6 +25,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.mount }} is out of disk space or of buffer memory."
+      - alert: FabricfsQuotaNearlyFull
+        expr: >
+          fabricfs_quota_used_bytes / (fabricfs_quota_limit_bytes > 0) > 0.9
+          or fabricfs_quota_inodes_used / (fabricfs_quota_inodes_limit > 0) > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.space }} on {{ $labels.mount }} has used over 90% of its quota; see fabricfs quota ls."
       - alert: FabricfsRequestsFailing
         expr: >
           sum by (instance, mount) (rate(fabricfs_request_duration_seconds_count{errno=~"EIO|ETIMEDOUT"}[5m]))

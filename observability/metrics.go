@@ -12,6 +12,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"golang.org/x/sys/unix"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -47,6 +48,13 @@ func statusMetrics() []statusMetric {
 			}
 		}
 	}
+	perQuota := func(value func(fabric.Quota) int64) func(*Status, reporter) {
+		return func(s *Status, report reporter) {
+			for _, q := range s.Quotas {
+				report(int(max(value(q), 0)), attribute.String("space", q.Space), attribute.String("layer", q.Layer))
+			}
+		}
+	}
 	return []statusMetric{
 		{"fabricfs.requests.in_flight", "{request}", "Requests not answered yet.", false,
 			one(func(s *Status) int { return int(s.Requests.InFlight) })},
@@ -77,6 +85,14 @@ func statusMetrics() []statusMetric {
 			one(func(s *Status) int { return s.Memory.CacheBytes })},
 		{"fabricfs.buffers.size", "By", "Memory of the write buffers.", false,
 			one(func(s *Status) int { return s.Memory.BufferBytes })},
+		{"fabricfs.quota.used", "By", "Bytes that count against a quota.", false,
+			perQuota(func(q fabric.Quota) int64 { return q.Used.Bytes })},
+		{"fabricfs.quota.limit", "By", "A quota's limit of bytes, or zero for none.", false,
+			perQuota(func(q fabric.Quota) int64 { return q.Limit.Bytes })},
+		{"fabricfs.quota.inodes.used", "{inode}", "Files and pieces that count against a quota.", false,
+			perQuota(func(q fabric.Quota) int64 { return q.Used.Inodes })},
+		{"fabricfs.quota.inodes.limit", "{inode}", "A quota's limit of files and pieces, or zero for none.", false,
+			perQuota(func(q fabric.Quota) int64 { return q.Limit.Inodes })},
 		{"fabricfs.connection.state", "{state}", "One for the state of the connection, zero for the others.", false,
 			func(s *Status, report reporter) {
 				for _, state := range []messages.ConnectionState{messages.Online, messages.Suspect, messages.Reconnecting, messages.Reconciling} {

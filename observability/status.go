@@ -47,6 +47,8 @@ type Status struct {
 	CommonFabric *Server `json:"commonFabric,omitempty"`
 	// Workspace is set if the mount is one.
 	Workspace *Workspace `json:"workspace,omitempty"`
+	// Quotas are those that bind the mount, as of the last measurement.
+	Quotas []fabric.Quota `json:"quotas,omitempty"`
 }
 
 // Workspace describes the overlays on a mount's files, and their checkpoints.

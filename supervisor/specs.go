@@ -61,7 +61,7 @@ func Specs(env actors.Env, cfg Config) []Spec {
 	for tree := messages.CellTree + 1; tree < messages.TreeCount; tree++ {
 		_, hasFiles := env.Backend.(fabric.Files)
 		_, hasSnapshots := routed.Shards(env.Backend)[0].(fabric.Snapshots)
-		if (hasFiles || tree != messages.FileTree) && (hasSnapshots || tree != messages.SnapshotTree) {
+		if (hasFiles || tree != messages.FileTree) && (hasSnapshots && !cfg.Projection.HidesSnapshots || tree != messages.SnapshotTree) {
 			cfg.Projection.Trees = append(cfg.Projection.Trees, tree)
 		}
 	}

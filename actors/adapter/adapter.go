@@ -3,12 +3,13 @@
 // the table in operations.go, and the Invalidator, which makes the kernel drop
 // what it has cached.
 //
-// Owns: the requests in flight, and which nodes have locks.
+// Owns: the requests in flight, which nodes have locks, and the last measurement of the store's room.
 //
 // Receives: every request from outside, Forget and Interrupt; and from the lock actor Fence and LockedNodes.
 //
 // Sends: each request to the actor that messages.Receiver names, and the closes of
-// a locked file by way of the lock actor. It answers Statfs itself.
+// a locked file by way of the lock actor. Room goes to the files and handle actors.
+// It answers Statfs itself, unless that depends on the space.
 //
 // A restart begins with no request. The slots that it had keep their deadlines,
 // and only cannot be interrupted.
@@ -17,7 +18,6 @@ package adapter
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 
@@ -25,17 +25,10 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-const (
-	// capacityTTL is how long statfs is answered from the last measurement.
-	capacityTTL = time.Second
-	// unknownCapacity is shown for a store whose disk cannot be measured.
-	unknownCapacity = 1 << 40
-)
-
 // Config is what every incarnation is given.
 type Config struct {
-	// Capacity, if set, measures the store's disk. It may block.
-	Capacity func() (messages.Capacity, error)
+	// Measure, if set, asks the store for its room.
+	Measure func(context.Context) (messages.Room, error)
 }
 
 // Adapter is one incarnation of the actor.
@@ -49,23 +42,12 @@ type Adapter struct {
 	// locked has the nodes whose closes the lock actor has to see. It is nil until that has said which.
 	locked map[messages.NodeID]bool
 
-	capacity   messages.Capacity
-	measuredAt time.Time
-	measuring  bool
-}
-
-// measured is a worker's result.
-type measured struct {
-	messages.OnCleanupLane
-	capacity messages.Capacity
-	err      error
-	// allocate, if set, has waited for it.
-	allocate *messages.Allocate
+	capacity
 }
 
 // New returns an incarnation of the actor.
 func New(env actors.Env, cfg Config) *Adapter {
-	return &Adapter{Env: env, Config: cfg, capacity: messages.Capacity{Total: unknownCapacity, Free: unknownCapacity}}
+	return &Adapter{Env: env, Config: cfg, capacity: capacity{room: messages.Room{Disk: unknownDisk()}}}
 }
 
 // Receive implements actor.Actor.
@@ -85,8 +67,7 @@ func (a *Adapter) Receive(ctx actor.Context) {
 			}
 		}
 	case *messages.Statfs:
-		m.Answer(a.capacity)
-		a.measure()
+		a.awaitRoom(m)
 	case *messages.Flush:
 		if m.Op == messages.OpFlush && a.mayBeLocked(m.Node) {
 			a.admit(m, messages.Locks) // a close drops locks
@@ -94,7 +75,11 @@ func (a *Adapter) Receive(ctx actor.Context) {
 			a.admit(m, messages.Receiver(m))
 		}
 	case *messages.Allocate:
-		a.allocate(m)
+		if m.Length > 0 {
+			a.awaitRoom(m)
+		} else {
+			a.admitWithRoom(m)
+		}
 	case messages.Request:
 		a.admit(m, messages.Receiver(m))
 	case *messages.LockedNodes:
@@ -111,12 +96,12 @@ func (a *Adapter) Receive(ctx actor.Context) {
 	case *messages.Interrupt:
 		a.interrupt(m)
 	case *measured:
-		a.measuring, a.measuredAt = false, time.Now()
-		if m.err == nil {
-			a.capacity = m.capacity
-		}
-		if m.allocate != nil {
-			a.admitAllocate(m.allocate)
+		a.measured(m)
+	case *measureOverdue:
+		a.measureOverdue(m.of)
+	case *measureDue:
+		if m == a.due {
+			a.measure()
 		}
 	}
 }
@@ -129,6 +114,9 @@ func (a *Adapter) admit(m messages.Request, to messages.Actor) {
 		a.sweepAt = 2*len(a.inFlight) + 16
 	}
 	a.inFlight = append(a.inFlight, m.Token())
+	if m.Token().Op.Mutates() {
+		a.noteMutation()
+	}
 	a.Send(to, m)
 }
 
@@ -149,34 +137,4 @@ func (a *Adapter) interrupt(m *messages.Interrupt) {
 		}
 		return nil
 	})
-}
-
-func (a *Adapter) measure() {
-	if a.Capacity == nil || a.measuring || time.Since(a.measuredAt) < capacityTTL {
-		return
-	}
-	a.measureFor(nil)
-}
-
-func (a *Adapter) measureFor(m *messages.Allocate) {
-	a.measuring = true
-	a.Go(func(context.Context) messages.Message {
-		capacity, err := a.Capacity()
-		return &measured{capacity: capacity, err: err, allocate: m}
-	})
-}
-
-// allocate measures anew for a request that wants room: the disk may just have been filled, or cleared.
-func (a *Adapter) allocate(m *messages.Allocate) {
-	if a.Capacity != nil && m.Length > 0 {
-		a.measureFor(m)
-	} else {
-		a.admitAllocate(m)
-	}
-}
-
-func (a *Adapter) admitAllocate(m *messages.Allocate) {
-	sized := *m
-	sized.Free = a.capacity.Free
-	a.admit(&sized, messages.Receiver(m))
 }

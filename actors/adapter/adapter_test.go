@@ -1,6 +1,7 @@
 package adapter_test
 
 import (
+	"context"
 	"os"
 	"testing"
 	"time"
@@ -16,12 +17,12 @@ func TestStatfsShowsTheLastMeasurementThatWorked(t *testing.T) {
 	sim.Run(t, 1, func(w *sim.World) {
 		measurements := 0
 		c := w.Mount(func(c *supervisor.Config) {
-			c.Adapter.Capacity = func() (messages.Capacity, error) {
+			c.Adapter.Measure = func(context.Context) (messages.Room, error) {
 				measurements++
 				if measurements > 1 {
-					return messages.Capacity{}, os.ErrClosed
+					return messages.Room{}, os.ErrClosed
 				}
-				return messages.Capacity{Total: 9, Free: 4}, nil
+				return messages.Room{Disk: messages.Capacity{Total: 9, Free: 4}}, nil
 			}
 		}).Client(1)
 		for range 3 {
@@ -30,7 +31,7 @@ func TestStatfsShowsTheLastMeasurementThatWorked(t *testing.T) {
 			require.Equal(t, messages.Capacity{Total: 9, Free: 4}, got)
 			time.Sleep(time.Minute)
 		}
-		require.Equal(t, 3, measurements)
+		require.Greater(t, measurements, 3)
 	})
 }
 

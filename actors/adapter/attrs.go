@@ -77,6 +77,14 @@ func (r *Reader) shown(a messages.Attr) (p messages.Posix, ioSize uint32) {
 	if p.UID == fabric.NoOwner || !r.users.Has(p.UID) {
 		p.UID = r.UID
 	}
+	if r.GroupWrites && p.GID != r.GID {
+		p.GID = r.GID
+		if a.Posix != nil {
+			p.Mode = fabric.SharedWithGroup(p.Mode)
+		} else {
+			p.Mode |= p.Mode & unix.S_IRWXU >> 3
+		}
+	}
 	if p.GID == fabric.NoOwner || !r.groups.Has(p.GID) {
 		p.GID = r.GID
 	}

@@ -48,7 +48,7 @@ func decodeListxattr(c call, _ *fuse.ListxattrRequest) messages.Message {
 }
 
 func decodeStatfs(c call, _ *fuse.StatfsRequest) messages.Message {
-	return &messages.Statfs{Slot: c.slot()}
+	return &messages.Statfs{Slot: c.slot(), At: c.at()}
 }
 
 func decodeOpen(c call, k *fuse.OpenRequest) messages.Message {

@@ -35,8 +35,10 @@ type Actors interface {
 type ReaderConfig struct {
 	Actors Actors
 	Slots  *messages.Slots
-	// UID and GID own every file.
+	// UID and GID own the files that have no owner of their own.
 	UID, GID uint32
+	// GroupWrites shows the files of other groups as GID's, with its right to change them.
+	GroupWrites bool
 	// RequestLog, if set, lets a successor answer what this process leaves open.
 	RequestLog *fusemount.RequestLog
 }

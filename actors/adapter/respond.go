@@ -67,8 +67,11 @@ func (r *Reader) encode(request fuse.Request, reply messages.Reply) bool {
 	case messages.Capacity:
 		return send(request, func(k *fuse.StatfsRequest) {
 			total, free := answer.Total/blockSize, answer.Free/blockSize
+			if answer.Inodes == 0 {
+				answer.Inodes, answer.FreeInodes = total, free
+			}
 			k.Respond(&fuse.StatfsResponse{
-				Blocks: total, Bfree: free, Bavail: free, Files: total, Ffree: free,
+				Blocks: total, Bfree: (answer.Free + answer.Reserved) / blockSize, Bavail: free, Files: answer.Inodes, Ffree: answer.FreeInodes,
 				Bsize: blockSize, Frsize: blockSize, Namelen: layout.MaxName,
 			})
 		})

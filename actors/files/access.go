@@ -61,6 +61,9 @@ func (a *Actor) permittedChange(m *messages.ChangeFile, n *node) fabric.ChangeFi
 	if change.Mode != nil && a.dropsSetGID(caller, n, *cmp.Or(change.GID, &n.inode.GID)) {
 		change.Mode = new(*change.Mode &^ unix.S_ISGID)
 	}
+	if a.GroupWrites && change.Mode != nil && change.GID == nil && n.inode.GID != a.Group {
+		change.GID = new(a.Group) // or the mode would not show as it is set
+	}
 	change.Ino = n.ino
 	return change
 }

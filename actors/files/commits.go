@@ -110,6 +110,9 @@ func (a *Actor) commitResult(r *commitResult) {
 		a.invalidatePages(n) // the kernel knows nothing of a copy or a hole whose call has failed
 		n.log.CancelCommit()
 		a.commitIfDue(n)
+	case errors.Is(r.err, fabric.ErrQuota) && r.save.Op == messages.OpWrite && n.log.Len() == 1:
+		// Nothing that was acknowledged is lost, so the descriptors work again once there is room.
+		a.dropEdits(n, r.err)
 	default:
 		a.failEdits(n, r.err)
 	}
@@ -132,6 +135,10 @@ func (a *Actor) failEdits(n *node, cause error) {
 		}
 	}
 	n.fenceExpired = n.fenceExpired || sessionLost
+	a.dropEdits(n, cause)
+}
+
+func (a *Actor) dropEdits(n *node, cause error) {
 	a.invalidatePages(n)
 	a.invalidateAttr(n)
 	a.finishCommit(n, cause)

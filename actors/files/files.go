@@ -4,7 +4,7 @@
 // Owns: the nodes and handles of that tree, and each file's uncommitted edits.
 //
 // Receives: the kernel's requests about them; Prepare and Project for its own
-// mutations; FilesChanged; RecheckFiles; and Sync and SaveFiles.
+// mutations; FilesChanged; Room; RecheckFiles; and Sync and SaveFiles.
 //
 // Sends: Mutation, Prepared and Projected to the coordinator, LockFile to the lock
 // actor, and Repaired to the audit actor. It passes a Sync to the projection,
@@ -57,6 +57,8 @@ type Actor struct {
 	// orphans holds the files that are open and have no name.
 	orphans map[*node]struct{}
 	ticking bool
+	// room has the bytes that each space's quota is thought to have left.
+	room map[string]int64
 
 	// streams has the files that are being read in order, and keptEntries counts those in the handles' listings.
 	streams       *simplelru.LRU[*node, *stream]
@@ -230,6 +232,8 @@ func (a *Actor) Serve(message messages.Message) (messages.Reply, error) {
 		a.settle(m)
 	case *settled:
 		a.settled(m)
+	case *messages.Room:
+		a.setRoom(m)
 	case *tick:
 		a.tick()
 	case *messages.FilesChanged:

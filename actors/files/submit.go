@@ -30,6 +30,9 @@ func (a *Actor) submit(request messages.NodeRequest, n *node) error {
 			At: n.link(m.Name), Mode: m.Mode &^ m.Umask, Masked: m.Mode & m.Umask,
 			UID: caller.UID, GID: caller.GID, Device: m.Device, Target: m.Text, Shared: shared,
 		}
+		if a.GroupWrites {
+			op.GID = a.Group
+		}
 		return a.changeDirectory(m, n, m.Name, nil, op)
 	case *messages.Link:
 		linked := a.Nodes[m.Node]

@@ -3,6 +3,7 @@ package files
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -42,9 +43,13 @@ func (a *Actor) write(m *messages.Write, h *handle) error {
 func (a *Actor) allocate(m *messages.Allocate, h *handle) error {
 	attr := h.Node.attr()
 	held := max(0, min(attr.Posix.Stored, int64(attr.Size)-m.Offset))
-	if lacking := m.Length - held; lacking > 0 && uint64(lacking) > m.Free && a.editRefusal(h.Node, m.Edits) == nil {
+	free, lack := int64(min(m.Free, math.MaxInt64)), fabric.ErrFull
+	if room, limited := a.room[h.Node.space]; limited && room < free {
+		free, lack = max(room, 0), fabric.ErrQuota
+	}
+	if m.Length-held > free && a.editRefusal(h.Node, m.Edits) == nil {
 		m.Describe(a.Path(h.Node))
-		return messages.Weighted(fmt.Errorf("%w: it has %d bytes free", fabric.ErrFull, m.Free), messages.Provisional)
+		return messages.Weighted(fmt.Errorf("%w: it has %d bytes free", lack, free), messages.Provisional)
 	}
 	edits, demote := slices.Clone(m.Edits), !a.keepsSetID(m.Origin)
 	for i := range edits {
@@ -92,6 +97,16 @@ func (a *Actor) edit(m messages.Request, h *handle, confirm bool, edits ...fabri
 		if full := a.fullest(n); full != nil {
 			return a.wait(full, editlog.Waiter{Request: m, Through: full.log.First(), Then: editlog.Retry})
 		}
+		if a.mayExceedQuota(n, edits) {
+			// The writes that have been answered must not share its fate.
+			confirm = true
+			if n.log != nil && !n.log.OnlyTruncates() {
+				if err := a.awaitCommit(m, n, editlog.Retry); err != nil {
+					return err
+				}
+			}
+		}
+		a.takeRoom(n, edits)
 		a.addEdits(n, unique, h.user, edits...)
 		a.Recorder.Update(func(s *observability.Status) { s.Writes.Written++ })
 	}

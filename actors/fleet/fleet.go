@@ -48,6 +48,8 @@ type Config struct {
 	Mount string
 	// Timeout is the least that its sessions and leases last.
 	Timeout time.Duration
+	// Unlisted keeps the other gateways out of .status.
+	Unlisted bool
 }
 
 // GatewayID returns the ID that a mount has for as long as its ledger lasts.
@@ -140,7 +142,7 @@ func (a *Actor) join(m *member) {
 	a.members = append(a.members, m)
 	a.publish(m)
 	a.tick(m)
-	if m.shown {
+	if m.shown && !a.Unlisted {
 		a.After(listEvery, &listDue{m})
 	}
 }
@@ -221,6 +223,9 @@ func (a *Actor) maintained(m *maintained) {
 }
 
 func (a *Actor) list(m *member, periodic bool) {
+	if a.Unlisted {
+		return
+	}
 	a.CallStore(m.Timeout, func(ctx context.Context) messages.Message {
 		gateways, err := m.store.Gateways(ctx)
 		return &listed{m, periodic, gateways, err}

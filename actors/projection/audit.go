@@ -44,7 +44,7 @@ func (p *Projection) inventory(m *messages.Inventory) {
 
 // pieceNodes calls visit for the directories of the pieces that a place covers.
 func (p *Projection) pieceNodes(at layout.Location, visit func(space string, n *node)) {
-	for spaceDir := range p.root.allChildren() {
+	for spaceDir := range p.root.spaceDirs() {
 		for list := range spaceDir.allChildren() {
 			for n := range list.allChildren() {
 				if n.step.Role == layout.PieceDir && !n.retired && covers(at, spaceDir.step.Key, fabric.PieceID(n.step.Key)) {

@@ -129,7 +129,7 @@ func (p *Projection) countPieces(change fabric.Change) {
 
 // lists calls visit for the nodes of a space's pieces and entities directories.
 func (p *Projection) lists(space string, visit func(*node)) {
-	for spaceDir := range p.root.childrenAt(space) {
+	for spaceDir := range p.root.spaceDirsAt(space) {
 		for list := range spaceDir.allChildren() {
 			if list.kind == layout.Dir {
 				visit(list)

@@ -75,7 +75,7 @@ func (p *Projection) treesIn(dir *node) iter.Seq[messages.TreeInfo] {
 			return
 		}
 		for _, tree := range p.cfg.Trees {
-			if info := tree.Info(); info.InSpace == (dir != p.root) && !yield(info) {
+			if info := tree.Info(); info.InSpace == (dir.step.Role == layout.SpaceDir) && !yield(info) {
 				return
 			}
 		}

@@ -64,6 +64,22 @@ func (n *node) allChildren() iter.Seq[*node] {
 	}
 }
 
+// spaceDirs yields the directories of the spaces, given the root.
+func (n *node) spaceDirs() iter.Seq[*node] {
+	if n.step.Role == layout.SpaceDir {
+		return slices.Values([]*node{n})
+	}
+	return n.allChildren()
+}
+
+// spaceDirsAt is likewise for one space.
+func (n *node) spaceDirsAt(space string) iter.Seq[*node] {
+	if n.step == (layout.Step{Role: layout.SpaceDir, Key: space}) {
+		return n.spaceDirs()
+	}
+	return n.childrenAt(space)
+}
+
 // named returns the nodes that the kernel may hold under a name: several if its
 // kind has changed, the one looked up last first. Without a step to go by, it searches.
 func (n *node) named(name string, step layout.Step) (found []*node) {
@@ -89,7 +105,7 @@ func (n *node) entry() messages.Name {
 // Location implements cellplan.Node.
 func (n *node) Location() layout.Location {
 	if n.parent == nil {
-		return layout.Location{}
+		return layout.Location{}.Child(n.step)
 	}
 	at := n.parent.Location()
 	n.gaps.Descend(&at, n.step)
@@ -98,15 +114,17 @@ func (n *node) Location() layout.Location {
 
 // Inode implements cellplan.Node.
 func (n *node) Inode() uint64 {
-	if n.parent == nil {
+	if n.step.Role == layout.Root {
 		return layout.RootInode
+	} else if n.parent == nil {
+		return layout.Inode(layout.RootInode, n.step, n.kind)
 	}
 	return layout.Inode(n.parent.Inode(), n.step, n.kind) ^ uint64(n.variant)<<44
 }
 
 // Names implements cellplan.Node.
 func (n *node) Names() (names []string) {
-	for ; n.parent != nil; n = n.parent {
+	for ; n != nil && n.step.Role != layout.Root; n = n.parent {
 		names = append(names, n.name)
 	}
 	slices.Reverse(names)

@@ -115,7 +115,7 @@ func (p *Projection) addHandle(h *handle, n *node, entry layout.Entry) (messages
 func (p *Projection) announce(h *handle) {
 	if h.Flags.Write && !h.announced && !h.Released {
 		h.attached, h.announced = true, true
-		p.Send(messages.Handles, &messages.Attach{File: p.describe(h), Opened: h.opened})
+		p.Send(messages.Handles, &messages.Attach{File: p.describe(h), Opened: h.opened, Size: h.last.Content.Size()})
 	}
 }
 

@@ -39,7 +39,11 @@ type Config struct {
 	Trees []messages.Tree
 	// Spaces, if not empty, are the only ones in reach.
 	Spaces []string
-	Ack    messages.AckMode
+	// Root, if set, is the space whose directory is the mount's root.
+	Root string
+	// HidesSnapshots leaves .snapshots out.
+	HidesSnapshots bool
+	Ack            messages.AckMode
 	// StableArrays keeps the names of an array's elements when this mount removes one.
 	StableArrays bool
 	CFC          cfc.Policy
@@ -88,8 +92,12 @@ func New(env actors.Env, shared vfs.Config, cfg Config) *Projection {
 	p.Core = vfs.New[*node, *handle](env, shared, messages.CellTree, p)
 	p.planner = cellplan.New(cellplan.Config{
 		Source: p.cache, Nodes: planNodes{p}, SameProcess: (&procfs.Processes{FS: env.Proc}).Same, CFC: cfg.CFC.Mode, StableArrays: cfg.StableArrays,
+		SpaceIsRoot: cfg.Root != "",
 	})
 	p.root = &node{kind: layout.Dir, links: links{gaps: p.planner.Gaps}}
+	if cfg.Root != "" {
+		p.root.name, p.root.step = layout.Escape(cfg.Root), layout.Step{Role: layout.SpaceDir, Key: cfg.Root}
+	}
 	p.AddRoot(p.root)
 	return p
 }

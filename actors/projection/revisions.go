@@ -109,6 +109,9 @@ func (p *Projection) list(h *handle, dir layout.Entry, offset int, fresh *messag
 			listing = listing.With(tree.Top)
 		}
 	}
+	if h.Node == p.root && p.cfg.Root != "" {
+		listing = listing.WithMountFiles()
+	}
 	fresh.Listing, fresh.Attr.Inode, fresh.ParentInode = listing, h.Node.Inode(), cmp.Or(h.Node.parent, p.root).Inode()
 	return err
 }

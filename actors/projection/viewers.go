@@ -8,10 +8,8 @@ import (
 
 // Root and the mount's owner see all of .status and .errors, and other users what is theirs.
 
-func (p *Projection) seesAll(user uint32) bool { return user == 0 || user == p.Owner }
-
 func (p *Projection) statusText(user uint32) string {
-	if p.seesAll(user) {
+	if p.Trusts(user) {
 		return p.Recorder.StatusText()
 	}
 	return p.Recorder.StatusTextOf(user)
@@ -27,7 +25,7 @@ func (p *Projection) errorsText(m messages.Message) (string, time.Time) {
 	if through, ok := m.(messages.HandleRequest); ok && p.Handles[through.Through()] != nil {
 		user = p.Handles[through.Through()].user
 	}
-	if p.seesAll(user) {
+	if p.Trusts(user) {
 		return p.Recorder.ErrorsText()
 	}
 	return p.Recorder.ErrorsTextOf(user)

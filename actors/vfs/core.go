@@ -51,8 +51,10 @@ type Tree[N, H any] interface {
 // Config is what all trees are given.
 type Config struct {
 	ReadOnly bool
-	// Owner is the user who, besides root, may scan and sync the mount.
-	Owner uint32
+	// Owner has the files that have no owner of their own. Besides root, that user and Mounter may scan and sync the mount.
+	Owner, Mounter uint32
+	// GroupWrites is set if the members of Group stand in for the owner. The kernel checks who those are.
+	GroupWrites bool
 	// KernelChecks is set if the kernel enforces the files' modes. If not, only
 	// the mount's user gets in, who is in Group and Groups.
 	KernelChecks bool
@@ -164,6 +166,9 @@ func (c *Core[N, H]) serveNode(request messages.NodeRequest) (messages.Reply, er
 	}
 	var err error
 	switch m := request.(type) {
+	case *messages.Statfs:
+		space, _ := c.tree.Space(n)
+		return m.Room.Of(space), nil
 	case *messages.Open:
 		err = c.CatchUp(m, n, m.Flags.Truncate) // what came before a truncation must not be taken for later
 	case *messages.Readlink:
@@ -208,8 +213,11 @@ func (c *Core[N, H]) WriteRefusal(space string) error {
 }
 
 // IsOwner reports whether a request comes from root or the mount's owner.
-func (c *Core[N, H]) IsOwner(m messages.Request) bool {
-	return m.Token().Origin.UID == 0 || m.Token().Origin.UID == c.Owner
+func (c *Core[N, H]) IsOwner(m messages.Request) bool { return c.Trusts(m.Token().Origin.UID) }
+
+// Trusts reports whether a user counts as the mount's owner.
+func (c Config) Trusts(user uint32) bool {
+	return user == 0 || user == c.Owner || user == c.Mounter || c.GroupWrites
 }
 
 // Scan passes the reading of messages.ScanAttribute to the audit actor.

@@ -127,9 +127,9 @@ func (a *Actor) finish(m *finished) {
 	a.next.timer = a.After(a.Every, a.next)
 }
 
-// failure is ENOSPC for a full store, and else EIO: the caller's own path is not at fault.
+// failure is ENOSPC for a full store, EDQUOT for a quota, and else EIO: the caller's own path is not at fault.
 func failure(cause error) error {
-	if errors.Is(cause, fabric.ErrFull) {
+	if errors.Is(cause, fabric.ErrFull) || errors.Is(cause, fabric.ErrQuota) {
 		return cause
 	}
 	return fmt.Errorf("checkpoint: %s", cause.Error())

@@ -59,6 +59,27 @@ func (s byteSize) Set(text string) error {
 	return nil
 }
 
+// idFlag is a user's or a group's ID, which is nil until it is given.
+type idFlag struct{ id **uint32 }
+
+func (idFlag) Type() string { return "ID" }
+
+func (f idFlag) String() string {
+	if *f.id == nil {
+		return ""
+	}
+	return fmt.Sprint(**f.id)
+}
+
+func (f idFlag) Set(text string) error {
+	id, err := strconv.ParseUint(text, 10, 32)
+	if err != nil {
+		return errors.New("an ID is a number, such as 1000")
+	}
+	*f.id = new(uint32(id))
+	return nil
+}
+
 func completeWith(cmd *cobra.Command, flag string, choices ...string) {
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)))
 }

@@ -45,6 +45,10 @@ func main() {
 
 func run(ctx context.Context, p *storeFlags) int {
 	root := newRoot(p)
+	var err error
+	if os.Args, err = helperArguments(os.Args); err != nil {
+		return report(root, err, true, "fabricfs mount")
+	}
 	// Any failure before a command's own code runs is a usage error.
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
@@ -59,6 +63,11 @@ func run(ctx context.Context, p *storeFlags) int {
 		return p.hideSecrets()
 	}
 	cmd, err := root.ExecuteContextC(ctx)
+	return report(root, err, started, cmd.CommandPath())
+}
+
+// report prints an error, and returns the exit status.
+func report(root *cobra.Command, err error, started bool, command string) int {
 	usage, isUsage := errors.AsType[usageError](err)
 	status, isStatus := errors.AsType[exitStatus](err)
 	switch {
@@ -67,7 +76,7 @@ func run(ctx context.Context, p *storeFlags) int {
 	case isStatus:
 		return int(status)
 	case !started || isUsage:
-		root.PrintErrf("fabricfs: %v\nRun '%s --help' for usage.\n", err, cmp.Or(usage.help, cmd.CommandPath()))
+		root.PrintErrf("fabricfs: %v\nRun '%s --help' for usage.\n", err, cmp.Or(usage.help, command))
 		return exitUsage
 	}
 	root.PrintErrf("fabricfs: %v\n", err)
@@ -99,6 +108,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 			newPieceCommand(stores), exact(newGetCommand(stores)), newSetCommand(stores), newPutCommand(stores), newWatchCommand(stores), newExecCommand(),
 			newExportCommand(stores), newImportCommand(stores), newPromiseCommand(), newMaterializeCommand(),
 		}},
+		{"Platforms", []*cobra.Command{newQuotaCommand(stores)}},
 		{"Checks", []*cobra.Command{newDoctorCommand(stores), newFsckCommand(stores), newScanCommand(), newChaosCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: task.title, Title: task.title + ":"})

@@ -36,6 +36,8 @@ type mountCommand struct {
 	watchdog   time.Duration
 	metrics    string
 	background bool
+	// fromHelper is set if mount(8) has called.
+	fromHelper bool
 	chaos      bool
 	role       string
 	instance   string
@@ -67,6 +69,8 @@ SIGHUP replaces the serving process by the program now at the same path.`,
 	}
 	m.register(cmd)
 	m.flags.BoolVar(&m.background, "background", false, "return once the mount answers")
+	m.flags.BoolVar(&m.fromHelper, "from-helper", false, "")
+	m.flags.Lookup("from-helper").Hidden = true
 	return cmd
 }
 
@@ -80,6 +84,10 @@ func (m *mountCommand) run(cmd *cobra.Command, args []string) error {
 	}
 	if err := m.resolve(args[0]); err != nil {
 		return err
+	}
+	// mount -a cannot tell that it has mounted a store whose URL has a password.
+	if mounted, found, _ := fusemount.Find(m.dir); m.fromHelper && found && hasSecret(m.store) && mounted.Source == location.Redact(m.store) && !fusemount.Dead(m.dir) {
+		return nil
 	}
 	if m.background && m.role != roleDaemon {
 		return m.detach(cmd)
@@ -174,7 +182,7 @@ func (m *mountCommand) commandLine(name, role string) ([]string, error) {
 			values = repeated.GetSlice()
 		}
 		for _, value := range values {
-			if !slices.Contains([]string{"role", "store", "route", "remote", "state-dir", "at", "link", "api-url", "identity", "confined"}, f.Name) {
+			if !slices.Contains([]string{"role", "store", "route", "remote", "state-dir", "at", "link", "api-url", "identity", "confined", "from-helper"}, f.Name) {
 				line = append(line, "--"+f.Name+"="+value)
 			}
 		}

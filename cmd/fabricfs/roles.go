@@ -66,7 +66,9 @@ func (m *mountCommand) detach(cmd *cobra.Command) error {
 	}
 	switch word := words[len(words)-1]; word {
 	case readyMessage:
-		cmd.PrintErrf("Mounted %s; the log is %s\n", m.dir, log.Name())
+		if !m.fromHelper {
+			cmd.PrintErrf("Mounted %s; the log is %s\n", m.dir, log.Name())
+		}
 		return nil
 	case "":
 		return errors.Join(fmt.Errorf("the mount did not start; see %s", log.Name()), daemon.Wait())

@@ -141,6 +141,9 @@ func describeCheckpoints(w *observability.Workspace) string {
 func (v *statusView) summary(s fusegw.Status, row rowFunc) {
 	row("mount", v.dir)
 	row("store", s.APIURL)
+	for _, q := range s.Quotas {
+		row("quota", fmt.Sprintf("%s: %s, inodes %s", safePath(q.Space), describeBytes(q), describeUsage(q.Used.Inodes, q.Limit.Inodes, humanize.Comma)))
+	}
 	if c := s.Connection; c.Disconnected && c.LastError != nil {
 		row("connection", fmt.Sprintf("%s after %d attempts: %s", c.State, c.ReconnectAttempts, *c.LastError))
 	} else {

@@ -48,8 +48,12 @@ func (t *Tree) Apply(op fabric.FileOp, now time.Time, fresh fabric.Ino) (*fabric
 
 // save stores a file that has been copied up, as part of the change.
 func (t *Tree) save(n *fabric.Inode) {
+	put := t.putInode
+	if n.Version == 0 && n.Ino != fabric.RootIno {
+		put = t.putNewInode
+	}
 	n.Version++
-	t.put(key(inodeKind, n.Ino), encodeInode(n))
+	put(n.Ino, n)
 	t.change.Inodes = append(t.change.Inodes, *n)
 }
 
@@ -123,7 +127,7 @@ func assign[Field any](field, value *Field) {
 
 // scheduleReap schedules an orphan's collection.
 func (t *Tree) scheduleReap(n *fabric.Inode, after time.Duration) {
-	n.KeptUntil = t.now.Add(after)
+	n.KeptUntil, n.Leased = t.now.Add(after), after > fabric.FileGrace
 	if t.err == nil {
 		t.recordError(t.writeTarget().Expire(n.Ino, n.KeptUntil))
 	}
@@ -142,7 +146,7 @@ func (t *Tree) keepOrphan(op fabric.KeepFile) {
 func (t *Tree) Reap(ino fabric.Ino, budget int) (int, error) {
 	dropped := 0
 	if n := t.inode(ino); n != nil && n.Orphaned() {
-		t.put(key(inodeKind, ino), nil) // first, so that nobody reads half a file
+		t.putInode(ino, nil) // first, so that nobody reads half a file
 	} else if n != nil {
 		return 1, t.firstError(t.writeTarget().Expire(ino, time.Time{}))
 	}

@@ -136,8 +136,11 @@ func encodeInode(n *fabric.Inode) []byte {
 		e = e.text(x.Name).text(x.Value)
 	}
 	// Older records end here, and older releases ignore the rest.
-	if !n.Born.IsZero() {
+	if !n.Born.IsZero() || n.Leased {
 		e = e.time(n.Born)
+	}
+	if n.Leased {
+		e = e.number(1)
 	}
 	return e
 }
@@ -160,6 +163,7 @@ func (t *Tree) decodeInode(ino fabric.Ino, value []byte) *fabric.Inode {
 	if len(d.rest) > 0 {
 		n.Born = d.time()
 	}
+	n.Leased = len(d.rest) > 0 && d.number() == 1
 	if !t.recordError(d.err()) {
 		return nil
 	}

@@ -103,7 +103,7 @@ func (t *Tree) displaced(ino fabric.Ino, checked map[fabric.Ino]bool) (paths []s
 	return paths
 }
 
-// Merge applies the layer to the base. It must have no Conflicts.
+// Merge applies the layer to the base. It must have no Conflicts. Growth is then the base's.
 func (t *Tree) Merge(now time.Time) (*fabric.FileChange, error) {
 	base := New(t.base, nil, t.chunks)
 	base.now = time.Unix(0, now.UnixNano())
@@ -135,6 +135,7 @@ func (t *Tree) Merge(now time.Time) (*fabric.FileChange, error) {
 	for r := range t.revisions() {
 		t.events = append(t.events, r.events()...)
 	}
+	t.growth = base.growth
 	return &base.change, t.firstError(base.err)
 }
 

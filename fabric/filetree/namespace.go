@@ -128,7 +128,7 @@ func (t *Tree) link(op fabric.LinkFile) error {
 		return fabric.ErrTooManyLinks
 	}
 	t.updateInodes(func() {
-		n.KeptUntil = time.Time{} // Reap finds it named, and leaves it
+		n.KeptUntil, n.Leased = time.Time{}, false // Reap finds it named, and leaves it
 		t.attach(n, dir, op.At.Name)
 	}, n, dir)
 	return nil

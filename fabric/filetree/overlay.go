@@ -118,7 +118,7 @@ func (t *Tree) copyUp(n *fabric.Inode) {
 		dir, holder := t.inode(name.Dir), t.named(name)
 		return dir == nil || dir.Orphaned() || holder == nil || holder.Ino != n.Ino
 	})
-	t.put(key(inodeKind, n.Ino), encodeInode(n))
+	t.putInode(n.Ino, n)
 	t.copyExtents(n.Ino, t.base, t.layer)
 	if t.origins != nil && n.Stored > 0 && n.Size <= MergeLimit {
 		t.copyExtents(n.Ino, t.base, t.origins)

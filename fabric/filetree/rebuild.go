@@ -45,7 +45,7 @@ func (c *Checker) adopt(n *fabric.Inode) {
 	for !slices.Contains([]fabric.Ino{0, n.Ino}, c.holder(name)) {
 		name.Name += "+"
 	}
-	n.KeptUntil = time.Time{}
+	n.KeptUntil, n.Leased = time.Time{}, false
 	if !slices.Contains(n.Links, name) {
 		c.attach(n, root, name.Name)
 	}

@@ -61,6 +61,7 @@ type Tree struct {
 	now    time.Time
 	change fabric.FileChange
 	events []Event
+	growth fabric.Usage
 	// err is the store's first failure. After it, every read finds nothing and nothing is written.
 	err error
 }

@@ -77,6 +77,19 @@ CREATE TABLE space_roots (
 CREATE TABLE layer_roots (layer bigint, space bytea, role bigint, root bytea NOT NULL, PRIMARY KEY (layer, space, role));
 
 CREATE TABLE schedules (space bytea PRIMARY KEY, every bigint NOT NULL, keep bigint NOT NULL, next bigint NOT NULL);
+
+CREATE TABLE quotas (
+	space       bytea,
+	layer       bytea,
+	stripe      bigint,
+	max_bytes   bigint NOT NULL,
+	max_inodes  bigint NOT NULL,
+	free_bytes  bigint NOT NULL,
+	free_inodes bigint NOT NULL,
+	exceeded    bigint NOT NULL,
+	pending     bigint NOT NULL,
+	PRIMARY KEY (space, layer, stripe)
+) WITH (fillfactor = 30);
 `
 
 // migrate takes one transaction, so a store is of one version or the other whenever the process ends.

@@ -167,7 +167,7 @@ func (t *tx) commit() (unknown bool, err error) {
 		return nil
 	})
 	t.queue("COMMIT")
-	if err := t.flush(); err != nil {
+	if err := t.Flush(); err != nil {
 		return reached || statementError(err) == nil, err
 	}
 	if warning, ok := notes[warned]; ok {

@@ -68,10 +68,10 @@ func (t *tx) queue(query string, args ...any) *pgx.QueuedQuery {
 	return t.queued.Queue(t.db.statement(query), args...)
 }
 
-func (t *tx) flush() error {
+func (t *tx) Flush() error {
 	batch := t.queued
 	t.queued = (pgx.Batch{})
-	if t.failure == nil {
+	if t.failure == nil && batch.Len() > 0 {
 		t.failure = t.conn.SendBatch(t.ctx, &batch).Close()
 	}
 	return t.failure
@@ -80,7 +80,7 @@ func (t *tx) flush() error {
 func (t *tx) Run(query string, args ...any) error {
 	t.queue(query, args...)
 	if t.queued.Len() >= maxQueued {
-		return t.flush()
+		return t.Flush()
 	}
 	return t.failure
 }
@@ -90,7 +90,7 @@ func (t *tx) Affects(query string, args ...any) (affected bool, err error) {
 		affected = tag.RowsAffected() > 0
 		return nil
 	})
-	err = t.flush()
+	err = t.Flush()
 	return affected, err
 }
 
@@ -101,7 +101,7 @@ func (t *tx) Each(scan func(sqlstore.Row) error, query string, args ...any) (ref
 		}
 		return nil
 	})
-	if err := t.flush(); err != nil {
+	if err := t.Flush(); err != nil {
 		return err
 	}
 	return refusal
@@ -136,6 +136,13 @@ type text struct{ into reflect.Value }
 func (t text) ScanBytes(data []byte) error {
 	t.into.SetString(string(data))
 	return nil
+}
+
+func (*tx) ForUpdate(skip bool) string {
+	if skip {
+		return " FOR UPDATE SKIP LOCKED"
+	}
+	return " FOR UPDATE"
 }
 
 func lockKey(name string) int64 {

@@ -167,6 +167,10 @@ func (t *tx) Queue(scan func(sqlstore.Row) error, query string, args ...any) err
 	return t.Each(scan, query, args...)
 }
 
+func (*tx) Flush() error { return nil }
+
+func (*tx) ForUpdate(bool) string { return "" }
+
 func (*tx) Lock(...string) {}
 
 func (*tx) LockAll() {}

@@ -8,7 +8,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
-// toVersion2 adds locks, history and snapshots. It rewrites no row.
+// toVersion2 adds locks, history, snapshots and quotas. It rewrites no row.
 const toVersion2 = `
 ALTER TABLE changes ADD COLUMN note BLOB;
 ALTER TABLE layers ADD COLUMN author TEXT NOT NULL DEFAULT '';
@@ -86,6 +86,19 @@ CREATE TABLE layer_roots (
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE schedules (space TEXT PRIMARY KEY, every INTEGER NOT NULL, keep INTEGER NOT NULL, next INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+
+CREATE TABLE quotas (
+	space       TEXT NOT NULL,
+	layer       TEXT NOT NULL,
+	stripe      INTEGER NOT NULL,
+	max_bytes   INTEGER NOT NULL,
+	max_inodes  INTEGER NOT NULL,
+	free_bytes  INTEGER NOT NULL,
+	free_inodes INTEGER NOT NULL,
+	exceeded    INTEGER NOT NULL,
+	pending     INTEGER NOT NULL,
+	PRIMARY KEY (space, layer, stripe)
+) STRICT, WITHOUT ROWID;
 `
 
 // migrate takes one transaction, so a store is of one version or the other whenever the process ends.

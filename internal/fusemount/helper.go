@@ -2,6 +2,7 @@ package fusemount
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -58,7 +59,11 @@ func mountWithHelper(dir string, opts Options) (*os.File, error) {
 	ours, theirs := os.NewFile(uintptr(pair[0]), "helper"), os.NewFile(uintptr(pair[1]), "helper")
 	defer ours.Close()
 	defer theirs.Close()
-	options := append(opts.shared(), "fsname="+subtype, "subtype="+subtype)
+	source := strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(cmp.Or(opts.Source, subtype))
+	options := append(opts.shared(), "fsname="+source, "subtype="+subtype)
+	if opts.NoExec {
+		options = append(options, "noexec")
+	}
 	if opts.ReadOnly {
 		options = append(options, "ro")
 	}

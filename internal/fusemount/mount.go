@@ -4,6 +4,7 @@
 package fusemount
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -21,7 +22,10 @@ const (
 
 // Options are the options of a mount.
 type Options struct {
+	// Source is what the mount table shows, unless it is empty.
+	Source     string
 	ReadOnly   bool
+	NoExec     bool
 	AllowOther bool
 	// LocalLocks leaves flock and fcntl to the kernel.
 	LocalLocks bool
@@ -83,8 +87,11 @@ func mountDirectly(dir string, opts Options) (*os.File, error) {
 	if opts.ReadOnly {
 		flags |= unix.MS_RDONLY
 	}
+	if opts.NoExec {
+		flags |= unix.MS_NOEXEC
+	}
 	data := append(opts.shared(), fmt.Sprintf("fd=%d,rootmode=40000,user_id=%d,group_id=%d", fd, os.Getuid(), os.Getgid()))
-	if err := unix.Mount(subtype, dir, FSType, flags, strings.Join(data, ",")); err != nil {
+	if err := unix.Mount(cmp.Or(opts.Source, subtype), dir, FSType, flags, strings.Join(data, ",")); err != nil {
 		return nil, errors.Join(err, unix.Close(fd))
 	}
 	return os.NewFile(uintptr(fd), devicePath), nil

@@ -19,7 +19,8 @@ type Entry struct {
 	// Connection is the number of the mount's FUSE connection.
 	Connection int
 	// Bound is set for a bind mount of a part of the tree.
-	Bound bool
+	Bound  bool
+	Source string
 }
 
 // List returns our mounts in this mount namespace. It touches none of them.
@@ -30,7 +31,7 @@ func List() ([]Entry, error) {
 	}
 	entries := make([]Entry, len(infos))
 	for i, info := range infos {
-		entries[i] = Entry{Dir: info.Mountpoint, Connection: info.Minor, Bound: info.Root != "/"}
+		entries[i] = Entry{Dir: info.Mountpoint, Connection: info.Minor, Bound: info.Root != "/", Source: info.Source}
 	}
 	return entries, nil
 }

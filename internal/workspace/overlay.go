@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/moby/sys/mountinfo"
@@ -95,7 +96,7 @@ func (o Overlay) Start(top Top) error {
 }
 
 // Mount covers a directory with an overlay that has it as the lower side.
-func (o Overlay) Mount(target string, userXattrs bool) error {
+func (o Overlay) Mount(target string, userXattrs, noExec bool) error {
 	options := "index=off,metacopy=off,xino=off,redirect_dir=on"
 	if userXattrs {
 		options = "index=off,metacopy=off,xino=off,userxattr"
@@ -107,9 +108,13 @@ func (o Overlay) Mount(target string, userXattrs bool) error {
 			return &fs.PathError{Op: "open", Path: path, Err: err}
 		}
 		defer unix.Close(fd) //nolint:errcheck // nothing was written
-		options += fmt.Sprintf(",%s=/proc/self/fd/%d", option, fd)
+		options += fmt.Sprintf(",%s=/proc/thread-self/fd/%d", option, fd)
 	}
-	err := unix.Mount(source, target, "overlay", unix.MS_NOSUID|unix.MS_NODEV, options)
+	flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV)
+	if noExec {
+		flags |= unix.MS_NOEXEC
+	}
+	err := unix.Mount(source, target, "overlay", flags, options)
 	var disk unix.Statfs_t
 	switch {
 	case errors.Is(err, unix.ENODEV):
@@ -128,7 +133,7 @@ func (o Overlay) Mount(target string, userXattrs bool) error {
 // is called with true, they can be put back by calling it with false.
 func Unmount(mount string) (finish func(keepOff bool) error, err error) {
 	infos, err := mountinfo.GetMounts(func(info *mountinfo.Info) (skip, stop bool) {
-		return info.Source != source || filepath.Dir(filepath.Dir(info.Mountpoint)) != mount, false
+		return info.Source != source || !strings.HasPrefix(info.Mountpoint, mount+"/"), false
 	})
 	copies := map[string]int{}
 	finish = func(keepOff bool) (err error) {

@@ -37,6 +37,8 @@ type Options struct {
 	Lower merkle.Root
 	// UID and GID are the reader's. Unless that is root, they own every file that is new.
 	UID, GID uint32
+	// ShownOwner is the user and group that the overlay shows for a lower file that has none.
+	ShownOwner [2]uint32
 	// Index, if not nil, is from an earlier reading. It is used up.
 	Index Index
 	// OnFile is called before each file that is read, and after each chunk.

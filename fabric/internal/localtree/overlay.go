@@ -52,10 +52,13 @@ func (w *walk) setOwner(n *fabric.Inode, lower merkle.Entry) {
 	if w.Marks == "" || lower.Mode&unix.S_IFMT != n.Mode&unix.S_IFMT {
 		return
 	}
-	if n.UID == w.UID && lower.UID != w.UID && (w.UID != 0 || lower.UID == fabric.NoOwner) && n.Mode&unix.S_ISUID == lower.Mode&unix.S_ISUID {
+	onlyShown := func(id, stored, readers, owners uint32) bool {
+		return stored == fabric.NoOwner && id == owners || w.UID != 0 && id == readers
+	}
+	if onlyShown(n.UID, lower.UID, w.UID, w.ShownOwner[0]) && n.Mode&unix.S_ISUID == lower.Mode&unix.S_ISUID {
 		n.UID = lower.UID
 	}
-	if n.GID == w.GID && lower.GID != w.GID && (w.UID != 0 || lower.GID == fabric.NoOwner) && n.Mode&unix.S_ISGID == lower.Mode&unix.S_ISGID {
+	if onlyShown(n.GID, lower.GID, w.GID, w.ShownOwner[1]) && n.Mode&unix.S_ISGID == lower.Mode&unix.S_ISGID {
 		n.GID = lower.GID
 	}
 }

@@ -137,6 +137,14 @@ func (g *Graph) TakeChunks() map[Hash][]byte {
 	return taken
 }
 
+// ChunkBytes returns the size of what TakeChunks would.
+func (g *Graph) ChunkBytes() (size int64) {
+	for _, data := range g.chunks {
+		size += int64(len(data))
+	}
+	return size
+}
+
 // Placement says where in a root's files a tree goes.
 type Placement struct {
 	// Path is empty for the top directory, which keeps its attributes.

@@ -6,8 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/internal/localtree"
@@ -25,10 +27,15 @@ type uploader struct {
 	graph *merkle.Graph
 	// sending has the result of the batch under way, and is nil if there is none.
 	sending chan error
+	// into is where the tree is to go, and sent the content that has been read for that.
+	into part
+	sent int64
+	// unnamed has the objects that it has stored, and that none of those names.
+	unnamed map[merkle.Hash]struct{}
 }
 
 func (s *Store) newUploader(ctx context.Context) *uploader {
-	u := &uploader{store: s, ctx: ctx}
+	u := &uploader{store: s, ctx: ctx, unnamed: map[merkle.Hash]struct{}{}}
 	u.graph = merkle.New(u, s.cache)
 	u.graph.Spill = u.send
 	return u
@@ -63,20 +70,37 @@ func (u *uploader) send(objects []merkle.Object) error {
 	if err := u.wait(); err != nil || len(objects) == 0 {
 		return err
 	}
+	into, earlier := u.into, u.sent
+	u.sent += u.graph.ChunkBytes()
 	batch := staging{objects: objects, chunks: u.graph.TakeChunks(), partial: u.store.remote != nil, verifies: true}
-	sent := make(chan error, 1)
-	u.sending = sent
+	done := make(chan error, 1)
+	u.sending = done
 	go func() {
-		sent <- u.store.write(u.ctx, func(c conn) error {
+		err := u.store.write(u.ctx, func(c conn) error {
 			c.Lock(objectsLock)
-			if err := c.CheckRoom(); err != nil {
+			if err := cmp.Or(c.CheckRoom(), c.refuseUpload(into, earlier)); err != nil {
 				return err
 			}
 			_, err := c.keep(batch)
 			return err
 		})
+		for i := 0; i < len(objects) && err == nil; i++ {
+			u.unnamed[objects[i].Hash] = struct{}{}
+			for _, child := range objects[i].Children {
+				delete(u.unnamed, child)
+			}
+		}
+		done <- err
 	}()
 	return nil
+}
+
+// abandon lets what has been sent be collected at once. If it fails, that takes an hour.
+func (u *uploader) abandon() {
+	_ = u.store.write(u.ctx, func(c conn) error {
+		c.Lock(objectsLock)
+		return eachOf(slices.Collect(maps.Keys(u.unnamed)), "UPDATE objects SET until = 0 WHERE hash IN", c.Run)
+	})
 }
 
 // finish stores what is left below some roots.
@@ -92,7 +116,11 @@ func (s *Store) upload(ctx context.Context, work func(u *uploader, again bool) e
 	for attempt := range 4 {
 		u := s.newUploader(ctx)
 		err = work(u, attempt > 0)
-		if err = cmp.Or(err, u.wait()); !errors.Is(err, errCollected) {
+		err = cmp.Or(err, u.wait())
+		if errors.Is(err, fabric.ErrQuota) {
+			u.abandon()
+		}
+		if !errors.Is(err, errCollected) {
 			break
 		}
 	}
@@ -125,6 +153,7 @@ func (s *Store) Put(ctx context.Context, put fabric.Put) (stored fabric.Stored, 
 		s.warm(ctx, put.Space)
 	}
 	err = s.upload(ctx, func(u *uploader, _ bool) error {
+		u.into = part{s.layer, put.Space}
 		tree, err := localtree.Read(ctx, u.graph, put.Dir, opts)
 		if stored = tree.Stored; err != nil {
 			return ifLocal(err)

@@ -53,6 +53,12 @@ type transaction struct {
 	changes []fabric.Change
 	rows    []changeRow
 	last    fabric.Seq
+
+	meters map[string]*meter
+	// slack is how many bytes past a quota it may end.
+	slack int64
+	// hasOnePart is set while the next growth is known to be the last.
+	hasOnePart bool
 }
 
 type changeRow struct {
@@ -104,9 +110,13 @@ func addsData(c fabric.Commit) bool {
 
 func (t *transaction) apply() error {
 	t.conn.Lock(locks(t.commit)...)
-	if err := t.conn.checkFence(t.commit.Fence); err != nil {
+	c := t.commit
+	m, err := t.conn.newMeter(part{t.layer, c.Space})
+	if err = cmp.Or(err, t.conn.checkFence(c.Fence)); err != nil {
 		return err
 	}
+	t.meters, t.slack = map[string]*meter{c.Space: m}, slackOf(c)
+	t.hasOnePart = len(c.Create)+len(c.Delete) == 0 && (len(c.Edits) == 0 || len(c.Edits) == 1 && c.File == nil)
 	if addsData(t.commit) {
 		if err := t.conn.CheckRoom(); err != nil {
 			return err
@@ -145,6 +155,9 @@ func (t *transaction) applyParts() (err error) {
 func (t *transaction) finish() error {
 	if t.last == 0 {
 		return nil // a commit that changed nothing needs no receipt, and no sync
+	}
+	if err := t.chargeAll(); err != nil {
+		return err
 	}
 	if t.layer > base {
 		if err := t.conn.touchLayer(t.layer, t.now, t.commit.By.Name); err != nil {
@@ -216,6 +229,9 @@ func (t *transaction) edit(e fabric.Edit) error {
 	before, value, change, err := e.Rebase(missed, t.now)
 	t.changes = append(t.changes, missed...)
 	if err != nil || len(e.Patches) == 0 {
+		return err
+	}
+	if err := t.grow(fabric.CellUsage(value).Minus(fabric.CellUsage(before.Value))); err != nil {
 		return err
 	}
 	weight, err := t.record(change, cellEvents(before.Value, change)...)

@@ -91,13 +91,25 @@ func ReapOrphans(in Conn, now time.Time, budget int) (more bool, err error) {
 			locked = space
 			continue
 		}
-		used, err := c.tree(layer, space).Reap(ino, budget)
+		used, err := c.reap(part{layer, space}, ino, budget)
 		budget -= used
 		if err != nil {
 			return false, err
 		}
 	}
 	return true, nil
+}
+
+// reap frees the room of a file whose mount has died with it open.
+func (c conn) reap(in part, ino fabric.Ino, budget int) (int, error) {
+	tree := c.tree(in.layer, in.space)
+	used, err := tree.Reap(ino, budget)
+	if err != nil || tree.Growth() == (fabric.Usage{}) {
+		return used, err
+	}
+	m, err := c.meterOf(in)
+	m.growth = tree.Growth()
+	return used, cmp.Or(err, c.charge(m, fabric.MaxQuota))
 }
 
 // AbandonedLayers returns those that imports and mounts have left behind.

@@ -68,7 +68,7 @@ func (s *Store) scan(ctx context.Context, report func(Finding)) (fabric.Checked,
 		for _, check := range []func() error{
 			func() error { return s.engine.CheckSchema(c, sc.report) }, sc.checkSingletons,
 			func() error { return s.engine.CheckStorage(c, true, sc.report) },
-			sc.checkLayers, sc.checkFeed, sc.checkClaims, sc.checkPieces, sc.checkObjects, sc.checkFiles, sc.checkObjectsChunks, sc.checkSnapshots,
+			sc.checkLayers, sc.checkFeed, sc.checkClaims, sc.checkPieces, sc.checkObjects, sc.checkFiles, sc.checkObjectsChunks, sc.checkSnapshots, sc.checkQuotas,
 		} {
 			if err = cmp.Or(ctx.Err(), check()); err != nil || fatal {
 				break
@@ -251,7 +251,7 @@ func (c conn) change(in part, apply func(*transaction) error) error {
 	if err != nil {
 		return err
 	}
-	t := &transaction{conn: c, layer: in.layer, now: time.Now(), commit: fabric.Commit{ID: fabric.NewOpID(), Space: in.space}}
+	t := &transaction{conn: c, layer: in.layer, now: time.Now(), slack: fabric.MaxQuota, commit: fabric.Commit{ID: fabric.NewOpID(), Space: in.space}}
 	if err := apply(t); err != nil {
 		return err
 	}

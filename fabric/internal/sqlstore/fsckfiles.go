@@ -22,8 +22,8 @@ import (
 
 const (
 	buckets = 1 << 16
-	// recountChunks is about how many chunks are counted exactly at once.
-	recountChunks = 100_000
+	// chunksAtOnce is about how many chunks are counted exactly at once.
+	chunksAtOnce = 100_000
 )
 
 type bucket struct {
@@ -175,8 +175,9 @@ func (s *scan) checkTree(p part, chunkProblem func(filetree.Hash, int64) string)
 func (c conn) mendFile(p part, flaw filetree.Flaw) error {
 	return c.change(p, func(t *transaction) error {
 		outcome := error(errGone)
-		change, err := t.conn.checker(p, func(filetree.Hash, int64) string { return "" }, func(filetree.Flaw) { outcome = nil }).Mend(flaw.Key, time.Now())
-		return cmp.Or(err, outcome, t.recordFiles(change))
+		checker := t.conn.checker(p, func(filetree.Hash, int64) string { return "" }, func(filetree.Flaw) { outcome = nil })
+		change, err := checker.Mend(flaw.Key, time.Now())
+		return cmp.Or(err, outcome, t.recordFiles(change, checker.Tree))
 	})
 }
 
@@ -186,8 +187,8 @@ type miscount struct {
 	claimed, real int64
 }
 
-// recount counts the references to the chunks in some buckets exactly.
-func (c conn) recount(first, end int) (wrong []miscount, err error) {
+// recountChunks counts the references to the chunks in some buckets exactly.
+func (c conn) recountChunks(first, end int) (wrong []miscount, err error) {
 	counts := map[filetree.Hash]*miscount{}
 	err = c.eachChunk(first, end, func(hash filetree.Hash, refs int64) error {
 		counts[hash] = &miscount{hash: hash, claimed: refs}
@@ -212,10 +213,10 @@ func (s *scan) checkCounts(table []bucket) error {
 			continue
 		}
 		end := first
-		for chunks := 0; end < buckets && chunks < recountChunks; end++ {
+		for chunks := 0; end < buckets && chunks < chunksAtOnce; end++ {
 			chunks += table[end].chunks
 		}
-		wrong, err := s.recount(first, end)
+		wrong, err := s.recountChunks(first, end)
 		if err != nil {
 			return err
 		}
@@ -236,7 +237,7 @@ func (s *scan) reportCounts(first, end int, wrong []miscount, tooLow bool) {
 		}
 	}
 	mend := func(c conn) error {
-		wrong, err := c.recount(first, end)
+		wrong, err := c.recountChunks(first, end)
 		return applyAll(err, wrong, func(m miscount) error {
 			if !matches(m) {
 				return nil

@@ -28,6 +28,8 @@ type importer struct {
 	shift   fabric.Ino
 	version fabric.Seq
 	by      fabric.Author
+	// sent is the content that has been read.
+	sent int64
 }
 
 // Import implements fabric.Archives.
@@ -67,7 +69,7 @@ func (s *Store) stageAll(ctx context.Context, m importer, r *archive.Reader) err
 		var batch []archive.Item
 		for start := r.Offset(); more && len(batch) < stageItems && r.Offset()-start < stageBytes; {
 			if item, err := r.Next(); err == nil {
-				batch = append(batch, item)
+				batch, m.sent = append(batch, item), m.sent+int64(len(item.Chunk))
 			} else if more = false; !errors.Is(err, io.EOF) {
 				return err
 			}
@@ -93,7 +95,7 @@ func (c conn) checkEmpty(space string) error {
 
 func (m importer) stage(c conn, batch []archive.Item) error {
 	c.Lock()
-	if err := cmp.Or(c.CheckRoom(), c.touchLayer(m.layer, time.Now(), "")); err != nil {
+	if err := cmp.Or(c.CheckRoom(), c.touchLayer(m.layer, time.Now(), ""), c.refuseUpload(part{base, m.space}, m.sent)); err != nil {
 		return err
 	}
 	var files []filetree.Exported
@@ -121,6 +123,17 @@ func (m importer) stagePiece(c conn, p *archive.Piece) error {
 	return err
 }
 
+// count reads what has been staged only if there is a quota.
+func (m importer) count(t *transaction) error {
+	quota, err := t.meter(m.space)
+	if err != nil || quota.key == nil {
+		return err
+	}
+	files, err := filetree.New(records{t.conn, m.layer, m.space}, nil, nil).Count()
+	pieces, failure := t.conn.countPieces(m.layer, m.space)
+	return cmp.Or(err, failure, t.grow(files.Plus(pieces)))
+}
+
 func (m importer) publish(c conn, id fabric.OpID) error {
 	c.Lock(namesLock(m.space), filesLock(m.space))
 	t := transaction{conn: c, now: time.Now(), commit: fabric.Commit{ID: id, Space: m.space, By: m.by}}
@@ -133,8 +146,9 @@ func (m importer) publish(c conn, id fabric.OpID) error {
 	} else if len(twins) > 0 {
 		return fmt.Errorf("a piece of the archive %w in space %s; pieces keep their IDs, so a store can hold them once", fabric.ErrExists, twins[0])
 	}
-	root, err := filetree.New(records{c, base, m.space}, nil, c.Chunks()).AdoptRoot(records{c, m.layer, m.space})
-	if err := applyAll(err, []string{"pieces", "cells", "snapshots", "records"}, func(table string) error {
+	tree := c.tree(base, m.space)
+	root, err := tree.AdoptRoot(records{c, m.layer, m.space})
+	if err := applyAll(cmp.Or(err, m.count(&t)), []string{"pieces", "cells", "snapshots", "records"}, func(table string) error {
 		return c.Run("UPDATE "+table+" SET layer = 0 WHERE layer = ?", m.layer)
 	}); err != nil {
 		return err
@@ -144,7 +158,7 @@ func (m importer) publish(c conn, id fabric.OpID) error {
 		return err
 	}
 	// Even for a space that was there, this has the mounts list it anew.
-	if err := cmp.Or(t.recordPiece(fabric.SpaceCreated, "", ""), t.recordFiles(root)); err != nil {
+	if err := cmp.Or(t.recordPiece(fabric.SpaceCreated, "", ""), t.recordFiles(root, tree)); err != nil {
 		return err
 	}
 	return t.finish()

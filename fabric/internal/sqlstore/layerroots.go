@@ -114,7 +114,7 @@ func (t *transaction) applyRoot(g *merkle.Graph, space string, from, to merkle.R
 	if err = applyAll(cmp.Or(g.Err(), err), merged, func(chunk filetree.Chunk) error { return t.conn.Chunks().Release(chunk.Hash) }); err != nil {
 		return err
 	}
-	return t.recordFiles(change, tree.Events()...)
+	return t.recordFiles(change, tree)
 }
 
 // applyOutcomes also creates the space.

@@ -168,7 +168,7 @@ func (c conn) dropLayer(id LayerID) error {
 	if err != nil {
 		return err
 	}
-	return c.Run("DELETE FROM layers WHERE id = ?", id)
+	return cmp.Or(c.Run("DELETE FROM quotas WHERE layer = (SELECT name FROM layers WHERE id = ?)", id), c.Run("DELETE FROM layers WHERE id = ?", id))
 }
 
 // DiscardLayer implements fabric.Layers.

@@ -180,7 +180,7 @@ func (m *merge) planByRecord(space string) error {
 		if err != nil {
 			return err
 		}
-		return m.recordFiles(change, tree.Events()...)
+		return m.recordFiles(change, tree)
 	})
 	return err
 }
@@ -244,7 +244,8 @@ func (m *merge) carryOut() error {
 		}
 	}
 	err := applyAll(nil, m.steps, func(step func() error) error { return step() })
-	return applyAll(err, []func() error{m.finish, keepRest}, func(step func() error) error { return step() })
+	recount := func() error { return m.conn.recount("WHERE layer = ?", m.row.Name) }
+	return applyAll(err, []func() error{m.finish, keepRest, recount}, func(step func() error) error { return step() })
 }
 
 // planRest returns what leaves the layer with the changes that have not been merged.
@@ -266,7 +267,7 @@ func (m *merge) planRest() (func() error, error) {
 	}
 	if !conflicting {
 		return func() error {
-			t := &transaction{conn: c, layer: id, now: m.now, merged: unlogged, commit: fabric.Commit{ID: fabric.NewOpID()}}
+			t := &transaction{conn: c, layer: id, now: m.now, merged: unlogged, slack: fabric.MaxQuota, commit: fabric.Commit{ID: fabric.NewOpID()}}
 			return cmp.Or(applyAll(nil, slices.Sorted(maps.Keys(rebased)), func(space string) error {
 				return cmp.Or(c.clearLayer(id, space), c.Run("DELETE FROM spaces WHERE layer = ? AND name = ?", id, space),
 					t.applyRoot(g, space, m.parts[space].theirs, rebased[space]))

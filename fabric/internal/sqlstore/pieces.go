@@ -49,11 +49,11 @@ func (t *transaction) createPiece(p fabric.NewPiece) error {
 			return err
 		}
 		cell := fabric.Cell{Ref: fabric.CellRef{Space: space, Piece: p.ID, Name: name}, Version: t.last, Value: value}
-		if err := t.conn.snapshot(t.layer, cell); err != nil {
+		if err := cmp.Or(t.conn.snapshot(t.layer, cell), t.grow(fabric.CellUsage(value))); err != nil {
 			return err
 		}
 	}
-	return nil
+	return t.grow(fabric.Usage{Inodes: 1})
 }
 
 // spaceOf returns the space in which a layer shows a piece, or nothing. Of its snapshots, it asks one space's.
@@ -115,6 +115,9 @@ func (t *transaction) updatePiece(id fabric.PieceID, update func(*fabric.Piece))
 
 func (t *transaction) deletePiece(id fabric.PieceID) error {
 	p, err := t.ownPiece(id)
+	if err == nil {
+		err = t.uncountPiece(id)
+	}
 	err = applyAll(err, []string{
 		"DELETE FROM snapshots WHERE layer = ? AND piece = ?",
 		"DELETE FROM cells WHERE layer = ? AND piece = ?",
@@ -124,4 +127,14 @@ func (t *transaction) deletePiece(id fabric.PieceID) error {
 		return err
 	}
 	return t.recordPiece(fabric.PieceDeleted, id, p.Name)
+}
+
+// uncountPiece reads its cells only if there is a quota.
+func (t *transaction) uncountPiece(id fabric.PieceID) error {
+	m, err := t.meter(t.commit.Space)
+	if err != nil || m.key == nil {
+		return err
+	}
+	held, err := t.conn.pieceUsage(t.layer, t.commit.Space, id)
+	return cmp.Or(err, t.grow(fabric.Usage{}.Minus(held)))
 }

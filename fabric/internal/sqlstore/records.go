@@ -131,12 +131,14 @@ func (t *transaction) applyFile(op fabric.FileOp) error {
 	if err != nil {
 		return err
 	}
-	return t.recordFiles(change, tree.Events()...)
+	return t.recordFiles(change, tree)
 }
 
-func (t *transaction) recordFiles(change *fabric.FileChange, events ...filetree.Event) (err error) {
-	if len(change.Inodes) > 0 {
-		_, err = t.record(fabric.Change{Kind: fabric.FilesChanged, Files: change}, events...)
+// recordFiles takes the tree that has made the change.
+func (t *transaction) recordFiles(change *fabric.FileChange, tree *filetree.Tree) error {
+	err := t.grow(tree.Growth())
+	if err == nil && len(change.Inodes) > 0 {
+		_, err = t.record(fabric.Change{Kind: fabric.FilesChanged, Files: change}, tree.Events()...)
 	}
 	return err
 }

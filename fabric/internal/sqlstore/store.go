@@ -82,6 +82,10 @@ type Conn interface {
 	Each(scan func(Row) error, query string, args ...any) error
 	// Queue is Each, but may put the query off until the next one, and fail there. That saves a round trip.
 	Queue(scan func(Row) error, query string, args ...any) error
+	// Flush runs what has been put off.
+	Flush() error
+	// ForUpdate returns the clause that has a query lock its rows, and wait for or skip those that others have locked.
+	ForUpdate(skip bool) string
 	// Lock keeps other writers from the things named, and LockAll from everything,
 	// until the end. One of them comes first in a transaction that needs it.
 	Lock(names ...string)
@@ -173,6 +177,7 @@ var (
 	_ fabric.History    = (*Store)(nil)
 	_ fabric.Bulk       = (*Store)(nil)
 	_ fabric.Workspaces = (*Store)(nil)
+	_ fabric.Quotas     = (*Store)(nil)
 )
 
 // New returns the base of a database. Maintain is nil where the leader has no work.

@@ -77,7 +77,7 @@ func (s *Store) AttachWorkspace(ctx context.Context, name string, asked fabric.W
 		if err = applyAll(err, w.Spaces, func(space string) error { return c.foldFiles(l.id, space) }); err != nil {
 			return err
 		}
-		return c.Run("UPDATE layers SET workspace = ? WHERE id = ?", string(text), l.id)
+		return cmp.Or(c.Run("UPDATE layers SET workspace = ? WHERE id = ?", string(text), l.id), c.recount("WHERE layer = ?", name))
 	})
 	return w, err
 }
@@ -206,7 +206,11 @@ func (k *checkpoint) readSpace(space string, o workspace.Overlay, afresh bool) e
 		return err
 	}
 	w, g := k.layer.Workspace, k.graph
-	opts := localtree.Options{Marks: workspace.Marks(w.UserXattrs), Lower: g.Root(k.under.lowers[space]), UID: w.UID, GID: w.GID, OnFile: func(fabric.Stored) { k.syncDisk() }}
+	k.into, k.sent = part{k.layer.id, space}, -g.ChunkBytes() // those are the last space's
+	opts := localtree.Options{
+		Marks: workspace.Marks(w.UserXattrs), Lower: g.Root(k.under.lowers[space]), UID: w.UID, GID: w.GID, ShownOwner: w.ShownOwner(),
+		OnFile: func(fabric.Stored) { k.syncDisk() },
+	}
 	if !afresh {
 		opts.Index = localtree.LoadIndex(o.Index(), k.under.roots[space])
 	}
@@ -256,7 +260,7 @@ func (k *checkpoint) publish(by fabric.Author) error {
 		now, failure := c.Now()
 		err = applyAll(cmp.Or(err, failure), slices.Sorted(maps.Keys(k.roots)), func(space string) error {
 			replaced := c.under.roots[space]
-			return cmp.Or(c.setRoot(l.id, space, baseRole, k.roots[space]),
+			return cmp.Or(c.setRoot(l.id, space, baseRole, k.roots[space]), c.chargeRoots(part{l.id, space}, replaced, k.roots[space]),
 				c.Run("UPDATE objects SET until = ? WHERE hash = ? AND refs = 0", now.Add(replacedLifetime).UnixNano(), replaced[:]))
 		})
 		if err != nil {
@@ -264,4 +268,17 @@ func (k *checkpoint) publish(by fabric.Author) error {
 		}
 		return c.touchLayer(l.id, now, by.Name)
 	})
+}
+
+// chargeRoots counts the replacement of one by another.
+func (c conn) chargeRoots(in part, from, to merkle.Hash) error {
+	m, err := c.meterOf(in)
+	if err != nil || m.key == nil {
+		return err
+	}
+	g := c.graph()
+	if m.growth = g.Growth(g.Root(from), g.Root(to)); g.Err() != nil {
+		return g.Err()
+	}
+	return c.charge(m, 0)
 }

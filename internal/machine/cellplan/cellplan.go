@@ -47,6 +47,8 @@ type Config struct {
 	CFC         cfc.Mode
 	// StableArrays keeps the names of an array's elements when this mount removes one.
 	StableArrays bool
+	// SpaceIsRoot is set if the mount shows one space's directory as its root.
+	SpaceIsRoot bool
 }
 
 // Planner is the machine.
@@ -109,7 +111,10 @@ func (p *Planner) Place(name messages.Name) (parent Node, step layout.Step, at l
 		return parent, step, at, fabric.ErrNotDir
 	}
 	at = parent.Location()
-	step, err = layout.Place(p.Source, at, name.Name)
+	step, isMountFile := layout.MountFile(name.Name)
+	if !isMountFile || !p.SpaceIsRoot || at.Role != layout.SpaceDir {
+		step, err = layout.Place(p.Source, at, name.Name)
+	}
 	p.Gaps.Descend(&at, step)
 	return parent, step, at, err
 }

@@ -87,6 +87,9 @@ func (l *Log) Add(e Edit) {
 // First returns the number of the oldest edit.
 func (l *Log) First() uint64 { return l.edits[0].Number }
 
+// Len returns the number of edits.
+func (l *Log) Len() int { return len(l.edits) }
+
 func (l *Log) last() Edit { return l.edits[len(l.edits)-1] }
 
 // Weight returns that of all edits.

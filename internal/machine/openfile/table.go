@@ -71,6 +71,8 @@ type Table struct {
 	// connection is the latest event, or nil.
 	connection *messages.StateChanged
 	syncs      []*syncPoint
+	// room has the bytes that each quota had left when it was last measured, by the name of its space's directory.
+	room map[string]int
 	// waiters counts the requests that wait for a writer's commit.
 	waiters  int
 	timerSet bool
@@ -90,6 +92,8 @@ type file struct {
 	proxied bool
 	// measured is the size that stat last gave it, where a proxy appends.
 	measured int
+	// openedSize is the file's when it was opened, if that is known.
+	openedSize int
 	reader
 	// writer is nil for a handle that only reads.
 	*writer
@@ -105,7 +109,9 @@ func (t *Table) Step(now messages.Stamp, event messages.Message) {
 	t.now = now
 	switch m := event.(type) {
 	case *messages.Attach:
-		t.attach(m.File, m.Opened)
+		t.attach(m.File, m.Opened).openedSize = m.Size
+	case *messages.Room:
+		t.setRoom(m)
 	case *messages.Detach:
 		t.detach(m.Handle)
 	case *messages.Retarget:

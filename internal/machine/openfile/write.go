@@ -2,6 +2,7 @@ package openfile
 
 import (
 	"bytes"
+	"strings"
 	"syscall"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -111,6 +112,25 @@ func (t *Table) confirms(f *file) bool {
 	return f.Flags.Sync || f.proxied || t.Ack == messages.AckWrite
 }
 
+func (t *Table) setRoom(m *messages.Room) {
+	t.room = map[string]int{}
+	for space, q := range m.Quotas {
+		t.room[layout.Escape(space)] = int(q.Free().Bytes)
+	}
+}
+
+// mayExceedQuota has a write get the store's answer itself, since a shell ignores that of a close.
+func (t *Table) mayExceedQuota(f *file, m *messages.Write) bool {
+	space, _, _ := strings.Cut(f.Path, "/")
+	room, limited := t.room[space]
+	const syntax = 16 // about what JSON adds
+	growth := m.Offset + len(m.Data) - f.openedSize
+	if m.Append {
+		growth = len(f.data) + len(m.Data)
+	}
+	return limited && growth > 0 && growth+syntax > room
+}
+
 func (t *Table) positionOf(f *file, offset int, appends bool, fresh *messages.Refreshed) position {
 	p := position{
 		state: f.state, extent: f.extent, end: f.end, length: len(f.data),
@@ -195,7 +215,7 @@ func (t *Table) write(f *file, m *messages.Write, fresh *messages.Refreshed) {
 		return
 	}
 	t.noteWriter(f, m.Origin.PID)
-	confirms := m.Sync || t.confirms(f)
+	confirms := m.Sync || t.confirms(f) || t.mayExceedQuota(f, m)
 	if f.inFlight != nil && (confirms || f.Format.Payload) {
 		t.wait(f, m)
 		return

@@ -120,6 +120,14 @@ func (l Listing) With(dir Step) Listing {
 	return l
 }
 
+// WithMountFiles adds those of MountFile that are listed.
+func (l Listing) WithMountFiles() Listing {
+	for _, role := range [...]Role{Status, Errors} {
+		l.named = append(slices.Clip(l.named), DirEntry{role.FixedName(), role.Step(), File})
+	}
+	return l
+}
+
 // WithGaps names an array's elements around some gaps.
 func (l Listing) WithGaps(gaps Gaps) Listing {
 	l.gaps = gaps

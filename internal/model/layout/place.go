@@ -1,8 +1,6 @@
 package layout
 
-import (
-	"github.com/fabricfs/fabricfs/fabric"
-)
+import "github.com/fabricfs/fabricfs/fabric"
 
 // Place returns the step that a name in a directory stands for, whether or not
 // anything is there. Only a piece must exist to have one.
@@ -39,6 +37,16 @@ func Place(src Source, dir Location, name string) (Step, error) {
 	default:
 		return Step{}, fabric.ErrNotFound
 	}
+}
+
+// MountFile returns the step to a file about the mount, which is in its root even if that is a space.
+func MountFile(name string) (Step, bool) {
+	for _, role := range [...]Role{Status, Errors, Unsynced} {
+		if name == role.FixedName() {
+			return role.Step(), true
+		}
+	}
+	return Step{}, false
 }
 
 func pieceKey(dir Location, name string) fabric.PieceKey {
