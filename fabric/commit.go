@@ -112,6 +112,7 @@ type ChangeKind string
 // The kinds of change.
 const (
 	SpaceCreated ChangeKind = "space-created"
+	SpaceRemoved ChangeKind = "space-removed"
 	PieceCreated ChangeKind = "piece-created"
 	// PieceChanged is a new name, description or pattern.
 	PieceChanged ChangeKind = "piece-changed"

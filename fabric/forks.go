@@ -25,6 +25,8 @@ type Fork struct {
 	Name, Policy string
 	// Pin has it stand on all spaces as they are now.
 	Pin bool
+	// Empty, with Pin, has it stand on nothing instead.
+	Empty bool
 	// From has it show only Space, as this stack of snapshots. Later ones cover earlier ones.
 	From  []string
 	Space string

@@ -53,7 +53,7 @@ func (s store) openFork(ctx context.Context, opts settings, name string) (fabric
 	if err != nil {
 		return nil, fabric.Layer{}, err
 	}
-	fork := fabric.Fork{Name: name, Policy: string(opts.CFC.Mode), Pin: opts.Pin}
+	fork := fabric.Fork{Name: name, Policy: string(opts.CFC.Mode), Pin: opts.Pin, Empty: opts.volume}
 	if opts.From != "" {
 		fork.From, fork.Space = strings.Split(opts.From, "+"), append(slices.Clip(opts.Spaces), fabric.HomeSpace)[0]
 	}

@@ -177,7 +177,7 @@ func (c *Client) event(ctx context.Context, change fabric.Change) Event {
 		e.ID = change.Op.String()
 	}
 	e.Path = scratch.PiecePath(change.Space, change.Name)
-	if change.Kind == fabric.SpaceCreated {
+	if change.Kind == fabric.SpaceCreated || change.Kind == fabric.SpaceRemoved {
 		e.Path = layout.Escape(change.Space)
 	}
 	if change.Kind != fabric.CellChanged {

@@ -85,7 +85,7 @@ func (r *runner) bound() time.Duration {
 }
 
 func (r *runner) setUp(ctx context.Context) error {
-	if err := r.createPlaces(ctx); err != nil {
+	if err := errors.Join(r.setQuotas(ctx), r.createPlaces(ctx)); err != nil {
 		return err
 	}
 	if r.scenario.Fleet {
@@ -97,6 +97,17 @@ func (r *runner) setUp(ctx context.Context) error {
 	second := &runner{Config: r.Config, scenario: r.scenario, work: r.work, dir: r.dir + "2", random: r.random}
 	r.peers = append(r.peers, second)
 	return second.mount(ctx)
+}
+
+// setQuotas gives fsck counts to check. Their limits are out of reach.
+func (r *runner) setQuotas(ctx context.Context) (err error) {
+	quotas, has := r.store.(fabric.Quotas)
+	for _, layer := range []string{"", workspaceLayer} {
+		if has && err == nil {
+			_, err = quotas.SetQuota(ctx, fabric.Quota{Space: fabric.HomeSpace, Layer: layer, Limit: fabric.Usage{Bytes: 1 << 40}})
+		}
+	}
+	return err
 }
 
 func (r *runner) connect(ctx context.Context) error {

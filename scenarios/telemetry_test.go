@@ -201,6 +201,7 @@ func TestTheDashboardAndTheAlertsWorkInPrometheus(t *testing.T) {
 	}
 	testenv.NeedPrograms(t, "prometheus", "promtool")
 	s := newSite(t, `{"a":0}`)
+	s.ok("quota", "set", "home", "--bytes=1MiB", "--inodes=100")
 	m := s.serve("--metrics=127.0.0.1:0")
 	rules, err := filepath.Abs("../observability/alerts.yml")
 	require.NoError(t, err)

@@ -78,6 +78,7 @@ func TestAfterACheckpointTheLayerEqualsTheOverlay(t *testing.T) {
 	calls.closeAll()
 	base.sync()
 	var want []string
+	s.ok("quota", "set", "home", "--scratch=w", "--bytes=1TiB")  // for fsck to check its count
 	for range map[bool]int{false: 3, true: 12}[testenv.Long()] { // each time with another lower side
 		m := s.mountOn(fusegw.Options{Store: s.path, Scratch: "w", Workspace: true, WorkspaceDir: filepath.Join(s.root, "state/workspaces")})
 		calls = newTwin(t, m.inFiles(""))
@@ -95,6 +96,7 @@ func TestAfterACheckpointTheLayerEqualsTheOverlay(t *testing.T) {
 		require.NoError(t, m.gateway.Close())
 		require.Empty(t, s.workspacesLeft())
 	}
+	s.ok("fsck")
 	s.ok("sandbox", "commit", "w")
 	s.ok("fsck")
 	require.Equal(t, want, describeTree(t, s.embed(noOptions).inFiles("")))

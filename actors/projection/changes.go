@@ -115,7 +115,7 @@ func (p *Projection) invalidateDerived(change fabric.Change) {
 func (p *Projection) countPieces(change fabric.Change) {
 	switch {
 	case !p.cache.InReach(change.Space):
-	case change.Kind == fabric.SpaceCreated:
+	case change.Kind == fabric.SpaceCreated || change.Kind == fabric.SpaceRemoved:
 		p.load(cellcache.SpacesKey())
 	case change.Kind == fabric.PieceCreated || change.Kind == fabric.PieceDeleted:
 		p.Recorder.Update(func(s *observability.Status) {
@@ -139,10 +139,13 @@ func (p *Projection) lists(space string, visit func(*node)) {
 }
 
 func (p *Projection) invalidateListing(change fabric.Change) {
-	if change.Kind == fabric.SpaceCreated {
+	if change.Kind == fabric.SpaceCreated || change.Kind == fabric.SpaceRemoved {
 		p.invalidateAttr(p.root)
 		for child := range p.root.allChildren() {
 			p.invalidateAttr(child)
+			if change.Kind == fabric.SpaceRemoved && child.step == (layout.Step{Role: layout.SpaceDir, Key: change.Space}) {
+				p.invalidateEntry(child)
+			}
 		}
 	}
 	p.lists(change.Space, func(list *node) {

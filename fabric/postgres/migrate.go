@@ -78,6 +78,8 @@ CREATE TABLE layer_roots (layer bigint, space bytea, role bigint, root bytea NOT
 
 CREATE TABLE schedules (space bytea PRIMARY KEY, every bigint NOT NULL, keep bigint NOT NULL, next bigint NOT NULL);
 
+CREATE TABLE volumes (space bytea PRIMARY KEY, from_snapshot bytea NOT NULL, from_space bytea NOT NULL);
+
 CREATE TABLE quotas (
 	space       bytea,
 	layer       bytea,

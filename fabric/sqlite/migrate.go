@@ -8,7 +8,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
-// toVersion2 adds locks, history, snapshots and quotas. It rewrites no row.
+// toVersion2 adds locks, history, snapshots, volumes and quotas. It rewrites no row.
 const toVersion2 = `
 ALTER TABLE changes ADD COLUMN note BLOB;
 ALTER TABLE layers ADD COLUMN author TEXT NOT NULL DEFAULT '';
@@ -86,6 +86,8 @@ CREATE TABLE layer_roots (
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE schedules (space TEXT PRIMARY KEY, every INTEGER NOT NULL, keep INTEGER NOT NULL, next INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+
+CREATE TABLE volumes (space TEXT PRIMARY KEY, from_snapshot TEXT NOT NULL, from_space TEXT NOT NULL) STRICT, WITHOUT ROWID;
 
 CREATE TABLE quotas (
 	space       TEXT NOT NULL,

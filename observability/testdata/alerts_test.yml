@@ -22,8 +22,14 @@ tests:
       - {series: 'fabricfs_mailbox_depth{instance="well"}', values: 3+0x10}
       - {series: 'fabricfs_mailbox_capacity{instance="sick"}', values: 1024+0x10}
       - {series: 'fabricfs_mailbox_capacity{instance="well"}', values: 1024+0x10}
+      - {series: 'fabricfs_quota_used_bytes{instance="sick"}', values: 95+0x10}
+      - {series: 'fabricfs_quota_used_bytes{instance="well"}', values: 95+0x10}
+      - {series: 'fabricfs_quota_limit_bytes{instance="sick"}', values: 100+0x10}
+      - {series: 'fabricfs_quota_limit_bytes{instance="well"}', values: 0+0x10}
+      - {series: 'fabricfs_quota_inodes_used{instance="well"}', values: 80+0x10}
+      - {series: 'fabricfs_quota_inodes_limit{instance="well"}', values: 100+0x10}
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 10m
         exp_samples:
-          - {labels: '{instance="sick"}', value: 7}
+          - {labels: '{instance="sick"}', value: 8}

@@ -69,7 +69,7 @@ func (c conn) readBacklogs(of func(space string, seq fabric.Seq) *backlog, after
 		case b == nil:
 		case change.Kind == fabric.FilesChanged:
 			b.addFiles(files)
-		case change.Kind == fabric.SpaceCreated: // or imported
+		case change.Kind == fabric.SpaceCreated || change.Kind == fabric.SpaceRemoved: // or imported
 			b.unknown = true
 		case change.Piece != "":
 			b.pieces[change.Piece] = true

@@ -49,7 +49,9 @@ func (t *transaction) copyUp(id fabric.PieceID) error {
 // shows reports whether a change belongs in a layer's feed. One to the base does
 // unless it is to a piece that the layer had copied up before.
 func (c conn) shows(layer, of LayerID, change fabric.Change) (bool, error) {
-	if c.pinned(layer) {
+	if layer == everyLayer {
+		return true, nil
+	} else if c.pinned(layer) {
 		return of == layer, nil
 	} else if of != base || layer == base || change.Piece == "" {
 		return of == layer || of == base, nil

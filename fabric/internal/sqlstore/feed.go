@@ -36,6 +36,11 @@ type logged struct {
 	size int
 }
 
+// unreadableChange tells damage to a row from a failure of the database.
+type unreadableChange struct{ error }
+
+func (e unreadableChange) Unwrap() error { return e.error }
+
 func (c conn) logged(query string, args ...any) (found []logged, err error) {
 	err = c.Each(func(row Row) (err error) {
 		var (
@@ -57,8 +62,10 @@ func (c conn) logged(query string, args ...any) (found []logged, err error) {
 			l.Files, err = filetree.UnmarshalChange(patches)
 		default:
 		}
-		found = append(found, l)
-		return err
+		if found = append(found, l); err != nil {
+			return unreadableChange{err}
+		}
+		return nil
 	}, query, args...)
 	return found, err
 }
@@ -108,6 +115,9 @@ func (s *Store) Head(ctx context.Context) (head fabric.Seq, err error) {
 		floor, head, err = c.feedBounds()
 		return err
 	})
+	if err == nil && s.sharesFeed() {
+		s.want(head) // a caller may wait for the feed to get there
+	}
 	for start := time.Now(); err == nil && s.engine.Concurrent(); {
 		var missing []fabric.Seq
 		if err = s.read(ctx, func(c conn) (err error) {
@@ -133,6 +143,19 @@ type cachedHead struct {
 
 // Changes implements fabric.Backend.
 func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric.Change, err error) {
+	if s.sharesFeed() {
+		if changes, served, err := s.feed.follow(ctx, s, after); served {
+			return changes, err
+		}
+	}
+	batch, err := s.awaitChanges(ctx, after)
+	for _, l := range batch {
+		changes = append(changes, l.Change)
+	}
+	return changes, err
+}
+
+func (s *Store) awaitChanges(ctx context.Context, after fabric.Seq) (changes []logged, err error) {
 	// Gaps up to stuckHead have lasted since stuckSince.
 	var (
 		head, stuckHead fabric.Seq
@@ -186,7 +209,7 @@ func (s *Store) Changes(ctx context.Context, after fabric.Seq) (changes []fabric
 }
 
 // changesAfter returns only whole commits, and none from beyond a gap.
-func (c conn) changesAfter(layer LayerID, after fabric.Seq) (changes []fabric.Change, head fabric.Seq, err error) {
+func (c conn) changesAfter(layer LayerID, after fabric.Seq) (changes []logged, head fabric.Seq, err error) {
 	floor, head, err := c.feedBounds()
 	if err != nil || after == head {
 		return nil, head, err
@@ -210,7 +233,7 @@ func (c conn) changesAfter(layer LayerID, after fabric.Seq) (changes []fabric.Ch
 			} else if !shown {
 				l.Change = fabric.Change{Kind: fabric.Hidden, Seq: l.Seq, Op: l.Op}
 			}
-			if changes, bytes, needed = append(changes, l.Change), bytes+l.size, max(needed, l.last); position >= needed {
+			if changes, bytes, needed = append(changes, l), bytes+l.size, max(needed, l.last); position >= needed {
 				whole = len(changes)
 			}
 		}

@@ -74,7 +74,7 @@ func (s *Store) createFork(ctx context.Context, fork fabric.Fork) error {
 		return err
 	case len(members) == 0 && !fork.Pin:
 		return s.CreateLayer(ctx, fork.Name, fork.Policy)
-	case len(members) == 0:
+	case len(members) == 0 && !fork.Empty:
 		spaces, err := s.Spaces(ctx)
 		if err != nil {
 			return err
@@ -84,7 +84,7 @@ func (s *Store) createFork(ctx context.Context, fork fabric.Fork) error {
 		}
 	}
 	return s.write(ctx, func(c conn) error {
-		if len(members) == 0 {
+		if len(members) == 0 && !fork.Empty {
 			c.LockAll()
 		} else {
 			c.Lock(objectsLock)
@@ -93,7 +93,7 @@ func (s *Store) createFork(ctx context.Context, fork fabric.Fork) error {
 			return err
 		}
 		ids, err := Column[LayerID](c, "UPDATE layers SET pinned = 1, asked = ?, stack = ? WHERE name = ? RETURNING id", strings.Join(fork.From, "+"), stackName(members), fork.Name)
-		if err = cmp.Or(err, c.startFeed()); err != nil {
+		if err = cmp.Or(err, c.startFeed()); err != nil || len(members) == 0 && fork.Empty {
 			return err
 		} else if len(members) == 0 {
 			return c.pinAll(ids[0])

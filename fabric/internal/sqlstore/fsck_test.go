@@ -43,6 +43,10 @@ type store interface {
 	fabric.Snapshots
 	fabric.Forks
 	fabric.History
+	fabric.Bulk
+	fabric.Quotas
+	fabric.Volumes
+	fabric.Shared
 }
 
 // sample is a store with the piece p, whose input has had two changes, and a layer l that has changed d/small. Its files are
@@ -154,6 +158,7 @@ func (s *sample) fill() {
 	require.NoError(s, err)
 	s.rewrite(layer, 4, []byte("the layer's"))
 	require.NoError(s, layer.Close())
+	spaceOf(s.T, s.store).limit("", fabric.Usage{Bytes: 1 << 30})
 }
 
 func (s *sample) fsck(repair bool) (lines []string) {
@@ -216,6 +221,7 @@ func damages() map[string]damage {
 	const inLarge, inSmall = "home/files/d/large@: ", "home/files/hard@: "
 	return map[string]damage{
 		"spaces":            {sql: "DELETE FROM spaces", finds: "home@: the space is not listed"},
+		"quotas":            {sql: "UPDATE quotas SET free_inodes = free_inodes + 1 WHERE stripe = 0", finds: "home@: its quota counts 307239 bytes and 7 inodes, and it holds 307239 and 8"},
 		"pieces lost":       {sql: "DELETE FROM pieces WHERE name = 'p'", finds: "home/pieces/p@: the piece is not listed"},
 		"pieces title":      {sql: "UPDATE pieces SET title = 'x' WHERE name = 'p'", finds: "home/pieces/p@: its title"},
 		"pieces twins":      {sql: "UPDATE pieces SET name = 'p'", finds: "home/pieces/p@: two pieces"},

@@ -57,7 +57,7 @@ func readable(kind fabric.ChangeKind, patches []byte) bool {
 		_, err = fabric.UnmarshalPatches(patches)
 	case fabric.FilesChanged:
 		_, err = filetree.UnmarshalChange(patches)
-	case fabric.SpaceCreated, fabric.PieceCreated, fabric.PieceChanged, fabric.PieceDeleted, fabric.Hidden:
+	case fabric.SpaceCreated, fabric.SpaceRemoved, fabric.PieceCreated, fabric.PieceChanged, fabric.PieceDeleted, fabric.Hidden:
 	default:
 		return false
 	}

@@ -104,7 +104,7 @@ func (t *transaction) applyRoot(g *merkle.Graph, space string, from, to merkle.R
 	}
 	// The chunks of merged files are held until the files have them.
 	merged := g.FreshChunks()
-	if err = cmp.Or(t.applyOutcomes(space, outcomes), t.conn.Chunks().Retain(merged)); err != nil {
+	if err = t.conn.Chunks().Retain(merged); err != nil {
 		return err
 	}
 	tree := t.conn.tree(t.layer, space)
@@ -112,6 +112,10 @@ func (t *transaction) applyRoot(g *merkle.Graph, space string, from, to merkle.R
 	g.ApplyFiles(batch, from, to)
 	change, err := batch.Finish()
 	if err = applyAll(cmp.Or(g.Err(), err), merged, func(chunk filetree.Chunk) error { return t.conn.Chunks().Release(chunk.Hash) }); err != nil {
+		return err
+	}
+	// The pieces come last, since the feed waits only briefly for a commit that has taken a position.
+	if err := t.applyOutcomes(space, outcomes); err != nil {
 		return err
 	}
 	return t.recordFiles(change, tree)

@@ -83,7 +83,7 @@ func (s *Store) OpenLayer(ctx context.Context, name string) (fabric.Backend, fab
 // openLayer is a write, so that no commit or discard of the layer is under way.
 func (s *Store) openLayer(ctx context.Context, name string, first func(conn) error) (*Store, fabric.Layer, error) {
 	var l layerRow
-	view := &Store{shared: s.shared, temporary: strings.HasPrefix(name, fabric.TemporaryLayer)}
+	view := &Store{shared: s.shared, follows: s.follows, temporary: strings.HasPrefix(name, fabric.TemporaryLayer)}
 	release := func() error { return nil }
 	if err := s.write(ctx, func(c conn) (err error) {
 		c.Lock()

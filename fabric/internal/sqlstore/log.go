@@ -140,7 +140,7 @@ func (v *pastView) path(space string, name fabric.Link) string {
 func (v *pastView) pieceChanges(n noted, events []filetree.Event) (changes []fabric.LayerChange) {
 	pathOf := func(name fabric.Link) string { return scratch.PiecePath(n.space, name.Name) }
 	switch n.kind {
-	case fabric.SpaceCreated:
+	case fabric.SpaceCreated, fabric.SpaceRemoved:
 		pathOf = func(fabric.Link) string { return layout.Escape(n.space) }
 	case fabric.CellChanged:
 		if _, known := v.pieces[n.piece]; !known {

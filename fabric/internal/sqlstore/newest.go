@@ -41,7 +41,7 @@ func (s *Store) Newest(ctx context.Context) (head fabric.Seq, err error) {
 		return c.Each(func(row Row) error { return row.Scan(&head) }, "SELECT coalesce(max(seq), 0) FROM changes")
 	})
 	if err == nil {
-		s.wanted.raise(head)
+		s.want(head)
 	}
 	return head, err
 }

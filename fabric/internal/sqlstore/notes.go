@@ -73,7 +73,7 @@ func cutAuthor(data []byte) (by fabric.Author, merged string, events []byte) {
 func pieceEvents(kind fabric.ChangeKind, name string, formerly []string) []filetree.Event {
 	event := filetree.Event{Kind: fabric.Added, At: fabric.Link{Name: name}}
 	switch {
-	case kind == fabric.PieceDeleted:
+	case kind == fabric.PieceDeleted || kind == fabric.SpaceRemoved:
 		event.Kind = fabric.Removed
 	case kind != fabric.PieceChanged:
 	case len(formerly) == 0 || formerly[0] == name:

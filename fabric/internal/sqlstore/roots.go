@@ -142,16 +142,14 @@ func (s *Store) build(ctx context.Context, find func(conn, *merkle.Graph) ([]mer
 	return err
 }
 
-func (s *Store) refreshRoot(ctx context.Context, space string, used bool) error {
-	var (
-		now  current
-		root merkle.Hash
-	)
-	return s.baseView().build(ctx, func(c conn, g *merkle.Graph) (_ []merkle.Hash, err error) {
+func (s *Store) refreshRoot(ctx context.Context, space string, used bool) (root merkle.Hash, err error) {
+	var now current
+	err = s.baseView().build(ctx, func(c conn, g *merkle.Graph) (_ []merkle.Hash, err error) {
 		now, err = c.liveRoot(g, space)
 		root = g.PutRoot(now.Root)
 		return []merkle.Hash{root}, err
 	}, func(c conn) error { return c.saveRoot(root, now, used) })
+	return root, err
 }
 
 // warm leaves little for the next liveRoot of some spaces to do. If it fails, that does it all, or fails too.
@@ -167,7 +165,7 @@ func (s *Store) warm(ctx context.Context, spaces ...string) {
 			}
 			return err
 		}); err == nil && len(near) == 0 {
-			_ = s.refreshRoot(ctx, space, true)
+			_, _ = s.refreshRoot(ctx, space, true)
 		}
 	}
 }
@@ -188,8 +186,9 @@ func (s *Store) refreshRoots(ctx context.Context, age time.Duration) error {
 		return err
 	})
 	for _, r := range behind {
-		isUseless := slices.ContainsFunc(useless, func(other rootRow) bool { return other.space == r.space })
-		if !isUseless && s.refreshRoot(ctx, r.space, false) != nil {
+		if slices.ContainsFunc(useless, func(other rootRow) bool { return other.space == r.space }) {
+			continue
+		} else if _, err := s.refreshRoot(ctx, r.space, false); err != nil {
 			useless = append(useless, r)
 		}
 	}

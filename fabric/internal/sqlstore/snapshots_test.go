@@ -24,6 +24,7 @@ func withSeeds(t *testing.T, test func(s space, random *rand.Rand)) {
 		for seed := range map[string]uint64{"sqlite": *seeds, "postgres": *seeds / 5}[engine] {
 			t.Run(fmt.Sprint(seed), func(t *testing.T) {
 				s := emptySpace(t, engine)
+				s.limit("", fabric.Usage{Bytes: 1 << 40}) // so that fsck checks the counts
 				test(s, rand.New(rand.NewPCG(seed, 0)))
 				s.requireSound()
 			})

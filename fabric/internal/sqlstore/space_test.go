@@ -240,10 +240,18 @@ func (s space) restore(ref string, paths ...string) (undo string) {
 
 // in works in a layer, and closes it.
 func (s space) in(fork fabric.Fork, work func(space)) {
+	quotas, err := s.store.Quotas(s.Context())
+	require.NoError(s, err)
+	if len(quotas) == 1 { // where the space is counted, so is the layer
+		s.limit(fork.Name, quotas[0].Limit)
+	}
 	layer, _, err := s.store.OpenFork(s.Context(), fork)
 	require.NoError(s, err)
 	work(spaceOf(s.T, layer))
 	require.NoError(s, layer.Close())
+	if len(quotas) > 0 {
+		s.requireSound()
+	}
 }
 
 func (s space) merge(name string, m fabric.Merge) (fabric.Merged, error) {

@@ -143,6 +143,7 @@ type shared struct {
 	remote *Store
 	// longRead admits one reader that also writes. Several could use up the connections.
 	longRead chan struct{}
+	feed     *sharedFeed
 }
 
 // Store is one view of a database: the base, a layer or a snapshot.
@@ -152,7 +153,9 @@ type Store struct {
 	under *ground
 	// temporary is set for a layer that is collected unless its heartbeats go on.
 	temporary bool
-	close     func() error
+	// follows is the space of a view from ForSpace.
+	follows string
+	close   func() error
 	// cachedHead is the head as of the feed's last reading.
 	cachedHead atomic.Pointer[cachedHead]
 	wanted     wantedSeq
@@ -177,15 +180,16 @@ var (
 	_ fabric.History    = (*Store)(nil)
 	_ fabric.Bulk       = (*Store)(nil)
 	_ fabric.Workspaces = (*Store)(nil)
+	_ fabric.Volumes    = (*Store)(nil)
+	_ fabric.Shared     = (*Store)(nil)
 	_ fabric.Quotas     = (*Store)(nil)
 )
 
 // New returns the base of a database. Maintain is nil where the leader has no work.
 func New(engine Engine, maintain func(Conn) (more bool, err error), closeEngine func() error) *Store {
-	return &Store{
-		shared: &shared{engine: engine, maintain: maintain, cache: merkle.NewCache(), longRead: make(chan struct{}, 1)},
-		close:  sync.OnceValue(closeEngine),
-	}
+	all := &shared{engine: engine, maintain: maintain, cache: merkle.NewCache(), longRead: make(chan struct{}, 1)}
+	all.feed = &sharedFeed{reader: &Store{shared: all, layer: everyLayer}, followers: map[*follower]struct{}{}}
+	return &Store{shared: all, close: sync.OnceValue(closeEngine)}
 }
 
 func (s *Store) baseView() *Store { return &Store{shared: s.shared} }
@@ -226,7 +230,12 @@ func (s *Store) write(ctx context.Context, apply func(conn) error) error {
 func (s *Store) Ping(ctx context.Context) error { return s.engine.Ping(ctx) }
 
 // Reset implements fabric.Resetter.
-func (s *Store) Reset(ctx context.Context) error { return s.engine.Reset(ctx) }
+func (s *Store) Reset(ctx context.Context) error {
+	if s.follows != "" && !s.feed.mayReset() {
+		return nil
+	}
+	return s.engine.Reset(ctx)
+}
 
 // Realtime implements fabric.Polling.
 func (s *Store) Realtime() bool { return s.engine.Realtime() }

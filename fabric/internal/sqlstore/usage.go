@@ -218,7 +218,7 @@ func (c conn) pieceUsage(rows LayerID, space string, id fabric.PieceID) (fabric.
 	usage := fabric.Usage{Inodes: 1}
 	err := applyAll(nil, fabric.CellNames(), func(name fabric.CellName) error {
 		stored, err := c.cell(rows, fabric.CellRef{Space: space, Piece: id, Name: name})
-		if errors.Is(err, fabric.ErrCompacted) {
+		if errors.Is(err, fabric.ErrCompacted) || errors.As(err, new(unreadableChange)) {
 			return nil
 		} else if cell, damage := stored.decode(); err == nil && damage == nil {
 			usage = usage.Plus(fabric.CellUsage(cell.Value))

@@ -51,7 +51,7 @@ func (c *Cache) ForgetListing(change fabric.Change, now time.Time) {
 		}
 	}
 	switch change.Kind {
-	case fabric.SpaceCreated:
+	case fabric.SpaceCreated, fabric.SpaceRemoved:
 		touch(list) // an import fills a space that may be there
 		list, keys = "", append(keys, SpacesKey())
 	case fabric.PieceDeleted:
