@@ -80,7 +80,7 @@ func startServing(ctx context.Context, child *watchdog.Child, opts Options, s Se
 	if err := child.StandBy(); err != nil {
 		return nil, err
 	}
-	requests, err := recoverRequests(child, opts)
+	requests, err := recoverRequests(child.Device, child.Ledger, child.HandedOver, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -101,13 +101,12 @@ func startServing(ctx context.Context, child *watchdog.Child, opts Options, s Se
 }
 
 // recoverRequests deals with the requests that an earlier process left unanswered.
-func recoverRequests(child *watchdog.Child, opts Options) (*fusemount.RequestLog, error) {
-	device := child.Device
+func recoverRequests(device *fusemount.Device, l *ledger.Ledger, handedOver bool, opts Options) (*fusemount.RequestLog, error) {
 	device.CanResend = device.CanResend && !opts.Chaos.NoResend
-	if !device.CanResend && !child.HandedOver {
-		projection.TaintWriters(child.Ledger)
+	if !device.CanResend && !handedOver {
+		projection.TaintWriters(l)
 	}
-	return device.TakeOver(child.Ledger.Open(ledger.Requests))
+	return device.TakeOver(l.Open(ledger.Requests))
 }
 
 // finishCloses ends the handles and the locks that the kernel has let go of, and will not tell of again.
@@ -134,16 +133,20 @@ func (g *Gateway) listen(child *watchdog.Child, s ServeOptions) (stop func(), er
 			return nil, err
 		}
 	}
+	return stop, s.serveHTTP(child, g.Status, g.opts.Deadlines.Probe)
+}
+
+func (s ServeOptions) serveHTTP(child *watchdog.Child, status func() Status, patience time.Duration) error {
 	if s.Handler == nil || child.Listener == nil {
-		return stop, nil
+		return nil
 	}
 	listener, err := net.FileListener(child.Listener)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	server := &http.Server{Handler: s.Handler(g.Status), ReadHeaderTimeout: g.opts.Deadlines.Probe}
+	server := &http.Server{Handler: s.Handler(status), ReadHeaderTimeout: patience}
 	go func() { _ = server.Serve(listener) }() // it ends with the process
-	return stop, nil
+	return nil
 }
 
 // heartbeatSource returns the source of the heartbeat. State that needs a lock is read

@@ -20,6 +20,8 @@ type settings struct {
 	mounts bool
 	// volume is set for a mount of a node service. Its root is its one space, and it tells nothing of other mounts.
 	volume bool
+	// backendLocation is that of Backend, if it is known, without credentials.
+	backendLocation string
 	Options
 	Ack       messages.AckMode
 	Deadlines messages.Deadlines

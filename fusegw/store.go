@@ -18,7 +18,7 @@ import (
 type store struct {
 	fabric.Backend
 	// location is the first shard's, without passwords. It is empty for a backend
-	// that the caller gave, and closes.
+	// that the embedder gave, and closes.
 	location string
 	// base is set if Backend is a scratch layer of it.
 	base  fabric.Backend
@@ -33,7 +33,7 @@ type store struct {
 
 func openStore(ctx context.Context, opts settings) (store, error) {
 	if opts.Backend != nil {
-		return store{Backend: opts.Backend}, nil
+		return store{Backend: opts.Backend, location: opts.backendLocation}, nil
 	}
 	locations := opts.locations()
 	shards := routed.Backend{Of: func(space string) int { return max(0, slices.Index(locations, opts.locationOf(space))) }}

@@ -49,12 +49,8 @@ type Supervision struct {
 // someone unmounts, after draining. Of the options it uses those that concern
 // the mount itself; the child must be given the same.
 func Supervise(ctx context.Context, dir string, opts Options, s Supervision) (err error) {
-	s.Watchdog = cmp.Or(s.Watchdog, DefaultWatchdog)
-	if s.Watchdog < MinWatchdog {
-		return fmt.Errorf("the watchdog needs at least %s", MinWatchdog)
-	}
-	if len(s.Command) == 0 {
-		return errors.New("no command was given for the serving process")
+	if err := s.validate(); err != nil {
+		return err
 	}
 	dir, err = prepareDir(dir, opts, s.Cover)
 	if err != nil {
@@ -74,23 +70,40 @@ func Supervise(ctx context.Context, dir string, opts Options, s Supervision) (er
 		return err
 	}
 	defer func() { err = errors.Join(err, w.endWorkspace(set)) }()
-	cfg := watchdog.Config{
-		Dir: dir, Mount: opts.mountOptions(), Command: s.Command, Output: cmp.Or(s.Output, os.Stderr),
-		Period: s.Watchdog, Drain: set.drainTimeout() + set.Deadlines.Probe + s.Watchdog,
-		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready, SetUp: func() error { return w.cover(dir, set) },
+	cfg, err := s.config(ctx, dir, set)
+	if err != nil {
+		return err
 	}
-	if s.Listen != "" {
-		cfg.Listener, err = listenTCP(ctx, s.Listen, set.Logger)
-		switch {
-		case err == nil:
-			defer cfg.Listener.Close()
-		case s.ListenOptional:
-			set.Logger.Warn().Err(err).Msg("metrics are not served")
-		default:
-			return fmt.Errorf("cannot serve metrics: %w", err)
-		}
-	}
+	defer cfg.Listener.Close()
+	cfg.Mount, cfg.SetUp = opts.mountOptions(), func() error { return w.cover(dir, set) }
 	return watchdog.Supervise(ctx, cfg)
+}
+
+func (s Supervision) validate() error {
+	if cmp.Or(s.Watchdog, DefaultWatchdog) < MinWatchdog {
+		return fmt.Errorf("the watchdog needs at least %s", MinWatchdog)
+	} else if len(s.Command) == 0 {
+		return errors.New("no command was given for the serving process")
+	}
+	return nil
+}
+
+// config opens the listener, if one is wanted.
+func (s Supervision) config(ctx context.Context, dir string, set settings) (cfg watchdog.Config, err error) {
+	period := cmp.Or(s.Watchdog, DefaultWatchdog)
+	cfg = watchdog.Config{
+		Dir: dir, Command: s.Command, Output: cmp.Or(s.Output, os.Stderr), Period: period, Drain: set.drainTimeout() + set.Deadlines.Probe + period,
+		Log: *set.Logger, Upgrade: s.Upgrade, Hurry: s.Hurry, Ready: s.Ready,
+	}
+	if s.Listen == "" {
+		return cfg, nil
+	}
+	if cfg.Listener, err = listenTCP(ctx, s.Listen, set.Logger); err != nil && !s.ListenOptional {
+		return cfg, fmt.Errorf("cannot serve metrics: %w", err)
+	} else if err != nil {
+		set.Logger.Warn().Err(err).Msg("metrics are not served")
+	}
+	return cfg, nil
 }
 
 // listenTCP returns a socket that a child can inherit.

@@ -17,6 +17,12 @@ func (c *Client) volumes() (fabric.Volumes, error) {
 	return nil, fmt.Errorf("%w: volumes are kept in one SQLite or PostgreSQL store, without routes", messages.ErrUnsupported)
 }
 
+// Spaces lists those in reach, as the store has them now.
+func (c *Client) Spaces(ctx context.Context) ([]fabric.Space, error) {
+	all, err := c.store.Spaces(ctx)
+	return slices.DeleteFunc(all, func(s fabric.Space) bool { return !c.opts.reaches(s.Name) }), err
+}
+
 // CreateVolume makes a space with its content and its quota, in one commit. It fails with fabric.ErrExists if there is one of that name.
 func (c *Client) CreateVolume(ctx context.Context, v fabric.Volume) error {
 	volumes, err := c.volumes()

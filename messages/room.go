@@ -17,6 +17,9 @@ type Room struct {
 	Covers bool
 }
 
+// UnknownCapacity is shown for a store whose disk cannot be measured.
+func UnknownCapacity() Capacity { return Capacity{Total: 1 << 40, Free: 1 << 40} }
+
 // List returns the quotas in the order of their spaces.
 func (r *Room) List() []fabric.Quota {
 	return slices.SortedFunc(maps.Values(r.Quotas), func(a, b fabric.Quota) int { return cmp.Compare(a.Space, b.Space) })

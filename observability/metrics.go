@@ -115,8 +115,12 @@ func unsettled(s *Status) (count int) {
 	return count
 }
 
-func newInstruments(meter metric.Meter, mount string, status func() Status) (*instruments, error) {
-	m := &instruments{mount: attribute.String("mount", mount)}
+func newInstruments(meter metric.Meter, cfg Config, status func() Status) (*instruments, error) {
+	mount := attribute.String("mount", cfg.Mount)
+	m := &instruments{mount: mount}
+	if cfg.IsVolume {
+		m.mount = attribute.String("mount", "volumes")
+	}
 	all := statusMetrics()
 	errs := make([]error, 3+len(all))
 	m.duration, errs[0] = meter.Float64Histogram("fabricfs.request.duration", metric.WithUnit("s"),
@@ -138,7 +142,7 @@ func newInstruments(meter metric.Meter, mount string, status func() Status) (*in
 		s := status()
 		for i, r := range all {
 			r.observe(&s, func(value int, labels ...attribute.KeyValue) {
-				o.ObserveInt64(gauges[i], int64(value), metric.WithAttributes(append(labels, m.mount)...))
+				o.ObserveInt64(gauges[i], int64(value), metric.WithAttributes(append(labels, mount)...))
 			})
 		}
 		return nil

@@ -33,6 +33,8 @@ type Config struct {
 	Failures *ledger.Section
 	// Mount tells gateways apart that share the providers.
 	Mount string
+	// IsVolume has its requests counted together with other volumes'. A series never ends, and volumes come and go.
+	IsVolume bool
 	// Realtime, if set, reports whether the store is notified of commits. It must not block.
 	Realtime func() bool
 	// Server, if set, describes a Common Fabric server. It must not block either.
@@ -91,7 +93,7 @@ func New(cfg Config) (*Recorder, error) {
 	}
 	var err error
 	if cfg.Metrics != nil {
-		r.metrics, err = newInstruments(cfg.Metrics.Meter(scope), cfg.Mount, r.Status)
+		r.metrics, err = newInstruments(cfg.Metrics.Meter(scope), cfg, r.Status)
 	}
 	return r, err
 }

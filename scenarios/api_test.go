@@ -25,7 +25,7 @@ const (
 var (
 	growAPI          = flag.Bool("promise", false, "add the new parts of the API to "+apiFile)
 	promisedPackages = []string{
-		"fusegw", "fusegw/promise", "fabric", "fabric/sqlite", "fabric/postgres", "fabric/commonfabric",
+		"fusegw", "fusegw/promise", "fusegw/csi", "fabric", "fabric/sqlite", "fabric/postgres", "fabric/commonfabric",
 		"fabric/fabrictest", "fabric/filetree", "scenarios", "observability/export",
 	}
 )

@@ -47,7 +47,7 @@ type Adapter struct {
 
 // New returns an incarnation of the actor.
 func New(env actors.Env, cfg Config) *Adapter {
-	return &Adapter{Env: env, Config: cfg, capacity: capacity{room: messages.Room{Disk: unknownDisk()}}}
+	return &Adapter{Env: env, Config: cfg, capacity: capacity{room: messages.Room{Disk: messages.UnknownCapacity()}}}
 }
 
 // Receive implements actor.Actor.

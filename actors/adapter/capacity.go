@@ -15,8 +15,6 @@ const (
 	idleMeasuring = 10 * time.Second
 	// measureWait is how long a request waits for a measurement, before it goes by the last.
 	measureWait = 250 * time.Millisecond
-	// unknownCapacity is shown for a store whose disk cannot be measured.
-	unknownCapacity = 1 << 40
 )
 
 // capacity is the adapter's knowledge of the store's room.
@@ -125,9 +123,6 @@ func (a *Adapter) measured(m *measured) {
 }
 
 func (a *Adapter) setRoom(room messages.Room) {
-	if room.Disk.Total == 0 {
-		room.Disk = unknownDisk()
-	}
 	changed := a.room.Quotas == nil || !maps.Equal(room.Quotas, a.room.Quotas)
 	if a.room = room; changed {
 		a.Recorder.Update(func(s *observability.Status) { s.Quotas = room.List() })
@@ -136,10 +131,6 @@ func (a *Adapter) setRoom(room messages.Room) {
 		a.Send(messages.Files, &room)
 		a.Send(messages.Handles, &room)
 	}
-}
-
-func unknownDisk() messages.Capacity {
-	return messages.Capacity{Total: unknownCapacity, Free: unknownCapacity}
 }
 
 func (a *Adapter) admitWithRoom(requests ...messages.Request) {

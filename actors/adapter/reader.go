@@ -124,6 +124,16 @@ func (r *Reader) Stop() error {
 // Progress returns a number that rises with every request read.
 func (r *Reader) Progress() uint64 { return r.turn.Load() }
 
+// HasBacklog reports whether the kernel holds requests that have not been read.
+func (r *Reader) HasBacklog() (unread bool) {
+	_ = r.raw.Control(func(fd uintptr) { // a device that is closed has none
+		fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
+		_, _ = unix.Poll(fds, 0)
+		unread = fds[0].Revents&unix.POLLIN != 0
+	})
+	return unread
+}
+
 // Jam leaves all further requests unread, as a fault in the reader would.
 func (r *Reader) Jam() { r.jammed.Store(true) }
 

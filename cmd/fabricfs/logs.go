@@ -15,6 +15,14 @@ import (
 	"github.com/fabricfs/fabricfs/observability/export"
 )
 
+func parseLevel(name string) (zerolog.Level, error) {
+	level, err := zerolog.ParseLevel(name)
+	if err != nil || level < zerolog.TraceLevel || level > zerolog.ErrorLevel {
+		return level, fmt.Errorf("there is no log level %q; choose trace, debug, info, warn or error", name)
+	}
+	return level, nil
+}
+
 func newLogger(level zerolog.Level) zerolog.Logger {
 	var out io.Writer = escaping{os.Stderr}
 	if isatty.IsTerminal(os.Stderr.Fd()) {

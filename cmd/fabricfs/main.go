@@ -108,7 +108,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 			newPieceCommand(stores), exact(newGetCommand(stores)), newSetCommand(stores), newPutCommand(stores), newWatchCommand(stores), newExecCommand(),
 			newExportCommand(stores), newImportCommand(stores), newPromiseCommand(), newMaterializeCommand(),
 		}},
-		{"Platforms", []*cobra.Command{newQuotaCommand(stores)}},
+		{"Platforms", []*cobra.Command{newQuotaCommand(stores), newCSICommand(stores)}},
 		{"Checks", []*cobra.Command{newDoctorCommand(stores), newFsckCommand(stores), newScanCommand(), newChaosCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: task.title, Title: task.title + ":"})

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"time"
 
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
@@ -88,9 +89,8 @@ func (m *mountCommand) validate() (err error) {
 	if (m.debug || os.Getenv("CF_FUSE_DEBUG") == "1") && !m.flags.Changed("log-level") {
 		m.logLevel = zerolog.DebugLevel.String()
 	}
-	m.level, err = zerolog.ParseLevel(m.logLevel)
-	if err != nil || m.level < zerolog.TraceLevel || m.level > zerolog.ErrorLevel {
-		return fmt.Errorf("there is no log level %q; choose trace, debug, info, warn or error", m.logLevel)
+	if m.level, err = parseLevel(m.logLevel); err != nil {
+		return err
 	}
 	if mode := os.Getenv("CF_CFC_MODE"); mode != "" && !m.flags.Changed("cfc-mode") {
 		if err := m.flags.Set("cfc-mode", mode); err != nil {
@@ -109,8 +109,8 @@ func (m *mountCommand) validate() (err error) {
 	if m.opts.CheckpointEvery <= 0 {
 		return errors.New("--checkpoint needs a duration above zero, such as 30s")
 	}
-	if m.watchdog < fusegw.MinWatchdog {
-		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
+	if err := checkServing(m.watchdog, m.metrics); err != nil {
+		return err
 	}
 	stores := m.options()
 	m.opts.Ack, m.opts.Store, m.opts.Routes, m.opts.Scratch = fusegw.AckMode(m.ack), stores.Store, stores.Routes, stores.Scratch
@@ -121,14 +121,18 @@ func (m *mountCommand) validate() (err error) {
 	if location.IsServer(m.store) && !m.confined {
 		m.opts.CommonFabric.Connect, m.opts.Spaces = m.opts.Spaces, nil
 	}
-	if m.metrics != "" {
-		if _, _, err := net.SplitHostPort(m.metrics); err != nil {
-			return errors.New("--metrics needs HOST:PORT, as in 127.0.0.1:9464")
-		}
-	}
 	m.opts.Logger, m.opts.Warn = new(newLogger(m.level)), warn
 	if m.role == "" || m.role == roleDaemon { // once for the user, and once for a background mount's log
 		warnOfIgnoredTelemetry(m.opts.Logger)
 	}
 	return m.opts.Validate()
+}
+
+func checkServing(watchdog time.Duration, metrics string) error {
+	if watchdog < fusegw.MinWatchdog {
+		return fmt.Errorf("--watchdog needs at least %s", fusegw.MinWatchdog)
+	} else if _, _, err := net.SplitHostPort(metrics); err != nil && metrics != "" {
+		return errors.New("--metrics needs HOST:PORT, as in 127.0.0.1:9464")
+	}
+	return nil
 }

@@ -108,11 +108,7 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 			_, _ = starter.WriteString(text + warningEnd)
 		}
 	}
-	// A log that nobody reads any more must not end the mount.
-	signal.Ignore(syscall.SIGPIPE)
-	upgrade := make(chan os.Signal, 1)
-	signal.Notify(upgrade, syscall.SIGHUP)
-	s.Upgrade, s.Hurry = upgrade, secondSignal()
+	takeSignals(&s)
 	s.Ready = func() {
 		m.opts.Logger.Info().Str("dir", m.dir).Str("store", location.Redact(m.opts.Store)).Msg("mounted")
 		tell(readyMessage)
@@ -123,6 +119,15 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 	}
 	m.opts.Logger.Info().Str("dir", m.dir).Msg("unmounted")
 	return nil
+}
+
+// takeSignals gives a supervisor its own.
+func takeSignals(s *fusegw.Supervision) {
+	// A log that nobody reads any more must not end the mount.
+	signal.Ignore(syscall.SIGPIPE)
+	upgrade := make(chan os.Signal, 1)
+	signal.Notify(upgrade, syscall.SIGHUP)
+	s.Upgrade, s.Hurry = upgrade, secondSignal()
 }
 
 // secondSignal returns a channel that is closed on the user's second request to stop.
@@ -142,21 +147,6 @@ func secondSignal() <-chan struct{} {
 }
 
 func (m *mountCommand) serve(ctx context.Context) error {
-	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE, syscall.SIGTTOU)
-	// Run from a file that has been replaced, the process would be named by a number.
-	_ = os.WriteFile("/proc/self/comm", []byte(filepath.Base(os.Args[0])), 0)
-	// The reader's wait and the store's sync each hold a processor of the runtime. With none to
-	// spare, the runtime's sysmon thread takes them back, and wakes every 20 µs to do so.
-	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < minProcs {
-		runtime.GOMAXPROCS(minProcs)
-	}
-	log := m.opts.Logger
-	logTelemetryErrors(log)
-	pipeline, err := export.New(ctx, export.Config{Version: programVersion(), Instance: m.instance, Scraped: m.metrics != "", Console: escaping{os.Stdout}})
-	if err != nil {
-		return err
-	}
-	m.opts.TracerProvider, m.opts.MeterProvider = pipeline.Tracing, pipeline.Metrics
 	if m.opts.Program == "" {
 		m.opts.Program = ownPath(m.background)
 	}
@@ -165,14 +155,35 @@ func (m *mountCommand) serve(ctx context.Context) error {
 		return err
 	}
 	m.opts.Promises.Dir = home
-	serving := fusegw.ServeOptions{Handler: pipeline.Handler}
-	if m.chaos {
-		serving.ControlSocket = filepath.Join(home, "control.sock")
+	return serveWith(ctx, &m.opts, m.instance, m.metrics, func(serving fusegw.ServeOptions) error {
+		if m.chaos {
+			serving.ControlSocket = filepath.Join(home, "control.sock")
+		}
+		if m.background {
+			serving.LogFile = statedir.LogPath(home)
+		}
+		return fusegw.Serve(ctx, m.opts, serving)
+	})
+}
+
+// serveWith sets a serving process up, and adds its telemetry to the options.
+func serveWith(ctx context.Context, opts *fusegw.Options, instance, metrics string, serve func(fusegw.ServeOptions) error) error {
+	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE, syscall.SIGTTOU)
+	// Run from a file that has been replaced, the process would be named by a number.
+	_ = os.WriteFile("/proc/self/comm", []byte(filepath.Base(os.Args[0])), 0)
+	// The reader's wait and the store's sync each hold a processor of the runtime. With none to
+	// spare, the runtime's sysmon thread takes them back, and wakes every 20 µs to do so.
+	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < minProcs {
+		runtime.GOMAXPROCS(minProcs)
 	}
-	if m.background {
-		serving.LogFile = statedir.LogPath(home)
+	log := opts.Logger
+	logTelemetryErrors(log)
+	pipeline, err := export.New(ctx, export.Config{Version: programVersion(), Instance: instance, Scraped: metrics != "", Console: escaping{os.Stdout}})
+	if err != nil {
+		return err
 	}
-	err = fusegw.Serve(ctx, m.opts, serving)
+	opts.TracerProvider, opts.MeterProvider = pipeline.Tracing, pipeline.Metrics
+	err = serve(fusegw.ServeOptions{Handler: pipeline.Handler})
 	flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushTimeout)
 	defer cancel()
 	if err := pipeline.Shutdown(flush); err != nil {

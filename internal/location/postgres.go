@@ -65,3 +65,20 @@ func absolute(location string) string {
 		return key + "=" + value
 	})
 }
+
+// Identity returns what tells a store from others: its location without the credentials and the settings of a connection.
+func Identity(location string) string {
+	if !IsPostgres(location) {
+		return location
+	}
+	_, rest, _ := strings.Cut(Redact(location), "://")
+	if user, place, hasUser := strings.Cut(rest, "@"); hasUser && !strings.ContainsAny(user, "/?") {
+		rest = place
+	}
+	return "postgres://" + mapParameters(rest, func(key, value string) string {
+		if slices.Contains([]string{"host", "port", "dbname", "service"}, key) {
+			return key + "=" + value
+		}
+		return ""
+	})
+}

@@ -27,10 +27,15 @@ func withShortPath(path string, use func(address string) error) error {
 }
 
 // Listen takes the path over from any earlier listener. Closing leaves the file.
-func Listen(path string) (listener *net.UnixListener, err error) {
+func Listen(path string) (*net.UnixListener, error) { return listen("unix", path) }
+
+// ListenPackets is Listen for connections that keep messages apart.
+func ListenPackets(path string) (*net.UnixListener, error) { return listen("unixpacket", path) }
+
+func listen(network, path string) (listener *net.UnixListener, err error) {
 	_ = os.Remove(path) // left by a process that was killed
 	err = withShortPath(path, func(address string) (err error) {
-		listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: address, Net: "unix"})
+		listener, err = net.ListenUnix(network, &net.UnixAddr{Name: address, Net: network})
 		return err
 	})
 	if err != nil {
@@ -41,9 +46,18 @@ func Listen(path string) (listener *net.UnixListener, err error) {
 }
 
 // Dial connects to the socket at path.
-func Dial(ctx context.Context, path string) (conn net.Conn, err error) {
+func Dial(ctx context.Context, path string) (net.Conn, error) { return dial(ctx, "unix", path) }
+
+// DialPackets is Dial for a socket from ListenPackets.
+func DialPackets(ctx context.Context, path string) (*net.UnixConn, error) {
+	conn, err := dial(ctx, "unixpacket", path)
+	packets, _ := conn.(*net.UnixConn) // it is one, or nil
+	return packets, err
+}
+
+func dial(ctx context.Context, network, path string) (conn net.Conn, err error) {
 	err = withShortPath(path, func(address string) (err error) {
-		conn, err = new(net.Dialer).DialContext(ctx, "unix", address)
+		conn, err = new(net.Dialer).DialContext(ctx, network, address)
 		return err
 	})
 	if err != nil {

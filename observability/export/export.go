@@ -35,6 +35,9 @@ import (
 	"github.com/fabricfs/fabricfs/observability"
 )
 
+// maxSeries bounds those of one metric, and has room for each actor of a thousand volumes.
+const maxSeries = 20_000
+
 // Pipeline is the providers for one process. Each is nil if nothing takes its
 // signal, so telemetry that is off costs nothing.
 type Pipeline struct {
@@ -141,7 +144,7 @@ func (p *Pipeline) startMetrics(ctx context.Context, origin *resource.Resource, 
 		options = append(options, sdkmetric.WithReader(reader))
 	}
 	if len(options) > 0 {
-		provider := sdkmetric.NewMeterProvider(append(options, sdkmetric.WithResource(origin))...)
+		provider := sdkmetric.NewMeterProvider(append(options, sdkmetric.WithResource(origin), sdkmetric.WithCardinalityLimit(maxSeries))...)
 		p.Metrics, p.closers = provider, append(p.closers, provider.Shutdown)
 	}
 	return nil

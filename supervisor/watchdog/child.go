@@ -17,12 +17,14 @@ import (
 // StopMode says how the supervisor wants a serving child to exit.
 type StopMode int
 
-// The modes. The supervisor's death counts as Stop.
+// The modes.
 const (
 	// Stop is to drain and unmount.
 	Stop StopMode = iota
 	// HandOver is to leave the mount, and the write buffers, to the next child.
 	HandOver
+	// Orphaned says that the supervisor has died.
+	Orphaned
 )
 
 // Child is the serving process's end of the link to its supervisor.
@@ -36,7 +38,7 @@ type Child struct {
 	HandedOver bool
 
 	decoder     *json.Decoder
-	isolated    chan func()
+	isolated    *Isolated
 	mu          sync.Mutex // orders the messages sent
 	controlConn *os.File
 }
@@ -47,7 +49,7 @@ func Join() (*Child, error) {
 		return nil, errors.New("this process was not started by a fabricfs supervisor")
 	}
 	unix.CloseOnExec(controlFD)
-	c := &Child{controlConn: os.NewFile(controlFD, "control"), isolated: make(chan func())}
+	c := &Child{controlConn: os.NewFile(controlFD, "control")}
 	c.decoder = json.NewDecoder(c.controlConn)
 	var first controlMessage
 	if err := c.decoder.Decode(&first); err != nil || first.Assignment == nil {
@@ -58,18 +60,20 @@ func Join() (*Child, error) {
 		c.Fail(err)
 		return nil, err
 	}
-	// Where this is not permitted, the watchdog still ends a hang in RunIsolated.
-	_ = isolate(func(fd int) bool { return fd <= deviceFD }, c.isolatedLoop)
+	c.isolated = NewIsolated(deviceFD)
 	return c, nil
 }
 
 func (c *Child) inherit() (err error) {
-	if c.LedgerFormat != ledger.Format {
+	if c.LedgerFormat != ledger.Format && !c.OwnMounts {
 		return fmt.Errorf("this version cannot take over a mount with ledger format %d; mount it afresh", c.LedgerFormat)
 	}
 	if c.HasListener {
 		unix.CloseOnExec(listenerFD)
 		c.Listener = os.NewFile(listenerFD, "listener")
+	}
+	if c.OwnMounts {
+		return nil
 	}
 	file := os.NewFile(ledgerFD, "ledger")
 	defer file.Close()
@@ -77,26 +81,8 @@ func (c *Child) inherit() (err error) {
 	return err
 }
 
-// RunIsolated runs a call that can wait in the kernel for a request to be answered.
-//
-// A thread in such a wait cannot be killed. If it shared the process's table of
-// descriptors, a killed child would keep its locks on the store and its link to
-// the supervisor, and the request would never be answered. So these calls get a
-// thread with a table of its own.
-func (c *Child) RunIsolated(call func()) {
-	done := make(chan struct{})
-	c.isolated <- func() {
-		defer close(done)
-		call()
-	}
-	<-done
-}
-
-func (c *Child) isolatedLoop() {
-	for call := range c.isolated {
-		call()
-	}
-}
+// RunIsolated is Isolated.Run with the device.
+func (c *Child) RunIsolated(call func()) { c.isolated.Run(call) }
 
 func (c *Child) send(msg controlMessage) {
 	c.mu.Lock()
@@ -115,7 +101,9 @@ func (c *Child) StandBy() (err error) {
 		return errors.New("the supervisor is gone")
 	}
 	c.HandedOver = msg.HandedOver
-	c.Device, err = fusemount.Adopt(deviceFD, c.Session)
+	if !c.OwnMounts {
+		c.Device, err = fusemount.Adopt(deviceFD, c.Session)
+	}
 	return err
 }
 
@@ -131,13 +119,13 @@ func (c *Child) Serving(heartbeat func() Beat) <-chan StopMode {
 	stopModes := make(chan StopMode, 1)
 	go func() {
 		var msg controlMessage
-		for c.decoder.Decode(&msg) == nil && msg.Verb != verbStop {
-			if msg.Verb == verbHandOver {
-				stopModes <- HandOver
+		for c.decoder.Decode(&msg) == nil {
+			if mode, stops := map[verb]StopMode{verbStop: Stop, verbHandOver: HandOver}[msg.Verb]; stops {
+				stopModes <- mode
 				return
 			}
 		}
-		stopModes <- Stop
+		stopModes <- Orphaned
 	}()
 	return stopModes
 }

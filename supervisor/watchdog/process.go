@@ -43,7 +43,7 @@ type process struct {
 	binary      *binary
 	controlConn *os.File
 	// inbox is closed when the child can do nothing any more. That may be long
-	// before it can be reaped: see Child.RunIsolated.
+	// before it can be reaped: see Isolated.
 	inbox  chan controlMessage
 	reaped chan struct{}
 	pings  <-chan time.Time
@@ -61,11 +61,14 @@ func (s *supervisor) spawn(b *binary, a Assignment) (*process, error) {
 	defer theirs.Close()
 	cmd := &exec.Cmd{
 		Path: b.runnable(), Args: s.Command, Dir: "/", Stdout: s.Output, Stderr: s.Output,
-		ExtraFiles: []*os.File{s.device.File, s.ledger, theirs},
+		ExtraFiles: []*os.File{nil, s.ledger, theirs},
 		// Signals from the terminal are for the supervisor alone.
 		SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
 	}
-	a.HasListener = s.Listener != nil
+	a.HasListener, a.OwnMounts = s.Listener != nil, s.device == nil
+	if !a.OwnMounts {
+		cmd.ExtraFiles[0], a.Session = s.device.File, s.device.Session
+	}
 	if a.HasListener {
 		cmd.ExtraFiles = append(cmd.ExtraFiles, s.Listener)
 	}

@@ -60,6 +60,8 @@ type Assignment struct {
 	Cause       string        `json:"cause"`
 	BeatEvery   time.Duration `json:"beatEvery"`
 	HasListener bool          `json:"hasListener"`
+	// OwnMounts is set for a child that makes its mounts itself, and is given none.
+	OwnMounts bool `json:"ownMounts,omitempty"`
 }
 
 // Beat is a child's heartbeat.

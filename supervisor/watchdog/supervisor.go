@@ -46,6 +46,7 @@ type Config struct {
 
 type supervisor struct {
 	Config
+	// device and ledger are nil for a service.
 	device *fusemount.Device
 	entry  fusemount.Entry
 	ledger *os.File
@@ -61,13 +62,7 @@ type supervisor struct {
 // Supervise mounts, and keeps the mount served until the context ends or
 // someone unmounts it. It leaves no mount behind.
 func Supervise(ctx context.Context, cfg Config) (err error) {
-	s := &supervisor{Config: cfg}
-	interval, err := pingInterval()
-	if err != nil {
-		return err
-	}
-	s.pings = time.Tick(interval)
-	s.binary, err = openBinary(cfg.Command[0])
+	s, err := newSupervisor(cfg)
 	if err != nil {
 		return err
 	}
@@ -92,6 +87,37 @@ func Supervise(ctx context.Context, cfg Config) (err error) {
 	return s.watch(ctx)
 }
 
+// SuperviseService keeps a child running that makes its mounts itself, until the context ends or the child has finished. Dir only names it.
+func SuperviseService(ctx context.Context, cfg Config) error {
+	s, err := newSupervisor(cfg)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = s.binary.file.Close() }()
+	if err := s.start(ctx, ""); err != nil {
+		return err
+	}
+	return s.watch(ctx)
+}
+
+func newSupervisor(cfg Config) (*supervisor, error) {
+	interval, err := pingInterval()
+	if err != nil {
+		return nil, err
+	}
+	s := &supervisor{Config: cfg, pings: time.Tick(interval)}
+	s.binary, err = openBinary(cfg.Command[0])
+	return s, err
+}
+
+// backlog is that of the device, if there is one.
+func (s *supervisor) backlog() (unread, gone bool) {
+	if s.device == nil {
+		return false, false
+	}
+	return s.device.Backlog()
+}
+
 // setUp runs beside the watch, since it would wait for ever on a child that has died.
 func (s *supervisor) setUp() <-chan error {
 	done := make(chan error, 1)
@@ -106,7 +132,7 @@ func (s *supervisor) setUp() <-chan error {
 // prepare starts a child that opens its store, and then stands by.
 func (s *supervisor) prepare(ctx context.Context, b *binary, restarts int, cause string) (*process, error) {
 	p, err := s.spawn(b, Assignment{
-		Mount: s.entry, Session: s.device.Session, LedgerFormat: ledger.Format, SupervisorPID: os.Getpid(),
+		Mount: s.entry, LedgerFormat: ledger.Format, SupervisorPID: os.Getpid(),
 		Restarts: restarts, Cause: cause, BeatEvery: s.Period / checksPerPeriod / 2,
 	})
 	if err != nil {
@@ -177,7 +203,7 @@ func (s *supervisor) watch(ctx context.Context) error {
 }
 
 func (s *supervisor) checkHealth(ctx context.Context) error {
-	unread, _ := s.device.Backlog()
+	unread, _ := s.backlog()
 	diagnosis := s.child.health.check(unread)
 	if diagnosis == "" {
 		return nil
@@ -197,6 +223,8 @@ func (s *supervisor) killHung(diagnosis string) error {
 	s.child.signal(unix.SIGQUIT, unix.SIGCONT)
 	if s.child.awaitDisconnect(s.Period/checksPerPeriod) || s.child.kill(s.Period) {
 		return nil
+	} else if s.device == nil {
+		return fmt.Errorf("%s, and cannot be killed", diagnosis)
 	}
 	return errors.Join(fmt.Errorf("%s, and cannot be killed; the connection was aborted", diagnosis), s.entry.Abort())
 }
@@ -206,7 +234,7 @@ func (s *supervisor) killHung(diagnosis string) error {
 func (s *supervisor) replace(ctx context.Context, cause string) error {
 	since := s.child.servingSince
 	for s.child = nil; ; since = (time.Time{}) {
-		if _, gone := s.device.Backlog(); gone {
+		if _, gone := s.backlog(); gone {
 			return nil
 		}
 		wait, again := s.crashes.recordExit(since)

@@ -5,11 +5,52 @@ import (
 	"math"
 	"os"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
+
+// Isolated runs calls that can wait in the kernel for a request to be answered.
+//
+// A thread in such a wait cannot be killed. If it shared the process's table of
+// descriptors, a killed child would keep its locks on the store and its link to
+// the supervisor, and the request would never be answered. So these calls get a
+// thread with a table of its own. They must use bare descriptors, not package os.
+type Isolated struct {
+	calls chan func()
+	start func()
+}
+
+// NewIsolated returns one whose thread has only the standard descriptors and some more. The first call starts that.
+func NewIsolated(fds ...int) *Isolated {
+	i := &Isolated{calls: make(chan func())}
+	i.start = sync.OnceFunc(func() {
+		// Where this is not permitted, the watchdog still ends a hang.
+		_ = isolate(func(fd int) bool { return fd <= unix.Stderr || slices.Contains(fds, fd) }, func() {
+			for call := range i.calls {
+				call()
+			}
+		})
+	})
+	return i
+}
+
+// Run returns when the call has.
+func (i *Isolated) Run(call func()) {
+	i.start()
+	done := make(chan struct{})
+	i.calls <- func() {
+		defer close(done)
+		call()
+	}
+	<-done
+}
+
+// Close ends the thread. No call may follow.
+func (i *Isolated) Close() { close(i.calls) }
 
 // isolate starts work on a thread with a table of descriptors of its own, which
 // holds only those that keep accepts. The thread ends with the work. After an

@@ -42,7 +42,9 @@ func (s *Store) SetQuota(ctx context.Context, wanted fabric.Quota) (fabric.Quota
 			return wanted, err
 		}
 		if err := s.write(ctx, func(c conn) error {
-			c.LockAll()
+			if _, err := c.layer(key.layer); key.layer == "" || !errors.Is(err, fabric.ErrNotFound) {
+				c.LockAll() // so that no commit is under way that has found no quota
+			}
 			return s.addQuota(c, key, rand.Int64()|1)
 		}); err != nil {
 			return wanted, err

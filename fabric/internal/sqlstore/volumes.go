@@ -11,7 +11,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/merkle"
 )
 
-// CreateVolume implements fabric.Volumes. It holds up no writer of another space.
+// CreateVolume implements fabric.Volumes. It locks only its own space, since a large one takes a while.
 func (s *Store) CreateVolume(ctx context.Context, v fabric.Volume, id fabric.OpID, by fabric.Author) (err error) {
 	if err := cmp.Or(s.refuseLayer(), checkLimit(v.Limit)); err != nil {
 		return err
