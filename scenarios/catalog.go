@@ -43,6 +43,8 @@ type Scenario struct {
 	holdsLocks bool
 	// workspace has the mount be one, with an editor of its files in place of the clients.
 	workspace bool
+	// volumes has the mounts be those of one CSI node service.
+	volumes bool
 }
 
 // scope is a set of a run's mounts.
@@ -110,6 +112,8 @@ func All() []Scenario {
 		{Name: "cache-rot", Summary: "cached chunks are damaged, cut short or removed", inject: rotCache, quick: 3, promises: true, clients: 2, tolerance: noErrors},
 		{Name: "workspace-kill", Summary: "a workspace's serving process gets SIGKILL, or its actor panics", Supervised: true, inject: killWorkspaceActor, quick: 5, workspace: true},
 		{Name: "workspace-crash", Summary: "a workspace's supervisor gets SIGKILL, alone or with all else", Supervised: true, inject: killSupervisor, quick: 4, workspace: true},
+		{Name: "csi-plugin", Summary: "the CSI plugin is killed, or replaced", Supervised: true, inject: replacePlugin, quick: 3, volumes: true, tolerance: noErrors},
+		{Name: "csi-service", Summary: "the plugin and then the node service are killed, or replaced", Supervised: true, inject: replaceService, quick: 6, volumes: true},
 		fleet("server-crash", "a fleet's PostgreSQL crashes, and recovers", crashServer, 2, everyMount),
 		fleet("fleet-cut", "a gateway's connections are cut", cutOff(pgtest.Cut), 3, everyMount),
 		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2, everyMount),
@@ -180,7 +184,9 @@ func (r *runner) replaceChild(ctx context.Context, n int, cause func(childPID in
 	if err := r.awaitStatus(ctx, "the mount answers", func(s fusegw.Status) bool { before = s; return true }); err != nil {
 		return err
 	}
-	if err := cause(before.Process.ChildPID); err != nil {
+	if pid := before.Process.ChildPID; pid <= 1 {
+		return fmt.Errorf("the mount names %d as its serving process", pid)
+	} else if err := cause(before.Process.ChildPID); err != nil {
 		return err
 	}
 	return r.awaitStatus(ctx, "a new process serves", func(s fusegw.Status) bool { return s.Process.Restarts > before.Process.Restarts })
@@ -188,12 +194,7 @@ func (r *runner) replaceChild(ctx context.Context, n int, cause func(childPID in
 
 func signalChild(signal syscall.Signal) func(context.Context, *runner, int) error {
 	return func(ctx context.Context, r *runner, n int) error {
-		return r.replaceChild(ctx, n, func(pid int) error {
-			if pid <= 1 {
-				return fmt.Errorf("the mount names %d as its serving process", pid)
-			}
-			return syscall.Kill(pid, signal)
-		})
+		return r.replaceChild(ctx, n, func(pid int) error { return syscall.Kill(pid, signal) })
 	}
 }
 

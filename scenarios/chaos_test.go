@@ -12,7 +12,7 @@ import (
 
 func TestChaos(t *testing.T) {
 	testenv.NeedFUSE(t)
-	quick := []string{"child-kill", "store-reject", "lost-connection", "handler-kill", "promise-kill", "workspace-kill", "workspace-crash", "lock-kill"}
+	quick := []string{"child-kill", "store-reject", "lost-connection", "handler-kill", "promise-kill", "workspace-kill", "workspace-crash", "lock-kill", "csi-service"}
 	for _, scenario := range scenarios.All() {
 		if !testenv.Long() && !slices.Contains(quick, scenario.Name) {
 			continue
@@ -25,7 +25,7 @@ func TestChaos(t *testing.T) {
 			if alone := scenario.Fleet || scenario.Name == "overload"; !alone && ranInParallel(t) {
 				return
 			}
-			report, err := scenarios.Run(t.Context(), scenario.Name, scenarios.Config{Seed: 1, Command: scenarios.Program(command(t))})
+			report, err := scenarios.Run(t.Context(), scenario.Name, scenarios.Config{Seed: 1, Command: scenarios.Program(command(t)), Driver: command(t)})
 			require.NoError(t, err)
 			require.Empty(t, report.Violations)
 			if report.Skipped != "" {

@@ -26,6 +26,17 @@ func newDatabase(t testing.TB) (name, url string) {
 	return name, server.URL(name)
 }
 
+// onEachStore runs a test with a site whose commands use SQLite, and with one whose commands use PostgreSQL.
+func onEachStore(t *testing.T, test func(*testing.T, *site)) {
+	t.Run("sqlite", func(t *testing.T) { test(t, newSite(t, `{}`)) })
+	t.Run("postgres", func(t *testing.T) {
+		_, url := newDatabase(t)
+		s := newSite(t, `{}`)
+		s.location, s.env = url, append(s.env, "FABRICFS_STORE="+url)
+		test(t, s)
+	})
+}
+
 // mountOn mounts a store other than the site's own, in the test's process.
 func (s *site) mountOn(opts fusegw.Options) *mount {
 	m := s.newMount()

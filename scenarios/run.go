@@ -28,6 +28,8 @@ type Config struct {
 	// Command returns the command line that mounts that store under a
 	// supervisor. Only the scenarios marked Supervised need it.
 	Command func(Setup) []string
+	// Driver is the path of the fabricfs program, for the scenarios of its CSI driver. Those use the default store.
+	Driver string
 }
 
 // Setup is what a supervised mount has to be started with. It must also take
@@ -53,9 +55,8 @@ func Program(path string) func(Setup) []string {
 		line := []string{
 			path, "mount", s.Dir, "--chaos", "--store=" + cmp.Or(s.Store, storeIn(s.Work)), "--state-dir=" + filepath.Join(s.Work, "state"),
 			"--watchdog=" + s.Watchdog.String(), fmt.Sprint("--no-resend=", s.NoResend),
-			"--deadline=lookup=" + s.Deadlines.Lookup.String(), "--deadline=cell-write=" + s.Deadlines.CellWrite.String(),
-			"--deadline=handler=" + s.Deadlines.Handler.String(), "--deadline=fsync=" + s.Deadlines.Fsync.String(), "--deadline=probe=" + s.Deadlines.Probe.String(),
 		}
+		line = append(line, deadlineFlags(s.Deadlines)...)
 		if s.CacheSize > 0 {
 			line = append(line, "--cache=read-through", fmt.Sprint("--cache-size=", s.CacheSize))
 		}
@@ -63,6 +64,13 @@ func Program(path string) func(Setup) []string {
 			line = append(line, "--scratch="+s.Workspace, "--workspace", "--checkpoint="+s.CheckpointEvery.String())
 		}
 		return line
+	}
+}
+
+func deadlineFlags(d fusegw.Deadlines) []string {
+	return []string{
+		"--deadline=lookup=" + d.Lookup.String(), "--deadline=cell-write=" + d.CellWrite.String(),
+		"--deadline=handler=" + d.Handler.String(), "--deadline=fsync=" + d.Fsync.String(), "--deadline=probe=" + d.Probe.String(),
 	}
 }
 
@@ -95,7 +103,12 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 		return report, fmt.Errorf("there is no scenario %q", name)
 	}
 	scenario := all[i]
-	if scenario.Supervised && cfg.Command == nil {
+	skipped := func(lack string) Report {
+		return Report{Scenario: name, Seed: cfg.Seed, Passed: true, Violations: []string{}, Skipped: lack}
+	}
+	if lack := cfg.lacksVolumes(); scenario.volumes && lack != "" {
+		return skipped(lack), nil
+	} else if scenario.Supervised && !scenario.volumes && cfg.Command == nil {
 		return report, fmt.Errorf("scenario %s needs Config.Command", name)
 	}
 	if cfg.Connect == nil {
@@ -110,7 +123,7 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 	if err := r.connect(ctx); err != nil {
 		return report, err
 	} else if lack := r.lacksWorkspaces(); scenario.workspace && lack != "" {
-		return Report{Scenario: name, Seed: cfg.Seed, Passed: true, Violations: []string{}, Skipped: lack}, nil
+		return skipped(lack), nil
 	} else if err := r.setUp(ctx); err != nil {
 		return report, err
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/observability"
 	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
+	"github.com/fabricfs/fabricfs/scenarios/internal/kubelet"
 )
 
 const (
@@ -54,6 +55,8 @@ type runner struct {
 	location   string
 
 	cluster *cluster
+	// node is shared by all mounts of a scenario with volumes.
+	node *kubelet.Node
 	// peers are the other mounts of the store. Each has a mount, and nothing else.
 	peers []*runner
 }
@@ -91,10 +94,15 @@ func (r *runner) setUp(ctx context.Context) error {
 	if r.scenario.Fleet {
 		return r.startFleet(ctx)
 	}
+	if r.scenario.volumes {
+		if err := r.startNode(ctx); err != nil {
+			return err
+		}
+	}
 	if err := r.mount(ctx); err != nil || !r.scenario.hasSecondMount() {
 		return err
 	}
-	second := &runner{Config: r.Config, scenario: r.scenario, work: r.work, dir: r.dir + "2", random: r.random}
+	second := &runner{Config: r.Config, scenario: r.scenario, work: r.work, dir: r.dir + "2", random: r.random, node: r.node}
 	r.peers = append(r.peers, second)
 	return second.mount(ctx)
 }
@@ -122,7 +130,9 @@ func (r *runner) connect(ctx context.Context) error {
 }
 
 func (r *runner) mount(ctx context.Context) error {
-	if r.scenario.Supervised {
+	if r.node != nil {
+		return r.publish(ctx)
+	} else if r.scenario.Supervised {
 		return r.startSupervisor(ctx)
 	}
 	inner, err := r.Connect(ctx, r.work)
@@ -143,6 +153,13 @@ func (r *runner) mount(ctx context.Context) error {
 
 func (r *runner) logPath() string { return r.dir + ".log" }
 
+// environment leaves out the user's settings for their own mounts.
+func (r *runner) environment() []string {
+	return slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		return strings.HasPrefix(variable, "FABRICFS_") || r.location != "" && strings.HasPrefix(variable, "PG") || strings.HasPrefix(variable, "CF_")
+	})
+}
+
 func (r *runner) startSupervisor(ctx context.Context) error {
 	log, err := os.Create(r.logPath())
 	if err != nil {
@@ -158,11 +175,7 @@ func (r *runner) startSupervisor(ctx context.Context) error {
 	}
 	line := r.Command(setup)
 	cmd := exec.CommandContext(context.WithoutCancel(ctx), line[0], line[1:]...)
-	// The user's settings for their own mounts do not apply.
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
-		return strings.HasPrefix(variable, "FABRICFS_") || r.location != "" && strings.HasPrefix(variable, "PG") || strings.HasPrefix(variable, "CF_")
-	})
-	cmd.Stderr, cmd.SysProcAttr = log, &syscall.SysProcAttr{Setpgid: true}
+	cmd.Env, cmd.Stderr, cmd.SysProcAttr = r.environment(), log, &syscall.SysProcAttr{Setpgid: true}
 	if err := cmd.Start(); err != nil {
 		return err
 	}
@@ -177,6 +190,12 @@ func (r *runner) startSupervisor(ctx context.Context) error {
 func (r *runner) tearDown() (err error) {
 	for _, peer := range r.peers {
 		err = errors.Join(err, peer.tearDown())
+	}
+	if r.node != nil {
+		err = errors.Join(err, r.unpublish())
+	}
+	if r.node != nil && r.store != nil { // a peer has no store, and leaves the node to the first
+		err = errors.Join(err, r.node.Close())
 	}
 	if r.supervisor != nil {
 		_ = r.supervisor.Process.Signal(syscall.SIGTERM) // it may have ended
@@ -198,7 +217,7 @@ func (r *runner) tearDown() (err error) {
 	if r.cluster != nil {
 		err = errors.Join(err, r.cluster.close())
 	}
-	if dir, unresolved := fusemount.Resolve(r.dir); unresolved == nil {
+	if dir, unresolved := fusemount.Resolve(r.top()); unresolved == nil {
 		_ = fusemount.Unmount(dir, true) // left only by a run that went wrong
 	}
 	return err
@@ -225,7 +244,7 @@ func (r *runner) status(ctx context.Context) (status fusegw.Status, err error) {
 	if r.gateway != nil {
 		status = r.gateway.Status()
 	} else {
-		status, err = fusegw.ReadStatus(ctx, r.dir)
+		status, err = fusegw.ReadStatus(ctx, r.top())
 	}
 	if status.Connection.DisconnectCount > 0 {
 		r.wentOffline.Store(true)
@@ -282,7 +301,7 @@ func (r *runner) awaitOwnRest(ctx context.Context, hasReceipts bool) error {
 		return s.Requests.InFlight == reading && s.Connection.State == "online" && (!pending || !hasReceipts)
 	})
 	if err == nil {
-		_, err = fusegw.Sync(ctx, r.dir) // takes the failures, which are not news at the unmount
+		_, err = fusegw.Sync(ctx, r.top()) // takes the failures, which are not news at the unmount
 	}
 	return err
 }

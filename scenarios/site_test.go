@@ -40,6 +40,8 @@ type site struct {
 	t    testing.TB
 	root string
 	path string
+	// location is that of the commands' store: path, or another.
+	location string
 	// store is the test's own connection, which no mount uses.
 	store *sqlite.Store
 	env   []string
@@ -53,6 +55,7 @@ func newSite(t testing.TB, input string) *site {
 	root, err := filepath.EvalSymlinks(t.TempDir())
 	require.NoError(t, err)
 	s := &site{t: t, root: root, path: filepath.Join(root, "fabric.db")}
+	s.location = s.path
 	s.store, err = sqlite.Open(t.Context(), s.path)
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, s.store.Close()) })

@@ -79,7 +79,7 @@ func newChaosRunCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		cfg.Command = scenarios.Program(self)
+		cfg.Command, cfg.Driver = scenarios.Program(self), self
 		return runScenarios(cmd, args, cfg, *asJSON)
 	}
 	return cmd

@@ -37,6 +37,7 @@ type serviceFlags struct {
 	dir               string
 	logLevel, metrics string
 	watchdog          time.Duration
+	deadlines         []string
 }
 
 func newServiceFlags(p *storeFlags) *serviceFlags {
@@ -46,6 +47,7 @@ func newServiceFlags(p *storeFlags) *serviceFlags {
 	s.flags.Var(byteSize{&s.opts.CacheBudget}, "cell-memory", "memory for each volume's cached cells")
 	s.flags.Var(byteSize{&s.opts.BufferBudget}, "buffer-memory", "memory for each volume's uncommitted writes")
 	s.flags.DurationVar(&s.opts.CheckpointEvery, "checkpoint", fusegw.DefaultCheckpointEvery, "pause between a workspace's checkpoints")
+	s.flags.StringArrayVar(&s.deadlines, "deadline", nil, deadlineUsage)
 	s.flags.DurationVar(&s.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
 	s.flags.StringVar(&s.metrics, "metrics", "", "have the node service answer /metrics, /healthz and /readyz at this `address`")
 	s.flags.StringVar(&s.logLevel, "log-level", "info", "`level`: trace, debug, info, warn or error")
@@ -56,7 +58,7 @@ func newServiceFlags(p *storeFlags) *serviceFlags {
 func (s *serviceFlags) resolve() error {
 	level, err := parseLevel(s.logLevel)
 	s.opts.Logger = new(newLogger(level))
-	switch err = errors.Join(err, checkServing(s.watchdog, s.metrics), s.opts.Validate()); {
+	switch err = errors.Join(err, setDeadlines(&s.opts.Deadlines, s.deadlines), checkServing(s.watchdog, s.metrics), s.opts.Validate()); {
 	case err != nil:
 		return usageError{error: err}
 	case len(s.routes) > 0 || s.scratch != "" || s.remote != "" || location.IsServer(s.store):
@@ -78,10 +80,13 @@ func (s *serviceFlags) command(more ...string) ([]string, error) {
 	self, err := os.Executable()
 	line := append([]string{self, "csi", "node-service", "--service-dir=" + s.dir}, more...)
 	s.flags.VisitAll(func(f *pflag.Flag) {
-		if f.Changed && f.Name != "service-dir" {
+		if f.Changed && f.Name != "service-dir" && f.Name != "deadline" {
 			line = append(line, "--"+f.Name+"="+f.Value.String())
 		}
 	})
+	for _, assignment := range s.deadlines {
+		line = append(line, "--deadline="+assignment)
+	}
 	return line, err
 }
 

@@ -38,8 +38,7 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.StringVar((*string)(&m.opts.Arrays), "arrays", string(fusegw.ArraysRenumber), "`mode` of arrays: renumber, or stable to keep the other elements' names when one is removed")
 	f.StringVar((*string)(&m.opts.Consistency), "consistency", string(fusegw.CloseToOpen), "`kind`: close-to-open, or eventual to spare each open a check of the store")
 	f.BoolVar(&m.opts.LocalLocks, "local-locks", false, "leave flock and fcntl to the kernel: faster, but unknown to other mounts")
-	f.StringArrayVar(&m.deadlines, "deadline", nil,
-		"`CLASS=DURATION` for cached, lookup, readdir, cell-write, handler, source-write, fsync or probe (repeatable)")
+	f.StringArrayVar(&m.deadlines, "deadline", nil, deadlineUsage)
 	f.Var(byteSize{&m.opts.CacheBudget}, "cell-memory", "memory for cached cells")
 	f.Var(byteSize{&m.opts.BufferBudget}, "buffer-memory", "memory for writes not yet committed")
 	f.DurationVar(&m.opts.PatternTimeLimit, "pattern-time", pattern.DefaultTimeLimit, "stop a pattern's code after this time")
@@ -80,11 +79,20 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	completeWith(cmd, "log-level", "trace", "debug", "info", "warn", "error")
 }
 
-func (m *mountCommand) validate() (err error) {
-	for _, assignment := range m.deadlines {
-		if err := (*messages.Deadlines)(&m.opts.Deadlines).Set(assignment); err != nil {
+const deadlineUsage = "`CLASS=DURATION` for cached, lookup, readdir, cell-write, handler, source-write, fsync or probe (repeatable)"
+
+func setDeadlines(deadlines *fusegw.Deadlines, assignments []string) error {
+	for _, assignment := range assignments {
+		if err := (*messages.Deadlines)(deadlines).Set(assignment); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+func (m *mountCommand) validate() (err error) {
+	if err := setDeadlines(&m.opts.Deadlines, m.deadlines); err != nil {
+		return err
 	}
 	if (m.debug || os.Getenv("CF_FUSE_DEBUG") == "1") && !m.flags.Changed("log-level") {
 		m.logLevel = zerolog.DebugLevel.String()

@@ -116,6 +116,7 @@ func Serve(ctx context.Context, cfg Config) (err error) {
 		var link sync.WaitGroup
 		defer link.Wait()
 		defer unlink()
+		defer self.link.awaitService()
 		link.Go(func() { self.link.run(linked) })
 		spec.RegisterNodeServer(server, &node{NodeConfig: *cfg.Node, link: self.link})
 	}

@@ -23,6 +23,8 @@ const (
 	startPause = time.Second
 	// probeWait spares a caller the answer that the driver is not ready, just after its start.
 	probeWait = 500 * time.Millisecond
+	// lastKeeperWait is how long a plugin that is told to stop waits for a service to take its mounts.
+	lastKeeperWait = 15 * time.Second
 	// serviceWait bounds a request to the node service, for a caller without a deadline.
 	serviceWait = 2 * time.Minute
 )
@@ -37,6 +39,8 @@ type link struct {
 	found  atomic.Pointer[string]
 	// synced is closed once it has had the descriptors.
 	synced chan struct{}
+	// alone is set while it keeps mounts that have no server.
+	alone atomic.Bool
 }
 
 func newLink(cfg Config) (*link, error) {
@@ -58,15 +62,26 @@ func (l *link) run(ctx context.Context) {
 		starter.Go(func() { l.keepStarted(ctx) })
 	}
 	noteSynced := sync.OnceFunc(func() { close(l.synced) })
-	keeper := &nodewire.Keeper{Dir: l.dir, Plugin: true, Synced: func(store string) {
-		if store == "" {
+	keeper := &nodewire.Keeper{Dir: l.dir, Plugin: true}
+	keeper.Synced = func(store string) {
+		if l.alone.Store(store == "" && keeper.Holds() > 0); store == "" {
 			l.log.Info().Msg("the node service has ended; its mounts wait for the next")
 			return
 		}
 		l.found.Store(&store)
 		noteSynced()
-	}}
+	}
 	keeper.Run(ctx)
+}
+
+// awaitService delays the plugin's end while that would end the mounts, as when both are upgraded at once.
+func (l *link) awaitService() {
+	for end := time.Now().Add(lastKeeperWait); l.alone.Load(); time.Sleep(checkEvery) {
+		if time.Now().After(end) {
+			l.log.Warn().Msg("no node service has come; the mounts end with this plugin, and the next service mounts them again")
+			return
+		}
+	}
 }
 
 func (l *link) keepStarted(ctx context.Context) {

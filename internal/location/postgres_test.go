@@ -19,3 +19,14 @@ func TestRedact(t *testing.T) {
 		require.Equal(t, want, Redact(url))
 	}
 }
+
+func TestAStoresIdentityOutlastsAChangeOfCredentials(t *testing.T) {
+	for url, want := range map[string]string{
+		"postgres://old:secret@db:5432/fabric?sslmode=require": "postgres://db:5432/fabric",
+		"postgresql://new@db:5432/fabric":                      "postgres://db:5432/fabric",
+		"postgres:///fabric?host=/run/pg&password=x&user=a@b":  "postgres:///fabric?host=/run/pg",
+		"/var/lib/a@b.db": "/var/lib/a@b.db",
+	} {
+		require.Equal(t, want, Identity(url))
+	}
+}

@@ -89,6 +89,9 @@ func (k *Keeper) follow(conn *net.UnixConn) {
 	}
 }
 
+// Holds counts the mounts. Synced may call it.
+func (k *Keeper) Holds() int { return len(k.held) }
+
 // Close lets go of all. The mounts that nobody else holds end.
 func (k *Keeper) Close() {
 	for _, fds := range k.held {
