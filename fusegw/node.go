@@ -241,7 +241,7 @@ func (n *node) endIfUnused() {
 	}
 }
 
-// awaitEnd goes on serving without a supervisor, until another service takes over. After Stop, its own starts no other child.
+// awaitEnd goes on serving without a supervisor, until it is unused or another service takes over. After Stop, its own starts no other child.
 func (n *node) awaitEnd(ctx context.Context, told <-chan watchdog.StopMode) (_ watchdog.StopMode, hasSuccessor bool) {
 	mode := watchdog.Orphaned
 	for mode == watchdog.Orphaned {
@@ -249,6 +249,8 @@ func (n *node) awaitEnd(ctx context.Context, told <-chan watchdog.StopMode) (_ w
 		case mode = <-told:
 			if mode == watchdog.HandOver {
 				return mode, true
+			} else if mode == watchdog.Orphaned {
+				go n.endIfUnused()
 			}
 		case <-ctx.Done():
 			mode = watchdog.HandOver

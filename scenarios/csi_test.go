@@ -1,7 +1,6 @@
 package scenarios_test
 
 import (
-	"os"
 	"strings"
 	"syscall"
 	"testing"
@@ -10,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/grpc/codes"
 
+	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/nodewire"
 	"github.com/fabricfs/fabricfs/internal/testenv"
 	"github.com/fabricfs/fabricfs/scenarios/internal/kubelet"
@@ -35,7 +35,7 @@ func TestAVolumeFromItsClaimToItsRemoval(t *testing.T) {
 		one.publish("pvc", "reader", "ro")
 		one.publish("other", "unrelated")
 		two.publish("pvc", "b")
-		require.Equal(t, "files pieces\n", one.sh(`ls a | xargs; ! ls a/other a/home a/../other/files 2>/dev/null`))
+		require.Equal(t, "entities files pieces space.json\n", one.sh(`ls a | xargs; ! ls a/other a/home a/../other/files 2>/dev/null`))
 		require.Equal(t, "one\ntwo\n5\n", one.sh(`echo one > a/files/f; echo two >> b/files/f; mkdir a/pieces/p; echo 5 > a/pieces/p/input/n
 			cat reader/files/f b/pieces/p/input/n; echo; ls unrelated/files`))
 		require.Contains(t, one.shell(`touch reader/files/g`).stderr, "Read-only")
@@ -144,10 +144,10 @@ func TestAPodsAuthorReachesNothingThatTheOperatorHasNotAllowed(t *testing.T) {
 
 	// Nor does the name of a pod's volume, or the mount's own files.
 	require.NoError(t, h.publishInline("home"))
-	require.Empty(t, h.sh(`ls home/pieces; ls home/files; ! ls home/.snapshots 2>/dev/null`))
+	require.Equal(t, "pieces.json\n", h.sh(`ls home/pieces; ls home/files; ! ls home/.snapshots 2>/dev/null`))
 }
 
-func TestAContainerWritesThroughTheDeathOfThePluginAndThenOfTheService(t *testing.T) {
+func TestAContainerOutlivesThePluginAndThenTheService(t *testing.T) {
 	onEachStore(t, func(t *testing.T, s *site) {
 		needContainers(t, "runc")
 		h := s.newHost()
@@ -184,8 +184,7 @@ func TestIfAllProcessesDieTheNextServiceMountsTheVolumesAgain(t *testing.T) {
 	h.sh(`echo kept > a/files/f; echo too > pod/files/f`)
 	require.NoError(t, h.Plugin.End(syscall.SIGKILL))
 	h.killService("a")
-	_, err := os.ReadDir(h.target("a/files"))
-	require.ErrorIs(t, err, syscall.ENOTCONN)
+	eventually(t, "the mount is dead", func() bool { return fusemount.Dead(h.target("a")) })
 
 	require.NoError(t, h.StartService())
 	eventually(t, "both answer", func() bool { return h.shell(`cat a/files/f pod/files/f`).stdout == "kept\ntoo\n" })

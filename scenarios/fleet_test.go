@@ -26,15 +26,22 @@ func newDatabase(t testing.TB) (name, url string) {
 	return name, server.URL(name)
 }
 
-// onEachStore runs a test with a site whose commands use SQLite, and with one whose commands use PostgreSQL.
+func storeKinds() []string { return []string{"sqlite", "postgres"} }
+
+// newSiteOn returns one whose commands use a store of that kind.
+func newSiteOn(t testing.TB, kind string) *site {
+	s := newSite(t, `{}`)
+	if kind == "postgres" {
+		_, s.location = newDatabase(t)
+		s.env = append(s.env, "FABRICFS_STORE="+s.location)
+	}
+	return s
+}
+
 func onEachStore(t *testing.T, test func(*testing.T, *site)) {
-	t.Run("sqlite", func(t *testing.T) { test(t, newSite(t, `{}`)) })
-	t.Run("postgres", func(t *testing.T) {
-		_, url := newDatabase(t)
-		s := newSite(t, `{}`)
-		s.location, s.env = url, append(s.env, "FABRICFS_STORE="+url)
-		test(t, s)
-	})
+	for _, kind := range storeKinds() {
+		t.Run(kind, func(t *testing.T) { test(t, newSiteOn(t, kind)) })
+	}
 }
 
 // mountOn mounts a store other than the site's own, in the test's process.

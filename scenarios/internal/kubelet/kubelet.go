@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -16,6 +17,9 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
+
+	"github.com/fabricfs/fabricfs/internal/unixsock"
+	"github.com/fabricfs/fabricfs/supervisor/watchdog"
 )
 
 // waitLimit is how long a process may take to start or to end.
@@ -51,6 +55,8 @@ type Node struct {
 	spec.ControllerClient
 	spec.NodeClient
 	conn *grpc.ClientConn
+	// starter has none of this process's files on the volumes. A new process would close its copies, and so wait for the service that it is to be.
+	starter *watchdog.Isolated
 }
 
 // Socket returns the plugin's.
@@ -68,20 +74,31 @@ func (n *Node) Log() string {
 }
 
 func (n *Node) start(args ...string) (*Process, error) {
-	log, err := os.OpenFile(n.logPath(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if n.starter == nil {
+		n.starter = watchdog.NewIsolated()
+	}
+	var (
+		pid, log int
+		err      error
+	)
+	env := (&exec.Cmd{Env: n.Env}).Environ() // of two values, that keeps the last
+	n.starter.Run(func() {
+		if log, err = syscall.Open(n.logPath(), os.O_WRONLY|os.O_CREATE|os.O_APPEND|syscall.O_CLOEXEC, 0o600); err == nil {
+			line := slices.Concat([]string{n.Program}, args, []string{"--service-dir=" + n.ServiceDir()})
+			pid, err = syscall.ForkExec(n.Program, line, &syscall.ProcAttr{Env: env, Files: []uintptr{0, uintptr(log), uintptr(log)}, Sys: &syscall.SysProcAttr{Setpgid: true}})
+			_ = syscall.Close(log) // nothing was written through it
+		}
+	})
 	if err != nil {
+		return nil, fmt.Errorf("start %s: %w", n.Program, err)
+	}
+	p := &Process{Exited: make(chan struct{})}
+	if p.Process, err = os.FindProcess(pid); err != nil {
 		return nil, err
 	}
-	defer log.Close()
-	cmd := exec.CommandContext(context.Background(), n.Program, append(args, "--service-dir="+n.ServiceDir())...)
-	cmd.Env, cmd.Stderr, cmd.SysProcAttr = n.Env, log, &syscall.SysProcAttr{Setpgid: true}
-	if err := cmd.Start(); err != nil {
-		return nil, err
-	}
-	p := &Process{cmd.Process, make(chan struct{})}
 	go func() {
 		defer close(p.Exited)
-		_ = cmd.Wait() // the log says why
+		_, _ = p.Wait() // the log says why
 	}()
 	return p, nil
 }
@@ -101,7 +118,8 @@ func (n *Node) StartPlugin(ctx context.Context) (err error) {
 		return err
 	}
 	retries := grpc.ConnectParams{Backoff: backoff.Config{BaseDelay: 5 * time.Millisecond, Multiplier: 1}, MinConnectTimeout: waitLimit}
-	if n.conn, err = grpc.NewClient("unix://"+n.Socket(), grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithConnectParams(retries)); err != nil {
+	dial := grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return unixsock.Dial(ctx, n.Socket()) })
+	if n.conn, err = grpc.NewClient("passthrough:plugin", dial, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithConnectParams(retries)); err != nil {
 		return err
 	}
 	n.ControllerClient, n.NodeClient = spec.NewControllerClient(n.conn), spec.NewNodeClient(n.conn)
@@ -119,10 +137,14 @@ func (n *Node) StartPlugin(ctx context.Context) (err error) {
 
 // Close ends the node service, and then the plugin. Any mount that is left is dead from then on.
 func (n *Node) Close() (err error) {
-	for _, p := range []*Process{n.Service, n.Plugin} {
-		if p != nil {
-			err = errors.Join(err, p.End(syscall.SIGTERM))
-		}
+	if n.Service != nil {
+		err = n.Service.End(syscall.SIGTERM)
+	}
+	if n.Plugin != nil {
+		err = errors.Join(err, n.Plugin.End(syscall.SIGKILL)) // or it would wait for the next service
+	}
+	if n.starter != nil {
+		n.starter.Close()
 	}
 	if n.conn != nil {
 		err = errors.Join(err, n.conn.Close())
