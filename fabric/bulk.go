@@ -56,6 +56,8 @@ type Workspace struct {
 	GID uint32 `json:"gid"`
 	// Owner is the user and group that the mount shows for files that have none, if those are others.
 	Owner *[2]uint32 `json:"owner,omitempty"`
+	// GroupWrites is set if it shows the files of other groups as the owner's group's, with modes from SharedWithGroup.
+	GroupWrites bool `json:"groupWrites,omitempty"`
 	// UserXattrs is set if the overlay keeps its marks in user. attributes, for want of the right to trusted. ones.
 	UserXattrs bool `json:"userXattrs"`
 }

@@ -165,7 +165,8 @@ func (n *node) open(ctx context.Context) error {
 		return errors.New("volumes are kept in one SQLite or PostgreSQL store, without routes")
 	}
 	set := n.opts.settings()
-	set.resumes = len(records) > 0
+	// Mounts without a server are better off with one that cannot reach the store. Those with a server are not.
+	set.resumes = len(records) > 0 && !n.dir.HasServer()
 	if n.store, err = openStore(ctx, set); err != nil {
 		return err
 	}

@@ -136,6 +136,7 @@ func attachWorkspace(ctx context.Context, s store, opts settings, mount string) 
 		return w, err
 	}
 	asked := fabric.Workspace{ID: dir.ID(), Host: opts.By.Host, Dir: string(dir), Spaces: opts.Spaces, UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}
+	asked.GroupWrites = opts.GroupWrites
 	if uid, gid := opts.owner(); uid != asked.UID || gid != asked.GID {
 		asked.Owner = &[2]uint32{uid, gid}
 	}
@@ -154,7 +155,7 @@ func attachWorkspace(ctx context.Context, s store, opts settings, mount string) 
 	if errors.Is(err, fabric.ErrInUse) {
 		err = fmt.Errorf("%w; a workspace needs its layer to itself", err)
 	} else if err == nil {
-		err = w.start(ctx, opts.GroupWrites)
+		err = w.start(ctx)
 	}
 	if err != nil {
 		return mountedWorkspace{}, errors.Join(err, workspaces.DetachWorkspace(context.WithoutCancel(ctx), opts.Scratch, asked.ID), dir.Remove(), lock.Close())
@@ -163,7 +164,7 @@ func attachWorkspace(ctx context.Context, s store, opts settings, mount string) 
 }
 
 // start gives each upper directory the attributes of its files/.
-func (w mountedWorkspace) start(ctx context.Context, groupWrites bool) (err error) {
+func (w mountedWorkspace) start(ctx context.Context) (err error) {
 	view, _, err := w.store.OpenWorkspace(ctx, w.layer)
 	if err != nil {
 		return err
@@ -181,7 +182,7 @@ func (w mountedWorkspace) start(ctx context.Context, groupWrites bool) (err erro
 		err = files.ViewFiles(ctx, w.Spaces[i], func(v fabric.FileView) error {
 			n, err := v.Inode(fabric.RootIno)
 			top := workspace.Top{Mode: n.Mode, UID: shown(n.UID, owner[0]), GID: shown(n.GID, owner[1]), Modified: n.Modified, Xattrs: map[string]string{}}
-			if groupWrites && n.GID != owner[1] {
+			if w.GroupWrites && n.GID != owner[1] {
 				top.GID, top.Mode = owner[1], fabric.SharedWithGroup(n.Mode)
 			}
 			for _, x := range n.Xattrs {

@@ -155,3 +155,19 @@ func TestAWorkspaceIsItsOwners(t *testing.T) {
 	require.Equal(t, outcome{}, o)
 	require.Equal(t, "mine\n", s.ok("get", "--scratch", "w", "home/files/d/f"))
 }
+
+func TestWhatAMountOnlyShowsAsTheGroupsIsNoChange(t *testing.T) {
+	needContainers(t, "runc")
+	for _, kind := range []string{"--workspace", "--pin"} {
+		s := newSite(t, `{}`)
+		command(t)
+		m := s.newMount()
+		m.sh(`mkdir -p tree/d; echo old > tree/d/f; chmod 640 tree/d/f; fabricfs put tree home/files
+			fabricfs mount --background --scratch l --gid 2000 --group-writes $M 2>/dev/null ` + kind)
+		o := container{site: s, runtime: "runc", dir: m.dir, user: 1000, groups: []int{2000}}.start(`cd home/files; echo new >> d/f; touch d/g`)()
+		s.ok("unmount", m.dir)
+		require.Equal(t, outcome{}, o)
+		require.Equal(t, "modified home/files/d/f\nadded    home/files/d/g\n", s.ok("sandbox", "diff", "l"), kind)
+		require.Equal(t, "640 0 644 2000\n", m.sh(`fabricfs run --scratch l -- stat -c '%a %g' /fabric/home/files/d/{f,g} | xargs`), kind)
+	}
+}

@@ -193,14 +193,16 @@ func TestIfAllProcessesDieTheNextServiceMountsTheVolumesAgain(t *testing.T) {
 	require.Empty(t, h.layers())
 }
 
-func TestAServiceOnAnotherStoreIsRefusedAndTheOldOneGoesOn(t *testing.T) {
-	h := newSite(t, `{"k":"v"}`).newHost()
+func TestAServiceThatCouldNotServeIsRefusedAndTheOldOneGoesOn(t *testing.T) {
+	h := newSiteOn(t, "postgres").newHost()
 	h.publish("home", "a")
-	o := h.cli("csi", "node-service", "--service-dir", h.ServiceDir(), "--store", "other.db")
-	require.Equal(t, 1, o.code)
-	require.Contains(t, o.stderr, "volumes of another store")
-	require.Equal(t, "v", h.sh(`cat a/pieces/p/input/k`))
-	require.Zero(t, h.on("a").status().Process.Restarts)
+	for store, cause := range map[string]string{"other.db": "volumes of another store", strings.Replace(h.location, "//", "//wrong", 1): "does not exist"} {
+		o := h.cli("csi", "node-service", "--service-dir", h.ServiceDir(), "--store", store)
+		require.Equal(t, 1, o.code)
+		require.Contains(t, o.stderr, cause)
+		h.sh(`echo still >> a/files/f`)
+		require.Zero(t, h.on("a").status().Process.Restarts)
+	}
 }
 
 func TestADriverStartsItsOwnServiceWhichEndsWhenUnused(t *testing.T) {

@@ -39,6 +39,8 @@ type Options struct {
 	UID, GID uint32
 	// ShownOwner is the user and group that the overlay shows for a lower file that has none.
 	ShownOwner [2]uint32
+	// GroupWrites is that of a fabric.Workspace.
+	GroupWrites bool
 	// Index, if not nil, is from an earlier reading. It is used up.
 	Index Index
 	// OnFile is called before each file that is read, and after each chunk.

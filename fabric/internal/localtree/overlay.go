@@ -52,6 +52,9 @@ func (w *walk) setOwner(n *fabric.Inode, lower merkle.Entry) {
 	if w.Marks == "" || lower.Mode&unix.S_IFMT != n.Mode&unix.S_IFMT {
 		return
 	}
+	if group := w.ShownOwner[1]; w.GroupWrites && lower.GID != group && n.GID == group && n.Mode == fabric.SharedWithGroup(lower.Mode) {
+		n.GID, n.Mode = lower.GID, lower.Mode
+	}
 	onlyShown := func(id, stored, readers, owners uint32) bool {
 		return stored == fabric.NoOwner && id == owners || w.UID != 0 && id == readers
 	}

@@ -208,7 +208,7 @@ func (k *checkpoint) readSpace(space string, o workspace.Overlay, afresh bool) e
 	w, g := k.layer.Workspace, k.graph
 	k.into, k.sent = part{k.layer.id, space}, -g.ChunkBytes() // those are the last space's
 	opts := localtree.Options{
-		Marks: workspace.Marks(w.UserXattrs), Lower: g.Root(k.under.lowers[space]), UID: w.UID, GID: w.GID, ShownOwner: w.ShownOwner(),
+		Marks: workspace.Marks(w.UserXattrs), Lower: g.Root(k.under.lowers[space]), UID: w.UID, GID: w.GID, ShownOwner: w.ShownOwner(), GroupWrites: w.GroupWrites,
 		OnFile: func(fabric.Stored) { k.syncDisk() },
 	}
 	if !afresh {
