@@ -33,7 +33,7 @@ func BenchmarkQuota(b *testing.B) {
 				perRound int
 				work     func(*testing.B, *mount) func()
 			}{
-				{"cell", 50, func(b *testing.B, m *mount) func() { return resizer(b, m, 0) }},
+				{"cell", 5, func(b *testing.B, m *mount) func() { return resizer(b, m, 0) }},
 				{"cells-together", 1, func(b *testing.B, m *mount) func() {
 					var writes []func()
 					for i := range writers {
@@ -41,7 +41,7 @@ func BenchmarkQuota(b *testing.B) {
 					}
 					return together(writers, 5, func(writer int) { writes[writer]() })
 				}},
-				{"small-file", 20, func(b *testing.B, m *mount) func() { return creator(b, m.inFiles(""), 1, 4<<10) }},
+				{"small-file", 5, func(b *testing.B, m *mount) func() { return creator(b, m.inFiles(""), 1, 4<<10) }},
 				{"large-file", 1, func(b *testing.B, m *mount) func() { return creator(b, m.inFiles(""), 8, 1<<20) }},
 			} {
 				b.Run(c.name, func(b *testing.B) {

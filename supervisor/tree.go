@@ -70,6 +70,9 @@ func Start(recorder *observability.Recorder, stuckAfter time.Duration, specs ...
 	t.system = actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger {
 		return slog.New(zerolog.NewSlogHandler(quiet))
 	}))
+	// The registry comes with 1,024 sharded maps, which take 3 MiB. Its one entry's map does for these few actors.
+	registry := t.system.ProcessRegistry.LocalPIDs
+	registry.LocalPIDs = append(registry.LocalPIDs[:0:0], registry.GetBucket("eventstream"))
 	for _, spec := range specs {
 		c := &child{Spec: spec, box: mailbox.New(spec.Capacity), started: make(chan struct{})}
 		c.noteStarted = sync.OnceFunc(func() { close(c.started) })

@@ -57,8 +57,8 @@ type transaction struct {
 	meters map[string]*meter
 	// slack is how many bytes past a quota it may end.
 	slack int64
-	// hasOnePart is set while the next growth is known to be the last.
-	hasOnePart bool
+	// growthsLeft counts down to the last call of grow, if that is known.
+	growthsLeft int
 }
 
 type changeRow struct {
@@ -115,8 +115,7 @@ func (t *transaction) apply() error {
 	if err = cmp.Or(err, t.conn.checkFence(c.Fence)); err != nil {
 		return err
 	}
-	t.meters, t.slack = map[string]*meter{c.Space: m}, slackOf(c)
-	t.hasOnePart = len(c.Create)+len(c.Delete) == 0 && (len(c.Edits) == 0 || len(c.Edits) == 1 && c.File == nil)
+	t.meters, t.slack, t.growthsLeft = map[string]*meter{c.Space: m}, slackOf(c), growthsOf(c)
 	if addsData(t.commit) {
 		if err := t.conn.CheckRoom(); err != nil {
 			return err

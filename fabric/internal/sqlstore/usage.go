@@ -181,6 +181,20 @@ func slackOf(c fabric.Commit) int64 {
 	return 0
 }
 
+// growthsOf returns how many parts of a commit change its usage, or zero if that is not known beforehand.
+func growthsOf(c fabric.Commit) (count int) {
+	if len(c.Create)+len(c.Delete) > 0 {
+		return 0
+	}
+	for _, e := range c.Edits {
+		count += min(len(e.Patches), 1)
+	}
+	if c.File != nil {
+		count++
+	}
+	return count
+}
+
 // meter returns that of a space in the transaction's layer.
 func (t *transaction) meter(space string) (m *meter, err error) {
 	if m = t.meters[space]; m != nil {
@@ -202,8 +216,8 @@ func (t *transaction) grow(by fabric.Usage) (err error) {
 		}
 	}
 	m.growth = m.growth.Plus(by)
-	if t.hasOnePart && m.key != nil && m.growth != m.taken {
-		t.hasOnePart = false
+	t.growthsLeft--
+	if t.growthsLeft == 0 && m.key != nil && m.growth != m.taken {
 		return t.conn.takeFromStripe(m) // together with the query for the change's position
 	}
 	return nil
