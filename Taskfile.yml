@@ -20,6 +20,10 @@ tasks:
     desc: Run whole the tests of which `test` runs a quick form
     cmd: .ci/long
 
+  test-deploy:
+    desc: Render the Helm chart, and decode it with the Kubernetes API types
+    cmd: go test -C deploy -count 1 ./...
+
   lint:
     desc: Run go vet and golangci-lint
     cmds:

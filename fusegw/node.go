@@ -250,7 +250,8 @@ func (n *node) awaitEnd(ctx context.Context, told <-chan watchdog.StopMode) (_ w
 		case mode = <-told:
 			if mode == watchdog.HandOver {
 				return mode, true
-			} else if mode == watchdog.Orphaned {
+			}
+			if mode == watchdog.Orphaned {
 				go n.endIfUnused()
 			}
 		case <-ctx.Done():

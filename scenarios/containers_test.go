@@ -143,7 +143,7 @@ func TestOnlyTheOwnerWritesCellsAndCallsHandlers(t *testing.T) {
 	s.requireStored(`{"k":"new"}`)
 	require.Equal(t, "eggs", s.ok("get", "home/pieces/todo/input/items/2/text"))
 
-	require.Error(t, fusegw.Options{UID: new(uint32(fabric.NoOwner))}.Validate())
+	require.Error(t, fusegw.Options{UID: new(fabric.NoOwner)}.Validate())
 	require.Equal(t, 2, s.cli("mount", "--uid=alice", "other").code)
 }
 

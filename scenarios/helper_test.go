@@ -12,7 +12,7 @@ import (
 // withHelpers runs a script in a mount namespace whose /sbin has the helpers, as the package installs them.
 func (s *site) withHelpers(script string) outcome {
 	testenv.NeedRoot(s.t, "use mount(8)")
-	testenv.NeedPrograms(s.t, "mount", "umount", "findmnt", "unshare")
+	testenv.NeedPrograms(s.t, "mount", "umount", "findmnt", "unshare", "jq", "ps")
 	s.file("script.sh", `mkdir -p sbin fabric; for name in mount umount; do ln -sf `+command(s.t)+` sbin/$name.fuse.fabricfs; done
 		mount --bind sbin /sbin; trap 'umount -f $PWD/fabric 2>/dev/null || true' EXIT
 		`+script)
@@ -25,6 +25,7 @@ func TestMountTakesALineOfFstab(t *testing.T) {
 		echo "$FABRICFS_STORE $PWD/fabric fuse.fabricfs nofail,_netdev,allow_other,x-systemd.automount,uid=1000,arrays=stable,space=home,state-dir=$PWD/state 0 0" > fstab
 		for time in first again; do env -i PATH=$PATH mount -a -T fstab; done
 		findmnt -no SOURCE,FSTYPE $PWD/fabric | xargs; stat -c %u fabric/home
+		pid=$(jq .process.supervisorPid fabric/.status); [ $(ps -o sid= $pid) = $pid ]
 		echo new > fabric/home/pieces/p/input/k
 		exec 3< fabric/home; umount fabric 2>/dev/null || echo busy; exec 3<&-
 		umount fabric; findmnt $PWD/fabric || echo gone

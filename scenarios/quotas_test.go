@@ -16,9 +16,9 @@ import (
 
 const quotaExceeded = "Disk quota exceeded"
 
-func (s *site) used(flags ...string) fabric.Usage {
+func (s *site) used() fabric.Usage {
 	s.t.Helper()
-	return decode[[]fabric.Quota](s.t, s.ok(append([]string{"quota", "ls", "--json"}, flags...)...))[0].Used
+	return decode[[]fabric.Quota](s.t, s.ok("quota", "ls", "--json"))[0].Used
 }
 
 // requireRefused runs the command, which must fail for a quota.

@@ -3,6 +3,7 @@ package adapter
 import (
 	"context"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/messages"
@@ -97,7 +98,7 @@ func (a *Adapter) measure() {
 
 func (a *Adapter) measureOverdue(m *measured) {
 	if a.measuring == m {
-		waiting := append(m.waiting, a.next...)
+		waiting := slices.Concat(m.waiting, a.next)
 		m.waiting, m.overdue, a.next = nil, true, nil
 		a.admitWithRoom(waiting...)
 	}

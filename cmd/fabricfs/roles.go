@@ -51,9 +51,10 @@ func (m *mountCommand) detach(cmd *cobra.Command) error {
 		return err
 	}
 	defer ours.Close()
+	// Until an automount is complete, autofs holds up all who touch its path from outside the process group of mount(8).
 	daemon := &exec.Cmd{
 		Path: line[0], Args: line, Dir: "/", Stdout: log, Stderr: log,
-		ExtraFiles: []*os.File{theirs}, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+		ExtraFiles: []*os.File{theirs}, SysProcAttr: &syscall.SysProcAttr{Setsid: !m.fromHelper},
 	}
 	if err := errors.Join(daemon.Start(), theirs.Close()); err != nil {
 		return err
@@ -111,6 +112,9 @@ func (m *mountCommand) supervise(ctx context.Context) error {
 	takeSignals(&s)
 	s.Ready = func() {
 		m.opts.Logger.Info().Str("dir", m.dir).Str("store", location.Redact(m.opts.Store)).Msg("mounted")
+		if m.role == roleDaemon {
+			_, _ = syscall.Setsid() // it has its own session already, unless the helper has started it
+		}
 		tell(readyMessage)
 	}
 	if err := fusegw.Supervise(ctx, m.dir, m.opts, s); err != nil {

@@ -49,11 +49,12 @@ func (t *transaction) copyUp(id fabric.PieceID) error {
 // shows reports whether a change belongs in a layer's feed. One to the base does
 // unless it is to a piece that the layer had copied up before.
 func (c conn) shows(layer, of LayerID, change fabric.Change) (bool, error) {
-	if layer == everyLayer {
+	switch {
+	case layer == everyLayer:
 		return true, nil
-	} else if c.pinned(layer) {
+	case c.pinned(layer):
 		return of == layer, nil
-	} else if of != base || layer == base || change.Piece == "" {
+	case of != base || layer == base || change.Piece == "":
 		return of == layer || of == base, nil
 	}
 	err := c.one(func(Row) error { return nil }, "SELECT 1 FROM pieces WHERE layer = ? AND id = ? AND copied_at < ?",

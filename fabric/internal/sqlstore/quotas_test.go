@@ -55,7 +55,7 @@ func TestAQuotaCountsWhatIsHeldAndRefusesOnlyGrowth(t *testing.T) {
 		p, err := s.view.Piece(t.Context(), fabric.PieceKey{Space: fabric.HomeSpace, Name: "p"})
 		require.NoError(t, err)
 		patch := func(patches ...fabric.Patch) fabric.Commit {
-			return fabric.Commit{Edits: []fabric.Edit{{Base: s.cell(p.ID, fabric.Input), Patches: patches}}}
+			return fabric.Commit{Edits: []fabric.Edit{{Base: s.input(p.ID), Patches: patches}}}
 		}
 		before, drop := s.state, fabric.Patch{Op: fabric.Remove, Path: fabric.Path{"k"}}
 		s.do(fabric.ChangeFile{Ino: a, Size: new(int64(600))})
@@ -136,7 +136,7 @@ func TestRacingWritersFillAQuotaExactly(t *testing.T) {
 			group.Go(func() {
 				w := spaceOf(t, own)
 				for n := 0; written.Load() < 10*limit; n++ {
-					cell := w.cell(p.ID, fabric.Input)
+					cell := w.input(p.ID)
 					longer := fabric.Patch{Op: fabric.Set, Value: fabric.NewString(cell.Value.Text() + "xxxx")}
 					if _, err := w.try(fabric.Commit{Edits: []fabric.Edit{{Base: cell, Patches: []fabric.Patch{longer}}}}); err != nil {
 						assert.ErrorIs(t, err, fabric.ErrQuota)

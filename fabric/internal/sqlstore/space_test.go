@@ -97,14 +97,14 @@ func (s space) setPiece(name, input string) {
 	require.NoError(s, err)
 	c := fabric.Commit{Create: []fabric.NewPiece{{ID: fabric.NewPieceID(), Name: name, Input: value}}}
 	if p, err := s.view.Piece(s.Context(), fabric.PieceKey{Space: fabric.HomeSpace, Name: name}); err == nil {
-		c = fabric.Commit{Edits: []fabric.Edit{{Base: s.cell(p.ID, fabric.Input), Patches: []fabric.Patch{{Op: fabric.Set, Value: value}}}}}
+		c = fabric.Commit{Edits: []fabric.Edit{{Base: s.input(p.ID), Patches: []fabric.Patch{{Op: fabric.Set, Value: value}}}}}
 	}
 	_, err = s.try(c)
 	require.NoError(s, err)
 }
 
-func (s space) cell(id fabric.PieceID, name fabric.CellName) fabric.Cell {
-	cell, err := s.view.Cell(s.Context(), fabric.CellRef{Space: fabric.HomeSpace, Piece: id, Name: name})
+func (s space) input(id fabric.PieceID) fabric.Cell {
+	cell, err := s.view.Cell(s.Context(), fabric.CellRef{Space: fabric.HomeSpace, Piece: id, Name: fabric.Input})
 	require.NoError(s, err)
 	return cell
 }
@@ -121,7 +121,7 @@ func (s space) state() map[string]thing {
 	pieces, err := s.view.Pieces(s.Context(), fabric.HomeSpace)
 	require.NoError(s, err)
 	for _, p := range pieces {
-		state["pieces/"+p.Name] = thing{content: s.cell(p.ID, fabric.Input).Value.String(), attributes: string(p.ID)}
+		state["pieces/"+p.Name] = thing{content: s.input(p.ID).Value.String(), attributes: string(p.ID)}
 	}
 	require.NoError(s, s.view.ViewFiles(s.Context(), fabric.HomeSpace, func(v fabric.FileView) error { return describe(v, "files", fabric.RootIno, state) }))
 	return state
