@@ -6,7 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
+	"regexp"
 	"syscall"
 	"testing"
 
@@ -70,7 +70,7 @@ func TestATestRunLeavesNothingHoweverItEnds(t *testing.T) {
 			mounts := func() int {
 				table, err := os.ReadFile("/proc/self/mountinfo")
 				require.NoError(t, err)
-				return strings.Count(string(table), dir+"/")
+				return len(regexp.MustCompile(`(?m)^(\S+ ){4}`+regexp.QuoteMeta(dir+"/")).FindAll(table, -1))
 			}
 			require.Equal(t, 2, mounts())
 
