@@ -38,4 +38,6 @@ type Membership struct {
 	Timeout time.Duration
 	// NewSession is set if the gateway was not listed.
 	NewSession bool
+	// Order, unless it is zero, is the oldest of Commands for which the gateway has reported no result.
+	Order ScanOrder
 }

@@ -35,8 +35,8 @@ func (noKernel) Invalidate(messages.Invalidation, func()) bool { return true }
 func Open(ctx context.Context, opts Options) (*Client, error) {
 	if opts.CFC.policy().Mode.Checks() || opts.CFC.WritebackXattrs {
 		return nil, errors.New("CFC is for mounts: a client cannot prepare its writes")
-	} else if opts.Workspace {
-		return nil, errors.New("a workspace is for mounts")
+	} else if opts.Workspace || opts.PromisesOnly {
+		return nil, errors.New("a workspace is for mounts, and so are promises")
 	}
 	opts.UID, opts.GID, opts.GroupWrites = nil, nil, false // a client acts as its own user
 	e, err := newPrivateEngine(ctx, opts.settings())

@@ -84,6 +84,10 @@ func checkKernel() []Check {
 		err = errors.New("before Linux 6.9, requests in flight when the serving process dies fail with EIO")
 	}
 	checks = append(checks, newCheck("request resend", "requests survive a crash of the serving process", err, Warning))
+	if err = nil; !session.CanTimeOut {
+		err = errors.New("before Linux 6.15, callers wait for ever if the supervisor hangs too")
+	}
+	checks = append(checks, newCheck("request timeout", "the kernel can free the callers of a frozen mount", err, Warning))
 	control, err := mountinfo.GetMounts(mountinfo.FSTypeFilter("fusectl"))
 	if err == nil && len(control) == 0 {
 		err = errors.New("not mounted, so only root can abort a hung mount; mount -t fusectl none /sys/fs/fuse/connections")

@@ -23,6 +23,7 @@ import (
 	"github.com/fabricfs/fabricfs/actors/writeback"
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
+	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/internal/procfs"
 	"github.com/fabricfs/fabricfs/messages"
@@ -45,6 +46,8 @@ type engine struct {
 	id string
 	// describe, if set, adds to the status before the first request.
 	describe func(*Status)
+	// requestTimeout is the kernel's for the mount, or zero.
+	requestTimeout time.Duration
 	// lastInProcess leaves the metrics registered, for their last export.
 	lastInProcess bool
 }
@@ -104,9 +107,13 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	}
 	e.recorder.Update(func(s *Status) {
 		s.APIURL, s.Ack, s.ReadOnly = e.store.location, string(o.Ack), o.ReadOnly
-		s.Arrays, s.Consistency = string(o.Arrays), string(o.Consistency)
+		s.Arrays, s.Consistency, s.RequestTimeoutMs = string(o.Arrays), string(o.Consistency), e.requestTimeout.Milliseconds()
 		s.Scratch, s.From, s.Promises = o.Scratch, e.store.layer.From, e.promises.status
 		s.Promises.Cache.Policy, s.Promises.List = string(o.Promises.Cache), []observability.Promise{}
+		s.Promises.Dir, s.Promises.Jobs = layout.PromisesDir.FixedName(), []observability.PromiseJob{}
+		if o.PromisesOnly {
+			s.Promises.Dir = "."
+		}
 		s.CFC.Mode, s.CFC.Annotations, s.CFC.WritebackXattrs = string(o.CFC.Mode), o.CFC.Annotates(), o.CFC.WritebackXattrs
 		s.CFC.Writeback.StoragePath = statePath
 		if w := e.store.workspace; w.ID != "" {
@@ -119,7 +126,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	if e.describe != nil {
 		e.recorder.Update(e.describe)
 	}
-	e.slots = &messages.Slots{Deadlines: o.Deadlines, Observer: e.recorder}
+	e.slots = &messages.Slots{Deadlines: o.Deadlines, Observer: e.recorder, Longest: e.requestTimeout / 2}
 
 	env := actors.Env{
 		Backend: e.store.Backend, Ledger: e.ledger, Recorder: e.recorder, Slots: e.slots, Kernel: kernel,
@@ -136,6 +143,10 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 	var root string
 	if o.volume {
 		root = o.Spaces[0]
+	}
+	rootTree := messages.CellTree
+	if o.PromisesOnly {
+		rootTree = messages.PromiseTree
 	}
 	var onStage func(messages.Stage)
 	if o.Chaos.OnStage != nil {
@@ -157,7 +168,7 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 		Adapter: adapter.Config{Measure: measure},
 		Projection: projection.Config{
 			Spaces: o.Spaces, Ack: o.Ack, Program: o.Program, CacheBudget: o.CacheBudget, CFC: o.CFC, StableArrays: o.Arrays == ArraysStable,
-			Root: root, HidesSnapshots: o.volume && o.Scratch != "",
+			Root: root, RootTree: rootTree, HidesSnapshots: o.volume && o.Scratch != "",
 		},
 		Handle:     handle.Config{Ack: o.Ack, BufferBudget: o.BufferBudget},
 		Mutation:   mutation.Config{OnStage: onStage, ChecksLabels: o.CFC.Mode.Checks(), Author: o.By},
@@ -166,7 +177,7 @@ func (e *engine) actorConfig(dir string, records *writeback.File) supervisor.Con
 		Workspace:  checkpoints,
 		Audit:      audit.Config{Reaches: o.reaches, SentinelEvery: o.SentinelEvery, AuditEvery: o.AuditEvery},
 		Fleet:      fleet.Config{Mount: dir, Timeout: o.LeaseTimeout, Unlisted: o.volume},
-		Promise:    promise.Config{Listener: e.promises.listener, Cache: e.promises.cache, Expiry: o.Promises.Expiry},
+		Promise:    promise.Config{Listener: e.promises.listener, Cache: e.promises.cache, Expiry: o.Promises.Expiry, AtRoot: o.PromisesOnly},
 		Snapshots:  snapshots.Config{CFC: o.CFC, Program: o.Program},
 		Runtime:    runtime.Config{Natives: natives(o.Patterns), TimeLimit: o.PatternTimeLimit},
 		Writeback:  writeback.Config{Mode: o.CFC.Mode, File: records, Lifetime: o.Chaos.RecordLifetime},

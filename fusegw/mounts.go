@@ -9,11 +9,11 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/mounts"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -21,109 +21,25 @@ import (
 // The functions in this file work on mounts that any process serves. They go
 // through the mount itself, so they work inside a sandbox too.
 
-// statusTimeout is how long a mount may take to show its .status.
-const statusTimeout = 5 * time.Second
-
 // ErrNotMounted reports a directory that the kernel lists no gateway on.
-const ErrNotMounted mountError = "not a fabricfs mount"
+const ErrNotMounted = mountError(mounts.ErrNotMounted)
 
 // ErrDead reports a mount whose serving processes are gone.
-const ErrDead mountError = "its server is gone; unmount it, or mount it again"
+const ErrDead = mountError(mounts.ErrDead)
 
 type mountError string
 
 func (e mountError) Error() string { return string(e) }
 
 // Mounts returns the mount points that the kernel lists, alive or not.
-func Mounts() (dirs []string, err error) {
-	entries, err := fusemount.List()
-	for _, entry := range entries {
-		if !entry.Bound {
-			dirs = append(dirs, entry.Dir)
-		}
-	}
-	return dirs, err
-}
+func Mounts() (dirs []string, err error) { return mounts.List() }
 
 // MountOf returns the mount point of the gateway that path lies in.
-func MountOf(path string) (string, error) {
-	resolved, err := fusemount.Resolve(path)
-	if err != nil {
-		return "", err
-	}
-	dirs, err := Mounts()
-	innermost := ""
-	for _, dir := range dirs {
-		if fusemount.Within(dir, resolved) && len(dir) > len(innermost) {
-			innermost = dir
-		}
-	}
-	if innermost == "" {
-		innermost = rootByContent(resolved)
-	}
-	if innermost != "" {
-		return innermost, nil
-	} else if err == nil {
-		err = fmt.Errorf("%s is %w; `fabricfs status` lists those there are", path, ErrNotMounted)
-	}
-	return "", err
-}
-
-// rootByContent finds a mount that reaches a sandbox as another type of
-// filesystem, as in gVisor. Only a root has a .sync that it does not list.
-func rootByContent(path string) string {
-	for dir := path; ; dir = filepath.Dir(dir) {
-		if _, err := os.Lstat(filepath.Join(dir, ".sync")); err == nil {
-			entries, _ := os.ReadDir(dir)
-			lists := func(name string) bool {
-				return slices.ContainsFunc(entries, func(e os.DirEntry) bool { return e.Name() == name })
-			}
-			if lists(".status") && !lists(".sync") {
-				return dir
-			}
-		}
-		if dir == filepath.Dir(dir) {
-			return ""
-		}
-	}
-}
-
-// callMount runs a system call on a mount, and stops waiting when the context
-// ends. The call itself cannot be cancelled.
-func callMount(ctx context.Context, dir string, call func() error) error {
-	done := make(chan error, 1)
-	go func() { done <- call() }()
-	select {
-	case err := <-done:
-		if errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED) {
-			return fmt.Errorf("%s: %w", dir, ErrDead)
-		}
-		return err
-	case <-ctx.Done():
-		return fmt.Errorf("%s does not answer: %w", dir, ctx.Err())
-	}
-}
+func MountOf(path string) (string, error) { return mounts.Of(path) }
 
 // ReadStatusText returns the .status document of the mount that path lies in.
 func ReadStatusText(ctx context.Context, path string) ([]byte, error) {
-	dir, err := MountOf(path)
-	if err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
-	defer cancel()
-	texts := make(chan []byte, 1)
-	if err := callMount(ctx, dir, func() error {
-		text, err := os.ReadFile(filepath.Join(dir, ".status"))
-		if errors.Is(err, syscall.ESTALE) { // its server was replaced in mid-read
-			text, err = os.ReadFile(filepath.Join(dir, ".status"))
-		}
-		texts <- text
-		return err
-	}); err != nil {
-		return nil, err
-	}
-	return <-texts, nil
+	return mounts.StatusText(ctx, path)
 }
 
 // ReadStatus returns the status of the mount that path lies in.
@@ -144,7 +60,7 @@ func Sync(ctx context.Context, path string) (report SyncReport, err error) {
 	texts := make(chan []byte, 1)
 	if err := syncMount(ctx, dir); err != nil {
 		return report, err
-	} else if err := callMount(ctx, dir, func() error {
+	} else if err := mounts.Call(ctx, dir, func() error {
 		text, err := os.ReadFile(filepath.Join(dir, ".sync"))
 		texts <- text
 		return err
@@ -157,7 +73,7 @@ func Sync(ctx context.Context, path string) (report SyncReport, err error) {
 // syncMount leaves the list of failed writes to the next Sync.
 func syncMount(ctx context.Context, dir string) error {
 	return syncPatiently(ctx, func() error {
-		return callMount(ctx, dir, func() error {
+		return mounts.Call(ctx, dir, func() error {
 			root, err := os.Open(dir)
 			if err != nil {
 				return err
@@ -204,7 +120,7 @@ func Scan(ctx context.Context, path string) (report ScanReport, err error) {
 		return report, err
 	}
 	texts, wanted := make(chan []byte, 1), path
-	if err := callMount(ctx, dir, func() error {
+	if err := mounts.Call(ctx, dir, func() error {
 		// The kernel asks only about files and directories, and what is stale may not be there.
 		for text := make([]byte, 256); ; path = filepath.Dir(path) {
 			size, err := unix.Lgetxattr(path, messages.ScanAttribute, text)

@@ -81,6 +81,9 @@ const (
 	DefaultAuditEvery    = time.Hour
 )
 
+// DefaultRequestTimeout is raised as far as the deadlines need.
+const DefaultRequestTimeout = 10 * time.Minute
+
 // Options configure a gateway. The zero value serves the default store.
 type Options struct {
 	// Store is the path of a SQLite file, which is created if needed, a postgres://
@@ -138,6 +141,12 @@ type Options struct {
 	CFC CFC
 	// Promises is for mounts too.
 	Promises Promises
+	// PromisesOnly makes a mount that has no store, and shows the promises in its root.
+	PromisesOnly bool
+	// RequestTimeout has the kernel abort a mount that leaves a request unanswered for so long, which frees its callers if even
+	// the supervisor hangs. No call then waits for more than half of it, not even for a lock. Zero is DefaultRequestTimeout where no
+	// call waits for a lock, as with LocalLocks, and otherwise none. Linux has it since 6.15.
+	RequestTimeout time.Duration
 
 	// LeaseTimeout is the least time that the gateway's session, and its lease as
 	// leader, last after a heartbeat. The store has its own minimum too.
@@ -184,6 +193,10 @@ func (o Options) Validate() error {
 		return fmt.Errorf("there is no consistency %q; choose close-to-open or eventual", o.Consistency)
 	case min(o.CacheBudget, o.BufferBudget, o.NodeBudget) < 0:
 		return errors.New("a budget cannot be negative")
+	case o.RequestTimeout != 0 && (o.RequestTimeout < fusemount.MinRequestTimeout || o.RequestTimeout > fusemount.MaxRequestTimeout):
+		return errors.New("the request timeout lies between 15s and 18h")
+	case o.PromisesOnly && (o.Backend != nil || o.Demo || o.Workspace || o.Pin || o.Scratch+o.From+o.Remote != "" || len(o.Spaces)+len(o.Routes) > 0):
+		return errors.New("a mount of promises only has no store, and so no spaces, routes, layers, snapshots or demo")
 	case min(o.PatternTimeLimit, o.LeaseTimeout, o.SentinelEvery, o.AuditEvery) < 0:
 		return errors.New("a time limit cannot be negative")
 	case o.Program != "" && !filepath.IsAbs(o.Program):
@@ -215,11 +228,21 @@ func (o Options) reaches(space string) bool {
 
 func (o Options) mountOptions() fusemount.Options {
 	var source string
-	if where, err := location.Resolve(o.locations()[0]); err == nil && o.Backend == nil {
+	if where, err := location.Resolve(o.locations()[0]); err == nil && o.Backend == nil && !o.PromisesOnly {
 		source = location.Redact(where)
 	}
 	return fusemount.Options{
-		Source: source, ReadOnly: o.ReadOnly || o.showsOnlySnapshots(), AllowOther: o.admitsOthers(), NoExec: o.NoExec, LocalLocks: o.LocalLocks,
-		KernelChecks: o.Workspace, // an overlay reads its lower side by capability, and needs the kernel to know the ACLs
+		Source: source, ReadOnly: o.ReadOnly || o.showsOnlySnapshots() || o.PromisesOnly, AllowOther: o.admitsOthers(), NoExec: o.NoExec, LocalLocks: o.LocalLocks,
+		RequestTimeout: o.requestTimeout(),
+		KernelChecks:   o.Workspace, // an overlay reads its lower side by capability, and needs the kernel to know the ACLs
 	}
+}
+
+// requestTimeout is none by default where a call may wait for a lock: the kernel cannot tell that from a hang.
+func (o Options) requestTimeout() time.Duration {
+	needed := max(DefaultRequestTimeout, 2*messages.Deadlines(o.Deadlines).WithDefaults().Longest())
+	if o.RequestTimeout == 0 && o.LocalLocks && needed <= fusemount.MaxRequestTimeout {
+		return needed
+	}
+	return o.RequestTimeout
 }

@@ -32,7 +32,9 @@ type store struct {
 }
 
 func openStore(ctx context.Context, opts settings) (store, error) {
-	if opts.Backend != nil {
+	if opts.PromisesOnly {
+		return store{Backend: noStore{}}, nil
+	} else if opts.Backend != nil {
 		return store{Backend: opts.Backend, location: opts.backendLocation}, nil
 	}
 	locations := opts.locations()

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/internal/fusemount"
+	"github.com/fabricfs/fabricfs/internal/mounts"
 	"github.com/fabricfs/fabricfs/internal/workspace"
 )
 
@@ -117,7 +118,7 @@ func sameMountNamespace(pid int) bool {
 // have it, and keeps it.
 func awaitExit(ctx context.Context, supervisor *os.File, status Status, force bool) error {
 	const step = 50 * time.Millisecond
-	limit := statusTimeout
+	limit := mounts.StatusTimeout
 	if force || status.Mutations.InFlight+status.Mutations.Queued > 0 {
 		limit += time.Duration(status.Deadlines.CellWriteMs) * time.Millisecond
 	}

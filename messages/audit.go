@@ -25,6 +25,11 @@ type (
 		*Slot
 		At layout.Location
 	}
+	// ScanOrdered is a Scan for the fleet actor, which gets Scanned. It is ignored while that order's is under way.
+	ScanOrdered struct {
+		OnCleanupLane
+		fabric.ScanOrder
+	}
 	// RoleChanged says that the gateway has a new session or role.
 	RoleChanged struct{ OnCleanupLane }
 	// Poll asks for a pass in place of a broken feed, whose head is at Position.
@@ -78,13 +83,20 @@ type (
 		// Evicted, if set, is where the kernel also drops what the projection no longer has to compare.
 		Evicted *layout.Location
 	}
-	// RecheckFiles has the files actor compare its nodes in a space, or in all,
-	// with the store. If WaitForFeed, it gives the feed time to bring a difference.
+	// Scanned answers ScanOrdered.
+	Scanned struct {
+		OnCleanupLane
+		ID fabric.OpID
+		ScanReport
+		Err error
+	}
+	// RecheckFiles has the files actor compare with the store its nodes in a space, in all or, if Recent, those
+	// that were used last. If WaitForFeed, it gives the feed time to bring a difference.
 	RecheckFiles struct {
 		OnCleanupLane
-		Pass        PassID
-		Space       string
-		WaitForFeed bool
+		Pass                PassID
+		Space               string
+		Recent, WaitForFeed bool
 	}
 	// Polled tells the connection actor and the projection that a Poll is done.
 	Polled Poll

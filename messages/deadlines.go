@@ -48,6 +48,14 @@ func (d Deadlines) WithDefaults() Deadlines {
 	return d
 }
 
+// Longest returns the longest of them.
+func (d Deadlines) Longest() (longest time.Duration) {
+	for _, class := range d.flags() {
+		longest = max(longest, *class.value)
+	}
+	return longest
+}
+
 // Set reads CLASS=DURATION, as in "cell-write=10s".
 func (d *Deadlines) Set(assignment string) error {
 	name, text, _ := strings.Cut(assignment, "=")

@@ -1,6 +1,7 @@
 package messages
 
 import (
+	"cmp"
 	"math"
 	"sync"
 	"sync/atomic"
@@ -48,13 +49,15 @@ type Slots struct {
 	Deadlines Deadlines
 	Observer  Observer
 	Buffers   Buffers
+	// Longest, unless zero, bounds every deadline, so that the kernel does not give the mount up.
+	Longest time.Duration
 }
 
 // Open starts a request's deadline. Respond is called exactly once, on any
 // goroutine, and must not block. It may be nil.
 func (f *Slots) Open(op Op, origin Origin, respond func(Reply, error)) *Slot {
-	limit, now := f.Deadlines.For(op), time.Now()
-	s := &Slot{Op: op, Origin: origin, Started: now, deadline: now.Add(limit), observer: f.Observer, respond: respond}
+	limit, now := min(f.Deadlines.For(op), cmp.Or(f.Longest, math.MaxInt64)), time.Now()
+	s := &Slot{Op: op, Origin: origin, Started: now, deadline: now.Add(limit), longest: f.Longest, observer: f.Observer, respond: respond}
 	f.Observer.Opened(s)
 	s.mu.Lock()
 	s.timer = time.AfterFunc(limit, s.expire)
@@ -79,6 +82,7 @@ type Slot struct {
 
 	mu          sync.Mutex // guards the rest
 	deadline    time.Time
+	longest     time.Duration
 	timer       *time.Timer
 	state       SlotState
 	interrupted bool
@@ -115,13 +119,22 @@ func (s *Slot) Deadline() time.Time {
 	return s.deadline
 }
 
+// EndBy bounds the deadline, and any that SetLimit gives later.
+func (s *Slot) EndBy(end time.Time) {
+	s.mu.Lock()
+	s.longest = max(end.Sub(s.Started), 1)
+	limit := s.deadline.Sub(s.Started)
+	s.mu.Unlock()
+	s.SetLimit(limit)
+}
+
 // SetLimit gives the request another time from its start, once it is known what
 // kind of file it is for.
 func (s *Slot) SetLimit(limit time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.state <= Running {
-		s.deadline = s.Started.Add(limit)
+		s.deadline = s.Started.Add(min(limit, cmp.Or(s.longest, limit)))
 		s.timer.Reset(time.Until(s.deadline))
 	}
 }

@@ -6,6 +6,8 @@ type Promises struct {
 	Socket    string `json:"socket"`
 	Error     string `json:"error,omitempty"`
 	Providers int    `json:"providers"`
+	// Dir has the promises, from the mount's root: ".promises", or "." on a mount that has nothing else.
+	Dir string `json:"dir"`
 	// Fetches and FetchedBytes count what providers were asked for and have sent.
 	Fetches      uint64 `json:"fetches"`
 	FetchedBytes uint64 `json:"fetchedBytes"`
@@ -14,6 +16,20 @@ type Promises struct {
 	LastError   string       `json:"lastError,omitempty"`
 	Cache       PromiseCache `json:"cache"`
 	List        []Promise    `json:"list"`
+	Jobs        []PromiseJob `json:"jobs"`
+}
+
+// PromiseJob is a materialize that is running.
+type PromiseJob struct {
+	// Source is from the mount's root, and Target where the process that copies has it.
+	Source       string `json:"source"`
+	Target       string `json:"target"`
+	PID          int    `json:"pid"`
+	Entries      int64  `json:"entries"`
+	TotalEntries int64  `json:"totalEntries"`
+	Bytes        int64  `json:"bytes"`
+	TotalBytes   int64  `json:"totalBytes"`
+	StartedAt    Time   `json:"startedAt"`
 }
 
 // PromiseCache describes the disk cache. It counts chunks, but for the sizes.

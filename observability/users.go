@@ -66,6 +66,10 @@ func (s *Status) dropNames() {
 	s.CFC.Diagnostics, s.CFC.Writeback.Records = []string{}, []WritebackRecord{}
 	s.Fleet.Gateways = []fabric.Gateway{}
 	s.Promises.LastError, s.Promises.List = "", slices.Clone(s.Promises.List)
+	s.Promises.Jobs = slices.Clone(s.Promises.Jobs)
+	for i := range s.Promises.Jobs {
+		s.Promises.Jobs[i].Target = ""
+	}
 	for i := range s.Promises.List {
 		s.Promises.List[i].Source = ""
 	}

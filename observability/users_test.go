@@ -35,6 +35,7 @@ func TestAUserSeesNothingOfOthersOperations(t *testing.T) {
 		s.Connection.LastError, s.Connection.LastDisconnectReason, s.Audit.Last = &secret, &secret, &AuditReport{Error: &secret}
 		s.CFC.Diagnostics, s.CFC.Writeback.Records = []string{secret}, []WritebackRecord{{Name: secret}}
 		s.Promises.LastError, s.Promises.List = secret, []Promise{{Source: secret}}
+		s.Promises.Jobs = []PromiseJob{{Target: secret}}
 		s.Fleet.Gateways, s.CommonFabric = []fabric.Gateway{{Mount: secret}}, &Server{Refused: map[string]string{secret: secret}}
 	})
 	whole, own := r.Status(), r.StatusTextOf(1)

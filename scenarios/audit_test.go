@@ -61,6 +61,18 @@ func TestTheSentinelFindsWhatASilentFeedHasNotBrought(t *testing.T) {
 	require.EqualValues(t, 1, m.status().Audit.Drift)
 }
 
+func TestTheSentinelComparesTheFilesThatWereUsedLast(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
+	s := newSite(t, `{}`)
+	m, other := s.embed(fusegw.Options{SentinelEvery: 20 * time.Millisecond, Consistency: fusegw.Eventual}), s.embed(noOptions)
+	m.sh(`echo old > $F/f`)
+	m.backend.Set(faults.SilentFeed)
+	other.sh(`echo newer > $F/f`)
+	eventually(t, "it is repaired", func() bool { return m.status().Audit.Drift > 0 && m.shows(m.inFiles("f"), "newer\n")() })
+}
+
 func TestAuditsAreFullThenIncrementalAndAlwaysEnd(t *testing.T) {
 	m := newSite(t, `{"a":"old"}`).embed(fusegw.Options{AuditEvery: 20 * time.Millisecond, Deadlines: fusegw.Deadlines{Probe: time.Second}})
 	last := func(what string, holds func(kind string, checked int, failed bool) bool) {

@@ -16,6 +16,11 @@ func TestTheSnapshotsExampleRuns(t *testing.T) { runConsoleBlocks(t, "../docs/sn
 
 // runConsoleBlocks runs a page's commands beside a demo mount, and compares their output with the page's.
 func runConsoleBlocks(t *testing.T, page string) {
+	newSite(t, `{}`).serve("--demo").runConsoleBlocks(page, "ln -s $M fabric-demo")
+}
+
+func (m *mount) runConsoleBlocks(page, setUp string) {
+	t := m.t
 	testenv.NeedPrograms(t, "jq", "sed", "xargs")
 	testenv.NeedRoot(t, "run without depending on user namespaces")
 	readme, err := os.ReadFile(page)
@@ -25,7 +30,7 @@ func runConsoleBlocks(t *testing.T, page string) {
 		block, _, _ := strings.Cut(rest, "```")
 		tour += block
 	}
-	script, want := "ln -s $M fabric-demo\n", ""
+	script, want := setUp+"\n", ""
 	for line := range strings.Lines(tour) {
 		if command, ok := strings.CutPrefix(line, "$ "); ok {
 			script += command
@@ -34,7 +39,7 @@ func runConsoleBlocks(t *testing.T, page string) {
 		}
 	}
 	require.NotEmpty(t, want)
-	o := newSite(t, `{}`).serve("--demo").shell(script)
+	o := m.shell(script)
 	require.Zero(t, o.code, o.stderr)
 	require.Equal(t, strings.TrimSpace(want), strings.TrimSpace(o.stdout))
 }

@@ -155,9 +155,9 @@ func (r *runner) logPath() string { return r.dir + ".log" }
 
 // environment leaves out the user's settings for their own mounts.
 func (r *runner) environment() []string {
-	return slices.DeleteFunc(os.Environ(), func(variable string) bool {
+	return append(slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "FABRICFS_") || r.location != "" && strings.HasPrefix(variable, "PG") || strings.HasPrefix(variable, "CF_")
-	})
+	}), "FABRICFS_CONFIG="+os.DevNull)
 }
 
 func (r *runner) startSupervisor(ctx context.Context) error {

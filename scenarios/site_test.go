@@ -65,7 +65,7 @@ func newSite(t testing.TB, input string) *site {
 		}
 	}
 	s.env = append(s.env, "FABRICFS_STORE="+s.path, "FABRICFS_STATE_DIR="+filepath.Join(root, "state"),
-		"HOME="+root, "LC_ALL=C", "PATH="+binaryDir+":"+os.Getenv("PATH"), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+		"HOME="+root, "XDG_CONFIG_HOME=", "LC_ALL=C", "PATH="+binaryDir+":"+os.Getenv("PATH"), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	s.addPiece("home", "p", input)
 	return s
 }

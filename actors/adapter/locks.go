@@ -3,6 +3,7 @@ package adapter
 import (
 	"math"
 	"syscall"
+	"time"
 
 	"bazil.org/fuse"
 
@@ -24,8 +25,18 @@ func decodeLock(c call, request fuse.Request) messages.Message {
 	return c.refuse(syscall.ENOSYS)
 }
 
-// lock asks again for a wait that an actor has lost, since a wait has no deadline.
+// lock takes a wait that is delivered again for one whose time is nearly up: only the kernel knows its age.
 func (c call) lock(action messages.LockAction, k fuse.LockRequest) *messages.Lock {
+	since := time.Now()
+	if c.origin().Resent {
+		since = since.Add(c.Slots.Deadlines.Lookup - c.Slots.Longest)
+	}
+	return c.lockSince(since, action, k)
+}
+
+// lockSince asks again for a wait that an actor has lost, since a wait has no deadline but Slots.Longest.
+func (c call) lockSince(since time.Time, action messages.LockAction, k fuse.LockRequest) *messages.Lock {
+	longest := c.Slots.Longest
 	m := &messages.Lock{
 		Action: action, At: c.at(), Handle: messages.HandleID(k.Handle), Owner: uint64(k.LockOwner), PID: k.Lock.PID,
 		Range: fabric.Lock{
@@ -36,15 +47,18 @@ func (c call) lock(action messages.LockAction, k fuse.LockRequest) *messages.Loc
 	slot := make(chan *messages.Slot, 1)
 	m.Slot = c.Slots.Open(c.op, c.origin(), func(reply messages.Reply, err error) {
 		switch {
-		case action != messages.LockWait || !messages.Lost(err):
+		case action != messages.LockWait || !messages.Lost(err) || longest > 0 && time.Since(since) >= longest:
 			c.respond(c.request, reply, err)
 		case (<-slot).Interrupted():
 			c.refuse(syscall.EINTR)
 		default:
-			c.Actors.Post(messages.Adapter, c.lock(action, k))
+			c.Actors.Post(messages.Adapter, c.lockSince(since, action, k))
 		}
 	})
 	slot <- m.Slot
+	if action == messages.LockWait && longest > 0 {
+		m.EndBy(since.Add(longest))
+	}
 	return m
 }
 

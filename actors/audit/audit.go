@@ -1,7 +1,7 @@
 // Package audit is the actor that compares what the gateway has cached with the
 // store, and has what differs dropped. It never relies on the feed.
 //
-//	sentinel     often: the versions of the hottest cells
+//	sentinel     often: the versions of the cells and files used last
 //	full         after a new session, role or connection: all values, lists and files
 //	incremental  rarely: the same, but for the values that were found right before
 //	poll         in place of a broken feed: all versions, lists and files
@@ -9,10 +9,10 @@
 //
 // Owns: the passes under way, and the versions that the last audit found right.
 //
-// Receives: Scan, Poll, RoleChanged, and the answers to what it sends.
+// Receives: Scan, ScanOrdered, Poll, RoleChanged, and the answers to what it sends.
 //
 // Sends: Inventory and Repair to the projection, RecheckFiles to the files actor,
-// and Polled and FeedSuspect to the connection actor.
+// Polled and FeedSuspect to the connection actor, and Scanned to the fleet actor.
 //
 // A restart ends the passes as failed, and its next audit is full.
 package audit
@@ -69,11 +69,13 @@ type pass struct {
 	kind    kind
 	started time.Time
 	at      layout.Location
-	slot    *messages.Slot // a scan's
-	poll    messages.Poll
-	done    context.Context
-	finish  context.CancelFunc
-	limit   messages.Timer
+	// A scan has a slot, or else an order.
+	slot   *messages.Slot
+	order  fabric.OpID
+	poll   messages.Poll
+	done   context.Context
+	finish context.CancelFunc
+	limit  messages.Timer
 	// suspects is nil until a pass that counts drift has found differences once.
 	suspects map[string]bool
 	// awaited counts the answers to come.
@@ -147,6 +149,10 @@ func (a *Actor) Receive(ctx actor.Context) {
 		a.auditInFull()
 	case *messages.Scan:
 		a.begin(&pass{kind: scan, at: m.At, slot: m.Slot}, time.Until(m.Deadline()))
+	case *messages.ScanOrdered:
+		if !a.running(func(p *pass) bool { return p.order == m.ID }) {
+			a.begin(&pass{kind: scan, at: placeOf(m.ScanOrder), order: m.ID}, a.Slots.Deadlines.Fsync)
+		}
 	case *messages.Poll:
 		if !a.running(func(p *pass) bool { return p.kind == poll && p.poll.Shard == m.Shard }) {
 			a.begin(&pass{kind: poll, poll: *m}, passLimit)
@@ -160,6 +166,19 @@ func (a *Actor) Receive(ctx actor.Context) {
 			a.repaired(p, m)
 		}
 	}
+}
+
+func placeOf(order fabric.ScanOrder) layout.Location {
+	at := layout.Location{Space: order.Space, Piece: order.Piece}
+	switch {
+	case order.Files:
+		at.Role = layout.FilesDir
+	case order.Piece != "":
+		at.Role = layout.PieceDir
+	case order.Space != "":
+		at.Role = layout.SpaceDir
+	}
+	return at
 }
 
 func (a *Actor) running(matches func(*pass) bool) bool {
@@ -214,9 +233,9 @@ func (a *Actor) begin(p *pass, limit time.Duration) {
 	p.done, p.finish = context.WithCancel(context.Background())
 	p.limit = a.After(limit, &passOverdue{pass: p})
 	a.takeInventory(p)
-	if role := p.at.Role; p.kind != sentinel && (role == layout.Root || role == layout.SpaceDir || role == layout.FilesDir) {
+	if role := p.at.Role; role == layout.Root || role == layout.SpaceDir || role == layout.FilesDir {
 		p.awaited++
-		a.Send(messages.Files, &messages.RecheckFiles{Pass: p.id, Space: p.at.Space, WaitForFeed: p.kind.countsDrift()})
+		a.Send(messages.Files, &messages.RecheckFiles{Pass: p.id, Space: p.at.Space, Recent: p.kind == sentinel, WaitForFeed: p.kind.countsDrift()})
 	}
 }
 
@@ -261,6 +280,8 @@ func (a *Actor) end(p *pass, failure error) {
 	switch {
 	case p.kind.audits():
 		a.report(p, failure)
+	case p.kind == scan && p.slot == nil:
+		a.Send(messages.Fleet, &messages.Scanned{ID: p.order, ScanReport: p.ScanReport, Err: failure})
 	case failure != nil && p.slot != nil:
 		p.slot.Fail(failure)
 	case failure != nil:

@@ -2,6 +2,7 @@ package files
 
 import (
 	"context"
+	"maps"
 	"reflect"
 	"slices"
 	"time"
@@ -10,8 +11,12 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-// feedGrace is how long the feed has to bring a difference before that counts as drift.
-const feedGrace = time.Second
+const (
+	// feedGrace is how long the feed has to bring a difference before that counts as drift.
+	feedGrace = time.Second
+	// maxRecent is how many nodes a sentinel compares.
+	maxRecent = 128
+)
 
 // difference is a node with the inode that it had when the comparison began, and the store's.
 type difference struct {
@@ -28,8 +33,12 @@ type rechecked struct {
 
 func (a *Actor) recheck(m *messages.RecheckFiles) {
 	bySpace, held := map[string][]*node{}, map[*node]*fabric.Inode{}
-	for _, n := range a.Nodes {
-		if (m.Space == "" || m.Space == n.space) && n.inode != nil && !n.gone {
+	nodes := maps.Values(a.Nodes)
+	if m.Recent {
+		nodes = slices.Values(a.recent.Keys())
+	}
+	for n := range nodes {
+		if (m.Space == "" || m.Space == n.space) && n.inode != nil && !n.gone && a.Has(n) {
 			bySpace[n.space], held[n] = append(bySpace[n.space], n), n.inode
 		}
 	}

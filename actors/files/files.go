@@ -65,6 +65,8 @@ type Actor struct {
 	keptEntries   int
 	windowBuffers sync.Pool
 	newDirs       *simplelru.LRU[address, *newDir]
+	// recent has the nodes that were used last.
+	recent *simplelru.LRU[*node, struct{}]
 
 	feed
 	// waited is what the request in hand has waited for, if it is being served again.
@@ -88,6 +90,7 @@ func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
 	// NewLRU refuses only a size below one.
 	a.streams, _ = simplelru.NewLRU[*node, *stream](maxStreams, nil)
 	a.newDirs, _ = simplelru.NewLRU[address, *newDir](maxNewDirs, nil)
+	a.recent, _ = simplelru.NewLRU[*node, struct{}](maxRecent, nil)
 	a.Core = vfs.New[*node, *handle](env, shared, messages.FileTree, a)
 	return a
 }
@@ -116,6 +119,7 @@ func (a *Actor) resume(m messages.Request, waited horizon) {
 
 // ServeNode implements vfs.Tree.
 func (a *Actor) ServeNode(request messages.NodeRequest, n *node) (messages.Reply, error) {
+	a.recent.Add(n, struct{}{})
 	// These work whatever is wrong with the store.
 	switch m := request.(type) {
 	case *messages.LockFile:
@@ -156,6 +160,7 @@ func (a *Actor) ServeNode(request messages.NodeRequest, n *node) (messages.Reply
 // ServeHandle implements vfs.Tree.
 func (a *Actor) ServeHandle(request messages.HandleRequest, h *handle) (messages.Reply, error) {
 	h.notePagesDropped()
+	a.recent.Add(h.Node, struct{}{})
 	if _, releases := request.(*messages.Release); releases {
 		a.Close(h)
 		return messages.Done{}, nil

@@ -111,6 +111,7 @@ func (a *Actor) lookedUp(m *lookedUp, dir *node) (messages.Reply, error) {
 	}
 	n, entry := a.entry(dir.space, m.Name, m.inode)
 	a.markBehindIf(n, m.batches != a.batches)
+	a.recent.Add(n, struct{}{})
 	if a.isClosed(n) {
 		a.enterClosed(m.Slot, entry)
 		return nil, vfs.ErrParked

@@ -4,9 +4,9 @@
 //
 // Owns: the gateway's role, and the list of gateways.
 //
-// Receives: Rejoin.
+// Receives: Rejoin, and Scanned.
 //
-// Sends: RoleChanged to the audit actor.
+// Sends: RoleChanged and ScanOrdered to the audit actor.
 //
 // A restart has the same gateway ID, and so keeps the session and the lease.
 package fleet
@@ -75,6 +75,8 @@ type member struct {
 	// expires is by when the store may have given the lease to another.
 	expires              time.Time
 	beating, maintaining bool
+	// order is the last that a heartbeat has brought.
+	order fabric.OpID
 }
 
 // The messages of timers, and the results of workers.
@@ -120,6 +122,8 @@ func (a *Actor) Receive(ctx actor.Context) {
 		for _, joined := range a.members {
 			a.beat(joined)
 		}
+	case *messages.Scanned:
+		a.report(m)
 	case *beatDue:
 		a.tick(m.member)
 	case *beaten:
@@ -178,6 +182,10 @@ func (a *Actor) beaten(m *beaten) {
 	}
 	m.expires = m.sent.Add(m.got.Timeout)
 	a.setMembership(m.member, m.got)
+	if order := m.got.Order; order != (fabric.ScanOrder{}) {
+		m.order = order.ID
+		a.Send(messages.Audit, &messages.ScanOrdered{ScanOrder: order})
+	}
 }
 
 func (a *Actor) setMembership(m *member, got fabric.Membership) {

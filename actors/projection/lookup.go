@@ -82,6 +82,18 @@ func (p *Projection) treesIn(dir *node) iter.Seq[messages.TreeInfo] {
 	}
 }
 
+// isForRootTree takes a request about the mount's root.
+func (p *Projection) isForRootTree(request messages.NodeRequest) bool {
+	if p.cfg.RootTree == messages.CellTree {
+		return false
+	} else if m, looksUp := request.(*messages.Lookup); looksUp {
+		_, isOurs := layout.MountFile(m.Name.Name)
+		return !isOurs
+	}
+	_, opens := request.(*messages.Open)
+	return opens
+}
+
 func (p *Projection) lookup(m *messages.Lookup, dir *node) (messages.Reply, error) {
 	for tree := range p.treesIn(dir) {
 		if tree.Top.Key == m.Name.Name {

@@ -41,6 +41,8 @@ type Config struct {
 	Spaces []string
 	// Root, if set, is the space whose directory is the mount's root.
 	Root string
+	// RootTree, unless it is the cells', has the names in the mount's root, but for the files about the mount.
+	RootTree messages.Tree
 	// HidesSnapshots leaves .snapshots out.
 	HidesSnapshots bool
 	Ack            messages.AckMode
@@ -131,6 +133,9 @@ func (p *Projection) Recover() {
 
 // ServeNode implements vfs.Tree.
 func (p *Projection) ServeNode(request messages.NodeRequest, n *node) (reply messages.Reply, err error) {
+	if n == p.root && p.isForRootTree(request) {
+		return nil, p.Pass(p.cfg.RootTree.Info().Actor, request)
+	}
 	switch m := request.(type) {
 	case *messages.Lookup:
 		reply, err = p.lookup(m, n)

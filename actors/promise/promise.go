@@ -32,6 +32,8 @@ type Config struct {
 	Cache    *chunkcache.Cache
 	// Expiry is how long a promise outlasts its provider.
 	Expiry time.Duration
+	// AtRoot shows the promises in the mount's root.
+	AtRoot bool
 }
 
 type handle = vfs.SourceHandle[promises.File]
@@ -56,6 +58,9 @@ func New(env actors.Env, shared vfs.Config, cfg Config) *Actor {
 	// Without a cache, no read may be served from the kernel's either.
 	a.Refusal, a.InActor, a.Uncached = messages.ErrPromised, true, cfg.Cache == nil
 	a.ExtendWith(a)
+	if cfg.AtRoot {
+		a.ShowAtRoot()
+	}
 	return a
 }
 

@@ -68,6 +68,11 @@ func NewReadOnly[K comparable](env actors.Env, cfg Config, id messages.Tree, sou
 // ExtendWith has the core call a tree that embeds this one, and replaces some of its methods.
 func (t *ReadOnly[K]) ExtendWith(tree Tree[*SourceNode[K], *SourceHandle[K]]) { t.tree = tree }
 
+// ShowAtRoot makes the mount's root its top directory. The projection then passes it the lookups and opens there.
+func (t *ReadOnly[K]) ShowAtRoot() {
+	t.AddRoot(&SourceNode[K]{place: place[K]{t.source.Top(""), layout.RootInode, layout.RootInode}, isDir: true})
+}
+
 // Recover implements Tree.
 func (t *ReadOnly[K]) Recover() {
 	for _, n := range t.Nodes {
@@ -207,7 +212,9 @@ func (t *ReadOnly[K]) entry(name messages.Name, at place[K], info Info) messages
 
 // Path implements Tree.
 func (t *ReadOnly[K]) Path(n *SourceNode[K]) string {
-	if parent := t.Nodes[n.name.Parent]; parent != nil {
+	if n.ID == messages.RootNode {
+		return ""
+	} else if parent := t.Nodes[n.name.Parent]; parent != nil {
 		return path.Join(t.Path(parent), n.name.Name)
 	} else if n.name.Parent != 0 || n.name.Name == "" {
 		return path.Join(t.id.Info().Top.Key, n.name.Name)

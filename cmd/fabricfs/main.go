@@ -53,7 +53,7 @@ func run(ctx context.Context, p *storeFlags) int {
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		storeGiven := cmd.Flags().Changed("store")
-		if err := errors.Join(readEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags(), p.applyCommonFabricEnv(storeGiven)); err != nil {
+		if err := errors.Join(readEnvironment(cmd.Flags()), p.configure(cmd), cmd.ValidateRequiredFlags(), p.applyCommonFabricEnv(storeGiven)); err != nil {
 			return err
 		}
 		if cmd.Flags().Changed("scratch") && p.scratch == "" {
@@ -88,7 +88,8 @@ func newRoot(stores *storeFlags) *cobra.Command {
 	root.Long = `fabricfs mounts a transactional store, so that programs read and write JSON data
 with ordinary tools. A write that succeeds is committed.
 
-Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
+Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.
+A configuration file can give defaults: see --config.`
 	root.Example = `  fabricfs run --demo -- bash
   fabricfs mount --demo --background ./fabric-demo
   cat fabric-demo/home/pieces/todo/input.json
@@ -109,7 +110,7 @@ Every flag can be set in the environment: --state-dir is FABRICFS_STATE_DIR.`
 			newExportCommand(stores), newImportCommand(stores), newPromiseCommand(), newMaterializeCommand(),
 		}},
 		{"Platforms", []*cobra.Command{newQuotaCommand(stores), newCSICommand(stores)}},
-		{"Checks", []*cobra.Command{newDoctorCommand(stores), newFsckCommand(stores), newScanCommand(), newChaosCommand()}},
+		{"Checks", []*cobra.Command{newDoctorCommand(stores), newFsckCommand(stores), newScanCommand(stores), newChaosCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: task.title, Title: task.title + ":"})
 		for _, cmd := range task.commands {

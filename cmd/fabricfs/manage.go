@@ -89,28 +89,3 @@ func newDoctorCommand(p *storeFlags) *cobra.Command {
 	}
 	return cmd
 }
-
-func newScanCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:     "scan PATH",
-		Short:   "Read a mounted subtree from the store again, now",
-		Long:    "Compare what a mount has cached at and below PATH with the store, and drop what differs.\nIt does not use the change feed, and works in any state in which the store can be read.",
-		Example: "  fabricfs scan /fabric/home/pieces/todo",
-		Args:    needs(0, "PATH"),
-	}
-	asJSON := jsonFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		report, err := fusegw.Scan(cmd.Context(), args[0])
-		switch {
-		case errors.Is(err, fusegw.ErrNotMounted):
-			return err
-		case err != nil:
-			return fmt.Errorf("scan %s: %w", args[0], err)
-		case *asJSON:
-			return printJSON(cmd.OutOrStdout(), report)
-		}
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%d checked, %d repaired\n", report.Checked, report.Repaired)
-		return err
-	}
-	return cmd
-}

@@ -182,7 +182,7 @@ func (m *mountCommand) commandLine(name, role string) ([]string, error) {
 			values = repeated.GetSlice()
 		}
 		for _, value := range values {
-			if !slices.Contains([]string{"role", "store", "route", "remote", "state-dir", "at", "link", "api-url", "identity", "confined", "from-helper"}, f.Name) {
+			if !slices.Contains([]string{"role", "store", "route", "remote", "state-dir", "at", "link", "api-url", "identity", "confined", "from-helper", "config"}, f.Name) {
 				line = append(line, "--"+f.Name+"="+value)
 			}
 		}

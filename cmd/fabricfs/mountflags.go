@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -55,6 +56,8 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.Var(byteSize{&promises.CacheSize}, "cache-size", "disk space for that cache")
 	f.StringVar(&promises.CacheDir, "cache-dir", "", "`directory` for that cache (default the state directory)")
 	f.DurationVar(&promises.Expiry, "promise-expiry", fusegw.DefaultPromiseExpiry, "destroy a promise this long after its provider has gone")
+	f.BoolVar(&m.opts.PromisesOnly, "promises-only", false, "use no store, and show the promises in the mount's root, as libfusepromise expects")
+	f.DurationVar(&m.opts.RequestTimeout, "request-timeout", 0, "have the kernel abort the mount if a request is unanswered for this time; a wait for a lock then ends after half (default 10m with --local-locks, else none)")
 	f.DurationVar(&m.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
 	f.DurationVar(&m.opts.LeaseTimeout, "lease-timeout", 0, "stay in the fleet for this time without a beat, if the store's own is shorter")
 	f.DurationVar(&m.opts.SentinelEvery, "sentinel-interval", fusegw.DefaultSentinelEvery, "compare the hottest cells with the store this often")
@@ -108,10 +111,14 @@ func (m *mountCommand) validate() (err error) {
 	if m.opts.CFC.Mode == "" || m.opts.CFC.Namespace == "" {
 		return errors.New("--cfc-mode and --cfc-xattr-namespace cannot be empty")
 	}
-	if (m.flags.Changed("cache-size") || m.flags.Changed("cache-dir")) && !m.flags.Changed("cache") {
+	// What the file says is for the mounts that it suits.
+	asked := func(name string) bool {
+		return m.flags.Changed(name) && m.role == "" && !slices.Contains(m.config.given, name)
+	}
+	if (asked("cache-size") || asked("cache-dir")) && !m.flags.Changed("cache") {
 		return errors.New("--cache-size and --cache-dir need --cache read-through")
 	}
-	if m.flags.Changed("checkpoint") && !m.opts.Workspace && os.Getenv("FABRICFS_CHECKPOINT") == "" {
+	if asked("checkpoint") && !m.opts.Workspace && os.Getenv("FABRICFS_CHECKPOINT") == "" {
 		return errors.New("--checkpoint needs --workspace")
 	}
 	if m.opts.CheckpointEvery <= 0 {

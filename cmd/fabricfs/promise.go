@@ -1,12 +1,15 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -116,11 +119,12 @@ func treeOf(cmd *cobra.Command, src, dir string, immutable bool) (promise.Tree, 
 type listedPromise struct {
 	Path string `json:"path"`
 	observability.Promise
+	Jobs []observability.PromiseJob `json:"jobs"`
 }
 
 func newPromiseListCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "ls", Short: "List promises and their states", Args: needs(0),
+		Use: "ls", Short: "List promises, their states, and the copies being made of them", Args: needs(0),
 		Example: "  fabricfs promise ls --mount /fabric",
 	}
 	dir, asJSON := mountFlag(cmd, "`directory` of the mount (default all mounts)"), jsonFlag(cmd)
@@ -142,15 +146,35 @@ func newPromiseListCommand() *cobra.Command {
 				cmd.PrintErrf("Left out %s: %v\n", mount, err)
 			}
 			for _, p := range status.Promises.List {
-				list = append(list, listedPromise{filepath.Join(mount, layout.PromisesDir.FixedName(), p.Name), p})
+				inMount := filepath.Join(cmp.Or(status.Promises.Dir, layout.PromisesDir.FixedName()), p.Name)
+				jobs := slices.DeleteFunc(append([]observability.PromiseJob{}, status.Promises.Jobs...), func(j observability.PromiseJob) bool {
+					return !strings.HasPrefix(j.Source+"/", inMount+"/")
+				})
+				list = append(list, listedPromise{filepath.Join(mount, inMount), p, jobs})
 			}
 		}
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), list)
 		}
-		return printTable(cmd.OutOrStdout(), func(row rowFunc) { promiseRows(list, row) })
+		err = printTable(cmd.OutOrStdout(), func(row rowFunc) { promiseRows(list, row) })
+		return cmp.Or(err, printTable(cmd.OutOrStdout(), func(row rowFunc) { jobRows(list, row) }))
 	}
 	return cmd
+}
+
+func jobRows(list []listedPromise, row rowFunc) {
+	heading := sync.OnceFunc(func() {
+		row("")
+		row("COPYING", "TO", "PID", "ENTRIES", "SIZE")
+	})
+	for _, p := range list {
+		for _, j := range p.Jobs {
+			heading()
+			_, inside, _ := strings.Cut(j.Source, p.Name)
+			row(safePath(p.Path+inside), safePath(j.Target), strconv.Itoa(j.PID), fmt.Sprintf("%d of %d", j.Entries, j.TotalEntries),
+				humanize.IBytes(uint64(j.Bytes))+" of "+humanize.IBytes(uint64(j.TotalBytes)))
+		}
+	}
 }
 
 func promiseRows(list []listedPromise, row rowFunc) {

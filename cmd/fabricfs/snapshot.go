@@ -244,12 +244,12 @@ func newSnapshotCopyCommand(p *storeFlags, name string) *cobra.Command {
 all is checked against its digest. If it is cut off, nothing shows, and the same command goes on from there.`,
 		Example: "  fabricfs snapshot " + name + " release/1 --" + flag + " postgres://db/fabric",
 	}
-	other, asJSON := cmd.Flags().String(flag, "", "the other `store`: a path, or the URL of PostgreSQL"), jsonFlag(cmd)
+	other, asJSON := cmd.Flags().String(flag, "", "the other `store`: a path, the URL of PostgreSQL, or a name in the configuration"), jsonFlag(cmd)
 	cobra.CheckErr(cmd.MarkFlagRequired(flag))
 	progress, end := progressFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return p.withSnapshots(cmd, func(client *fusegw.Client) error {
-			copied, err := send(client, cmd.Context(), args[0], *other, progress)
+			copied, err := send(client, cmd.Context(), args[0], p.config.remote(*other), progress)
 			end()
 			if err != nil {
 				return err

@@ -25,6 +25,8 @@ type storeFlags struct {
 	routes                                   []string
 	// apiURL is another name for a store that is a Common Fabric server.
 	apiURL, identity string
+	configPath       string
+	config           config
 }
 
 // options returns the gateway options that select the store.
@@ -39,13 +41,14 @@ func (p *storeFlags) options() (opts fusegw.Options) {
 }
 
 func (p *storeFlags) register(flags *pflag.FlagSet) {
+	flags.StringVar(&p.configPath, "config", "", "TOML `file` with defaults for the flags, and named remotes (default $XDG_CONFIG_HOME/fabricfs/config.toml)")
 	flags.StringVar(&p.store, "store", "", "`path` of a SQLite store, or the URL of PostgreSQL or of a Common Fabric server (default $XDG_DATA_HOME/fabricfs/fabric.db)")
 	flags.StringVarP(&p.apiURL, "api-url", "a", "", "`URL` of a Common Fabric server, in place of --store (default $CF_API_URL)")
 	flags.StringVarP(&p.identity, "identity", "i", "", "key `file` for that server (default $CF_IDENTITY)")
 	flags.StringArrayVar(&p.routes, "route", nil, "`SPACE=STORE` for a space, or a pattern such as team-*, that lies in another store (repeatable)")
 	flags.StringVar(&p.stateDir, "state-dir", "", "private `directory` for logs and sockets (default $XDG_STATE_HOME/fabricfs)")
 	flags.StringVar(&p.scratch, "scratch", "", "work in the scratch layer with this `name`, and leave the rest of the store alone")
-	flags.StringVar(&p.remote, "remote", "", "another `store`, from which the snapshots that this one lacks are fetched as they are read")
+	flags.StringVar(&p.remote, "remote", "", "another `store`, or its name in the configuration, from which the snapshots that this one lacks are fetched as they are read")
 	flags.StringVar(&p.author, "author", "", "`text` to record with each change, for log and watch")
 }
 
@@ -96,7 +99,7 @@ func (p *storeFlags) withClient(cmd *cobra.Command, work func(*fusegw.Client) er
 	opts := p.options()
 	opts.Deadlines, opts.Program, opts.Warn = deadlines, ownPath(false), warn
 	if state, err := p.resolveStateDir(); err == nil {
-		opts.WorkspaceDir = cmp.Or(os.Getenv("FABRICFS_WORKSPACE_DIR"), statedir.Workspaces(state))
+		opts.WorkspaceDir = cmp.Or(os.Getenv("FABRICFS_WORKSPACE_DIR"), p.config.resolve(p.config.general("workspace-dir")), statedir.Workspaces(state))
 	}
 	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export", "log", "push"}, cmd.Name())
 	if err := opts.Validate(); err != nil {

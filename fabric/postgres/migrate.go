@@ -78,6 +78,20 @@ CREATE TABLE layer_roots (layer bigint, space bytea, role bigint, root bytea NOT
 
 CREATE TABLE schedules (space bytea PRIMARY KEY, every bigint NOT NULL, keep bigint NOT NULL, next bigint NOT NULL);
 
+CREATE TABLE commands (
+	gateway  bytea,
+	id       bytea,
+	host     bytea NOT NULL,
+	mount    bytea NOT NULL,
+	command  bytea NOT NULL,
+	until    bigint NOT NULL,
+	answered bigint NOT NULL,
+	checked  bigint NOT NULL,
+	repaired bigint NOT NULL,
+	error    bytea NOT NULL,
+	PRIMARY KEY (gateway, id)
+);
+
 CREATE TABLE volumes (space bytea PRIMARY KEY, from_snapshot bytea NOT NULL, from_space bytea NOT NULL);
 
 CREATE TABLE quotas (

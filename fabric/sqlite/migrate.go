@@ -8,7 +8,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
-// toVersion2 adds locks, history, snapshots, volumes and quotas. It rewrites no row.
+// toVersion2 adds locks, history, snapshots, commands, volumes and quotas. It rewrites no row.
 const toVersion2 = `
 ALTER TABLE changes ADD COLUMN note BLOB;
 ALTER TABLE layers ADD COLUMN author TEXT NOT NULL DEFAULT '';
@@ -86,6 +86,20 @@ CREATE TABLE layer_roots (
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE schedules (space TEXT PRIMARY KEY, every INTEGER NOT NULL, keep INTEGER NOT NULL, next INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+
+CREATE TABLE commands (
+	gateway  TEXT NOT NULL,
+	id       TEXT NOT NULL,
+	host     TEXT NOT NULL,
+	mount    TEXT NOT NULL,
+	command  TEXT NOT NULL,
+	until    INTEGER NOT NULL,
+	answered INTEGER NOT NULL,
+	checked  INTEGER NOT NULL,
+	repaired INTEGER NOT NULL,
+	error    TEXT NOT NULL,
+	PRIMARY KEY (gateway, id)
+) STRICT, WITHOUT ROWID;
 
 CREATE TABLE volumes (space TEXT PRIMARY KEY, from_snapshot TEXT NOT NULL, from_space TEXT NOT NULL) STRICT, WITHOUT ROWID;
 

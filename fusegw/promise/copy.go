@@ -59,7 +59,8 @@ func (j *job) copyTop(ctx context.Context, top *item, name string) error {
 		_, _ = into.publisher.RemoveStaleTemps() // of a run that was killed
 	}
 	j.advance(0)
-	if name, err = j.copy(ctx, top, into, name); err != nil {
+	name, err = j.copy(ctx, top, into, name)
+	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return err
 	}
 	j.report.Path = filepath.Join(j.parent.Name(), name)
@@ -107,6 +108,7 @@ func (j *job) copy(ctx context.Context, it *item, into folder, name string) (str
 	if err != nil {
 		return "", err
 	}
+	j.finished(it, into, name)
 	return name, into.failed("set the time of", name, setTime(into.fd(), name, it.ModTime()))
 }
 
@@ -115,6 +117,9 @@ func (j *job) copyDir(ctx context.Context, it *item, into folder, name string) (
 		return unix.Openat(into.fd(), name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 	}
 	fd, err := open()
+	if err == nil && j.Whole && into.path == "." {
+		err = cmp.Or(unix.Close(fd), error(unix.ENOTDIR)) // it is in the way, as a file would be
+	}
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) {
 		if name, err = j.create(it, into, name, func(name string) error { return unix.Mkdirat(into.fd(), name, 0o700) }); err != nil {
 			return "", err
@@ -131,6 +136,7 @@ func (j *job) copyDir(ctx context.Context, it *item, into folder, name string) (
 	}
 	file := os.NewFile(uintptr(fd), filepath.Join(into.Name(), name))
 	defer file.Close()
+	j.finished(it, into, name)
 	dir := folder{file, publish.In(file), filepath.Join(into.path, name)}
 	_, _ = dir.publisher.RemoveStaleTemps() // of a run that was killed
 
@@ -207,6 +213,7 @@ func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) 
 		return "", cmp.Or(unread, err)
 	}
 	j.recordCreated(it, into, name, outcome)
+	j.finished(it, into, outcome.Name)
 
 	// Its ctime is final only now that the temporary name is gone.
 	var now unix.Stat_t
@@ -218,15 +225,6 @@ func (j *job) copyFile(ctx context.Context, it *item, into folder, name string) 
 		})
 	}
 	return outcome.Name, nil
-}
-
-func (j *job) advance(bytes int) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	j.report.Bytes += int64(bytes)
-	if j.Progress != nil {
-		j.Progress(j.report.Bytes, j.total)
-	}
 }
 
 func (j *job) recordCreated(it *item, into folder, wanted string, outcome publish.Outcome) {

@@ -34,7 +34,12 @@ func (j *job) fill(ctx context.Context, temp *os.File, it *item) error {
 		for ; offset < it.Size() && len(pending) < stepsAhead; offset += copyStep {
 			read, bytes := make(chan step, 1), make([]byte, min(copyStep, it.Size()-offset))
 			go func(offset int64) {
-				_, err := source.ReadAt(bytes, offset)
+				j.reads <- struct{}{}
+				defer func() { <-j.reads }()
+				err := ctx.Err()
+				if err == nil {
+					_, err = source.ReadAt(bytes, offset)
+				}
 				read <- step{bytes, err}
 			}(offset)
 			pending = append(pending, read)

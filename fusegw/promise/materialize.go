@@ -13,12 +13,11 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/promisewire"
 )
 
-// Conflict says what Materialize does when a name is taken. Two directories of one name are always merged.
+// Conflict says what Materialize does when a name is taken. Two directories of one name are merged.
 type Conflict string
 
 // The conflict policies.
@@ -36,6 +35,12 @@ type MaterializeOptions struct {
 	OnConflict Conflict
 	// Progress, if set, is told how many bytes are copied. Its calls do not overlap.
 	Progress func(done, total int64)
+	// Watch, if set, is likewise told of each step. An error from it cancels the job, and is returned.
+	Watch func(Progress) error
+	// Whole has Fail and Rename apply to a directory at dst itself, which is otherwise merged with.
+	Whole bool
+	// Reads, unless zero, bounds those under way, for a provider that is slow, and answers one at a time.
+	Reads int
 }
 
 // Validate reports a policy that does not exist.
@@ -65,12 +70,15 @@ type job struct {
 	from promised
 	// parent is the directory that holds the copy, and what the paths in made start from.
 	parent *os.Root
-	total  int64
+	// reads has room for each that may be under way.
+	reads  chan struct{}
+	cancel context.CancelCauseFunc
 
-	mu      sync.Mutex // guards the rest
-	report  Report
-	created []createdName
-	copies  []promisewire.Copy
+	mu       sync.Mutex // guards the rest
+	progress Progress
+	report   Report
+	created  []createdName
+	copies   []promisewire.Copy
 }
 
 // item is something to copy.
@@ -88,10 +96,13 @@ type item struct {
 // symlink at or below dst is followed, unless dst itself ends in a slash.
 func Materialize(ctx context.Context, src, dst string, opts MaterializeOptions) (Report, error) {
 	j := &job{MaterializeOptions: opts}
-	j.OnConflict = cmp.Or(j.OnConflict, Fail)
+	j.OnConflict, j.reads = cmp.Or(j.OnConflict, Fail), make(chan struct{}, cmp.Or(max(j.Reads, 0), copiers*stepsAhead))
+	j.Whole = j.Whole && j.OnConflict != Overwrite
+	ctx, j.cancel = context.WithCancelCause(ctx)
+	defer j.cancel(nil)
 	err := opts.Validate()
 	if err == nil {
-		j.from, err = locate(src)
+		j.from, err = locate(ctx, src)
 	}
 	if err != nil {
 		return Report{}, err
@@ -111,10 +122,16 @@ func Materialize(ctx context.Context, src, dst string, opts MaterializeOptions) 
 		return Report{}, err
 	}
 	defer j.parent.Close()
-	if err := j.copyTop(ctx, top, filepath.Base(dst)); err != nil {
-		return Report{}, errors.Join(cmp.Or(ctx.Err(), j.explain(ctx, err)), j.undo())
+	j.progress.Target = dst
+	p, unconnected := j.from.host.connect(ctx)
+	if unconnected == nil {
+		defer p.Close()
+		j.announce(p)
 	}
-	if err := j.record(ctx); err != nil {
+	if err := j.copyTop(ctx, top, filepath.Base(dst)); err != nil {
+		return Report{}, errors.Join(cmp.Or(context.Cause(ctx), j.explain(ctx, err)), j.undo())
+	}
+	if err := j.record(ctx, p, unconnected); err != nil {
 		j.report.Unrecorded = err.Error()
 	}
 	return j.report, nil
@@ -125,15 +142,17 @@ func (j *job) explain(ctx context.Context, err error) error {
 	if !errors.Is(err, syscall.EIO) {
 		return err
 	}
-	status, _ := fusegw.ReadStatus(ctx, j.from.mount)
-	if path, cause, _ := strings.Cut(status.Promises.LastError, ": "); strings.HasPrefix(filepath.Join(j.from.mount, path), j.source(j.from.inside)) {
+	now, _ := hostOf(ctx, j.from.host.mount)
+	if slices.Contains(now.List, struct{ Name, State string }{j.from.name(), "provider-gone"}) {
+		return fmt.Errorf("%w: %w", err, ErrProviderGone)
+	} else if path, cause, _ := strings.Cut(now.LastError, ": "); strings.HasPrefix(path, j.from.inMount()) {
 		return fmt.Errorf("%w: %s", err, cause)
 	}
 	return err
 }
 
 func (j *job) source(inside string) string {
-	return promised{j.from.mount, j.from.number, inside}.path()
+	return promised{j.from.host, j.from.number, inside}.path()
 }
 
 func (j *job) scan(ctx context.Context, inside string) (*item, error) {
@@ -142,8 +161,9 @@ func (j *job) scan(ctx context.Context, inside string) (*item, error) {
 		return nil, err
 	}
 	it := &item{FileInfo: info, inside: inside}
+	j.progress.Total.count(it)
 	if info.Mode().IsRegular() {
-		j.total += info.Size()
+		j.progress.Total.Bytes += info.Size()
 	} else if info.IsDir() {
 		entries, err := os.ReadDir(j.source(inside))
 		for i := 0; i < len(entries) && err == nil; i++ {
@@ -191,7 +211,7 @@ func (j *job) findConflict(it *item, dst string) error {
 		return nil
 	case err != nil:
 		return err
-	case it.IsDir() && info.IsDir():
+	case it.IsDir() && info.IsDir() && !j.Whole:
 		for _, child := range it.children {
 			if err := j.findConflict(child, filepath.Join(dst, child.Name())); err != nil {
 				return err
@@ -200,25 +220,22 @@ func (j *job) findConflict(it *item, dst string) error {
 	case j.OnConflict == Fail:
 		return &fs.PathError{Op: "create", Path: dst, Err: fs.ErrExist}
 	case j.OnConflict == Overwrite && info.IsDir():
-		return fmt.Errorf("%s is a directory, which is never overwritten", dst)
+		return fmt.Errorf("%s is a directory, which is never overwritten: %w", dst, syscall.EISDIR)
 	}
 	return nil
 }
 
 // record tells the mount of the copies.
-func (j *job) record(ctx context.Context) error {
+func (j *job) record(ctx context.Context, p *Provider, unconnected error) error {
 	if len(j.copies) == 0 {
 		return nil
 	}
 	// A gateway that read from a mount could end up waiting for itself.
 	if err := fusemount.RefuseInsideAny("copy", j.report.Path); err != nil {
 		return errors.New("the copy is in a fabricfs mount")
+	} else if unconnected != nil {
+		return unconnected
 	}
-	p, err := Connect(ctx, j.from.mount)
-	if err != nil {
-		return err
-	}
-	defer p.Close()
 	j.copies = slices.DeleteFunc(j.copies, func(c promisewire.Copy) bool { return len(c.At) > promisewire.MaxPath })
 	for some := range slices.Chunk(j.copies, batch) {
 		id := p.lastID.Add(1)

@@ -8,19 +8,12 @@ package promise
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io/fs"
-	"path/filepath"
-	"strconv"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/fabricfs/fabricfs/fusegw"
-	"github.com/fabricfs/fabricfs/internal/fusemount"
-	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/internal/promisewire"
 )
 
@@ -80,6 +73,12 @@ const (
 	ErrClosed    ending = "the provider is closed"
 )
 
+// The reasons for which Materialize fails, beside those of files.
+const (
+	ErrNotPromised  ending = "not in a promise"
+	ErrProviderGone ending = "its provider is gone"
+)
+
 type ending string
 
 func (e ending) Error() string { return string(e) }
@@ -107,45 +106,15 @@ func (e Entry) declared(now time.Time) (promisewire.Entry, error) {
 	return d, d.Check()
 }
 
-// promised is a path in a promise.
-type promised struct {
-	mount  string
-	number uint64
-	// inside is "." for the promise's root.
-	inside string
-}
-
-func (p promised) path() string {
-	return filepath.Join(p.mount, layout.PromisesDir.FixedName(), promisewire.NamePrefix+strconv.FormatUint(p.number, 10), p.inside)
-}
-
-func locate(path string) (p promised, err error) {
-	if path, err = fusemount.Resolve(path); err != nil {
-		return p, err
-	}
-	p.mount, err = fusegw.MountOf(path)
-	if err != nil && !errors.Is(err, fusegw.ErrNotMounted) {
-		return p, err
-	}
-	rest, _ := strings.CutPrefix(path, filepath.Join(p.mount, layout.PromisesDir.FixedName(), promisewire.NamePrefix))
-	number, inside, _ := strings.Cut(rest, "/")
-	p.number, _ = strconv.ParseUint(number, 10, 64)
-	p.inside = filepath.Clean(inside)
-	if err != nil || p.path() != path {
-		return p, fmt.Errorf("%s is not in a promise; `fabricfs promise ls` lists their paths", path)
-	}
-	return p, nil
-}
-
 // Destroy ends the promise at path, whoever provides it.
 func Destroy(ctx context.Context, path string) error {
-	at, err := locate(path)
+	at, err := locate(ctx, path)
 	if err != nil {
 		return err
 	} else if at.inside != "." {
 		return fmt.Errorf("%s is only a part of a promise", path)
 	}
-	p, err := Connect(ctx, at.mount)
+	p, err := at.host.connect(ctx)
 	if err != nil {
 		return err
 	}

@@ -5,12 +5,12 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/fusemount"
 	"github.com/fabricfs/fabricfs/internal/promisewire"
 )
@@ -24,11 +24,12 @@ const (
 // Provider is a connection to a mount. It connects again by itself when the
 // mount's serving process is replaced, and its promises keep their paths.
 type Provider struct {
-	mount, socket, key string
-	lifetime           context.Context
-	end                context.CancelCauseFunc
-	running            sync.WaitGroup
-	lastID             atomic.Uint64
+	host     *host
+	key      string
+	lifetime context.Context
+	end      context.CancelCauseFunc
+	running  sync.WaitGroup
+	lastID   atomic.Uint64
 	// committing admits one commit, since a tree takes many frames.
 	committing chan struct{}
 
@@ -49,7 +50,7 @@ type Promise struct {
 }
 
 // Path returns the tree's directory in the mount.
-func (p *Promise) Path() string { return promised{p.provider.mount, p.number.Load(), "."}.path() }
+func (p *Promise) Path() string { return promised{p.provider.host, p.number.Load(), "."}.path() }
 
 // Done is closed when the promise is no longer provided.
 func (p *Promise) Done() <-chan struct{} { return p.lifetime.Done() }
@@ -62,18 +63,22 @@ func (p *Promise) Destroy(ctx context.Context) error { return p.provider.destroy
 
 // Connect registers a provider with the mount that dir lies in. The context bounds only the start.
 func Connect(ctx context.Context, dir string) (*Provider, error) {
-	mount, err := fusegw.MountOf(dir)
+	h, err := hostOf(ctx, dir)
 	if err != nil {
 		return nil, err
 	}
-	status, err := fusegw.ReadStatus(ctx, mount)
-	if err != nil {
-		return nil, err
-	} else if status.Promises.Socket == "" {
-		return nil, fmt.Errorf("%s takes no providers: %s", mount, status.Promises.Error)
+	return h.connect(ctx)
+}
+
+// Dir returns the directory in which the mount shows its promises.
+func (p *Provider) Dir() string { return filepath.Join(p.host.mount, p.host.Dir) }
+
+func (h *host) connect(ctx context.Context) (*Provider, error) {
+	if h.Socket == "" {
+		return nil, fmt.Errorf("%s takes no providers: %s", h.mount, h.Error)
 	}
 	p := &Provider{
-		mount: mount, socket: status.Promises.Socket, key: rand.Text(),
+		host: h, key: rand.Text(),
 		committing: make(chan struct{}, 1), reconnected: make(chan struct{}), trees: map[uint64]*Promise{},
 	}
 	p.lifetime, p.end = context.WithCancelCause(context.WithoutCancel(ctx))
@@ -93,7 +98,7 @@ func (p *Provider) Close() {
 }
 
 func (p *Provider) connect(ctx context.Context) error {
-	c, welcome, err := dial(ctx, p.lifetime, p.socket, p.key)
+	c, welcome, err := dial(ctx, p.lifetime, p.host.Socket, p.key)
 	if err != nil {
 		return err
 	}
@@ -119,7 +124,7 @@ func (p *Provider) run() {
 				break
 			} else if errors.Is(err, promisewire.ErrVersion) || errors.Is(err, ErrDenied) {
 				p.end(err)
-			} else if _, mounted, err := fusemount.Find(p.mount); err == nil && !mounted {
+			} else if _, mounted, err := fusemount.Find(p.host.mount); err == nil && !mounted {
 				p.end(ErrUnmounted)
 			}
 		}

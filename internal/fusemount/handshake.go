@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -16,22 +18,23 @@ const (
 	// ResentBit is set in the ID of a request that is delivered a second time.
 	ResentBit = 1 << 63
 
-	initAsyncRead      = 1 << 0
-	initPosixLocks     = 1 << 1
-	initAtomicTruncate = 1 << 3
-	initBigWrites      = 1 << 5
-	initDontMask       = 1 << 6
-	initFlockLocks     = 1 << 10
-	initReaddirPlus    = 1 << 13
-	initReaddirAuto    = 1 << 14
-	initParallelDirOps = 1 << 18
-	initPosixACL       = 1 << 20
-	initMaxPages       = 1 << 22
-	initKillPrivV2     = 1 << 28
-	initSetxattrExt    = 1 << 29
-	initExtended       = 1 << 30
-	init2DirectMmap    = 1 << (36 - 32)
-	init2HasResend     = 1 << (39 - 32)
+	initAsyncRead       = 1 << 0
+	initPosixLocks      = 1 << 1
+	initAtomicTruncate  = 1 << 3
+	initBigWrites       = 1 << 5
+	initDontMask        = 1 << 6
+	initFlockLocks      = 1 << 10
+	initReaddirPlus     = 1 << 13
+	initReaddirAuto     = 1 << 14
+	initParallelDirOps  = 1 << 18
+	initPosixACL        = 1 << 20
+	initMaxPages        = 1 << 22
+	initKillPrivV2      = 1 << 28
+	initSetxattrExt     = 1 << 29
+	initExtended        = 1 << 30
+	init2DirectMmap     = 1 << (36 - 32)
+	init2HasResend      = 1 << (39 - 32)
+	init2RequestTimeout = 1 << (42 - 32)
 )
 
 const (
@@ -74,7 +77,9 @@ type initOut struct {
 	MaxWrite, TimeGranularity          uint32
 	MaxPages, _                        uint16
 	Flags2                             uint32
-	_                                  [7]uint32
+	_                                  uint32
+	RequestTimeout                     uint16
+	_                                  [11]uint16
 }
 
 // Session holds the parameters that INIT negotiated. A process that takes the device over needs it.
@@ -85,6 +90,9 @@ type Session struct {
 	CanResend bool
 	// LongSetxattr is set if that request comes with the flags for ACLs.
 	LongSetxattr bool
+	// CanTimeOut is set if the kernel has request timeouts. RequestTimeout is the one in force, or zero.
+	CanTimeOut     bool
+	RequestTimeout time.Duration
 }
 
 func handshake(fd int, opts Options) (Session, error) {
@@ -106,6 +114,7 @@ func handshake(fd int, opts Options) (Session, error) {
 	session := Session{
 		Minor: min(in.Minor, ourMinor), KernelMinor: in.Minor,
 		CanResend:    in.Flags&initExtended != 0 && in.Flags2&init2HasResend != 0,
+		CanTimeOut:   in.Flags&initExtended != 0 && in.Flags2&init2RequestTimeout != 0,
 		LongSetxattr: in.Flags&initSetxattrExt != 0,
 	}
 	out := initOut{
@@ -125,6 +134,10 @@ func handshake(fd int, opts Options) (Session, error) {
 	}
 	if opts.LocalLocks {
 		out.Flags &^= initPosixLocks | initFlockLocks
+	}
+	if session.CanTimeOut {
+		out.Flags2, out.RequestTimeout = out.Flags2|init2RequestTimeout, uint16(opts.RequestTimeout/time.Second)
+		session.RequestTimeout = timeoutInForce(os.DirFS("/proc/sys/fs/fuse"), opts.RequestTimeout.Truncate(time.Second))
 	}
 	out.outHeader = outHeader{Length: uint32(binary.Size(out)), Unique: in.Unique}
 	if err := send(fd, out); err != nil {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -31,6 +32,8 @@ type Options struct {
 	LocalLocks bool
 	// KernelChecks has the kernel enforce modes and ACLs, as AllowOther does.
 	KernelChecks bool
+	// RequestTimeout, unless zero, is asked of a kernel that has those.
+	RequestTimeout time.Duration
 }
 
 // Device is the descriptor that a mount's requests are read from.

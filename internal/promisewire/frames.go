@@ -55,6 +55,14 @@ type (
 		ID, Promise uint64
 		Copies      []Copy
 	}
+	// Progress makes the connection that of a job, and has no answer. It is only for a mount whose status has a list of jobs.
+	Progress struct {
+		// Source is from the mount's root.
+		Source, Target string
+		// Started is in nanoseconds since the epoch.
+		PID, Started                             int64
+		Entries, TotalEntries, Bytes, TotalBytes int64
+	}
 )
 
 // Copy is a real file with the content of a promised one.
@@ -105,7 +113,7 @@ const (
 
 // blanks returns a frame of each kind, indexed by its number.
 func blanks() []Frame {
-	return []Frame{&Hello{}, &Result{}, &Welcome{}, &Declare{}, &Commit{}, &Data{}, &Destroy{}, &Keep{}, &Fetch{}, &Cancel{}, &Destroyed{}}
+	return []Frame{&Hello{}, &Result{}, &Welcome{}, &Declare{}, &Commit{}, &Data{}, &Destroy{}, &Keep{}, &Fetch{}, &Cancel{}, &Destroyed{}, &Progress{}}
 }
 
 func (f *Hello) fields(c *codec) {
@@ -144,6 +152,12 @@ func (f *Keep) fields(c *codec) {
 		c.number(&k.Inode)
 		c.signed(&k.Changed, &k.Modified)
 	})
+}
+
+func (f *Progress) fields(c *codec) {
+	c.text(&f.Source, MaxText)
+	c.text(&f.Target, MaxText)
+	c.signed(&f.PID, &f.Started, &f.Entries, &f.TotalEntries, &f.Bytes, &f.TotalBytes)
 }
 
 func (f *Welcome) fields(c *codec) { list(c, &f.Trees, func(id *uint64) { c.number(id) }) }

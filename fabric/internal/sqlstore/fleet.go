@@ -17,14 +17,20 @@ func (s *Store) Beat(ctx context.Context, g fabric.Gateway, timeout time.Duratio
 			return err
 		}
 		var (
-			holder                       string
-			term, expires, least, joined int64
+			holder                               string
+			term, expires, least, joined, orders int64
 		)
-		if err := c.one(func(row Row) error { return row.Scan(&holder, &term, &expires, &least, &joined) },
-			"SELECT holder, term, until, timeout_ms, (SELECT count(*) FROM gateways WHERE id = ? AND until > ?) FROM leader", g.ID, now.UnixNano()); err != nil {
+		if err := c.one(func(row Row) error { return row.Scan(&holder, &term, &expires, &least, &joined, &orders) },
+			`SELECT holder, term, until, timeout_ms, (SELECT count(*) FROM gateways WHERE id = ?1 AND until > ?2),
+				(SELECT count(*) FROM commands WHERE gateway = ?1 AND answered = 0 AND until > ?2) FROM leader`, g.ID, now.UnixNano()); err != nil {
 			return err
 		}
 		m = fabric.Membership{Timeout: max(timeout, time.Duration(least)*time.Millisecond), NewSession: joined == 0}
+		if orders > 0 {
+			if m.Order, err = c.nextOrder(g.ID, now); err != nil {
+				return err
+			}
+		}
 		until := now.Add(m.Timeout).UnixNano()
 		if err := c.Run(`INSERT INTO gateways VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
 			ON CONFLICT (id) DO UPDATE SET pid = ?4, realtime = ?6, until = ?7,

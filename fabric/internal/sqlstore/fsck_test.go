@@ -239,6 +239,7 @@ func damages() map[string]damage {
 		"feed ahead":        {sql: "UPDATE feed SET floor = 1000", finds: "position 1000 is in use"},
 		"leader":            {sql: "DELETE FROM leader", finds: "the table leader has 0 rows"},
 		"gateways":          {sql: "DROP TABLE gateways", finds: "the table gateways is missing"},
+		"commands":          {sql: "DROP TABLE commands", finds: "the table commands is missing"},
 		"claims":            {sql: "INSERT INTO claims VALUES ('f', 0, 'g', 1, 0, 0, x'7b')", finds: "a claim"},
 		"layers":            {sql: "DELETE FROM layers", finds: "a scratch layer has lost its name"},
 		"inos":              {sql: "DELETE FROM inos", finds: "home/files@: a new file would get"},

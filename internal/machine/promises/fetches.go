@@ -4,12 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path"
 	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/internal/chunkcache"
 	"github.com/fabricfs/fabricfs/internal/machine"
-	"github.com/fabricfs/fabricfs/internal/model/layout"
 	"github.com/fabricfs/fabricfs/internal/promisewire"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -157,7 +157,7 @@ func (s *Machine) fetched(from *provider, m *promisewire.Data) {
 func (s *Machine) fail(f *fetch, cause error) {
 	if p := f.promise; !p.destroyed() {
 		s.status.FetchErrors++
-		s.status.LastError = fmt.Sprintf("%s/%s/%s: %v", layout.PromisesDir.FixedName(), p.Name(), p.tree.Path(f.place), cause)
+		s.status.LastError = fmt.Sprintf("%s: %v", path.Join(s.status.Dir, p.Name(), p.tree.Path(f.place)), cause)
 	}
 	for _, p := range f.waiters {
 		s.Fail(p.Read.Request, cause)

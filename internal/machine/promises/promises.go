@@ -152,7 +152,8 @@ func (s *Machine) Status() observability.Promises {
 		stats, cached = s.Cache.Stats()
 		c.Bytes, c.Chunks, c.Evicted, c.Corrupt, c.WriteErrors = stats.Bytes, stats.Chunks, stats.Evicted, stats.Corrupt, stats.WriteErrors
 	}
-	s.listChanged, s.status.Providers, s.status.List = false, len(s.byConn), make([]observability.Promise, len(s.promises))
+	s.status.Jobs = s.jobs()
+	s.listChanged, s.status.Providers, s.status.List = false, len(s.byConn)-len(s.status.Jobs), make([]observability.Promise, len(s.promises))
 	for i, p := range s.promises {
 		s.status.List[i] = observability.Promise{
 			Name: p.Name(), State: p.state(cached[p.group]), Source: p.source, Entries: p.Entries, Bytes: p.Bytes,

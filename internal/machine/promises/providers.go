@@ -1,10 +1,12 @@
 package promises
 
 import (
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/internal/promisewire"
 	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
 )
 
 // reconnectGrace is how long reads wait for a provider after a restart.
@@ -16,6 +18,8 @@ type provider struct {
 	conn *promisewire.Conn
 	// expected is set while it is given time to connect again.
 	expected bool
+	// job is set if it only copies files.
+	job *promisewire.Progress
 
 	queue []*fetch
 	sent  map[uint64]*fetch
@@ -76,6 +80,8 @@ func (s *Machine) receive(r *Received) {
 	case *promisewire.Built:
 		number, err := s.commit(from, m)
 		s.sendTo(from, promisewire.NewResult(m.ID, number, err))
+	case *promisewire.Progress:
+		from.job, s.listChanged = m, true
 	case *promisewire.Keep:
 		s.sendTo(from, promisewire.NewResult(m.ID, 0, s.keep(m)))
 	case *promisewire.Destroy:
@@ -133,4 +139,19 @@ func (s *Machine) lose(from *provider) {
 	s.cancelFetches(from, func(*fetch) bool { return true }, errProviderGone)
 	s.expire()
 	s.trim()
+}
+
+// jobs lists those that are running, oldest first.
+func (s *Machine) jobs() []observability.PromiseJob {
+	jobs := []observability.PromiseJob{}
+	for _, from := range s.byConn {
+		if j := from.job; j != nil {
+			jobs = append(jobs, observability.PromiseJob{
+				Source: j.Source, Target: j.Target, PID: int(j.PID), StartedAt: observability.Time{Time: time.Unix(0, j.Started)},
+				Entries: j.Entries, TotalEntries: j.TotalEntries, Bytes: j.Bytes, TotalBytes: j.TotalBytes,
+			})
+		}
+	}
+	slices.SortFunc(jobs, func(a, b observability.PromiseJob) int { return a.StartedAt.Compare(b.StartedAt.Time) })
+	return jobs
 }
