@@ -1,6 +1,7 @@
 package commonfabric
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -41,7 +42,7 @@ func (s *space) invoke(ctx context.Context, c fabric.Commit, a *attempt) ([]fabr
 }
 
 func (s *space) sendEvent(ctx context.Context, e *event, payload *fabric.Value, a *attempt) error {
-	if err := memory.CheckNumbers(payload); err != nil {
+	if err := cmp.Or(memory.CheckNumbers(payload), memory.CheckKeys(nil, payload)); err != nil {
 		return err
 	}
 	var (

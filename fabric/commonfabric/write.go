@@ -196,6 +196,8 @@ func canonical(v *fabric.Value) string { return string(memory.Hash(v)) }
 func (w cellWriter) put(at place, v *fabric.Value) error {
 	if isComputed(at.key) {
 		return errComputed()
+	} else if err := memory.CheckKeys(at.path, v); err != nil {
+		return err
 	}
 	w.get(at)
 	doc := with(w.document(at.key), at.path, v)

@@ -225,6 +225,8 @@ func (s *Server) carryOut(socket *websocket.Conn, request Object) Object {
 		return refusal("SessionError", "Unknown session for space")
 	case kind == "transact":
 		return s.transact(open, as[Object](request["commit"]))
+	case slices.ContainsFunc(roots(request), func(id string) bool { return !encodable(s.store.docs[id]) }):
+		return refusal("QueryError", "a stored document has a reserved key")
 	case kind == "graph.query":
 		return Object{"ok": Object{"entities": s.store.snapshots(roots(request), "document")}}
 	case kind == "session.watch.set":

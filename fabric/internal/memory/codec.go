@@ -166,6 +166,23 @@ func CheckNumbers(v *fabric.Value) error {
 	return nil
 }
 
+// CheckKeys refuses a key that the server's codec reserves, on the path to a value or anywhere
+// in it. The server checks neither a patch's path nor a quoted value: it would store the key,
+// and fail to encode the document from then on.
+func CheckKeys(path fabric.Path, v *fabric.Value) error {
+	for _, key := range path {
+		if key == "constructor" || key == "__proto__" {
+			return fmt.Errorf("%w: a Common Fabric server cannot store the key %q; choose another name", fabric.ErrInvalid, key)
+		}
+	}
+	for key, child := range v.All() {
+		if err := CheckKeys(fabric.Path{key}, child); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Hash is the protocol's digest of plain JSON, which IDs and signatures are made of.
 func Hash(v *fabric.Value) []byte {
 	digest := sha256.Sum256(appendHashed(nil, v))

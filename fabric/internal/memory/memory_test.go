@@ -148,3 +148,11 @@ func TestKeyFilesAreReadAsTheyAre(t *testing.T) {
 		require.Error(t, err)
 	}
 }
+
+func TestReservedKeysAreFoundAtAnyDepth(t *testing.T) {
+	require.NoError(t, memory.CheckKeys(fabric.Path{"prototype"}, parse(t, `{"Constructor":["constructor"],"toString":"__proto__"}`)))
+	require.ErrorIs(t, memory.CheckKeys(fabric.Path{"value", "__proto__", "a"}, parse(t, `1`)), fabric.ErrInvalid)
+	for _, text := range []string{`{"constructor":1}`, `[{"a":{"__proto__":{}}}]`, `{"/quote":{"constructor":1}}`, `{"/Future@9":[{"__proto__":1}]}`} {
+		require.ErrorIs(t, memory.CheckKeys(nil, parse(t, text)), fabric.ErrInvalid, text)
+	}
+}

@@ -1,0 +1,41 @@
+package scenarios_test
+
+import (
+	"os"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/fabricfs/fabricfs/internal/cftest"
+)
+
+func TestAKeyThatAServerReservesIsNeverSent(t *testing.T) {
+	r := newRemote(t)
+	r.server.Execute(func(any) string { return "" })
+	r.server.Set(cftest.Input, "/value/indirect", redirect("of:other", `"constructor"`, `"x"`))
+	before := r.compact("input.json")
+	for _, key := range []string{"constructor", "__proto__"} {
+		path, member := r.piece("input/"+key), `{"`+key+`":1}`
+		for way, err := range map[string]error{
+			"create":   put(path, "1"),
+			"view":     put(path+".json", "{}"),
+			"mkdir":    os.Mkdir(path, 0o755),
+			"symlink":  os.Symlink("title", path),
+			"rename":   os.Rename(r.piece("input/count"), path),
+			"result":   put(r.piece("result/items/0/"+key), "1"),
+			"element":  put(r.piece("input/items.json"), `[{"text":"a"},`+member+`]`),
+			"quoted":   put(r.piece("input/items/0.json"), `{"text":{"/":`+member+`}}`),
+			"tagged":   put(r.piece("input/items/0.json"), `{"text":{"/Future@9":`+member+`}}`),
+			"payload":  put(r.piece("result/bump.handler"), `{"by":1,"more":`+member+`}`),
+			"redirect": put(r.piece("input/indirect"), "1"),
+		} {
+			require.ErrorIs(t, err, syscall.EINVAL, "%s of %s", way, key)
+		}
+	}
+	require.Contains(t, r.lastError().Cause, "cannot store the key")
+	require.Zero(t, r.server.Requests("transact"))
+	require.Equal(t, before, r.compact("input.json"))
+	r.write(r.piece("input/prototype"), "constructor")
+	require.Equal(t, `"constructor"`, r.server.Get(cftest.Input, "/value/prototype"))
+}
