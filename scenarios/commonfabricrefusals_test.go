@@ -39,3 +39,17 @@ func TestAKeyThatAServerReservesIsNeverSent(t *testing.T) {
 	r.write(r.piece("input/prototype"), "constructor")
 	require.Equal(t, `"constructor"`, r.server.Get(cftest.Input, "/value/prototype"))
 }
+
+func TestAValueThatAServerCannotParseIsInvalid(t *testing.T) {
+	r := newRemote(t)
+	r.server.Execute(func(any) string { return "" })
+	for _, value := range []string{`{"/etc/passwd":1}`, `{"/Bytes@1":5}`, `{"/hole":1}`, `{"/object":[]}`} {
+		require.ErrorIs(t, put(r.piece("input/items/0.json"), `{"text":`+value+`}`), syscall.EINVAL, value)
+		require.ErrorIs(t, put(r.piece("result/bump.handler"), `{"by":1,"more":`+value+`}`), syscall.EINVAL, value)
+		require.Contains(t, r.lastError().Cause, "the server cannot parse the value")
+	}
+	require.Empty(t, r.server.Operations())
+	require.Equal(t, "a", r.read(r.piece("input/items/0/text")))
+	r.write(r.piece("input/items/0.json"), `{"text":{"/quote":{"/etc/passwd":1}}}`)
+	require.Equal(t, 1, r.server.Requests("session.open"), "the connection goes on")
+}

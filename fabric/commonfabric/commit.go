@@ -165,6 +165,8 @@ func (s *space) send(ctx context.Context, a *attempt, commit memory.Commit) erro
 		return notApplied(err)
 	case refusal.Name == memory.Conflict:
 		return refusal
+	case refusal.Name == memory.Unparsed:
+		return fmt.Errorf(`%w: the server cannot parse the value; an object whose only key starts with a slash must be a valid tagged value, or be wrapped in {"/quote": …}`, fabric.ErrInvalid)
 	}
 	return fmt.Errorf("%w: %w", fabric.ErrRejected, refusal)
 }

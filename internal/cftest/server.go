@@ -188,6 +188,12 @@ func refusal(name, message string) Object {
 
 func (s *Server) answer(socket *websocket.Conn, request Object) (alive bool) {
 	s.requests[as[string](request["type"])]++
+	if !decodable(request) {
+		reply := refusal("InvalidMessageError", "the frame cannot be parsed")
+		reply["type"], reply["requestId"] = "response", "invalid"
+		send(socket, reply)
+		return true
+	}
 	fault, reply := None, Object{}
 	if s.script != nil {
 		fault = s.script(request)

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -19,6 +20,8 @@ const (
 	maxFrame = 256 << 20
 	// keepAlive is how often a connection is tested, and how long the answer may take.
 	keepAlive = 10 * time.Second
+	// unparsedID stands for the ID of a request that the server could not parse.
+	unparsedID = "invalid"
 )
 
 // Error is a failure of a connection.
@@ -38,9 +41,15 @@ type conn struct {
 	cancel   context.CancelCauseFunc
 	running  sync.WaitGroup
 
-	mu      sync.Mutex // guards the rest
-	lastID  uint64
-	waiting map[string]chan Frame
+	mu     sync.Mutex // guards the rest
+	lastID uint64
+	// unanswered is in the order of sending. It includes the requests that were given up.
+	unanswered []sentRequest
+}
+
+type sentRequest struct {
+	id     string
+	answer chan Frame
 }
 
 // dial says hello. Each sync that the server pushes goes to onSync, in order.
@@ -55,7 +64,7 @@ func dial(ctx context.Context, server *url.URL, space string, onSync func(*Sync)
 		return nil, fmt.Errorf("connect to %s: %w", server, err)
 	}
 	socket.SetReadLimit(maxFrame)
-	c := &conn{socket: socket, waiting: map[string]chan Frame{}}
+	c := &conn{socket: socket}
 	flags := map[string]bool{"modernCellRep": false, "entityIdListing": true, "entityIdPagination": true, "entityIdLookup": true}
 	if err = c.write(ctx, Request{Type: "hello", Protocol: "memory", Flags: flags}); err == nil {
 		c.hello, err = c.read(ctx)
@@ -108,14 +117,19 @@ func (c *conn) readLoop(onSync func(*Sync)) error {
 		case frame.Effect != nil:
 			onSync(frame.Effect)
 		case frame.Type == "response":
-			c.mu.Lock()
-			answer := c.waiting[frame.RequestID]
-			delete(c.waiting, frame.RequestID)
-			c.mu.Unlock()
-			if answer != nil {
-				answer <- frame
-			}
+			c.deliver(frame)
 		}
+	}
+}
+
+// deliver hands a response to its request. The server takes frames in order, so one that
+// it could not parse is the oldest that it has not answered.
+func (c *conn) deliver(response Frame) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if i := slices.IndexFunc(c.unanswered, func(r sentRequest) bool { return r.id == response.RequestID || response.RequestID == unparsedID }); i >= 0 {
+		c.unanswered[i].answer <- response
+		c.unanswered = slices.Delete(c.unanswered, i, i+1)
 	}
 }
 
@@ -145,13 +159,8 @@ func (c *conn) call(ctx context.Context, r Request) (*Result, error) {
 	c.mu.Lock()
 	c.lastID++
 	r.RequestID = strconv.FormatUint(c.lastID, 10)
-	c.waiting[r.RequestID] = answer
+	c.unanswered = append(c.unanswered, sentRequest{r.RequestID, answer})
 	c.mu.Unlock()
-	defer func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.waiting, r.RequestID)
-	}()
 	if err := c.write(ctx, r); err != nil {
 		c.cancel(err)
 		return nil, err

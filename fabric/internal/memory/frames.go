@@ -200,6 +200,7 @@ const (
 	Conflict        = "ConflictError"
 	Unauthorized    = "AuthorizationError"
 	Protocol        = "ProtocolError"
+	Unparsed        = "InvalidMessageError"
 	NoSession       = "SessionError"
 	Revoked         = "SessionRevokedError"
 	SnapshotChanged = "SnapshotChangedError"
