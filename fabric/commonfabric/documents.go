@@ -251,14 +251,25 @@ func (r *readPass) resolve(from place) (place, *fabric.Value) {
 	return at, r.peek(at)
 }
 
-// followStructuralLinks follows the links that only hold a piece together: redirects, and those
-// that give an array's element a document of its own. Any other shows as a link.
+// isStructural reports whether the link in a slot only holds a piece together: a redirect, one into
+// a user's or a session's instance of a document, or one that gives an array's element a document of its own.
+func (r *readPass) isStructural(slot place, l link) bool {
+	switch {
+	case l.foreign:
+		return false
+	case l.redirect || l.Scope != "":
+		return true
+	}
+	return r.inArray(slot) && (len(l.path) > 1 || !isPiece(r.document(l.key)))
+}
+
+// followStructuralLinks follows those links. Any other shows as a link.
 // It also returns the places on the way, from the first to the last.
 func (r *readPass) followStructuralLinks(slot place) (at place, way []place) {
 	for hops := 0; ; {
 		way = append(way, slot)
 		l, isLink := r.linkIn(slot.key, r.peek(slot))
-		if !isLink || l.foreign || !l.redirect && (!r.inArray(slot) || len(l.path) == 1 && isPiece(r.document(l.key))) {
+		if !isLink || !r.isStructural(slot, l) {
 			return slot, way
 		}
 		r.get(slot)

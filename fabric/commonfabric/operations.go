@@ -15,7 +15,7 @@ func (r *readPass) commit() (c memory.Commit) {
 	for _, at := range slices.SortedFunc(maps.Keys(r.edited), byID) {
 		if was := r.used[at].value; was == nil {
 			c.Operations = append(c.Operations, memory.Operation{Key: at, Op: "set", Value: memory.Wire(r.edited[at])})
-			r.reads[at.ID] = place{key: at}
+			r.reads[place{key: at}.name()] = place{key: at}
 		} else if patches := difference(nil, was, r.edited[at]); len(patches) > 0 {
 			c.Operations = append(c.Operations, memory.Operation{Key: at, Op: "patch", Patches: patches})
 		}

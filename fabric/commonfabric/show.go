@@ -54,8 +54,8 @@ func (s *cellBuilder) at(slot place, shown fabric.Path, above []*fabric.Value) *
 		return nil
 	}
 	above = s.label(way, shown, above)
-	if _, isLink := s.linkIn(at.key, v); isLink {
-		return absolute(at.key, defined(v))
+	if l, isLink := s.linkIn(at.key, v); isLink {
+		return absolute(l.key, defined(v))
 	} else if v.Len() == 0 || memory.TagOf(v) != "" {
 		return v
 	}
@@ -82,12 +82,15 @@ func (s *cellBuilder) enter(target string, again bool) (leave func()) {
 	return func() { s.entered[target], s.repeating = false, outer }
 }
 
-// absolute fills in the document that a link omits, since a cell is made of several documents.
-func absolute(in key, link *fabric.Value) *fabric.Value {
+// absolute fills in the document and the scope that a link omits, since a cell is made of several documents.
+func absolute(to key, link *fabric.Value) *fabric.Value {
+	if to.Scope != "" {
+		link = withScope(link, to.Scope)
+	}
 	if layout.LinkBody(link).Get("id") != nil {
 		return link
 	}
-	return with(link, fabric.Path{"/", "link@1", "id"}, fabric.NewString(in.ID))
+	return with(link, fabric.Path{"/", "link@1", "id"}, fabric.NewString(to.ID))
 }
 
 // label gives a value the labels that are stored for it, joined with those of its

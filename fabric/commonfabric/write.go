@@ -86,9 +86,12 @@ func (w cellWriter) patch(p fabric.Patch, before, after *fabric.Value) error {
 		}
 		// Within a document the links move too. Over a value, the write goes through its links.
 		var err error
-		if before.At(p.Path) == nil && w.peek(to) == nil && from.key == to.key {
+		switch target, _ := w.followStructuralLinks(to); {
+		case w.holdsScoped(from, before.At(p.From), target.Scope):
+			return errScoped()
+		case before.At(p.Path) == nil && w.peek(to) == nil && from.key == to.key:
 			err = w.put(to, w.get(from))
-		} else {
+		default:
 			err = w.store(to, before.At(p.Path), before.At(p.From))
 		}
 		if err != nil || p.Vacates() == nil {
@@ -131,7 +134,7 @@ func (w cellWriter) store(slot place, old, next *fabric.Value) error {
 		if w.fixed && len(slot.path) == 1 && slot.key == w.root.key {
 			return errFixed()
 		}
-		return cmp.Or(memory.CheckNumbers(next), w.put(at, next))
+		return cmp.Or(memory.CheckNumbers(next), w.put(at, storedIn(at.key, next)))
 	case next.Kind() == fabric.Array:
 		return w.storeArray(at, old, next)
 	}
@@ -179,6 +182,11 @@ func (w cellWriter) storeArray(at place, old, next *fabric.Value) error {
 	if reshaped {
 		if w.labelled(at, true) {
 			return errLabelled()
+		} else if len(changed) > 0 && w.dropsScoped(at, old, places) { // a new element may be that one, edited
+			return errScoped()
+		}
+		for _, i := range changed {
+			elements[i] = storedIn(at.key, elements[i])
 		}
 		return cmp.Or(memory.CheckNumbers(next), w.put(at, fabric.NewArray(elements...)))
 	}
@@ -208,15 +216,20 @@ func (w cellWriter) put(at place, v *fabric.Value) error {
 	return nil
 }
 
-// remove takes a link away, and leaves its target.
+// remove takes a link away, and leaves its target. Of a key with a scope it takes the value:
+// the link serves the other users too, and keeps the next value in that scope.
 func (w cellWriter) remove(at place) error {
 	stored, parent := w.get(at), place{at.key, at.path.Parent()}
-	if l, _ := w.linkIn(at.key, stored); isComputed(at.key) {
-		return errComputed()
-	} else if w.fixed && l.redirect && at.key == w.root.key {
+	if l, _ := w.linkIn(at.key, stored); w.fixed && l.redirect && at.key == w.root.key {
 		return errFixed()
 	} else if w.inArray(at) && at.path.Last() != strconv.Itoa(w.peek(parent).Len()-1) && w.labelled(parent, true) {
 		return errLabelled()
+	} else if target, _ := w.followStructuralLinks(at); l.Scope != "" && l.Scope != at.Scope && target.Scope != "" && !w.inArray(at) && w.peek(target) != nil {
+		at = target
+		w.get(at)
+	}
+	if isComputed(at.key) {
+		return errComputed()
 	}
 	doc := w.document(at.key)
 	doc, _, err := doc.Apply([]fabric.Patch{{Op: fabric.Remove, Path: at.path}}, doc.ModTime(nil))

@@ -244,7 +244,7 @@ func (s *Server) carryOut(socket *websocket.Conn, request Object) Object {
 		}
 		return Object{"ok": Object{"sync": Object{"upserts": s.store.snapshots(added, "doc")}}}
 	case kind == "entity-id.exists":
-		return Object{"ok": Object{"exists": s.store.docs[as[string](request["id"])] != nil}}
+		return Object{"ok": Object{"exists": s.store.docs[instance(request)] != nil && !strings.Contains(instance(request), "@")}}
 	case kind == "entity-id.list":
 		return s.store.list(request)
 	}
@@ -253,7 +253,7 @@ func (s *Server) carryOut(socket *websocket.Conn, request Object) Object {
 
 func roots(holder Object) (ids []string) {
 	for _, root := range as[[]any](as[Object](holder["query"])["roots"]) {
-		ids = append(ids, as[string](as[Object](root)["id"]))
+		ids = append(ids, instance(root))
 	}
 	return ids
 }

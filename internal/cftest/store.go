@@ -1,6 +1,7 @@
 package cftest
 
 import (
+	"cmp"
 	_ "embed" // the recording
 	"encoding/json"
 	"maps"
@@ -81,6 +82,20 @@ func recorded() *store {
 	return s
 }
 
+// InScope names an instance of a document, for Get and Set. The server has one user, and
+// does not tell sessions' instances apart.
+func InScope(id, scope string) string {
+	if scope == "" || scope == "space" {
+		return id
+	}
+	return id + "@" + scope
+}
+
+// instance returns the one that a root, a read or an operation is about.
+func instance(v any) string {
+	return InScope(as[string](as[Object](v)["id"]), as[string](as[Object](v)["scope"]))
+}
+
 func steps(pointer string) []string { return strings.Split(pointer, "/")[1:] }
 
 func (s *store) get(id, pointer string) any {
@@ -98,7 +113,8 @@ func (s *store) get(id, pointer string) any {
 func (s *store) snapshots(ids []string, field string) (all []Object) {
 	for _, id := range ids {
 		if writes := s.writes[id]; len(writes) > 0 {
-			all = append(all, Object{"id": id, "scope": "space", "seq": writes[len(writes)-1].seq, field: s.docs[id]})
+			bare, scope, _ := strings.Cut(id, "@")
+			all = append(all, Object{"id": bare, "scope": cmp.Or(scope, "space"), "seq": writes[len(writes)-1].seq, field: s.docs[id]})
 		}
 	}
 	return all
@@ -108,7 +124,7 @@ func (s *store) list(request Object) Object {
 	if expected, given := request["expectedServerSeq"]; given && expected != s.seq {
 		return refusal("SnapshotChangedError", "the space has changed")
 	}
-	ids := slices.DeleteFunc(slices.Sorted(maps.Keys(s.docs)), func(id string) bool { return id <= as[string](request["after"]) })
+	ids := slices.DeleteFunc(slices.Sorted(maps.Keys(s.docs)), func(id string) bool { return id <= as[string](request["after"]) || strings.Contains(id, "@") })
 	page := Object{"serverSeq": s.seq, "ids": ids[:min(len(ids), pageSize)]}
 	if len(ids) > pageSize {
 		page["nextAfter"] = ids[pageSize-1]
@@ -122,7 +138,7 @@ func reads(commit Object, visit func(id, pointer string, seq float64)) {
 		for _, step := range as[[]any](as[Object](read)["path"]) {
 			pointer += "/" + as[string](step)
 		}
-		visit(as[string](as[Object](read)["id"]), pointer, as[float64](as[Object](read)["seq"]))
+		visit(instance(read), pointer, as[float64](as[Object](read)["seq"]))
 	}
 }
 
@@ -146,7 +162,7 @@ func (s *store) apply(operations []any) (ids []string) {
 	s.seq++
 	for _, each := range operations {
 		operation := as[Object](each)
-		id, patches := as[string](operation["id"]), as[[]any](operation["patches"])
+		id, patches := instance(operation), as[[]any](operation["patches"])
 		if ids = append(ids, id); operation["op"] == "set" {
 			patches = []any{Object{"op": "replace", "path": "", "value": operation["value"]}}
 		}

@@ -59,9 +59,14 @@ func linkTarget(src Source, at Location, link *fabric.Value) (string, error) {
 		target += "../" + Escape(space) + "/"
 	}
 	names := []string{target + EntitiesDir.FixedName(), Escape(string(id))}
-	if pattern, err := PatternAt(src, at); err != nil {
+	pattern, err := PatternAt(src, at)
+	if err != nil {
 		return "", err
-	} else if pattern.Remote() && body.Get("path").Len() > 0 {
+	}
+	if scope := textOf(body.Get("scope")); pattern.Remote() && (scope == "user" || scope == "session") {
+		names[1] += "@" + scope // it dangles: the entity is the shared instance, which a write must not reach
+	}
+	if pattern.Remote() && body.Get("path").Len() > 0 {
 		names = append(names, string(fabric.Result))
 	}
 	for _, key := range body.Get("path").All() {

@@ -1,0 +1,58 @@
+package scenarios_test
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/fabricfs/fabricfs/internal/cftest"
+)
+
+// scopedLink leads to another instance of the document that holds it.
+func scopedLink(scope string, path ...string) string {
+	return fmt.Sprintf(`{"/":{"link@1":{"path":[%s],"scope":%q}}}`, strings.Join(path, ","), scope)
+}
+
+func TestAScopedValueIsReadAndWrittenInItsScope(t *testing.T) {
+	for _, scope := range []string{"user", "session"} {
+		t.Run(scope, func(t *testing.T) {
+			r, own := newRemote(t), cftest.InScope(cftest.Input, scope)
+			r.server.Set(cftest.Input, "/value/count", scopedLink(scope, `"count"`))
+			r.server.Set(cftest.Input, "/value/prefs", scopedLink(scope, `"prefs"`))
+			r.server.Set(cftest.Input, "/value/items", "["+scopedLink(scope, `"item"`)+`,"b"]`)
+			shared := r.server.Get(cftest.Input, "")
+
+			require.NoFileExists(t, r.piece("input/count"), "this user has not written it yet")
+			r.write(r.piece("input/count"), "7")
+			require.Equal(t, `{"value":{"count":7}}`, r.server.Get(own, ""))
+			r.write(r.piece("input.json"), `{"count":8,"items":["mine","b"],"prefs":{"theme":"dark"},"title":"hello"}`)
+			require.Equal(t, `{"count":8,"item":"mine","prefs":{"theme":"dark"}}`, r.server.Get(own, "/value"))
+			r.server.Set(own, "/value/count", "9")
+			eventually(t, "the instance is watched", r.shows(r.piece("result/count"), "9"))
+
+			require.NoError(t, os.Symlink("../title", r.piece("input/prefs/alias")))
+			require.Equal(t, "hello", r.read(r.piece("input/prefs/alias")), "a link from there leads to what is shared")
+			require.ErrorIs(t, os.Rename(r.piece("input/count"), r.piece("input/public")), syscall.ENOTSUP)
+			require.ErrorIs(t, os.Rename(r.piece("input/prefs/theme"), r.piece("input/public")), syscall.ENOTSUP)
+			require.ErrorIs(t, put(r.piece("input/items.json"), `["b","mine, edited"]`), syscall.ENOTSUP)
+			require.NoError(t, os.Rename(r.piece("input/prefs/theme"), r.piece("input/prefs/look")))
+
+			require.NoError(t, os.Remove(r.piece("input/count")))
+			require.Equal(t, "null", r.server.Get(own, "/value/count"))
+			r.write(r.piece("result/count"), "10")
+			require.Equal(t, "10", r.server.Get(own, "/value/count"))
+			require.Equal(t, shared, r.server.Get(cftest.Input, ""))
+
+			r.server.Set(own, "/value/prefs/self", storedLink(cftest.Input, `"prefs"`))
+			eventually(t, "a link that cannot be resolved does not lead to the shared instance", func() bool {
+				target, _ := os.Readlink(r.piece("input/prefs/self"))
+				return strings.HasSuffix(target, "@"+scope+"/result/prefs")
+			})
+			require.ErrorIs(t, put(r.piece("input/prefs/self"), "x"), syscall.ENOENT)
+		})
+	}
+}
