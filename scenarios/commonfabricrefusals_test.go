@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/fabricfs/fabricfs/internal/cftest"
+	"github.com/fabricfs/fabricfs/observability"
 )
 
 func TestAKeyThatAServerReservesIsNeverSent(t *testing.T) {
@@ -52,4 +53,22 @@ func TestAValueThatAServerCannotParseIsInvalid(t *testing.T) {
 	require.Equal(t, "a", r.read(r.piece("input/items/0/text")))
 	r.write(r.piece("input/items/0.json"), `{"text":{"/quote":{"/etc/passwd":1}}}`)
 	require.Equal(t, 1, r.server.Requests("session.open"), "the connection goes on")
+}
+
+func TestACommitThatOutlivesItsProcessIsPending(t *testing.T) {
+	server := cftest.Start(t)
+	r := remote{newSite(t, `{}`).serve("-a", server.URL, "-i", server.Key, "-s", cftest.Space), server}
+	server.Next("transact", cftest.Withhold)
+	written := make(chan error, 1)
+	go func() { written <- put(r.piece("input/title"), "landed") }()
+	eventually(t, "the commit lands", func() bool { return len(server.Operations()) == 1 })
+	r.killChild()
+	require.ErrorIs(t, <-written, syscall.ETIMEDOUT)
+	require.Equal(t, "landed", r.read(r.piece("input/title")))
+	r.write(r.piece("input/title"), "next")
+	require.Len(t, server.Operations(), 2)
+	unknown := r.status().Unknown
+	require.Len(t, unknown, 1)
+	require.Equal(t, observability.Pending, unknown[0].Settled)
+	require.NotContains(t, r.read(r.at(".errors")), "EIO")
 }

@@ -18,7 +18,7 @@ type entry struct {
 	ledger.Row
 	id     fabric.OpID
 	unique uint64
-	open   bool // its outcome is not known
+	open   bool // its outcome is awaited
 	cell   fabric.CellRef
 }
 
@@ -26,7 +26,7 @@ type entry struct {
 type journal struct {
 	table ledger.Table[*entry]
 	ended []*entry
-	// open counts the entries whose outcome is not known.
+	// open counts the entries whose outcome is awaited.
 	open int
 	// inherited holds the entries of earlier incarnations.
 	inherited map[fabric.OpID]*entry
@@ -56,18 +56,25 @@ func (j *journal) begin(id fabric.OpID, unique uint64, cell fabric.CellRef) *ent
 
 // end notes a known outcome. What did not commit leaves no trace.
 func (j *journal) end(e *entry, committed bool) {
-	switch {
-	case !committed:
+	if committed {
+		j.retire(e)
+	} else {
 		j.forget(e)
-	case e.open:
-		e.open = false
-		j.open--
-		j.table.Save(e)
-		j.ended = append(j.ended, e)
-		if len(j.ended) > keepEnded {
-			j.forget(j.ended[0])
-			j.ended = j.ended[1:]
-		}
+	}
+}
+
+// retire keeps a commit that has landed, or whose outcome will never be known, among the ended ones.
+func (j *journal) retire(e *entry) {
+	if !e.open {
+		return
+	}
+	e.open = false
+	j.open--
+	j.table.Save(e)
+	j.ended = append(j.ended, e)
+	if len(j.ended) > keepEnded {
+		j.forget(j.ended[0])
+		j.ended = j.ended[1:]
 	}
 }
 

@@ -119,9 +119,10 @@ func (c *Coordinator) settled(m *settled) {
 	case m.err == nil:
 		c.resolve(u, m.receipt)
 	case errors.Is(m.err, fabric.ErrCompacted):
-		// There is no receipt to be had. The outcome stays pending in .status.
+		// There is no receipt to be had. The outcome stays pending in .status. The journal keeps the
+		// entry, or a request that is resent later would be taken for one that never began a commit.
 		c.list(u)
-		c.journal.forget(u.entry)
+		c.journal.retire(u.entry)
 		c.unblock(u)
 		c.step(u.waiter, mutationstate.Landed, messages.ErrUnknown)
 	default:

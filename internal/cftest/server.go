@@ -40,6 +40,8 @@ const (
 	DenyOnce
 	// Overtake has another writer change what a commit has read, just before it.
 	Overtake
+	// Withhold carries the request out and never answers, on a connection that stays open.
+	Withhold
 )
 
 // Server has one set of documents, whatever the space.
@@ -213,7 +215,7 @@ func (s *Server) answer(socket *websocket.Conn, request Object) (alive bool) {
 	if reply["type"] == nil {
 		reply["type"], reply["requestId"] = "response", request["requestId"]
 	}
-	if fault != LoseReply {
+	if fault != LoseReply && fault != Withhold {
 		send(socket, reply)
 	}
 	return fault != LoseReply
