@@ -39,7 +39,9 @@ func Open(ctx context.Context, opts Options) (*Client, error) {
 		return nil, errors.New("a workspace is for mounts, and so are promises")
 	}
 	opts.UID, opts.GID, opts.GroupWrites = nil, nil, false // a client acts as its own user
-	e, err := newPrivateEngine(ctx, opts.settings())
+	set := opts.settings()
+	set.isClient = true
+	e, err := newPrivateEngine(ctx, set)
 	if err != nil {
 		return nil, err
 	}

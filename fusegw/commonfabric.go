@@ -3,6 +3,7 @@ package fusegw
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -17,7 +18,7 @@ type CommonFabric struct {
 	Identity string
 	// Connect names the spaces that are listed from the start. Others are connected
 	// when their names are looked up, unless Options.Spaces keeps them out of reach.
-	// The default is Options.Spaces, or else home.
+	// The default is Options.Spaces, or else home for a mount and none for a Client.
 	Connect []string
 }
 
@@ -38,7 +39,7 @@ func (o Options) validateServer() error {
 
 func openServer(ctx context.Context, address string, opts settings) (fabric.Backend, error) {
 	spaces := slices.Concat(opts.Spaces, opts.CommonFabric.Connect)
-	return commonfabric.Open(ctx, address, commonfabric.Options{Identity: opts.CommonFabric.Identity, Spaces: spaces})
+	return commonfabric.Open(ctx, address, commonfabric.Options{Identity: opts.CommonFabric.Identity, Spaces: spaces, OnDemand: opts.isClient})
 }
 
 // server returns the function that describes a Common Fabric server in the
@@ -56,4 +57,24 @@ func (s store) server() func() *observability.Server {
 		}
 		return status
 	}
+}
+
+// connectSpace connects a space of a store that does not list them. The empty name stands
+// for those that are connected or, if there are none, for home.
+func (c *Client) connectSpace(ctx context.Context, space string) error {
+	open, ok := c.store.Backend.(fabric.Open)
+	if !ok {
+		return nil
+	} else if space == "" {
+		if connected, err := c.store.Spaces(ctx); err != nil || len(connected) > 0 {
+			return err
+		}
+		space = fabric.HomeSpace
+	}
+	if !c.opts.reaches(space) {
+		return nil
+	} else if err := open.OpenSpace(ctx, space); err != nil {
+		return fmt.Errorf("space %s: %w", space, err)
+	}
+	return nil
 }

@@ -82,10 +82,8 @@ func (c *Client) commit(ctx context.Context, commit fabric.Commit) error {
 
 // Pieces lists a space's pieces or, for the empty name, those of all spaces.
 func (c *Client) Pieces(ctx context.Context, space string) ([]PieceInfo, error) {
-	if open, ok := c.store.Backend.(fabric.Open); ok && space != "" && c.opts.reaches(space) {
-		if err := open.OpenSpace(ctx, space); err != nil {
-			return nil, fmt.Errorf("space %s: %w", space, err)
-		}
+	if err := c.connectSpace(ctx, space); err != nil {
+		return nil, err
 	}
 	spaces, err := c.store.Spaces(ctx)
 	if err != nil {

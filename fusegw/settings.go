@@ -27,6 +27,8 @@ type settings struct {
 	Deadlines messages.Deadlines
 	CFC       cfc.Policy
 	By        fabric.Author
+	// isClient is set for a Client, which connects to no space before it is asked about one.
+	isClient bool
 }
 
 func (o Options) settings() settings {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/cftest"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -71,4 +72,20 @@ func TestACommitThatOutlivesItsProcessIsPending(t *testing.T) {
 	require.Len(t, unknown, 1)
 	require.Equal(t, observability.Pending, unknown[0].Settled)
 	require.NotContains(t, r.read(r.at(".errors")), "EIO")
+}
+
+func TestACommandOpensOnlyTheSpaceThatItNames(t *testing.T) {
+	s, server := newSite(t, `{}`), cftest.Start(t)
+	s.env = append(s.env, "FABRICFS_STORE=", "CF_API_URL="+server.URL, "CF_IDENTITY="+server.Key)
+	require.Equal(t, "hello", s.ok("get", "demo/pieces/My-Demo/input/title"))
+	s.ok("set", "demo/pieces/My-Demo/input/title", os.DevNull)
+	require.Contains(t, s.ok("piece", "ls", "demo"), "demo/My-Demo")
+	require.Equal(t, []string{fabric.NewSpace("demo").DID}, server.Spaces())
+	s.ok("piece", "ls")
+	require.ElementsMatch(t, []string{fabric.NewSpace("demo").DID, fabric.NewSpace("home").DID}, server.Spaces())
+
+	server.Next("session.open", cftest.Deny)
+	require.Contains(t, s.cli("get", "private/space.json").stderr, "lacks the capability")
+	server.Script(func(cftest.Object) cftest.Fault { return cftest.LoseRequest })
+	require.Contains(t, s.cli("get", "demo/space.json").stderr, "greet "+server.URL)
 }

@@ -33,6 +33,8 @@ type Options struct {
 	Identity string
 	// Spaces are connected at once, by name or DID. The default is home.
 	Spaces []string
+	// OnDemand leaves that default out, since connecting to a space creates it.
+	OnDemand bool
 	// Budget is the memory for one space's documents, in bytes. The default is 256 MiB.
 	Budget int
 }
@@ -90,7 +92,7 @@ func Open(ctx context.Context, address string, opts Options) (*Backend, error) {
 	b.attempts.byID = map[fabric.OpID]*attempt{}
 	b.execution.Store(new(ExecutionUnknown))
 	b.lifetime, b.cancel = context.WithCancel(context.Background())
-	if len(opts.Spaces) == 0 {
+	if len(opts.Spaces) == 0 && !opts.OnDemand {
 		opts.Spaces = []string{fabric.HomeSpace}
 	}
 	for _, name := range opts.Spaces {

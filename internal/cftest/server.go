@@ -61,6 +61,8 @@ type Server struct {
 	// Commits are those that have landed.
 	commits []Object
 	muted   bool
+	// spaces are those that a session was opened in, which the real server creates.
+	spaces []string
 }
 
 type session struct {
@@ -129,6 +131,12 @@ func (s *Server) Restart() {
 func (s *Server) Requests(kind string) (count int) {
 	s.locked(func() { count = s.requests[kind] })
 	return count
+}
+
+// Spaces returns the DID of each space that has been opened, sorted.
+func (s *Server) Spaces() (dids []string) {
+	s.locked(func() { dids = slices.Compact(slices.Sorted(slices.Values(s.spaces))) })
+	return dids
 }
 
 // Operations returns those of each commit that has landed, as JSON.
@@ -228,6 +236,7 @@ func (s *Server) carryOut(socket *websocket.Conn, request Object) Object {
 		flags := Object{"entityIdListing": true, "entityIdPagination": true, "entityIdLookup": true}
 		return Object{"type": "hello.ok", "flags": flags, "sessionOpen": Object{"audience": "did:key:server", "challenge": Object{"value": "00"}}}
 	case kind == "session.open":
+		s.spaces = append(s.spaces, as[string](request["space"]))
 		return s.open(socket, as[Object](request["session"]))
 	case open == nil || open.socket != socket:
 		return refusal("SessionError", "Unknown session for space")
