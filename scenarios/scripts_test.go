@@ -102,3 +102,12 @@ func TestScriptsRunUnderGVisor(t *testing.T) {
 	m.sync()
 	m.requireStored(`{"n":4}`)
 }
+
+func TestAScriptTakesItsVerb(t *testing.T) {
+	m := newSite(t, `{}`).serve("--demo")
+	in := "cd $M/home/pieces/todo/result; "
+	require.Contains(t, m.sh(in+`./addItem.handler invoke --text quince; echo '{"query":"quince"}' | ./search.tool run --json`), "quince")
+	require.Contains(t, m.sh(in+"./addItem.handler invoke --help"), "--text")
+	require.Contains(t, m.shell(in+"./addItem.handler run --text x").stderr, `unexpected argument "run"`)
+	require.Contains(t, m.shell(in+"./search.tool invoke --query x").stderr, `unexpected argument "invoke"`)
+}
