@@ -54,6 +54,12 @@ type Open interface {
 	Entities(ctx context.Context, space string) ([]PieceID, error)
 }
 
+// Handlers is the optional ability of a Backend that runs handlers itself to say that it cannot.
+type Handlers interface {
+	// HandlerRefusal never blocks. It returns the error that any invocation is known to get, or nil.
+	HandlerRefusal() error
+}
+
 // Receipt is the settled outcome of a commit.
 type Receipt struct {
 	Committed bool

@@ -89,3 +89,20 @@ func TestACommandOpensOnlyTheSpaceThatItNames(t *testing.T) {
 	server.Script(func(cftest.Object) cftest.Fault { return cftest.LoseRequest })
 	require.Contains(t, s.cli("get", "demo/space.json").stderr, "greet "+server.URL)
 }
+
+func TestAHandlerThatCannotRunIsRefusedAtOpen(t *testing.T) {
+	r := newRemote(t)
+	call := `echo '{"by":1}' > ` + r.piece("result/bump.handler")
+	require.ErrorIs(t, put(r.piece("result/bump.handler"), `{"by":1}`), syscall.ENOTSUP)
+	require.Contains(t, r.shell(call).stderr, "Operation not supported")
+	require.Contains(t, r.lastError().Cause, "does not run handlers")
+	require.Equal(t, 1, r.server.Requests("transact"))
+	require.Contains(t, r.sh(r.piece("result/bump.handler")+" --help"), "--by")
+
+	r.server.Execute(func(any) string { return "" })
+	r.server.Restart()
+	eventually(t, "a restarted server is asked again", func() bool { return r.status().CommonFabric.ServerExecution == "unknown" })
+	r.awaitState("online")
+	r.sh(call)
+	require.Len(t, r.server.Operations(), 1)
+}

@@ -45,6 +45,9 @@ func (p *Projection) open(m *messages.Open, n *node, granted messages.HandleID) 
 // prepareWriter moves the entry to where a write to it is stored.
 func (p *Projection) prepareWriter(m *messages.Open, n *node, h *handle, entry *layout.Entry) error {
 	target, err := layout.WriteTarget(p.cache, entry.Location)
+	if handlers, ok := p.Backend.(fabric.Handlers); ok && err == nil && target.Role == layout.Handler {
+		err = handlers.HandlerRefusal() // a shell would not see it at close
+	}
 	// The commit will need these, and the store may be slow by then.
 	for _, name := range [...]fabric.CellName{fabric.Source, fabric.Labels} {
 		if err == nil {

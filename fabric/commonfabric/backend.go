@@ -71,6 +71,7 @@ var _ interface {
 	fabric.Resetter
 	fabric.Versions
 	fabric.Open
+	fabric.Handlers
 } = (*Backend)(nil)
 
 // Open connects to the server at an http:// or https:// URL.
@@ -163,6 +164,14 @@ func (b *Backend) DID() string { return b.identity.DID() }
 
 // Execution says what is known of the server's running of patterns.
 func (b *Backend) Execution() Execution { return *b.execution.Load() }
+
+// HandlerRefusal implements fabric.Handlers.
+func (b *Backend) HandlerRefusal() error {
+	if b.Execution() == ExecutionOff {
+		return errNoExecution()
+	}
+	return nil
+}
 
 // Refusals has the cause for each space that the server will not open.
 func (b *Backend) Refusals() map[string]string {

@@ -26,6 +26,10 @@ type event struct {
 	handler string
 }
 
+func errNoExecution() error {
+	return fmt.Errorf("%w: this server does not run handlers; start it with EXPERIMENTAL_SERVER_EXECUTION=true, or use `cf call`", fabric.ErrUnsupported)
+}
+
 func (s *space) invoke(ctx context.Context, c fabric.Commit, a *attempt) ([]fabric.Change, error) {
 	e := &event{id: "evt:fabricfs:" + c.ID.String(), piece: c.Invoke.Piece, handler: c.Invoke.Handler}
 	before := s.backend.feed.head()
@@ -75,7 +79,7 @@ func (s *space) sendEvent(ctx context.Context, e *event, payload *fabric.Value, 
 	case refusal == nil:
 	case refusal.Name == memory.Protocol && strings.Contains(refusal.Message, "SERVER_EXECUTION"):
 		s.backend.execution.Store(new(ExecutionOff))
-		return fmt.Errorf("%w: this server does not run handlers; start it with EXPERIMENTAL_SERVER_EXECUTION=true, or use `cf call`", fabric.ErrUnsupported)
+		return errNoExecution()
 	case refusal.Name == memory.Conflict:
 		return fmt.Errorf("%w: %w", fabric.ErrRejected, refusal)
 	}

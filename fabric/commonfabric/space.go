@@ -112,6 +112,9 @@ func (s *space) connect(ctx context.Context) error {
 	if all := slices.Collect(maps.Keys(s.watched)); err == nil && resumed {
 		err = s.session.Fetch(ctx, all)
 	} else if err == nil {
+		if len(all) > 0 { // the server may have been restarted with other settings
+			s.backend.execution.Store(new(ExecutionUnknown))
+		}
 		s.replica.clear()
 		maps.Copy(s.stale, s.watched)
 		err = s.session.Watch(ctx, all)

@@ -34,7 +34,7 @@ const (
 )
 
 // Store is a fabric.Backend on a PostgreSQL database. It has every optional
-// ability but fabric.Open.
+// ability but fabric.Open and fabric.Handlers.
 type Store struct {
 	*statements
 	db *database

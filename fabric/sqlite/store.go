@@ -23,7 +23,7 @@ import (
 const maxReaders = 4
 
 // Store is a fabric.Backend on a SQLite file. It has every optional ability but
-// fabric.Open. Each process collects and compacts for itself, so the leader of
+// fabric.Open and fabric.Handlers. Each process collects and compacts for itself, so the leader of
 // its fleet only sees to snapshots.
 type Store struct {
 	*statements
