@@ -56,3 +56,18 @@ func TestAScopedValueIsReadAndWrittenInItsScope(t *testing.T) {
 		})
 	}
 }
+
+func TestWritingItsNameRenamesAPiece(t *testing.T) {
+	r := newRemote(t)
+	require.Contains(t, r.names(r.piece("result")), "$NAME")
+	require.Equal(t, "My Démo", r.read(r.piece("result/$NAME")))
+	r.write(r.piece("result/$NAME"), "New name\n")
+	require.Equal(t, patchOf(cftest.Piece, `{"op":"replace","path":"/value/$NAME","value":"New name"}`), r.lastOperations())
+	name := r.at("demo/pieces/New-name/result/$NAME")
+	require.Equal(t, "New name", r.read(name))
+
+	r.server.Set("computed:name", "", `{"value":"New name!"}`)
+	r.server.Set(cftest.Piece, "/value/$NAME", redirect("computed:name"))
+	eventually(t, "it is computed", r.shows(name, "New name!"))
+	require.ErrorIs(t, put(name, "x"), syscall.EROFS)
+}

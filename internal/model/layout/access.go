@@ -11,7 +11,9 @@ import (
 // WriteTarget returns where a write to a location goes: there, or to the input
 // for a key that a pattern exposes. It fails for a read-only location.
 func WriteTarget(src Source, at Location) (Location, error) {
-	if reserved, _ := at.reserved(); reserved || !at.Role.InCell() && !at.Role.takesText() {
+	if reserved, _, err := at.reservedIn(src); err != nil {
+		return at, err
+	} else if reserved || !at.Role.InCell() && !at.Role.takesText() {
 		return at, Denied(at)
 	}
 	if at.Cell != fabric.Result {

@@ -71,8 +71,8 @@ func Stat(src Source, at Location) (Entry, error) {
 			return Entry{}, cmp.Or(err, error(fabric.ErrNotFound))
 		}
 	}
-	if reserved, shown := at.reserved(); reserved && !shown {
-		return Entry{}, fabric.ErrNotFound
+	if reserved, shown, err := at.reservedIn(src); err != nil || reserved && !shown {
+		return Entry{}, cmp.Or(err, error(fabric.ErrNotFound))
 	}
 	cell, err := src.Cell(at.Ref())
 	if err != nil {

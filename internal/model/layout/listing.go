@@ -169,7 +169,7 @@ func (l Listing) At(i int) (DirEntry, bool) {
 	}
 	kind := KindOf(Value, m.Value)
 	listed := !isView || kind == Dir
-	if l.topmost && reservedKey(m.Key) {
+	if l.topmost && reservedKey(m.Key) && (m.Key != nameKey || !l.pattern.Remote()) {
 		listed = isView && m.Key == "$UI"
 	}
 	switch {

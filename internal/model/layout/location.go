@@ -187,8 +187,19 @@ func (l Location) reserved() (reserved, shown bool) {
 	return reservedKey(l.Path[0]), l.Path[0] == "$UI" && len(l.Path) == 1 && l.Role == View
 }
 
+// reservedIn is reserved, but for the name of a remote piece, which is an ordinary key of its result.
+func (l Location) reservedIn(src Source) (reserved, shown bool, err error) {
+	if reserved, shown = l.reserved(); reserved && l.Cell == fabric.Result && l.Path[0] == nameKey {
+		pattern, err := PatternAt(src, l)
+		return !pattern.Remote(), shown, err
+	}
+	return reserved, shown, nil
+}
+
+const nameKey = "$NAME"
+
 func reservedKey(key string) bool {
-	return key == "$UI" || key == "$NAME" || key == "$TYPE" || key == "$FS"
+	return key == "$UI" || key == nameKey || key == "$TYPE" || key == "$FS"
 }
 
 // takesText reports whether a file of the role is written without being a value.
