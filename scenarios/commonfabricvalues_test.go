@@ -9,6 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/cftest"
 )
 
@@ -70,4 +71,41 @@ func TestWritingItsNameRenamesAPiece(t *testing.T) {
 	r.server.Set(cftest.Piece, "/value/$NAME", redirect("computed:name"))
 	eventually(t, "it is computed", r.shows(name, "New name!"))
 	require.ErrorIs(t, put(name, "x"), syscall.EROFS)
+}
+
+func TestAResultShowsWhatItsPlainLinksLeadTo(t *testing.T) {
+	r := mountServer(t, cftest.Start(t), fusegw.Options{CFC: fusegw.CFC{Annotations: true}})
+	r.server.Set("of:other", "", `{"value":{"n":1,"m":2,"back":`+storedLink("of:other")+`}}`)
+	r.server.Set(cftest.Input, "/value/alias", storedLink("of:other", `"n"`))
+	for name, link := range map[string]string{
+		"n": storedLink("of:other", `"n"`), "other": storedLink("of:other"), "twice": storedLink(cftest.Doubled),
+		"secret": storedLink(cftest.Input, `"title"`), "self": storedLink(cftest.Piece), "gone": storedLink("of:gone"),
+	} {
+		r.server.Set(cftest.Piece, "/value/"+name, link)
+	}
+	result := parse(t, r.read(r.piece("result.json")))
+	for name, want := range map[string]string{
+		"n": "1", "other": `{"back":` + storedLink("of:other") + `,"m":2,"n":1}`, "twice": "2", "secret": `"hello"`,
+		"self": storedLink(cftest.Piece), "gone": storedLink("of:gone"),
+	} {
+		require.Equal(t, want, result.Get(name).String(), name)
+	}
+	require.Equal(t, storedLink("of:other", `"n"`), parse(t, r.read(r.piece("input.json"))).Get("alias").String())
+	label, err := readXattr(r.piece("result/secret"), "user.commonfabric.cfc.contentLabel")
+	require.NoError(t, err)
+	require.Equal(t, secrecy("secret"), label)
+
+	r.write(r.piece("result.json"), strings.Replace(r.read(r.piece("result.json")), `"m": 2`, `"m": 3`, 1))
+	require.Equal(t, patchOf("of:other", `{"op":"replace","path":"/value/m","value":3}`), r.lastOperations())
+	require.ErrorIs(t, put(r.piece("result/twice"), "3"), syscall.EROFS)
+	r.server.Set("of:other", "/value/n", "5")
+	eventually(t, "the target is followed", r.shows(r.piece("result/n"), "5"))
+
+	r.write(r.piece("result/other.json"), `{"back":null,"m":3,"n":5}`)
+	require.Equal(t, patchOf("of:other", `{"op":"replace","path":"/value/back","value":null}`), r.lastOperations())
+	r.write(r.piece("result/n.json"), storedLink("of:other", `"m"`))
+	require.Equal(t, "3", r.read(r.piece("result/n")))
+	require.Equal(t, "5", r.server.Get("of:other", "/value/n"), "a new link replaces the old one, not its target")
+	require.ErrorIs(t, os.Symlink("title", r.piece("result/link")), syscall.ENOTSUP)
+	require.NoError(t, os.Symlink("..", r.piece("result/link")))
 }

@@ -35,11 +35,13 @@ func (r *readPass) cells(piece key) map[fabric.CellName]*fabric.Value {
 		return nil
 	}
 	cells, views := map[fabric.CellName]*fabric.Value{}, []fabric.Member{}
-	remote := layout.Remote{Document: piece.ID, Files: r.sources(piece)}
+	remote := layout.Remote{Document: piece.ID, IsPiece: isPiece(r.document(piece)), Files: r.sources(piece)}
 	for _, name := range [...]fabric.CellName{fabric.Input, fabric.Result} {
 		var value, labels *fabric.Value
 		if root, ok := r.rootOf(piece, name); ok {
+			leave := r.enterCell(piece, name)
 			value, labels = r.show(root)
+			leave()
 			if views = append(views, member(string(name), labels)); name == fabric.Input && len(root.path) == 1 {
 				remote.Input = root.ID
 			}
@@ -50,6 +52,7 @@ func (r *readPass) cells(piece key) map[fabric.CellName]*fabric.Value {
 	labels, _ := cfc.LabelsCell(fabric.NewObject(views...))
 	cells[fabric.Labels] = cmp.Or(labels, fabric.NewObject())
 
+	defer r.enterCell(piece, fabric.Result)()
 	root, _ := r.followStructuralLinks(valueOf(piece))
 	for name, value := range cells[fabric.Result].All() {
 		if at, _ := r.followStructuralLinks(root.child(name)); isStream(value) {

@@ -32,7 +32,8 @@ func (r *readPass) write(piece key, edit fabric.Edit, shown *fabric.Value) error
 	} else if !ok {
 		return nil
 	}
-	w := cellWriter{r, root, edit.Base.Ref.Name == fabric.Result && isPiece(r.document(piece))}
+	defer r.enterCell(piece, edit.Base.Ref.Name)()
+	w := cellWriter{r, root, r.inResult}
 	for _, path := range edit.Reads {
 		w.depend(w.slot(path), shown.At(path))
 	}
@@ -125,7 +126,10 @@ func (w cellWriter) store(slot place, old, next *fabric.Value) error {
 	if old.Equal(next) {
 		return nil
 	}
-	at, _ := w.followStructuralLinks(slot)
+	at, way := w.followStructuralLinks(slot)
+	if layout.LinkBody(old) != nil || layout.LinkBody(next) != nil {
+		at = w.firstPlainLink(way)
+	}
 	stored := w.peek(at)
 	switch {
 	case stored != nil && isStream(stored):
@@ -151,6 +155,17 @@ func (w cellWriter) store(slot place, old, next *fabric.Value) error {
 		}
 	}
 	return nil
+}
+
+// firstPlainLink returns where on a way to write a link, or to replace one that is shown: at a link
+// that is only resolved for showing, and not over its target. If there is none, at the end.
+func (w cellWriter) firstPlainLink(way []place) place {
+	for _, at := range way {
+		if l, _ := w.linkIn(at.key, w.peek(at)); !l.redirect && (l.Scope == "" || l.Scope == at.Scope) {
+			return at
+		}
+	}
+	return way[len(way)-1]
 }
 
 func isLeaf(v *fabric.Value) bool {

@@ -109,6 +109,9 @@ func NewLink(src Source, at Location, dir []string, target string) (*fabric.Valu
 	if err != nil {
 		return nil, err
 	}
+	if err := pattern.checkStaysLink(src, at, to, names[3:]); err != nil {
+		return nil, err
+	}
 	pathTo := linkPath
 	if pattern.Remote() {
 		fields, pathTo = nil, remoteLink

@@ -12,6 +12,8 @@ import (
 type Remote struct {
 	// Document and Input name the documents that hold its result and its input, as links there do.
 	Document, Input string
+	// IsPiece is false for any other document.
+	IsPiece bool
 	// Computed are the keys of the result that cannot be written.
 	Computed []string
 	// Handlers are schemas by name.
@@ -27,7 +29,7 @@ func (r Remote) Cell() *fabric.Value {
 		computed = append(computed, fabric.NewString(key))
 	}
 	members := []fabric.Member{
-		field("document", r.Document), field("input", r.Input),
+		field("document", r.Document), field("input", r.Input), {Key: "piece", Value: fabric.NewBool(r.IsPiece)},
 		{Key: "computed", Value: fabric.NewArray(computed...)}, {Key: "handlers", Value: fabric.NewObject(r.Handlers...)},
 	}
 	if r.Files != nil {
@@ -84,6 +86,20 @@ func (p Pattern) listSource(at Location) (entries []DirEntry) {
 }
 
 // On a server, a link's path starts at a document's value, which the tree shows as its result.
+
+func (p Pattern) isRemotePiece() bool { return textOf(p.cell.Get("piece")) == "true" }
+
+// checkStaysLink refuses a symlink that a remote piece's result would show as the value of its target.
+func (p Pattern) checkStaysLink(src Source, at, to Location, names []string) error {
+	if at.Cell != fabric.Result || !p.isRemotePiece() || to.Space != at.Space {
+		return nil
+	}
+	target, err := PatternAt(src, to)
+	if err != nil || target.isRemotePiece() && (len(names) == 0 || slices.Equal(names, []string{string(fabric.Result)})) {
+		return err
+	}
+	return fmt.Errorf("%w: a result shows a link to a value as that value; make the symlink under input/, or write the link in a .json file", fabric.ErrUnsupported)
+}
 
 // remoteLink turns the names that follow a piece's directory into a server's link.
 func remoteLink(src Source, piece Location, names []string) ([]fabric.Member, error) {
