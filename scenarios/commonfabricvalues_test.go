@@ -109,3 +109,53 @@ func TestAResultShowsWhatItsPlainLinksLeadTo(t *testing.T) {
 	require.ErrorIs(t, os.Symlink("title", r.piece("result/link")), syscall.ENOTSUP)
 	require.NoError(t, os.Symlink("..", r.piece("result/link")))
 }
+
+func TestAServersMarkdownDocumentWritesBack(t *testing.T) {
+	r := mountServer(t, cftest.Start(t), fusegw.Options{CFC: fusegw.CFC{Annotations: true}})
+	r.server.Set(cftest.Input, "/value/text", `"Body\n"`)
+	r.server.Set(cftest.Piece, "/value/$FS", `{"type":"text/markdown","content":`+redirect(cftest.Input, `"text"`)+
+		`,"frontmatter":{"draft":true,"tags":["a"],"title":`+redirect(cftest.Input, `"title"`)+`}}`)
+	index, head := r.piece("index.md"), "---\nentityId: "+cftest.Piece[3:]+"\n"
+	require.Subset(t, r.names(r.piece("")), []string{"index.md", "bump.handler", "result"})
+	require.Equal(t, head+"draft: true\ntags: [\"a\"]\ntitle: hello\n---\n\nBody\n", r.read(index))
+	label, err := readXattr(index, "user.commonfabric.cfc.contentLabel")
+	require.NoError(t, err)
+	require.Contains(t, label, "secret", "the title's label")
+
+	r.sh("sed -i 's/hello/hi/; s/Body/Text/' " + index)
+	require.Equal(t, patchOf(cftest.Input, `{"op":"replace","path":"/value/text","value":"Text\n"},{"op":"replace","path":"/value/title","value":"hi"}`), r.lastOperations())
+	r.write(index, "---\ntitle: hi\nstars: 5\n---\n\nText\n")
+	r.sh("echo More >> " + index)
+	require.Equal(t, head+"title: hi\nstars: 5\n---\n\nText\nMore\n", r.read(index))
+	for _, text := range []string{"---\nentityId: other\n---\n", "---\ntitle: hi\nconstructor: 1\n---\n", "---\ntitle: hi\n"} {
+		require.ErrorIs(t, put(index, text), syscall.EINVAL, text)
+	}
+	r.server.Set(cftest.Input, "/value/text", `"Theirs"`)
+	eventually(t, "it follows", r.shows(index, head+"title: hi\nstars: 5\n---\n\nTheirs"))
+
+	r.server.Set("computed:fs", "", `{"value":{"type":"text/markdown","content":"Computed"}}`)
+	r.server.Set(cftest.Piece, "/value/$FS", redirect("computed:fs"))
+	eventually(t, "it is computed", r.shows(index, head+"---\n\nComputed"))
+	require.ErrorIs(t, put(index, "x"), syscall.EROFS)
+
+	r.server.Set(cftest.Piece, "/value/$FS", `{"type":"image/png"}`)
+	eventually(t, "another type has no document", func() bool { _, err := os.Stat(index); return os.IsNotExist(err) })
+}
+
+func TestAServersJSONDocumentWritesBack(t *testing.T) {
+	fields := `{"count":` + redirect(cftest.Input, `"count"`) + `,"old":0}`
+	for pointer, fs := range map[string]string{"/value/$FS": fields, "/value/$FS/content": `{"type":"application/json","content":` + fields + `}`} {
+		r := newRemote(t)
+		r.server.Set(cftest.Piece, "/value/$FS", fs)
+		require.Equal(t, `{"entityId":"`+cftest.Piece[3:]+`","count":1,"old":0}`, r.compact("index.json"))
+		r.write(r.piece("index.json"), `{"count":2,"new":[1]}`)
+		require.Equal(t, "2", r.server.Get(cftest.Input, "/value/count"))
+		require.Equal(t, `{"count":{"/quote":`+redirect(cftest.Input, `"count"`)+`},"new":[1]}`, r.server.Get(cftest.Piece, pointer))
+		require.ErrorIs(t, put(r.piece("index.json"), `[]`), syscall.EINVAL)
+		if err := put(r.piece("index.json"), `{"count":2,"type":"x"}`); fs == fields {
+			require.ErrorIs(t, err, syscall.EINVAL)
+		} else {
+			require.NoError(t, err)
+		}
+	}
+}

@@ -62,6 +62,7 @@ func (r *readPass) cells(piece key) map[fabric.CellName]*fabric.Value {
 			remote.Computed = append(remote.Computed, name)
 		}
 	}
+	remote.DocumentType = layout.RemoteDocumentType(cells[fabric.Result])
 	cells[fabric.Source] = remote.Cell()
 	return cells
 }

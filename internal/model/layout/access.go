@@ -16,7 +16,10 @@ func WriteTarget(src Source, at Location) (Location, error) {
 	} else if reserved || !at.Role.InCell() && !at.Role.takesText() {
 		return at, Denied(at)
 	}
-	if at.Cell != fabric.Result {
+	if at.Role == Document {
+		pattern, err := PatternAt(src, at)
+		return at, cmp.Or(err, pattern.checkRemoteWrite(Location{Path: fabric.Path{fsKey}}))
+	} else if at.Cell != fabric.Result {
 		return at, nil
 	}
 	switch pattern, err := PatternAt(src, at); {

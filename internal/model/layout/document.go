@@ -11,6 +11,8 @@ import (
 const (
 	markdownDocument = "index.md"
 	jsonDocument     = "index.json"
+	markdownType     = "text/markdown"
+	jsonType         = "application/json"
 	entityKey        = "entityId"
 )
 
@@ -20,12 +22,20 @@ func DocumentNames() []string { return []string{markdownDocument, jsonDocument} 
 // DocumentName returns the name of the pattern's document view, or nothing.
 func (p Pattern) DocumentName() string {
 	switch textOf(p.cell.Get("fs").Get("type")) {
-	case "text/markdown":
+	case markdownType:
 		return markdownDocument
-	case "application/json":
+	case jsonType:
 		return jsonDocument
 	}
 	return ""
+}
+
+// documentCell returns the cell that the document view shows.
+func (p Pattern) documentCell() fabric.CellName {
+	if p.Remote() {
+		return fabric.Result
+	}
+	return fabric.Input
 }
 
 // document maps some keys of an input to a file, and back.
@@ -81,7 +91,7 @@ func (d document) render(input *fabric.Value) Content {
 		}
 	}
 	if d.markdown {
-		return TextContent(fence + "\n" + frontMatter(members) + fence + "\n\n" + d.body(input))
+		return markdownContent(members, d.body(input))
 	}
 	if at, spreads := d.extraKeysPath(input); spreads {
 		for key, value := range input.At(at).All() {
@@ -93,20 +103,27 @@ func (d document) render(input *fabric.Value) Content {
 	return viewContent(fabric.NewObject(members...))
 }
 
+func markdownContent(fields []fabric.Member, body string) Content {
+	return TextContent(fence + "\n" + frontMatter(fields) + fence + "\n\n" + body)
+}
+
+// parseDocument returns no fields for Markdown without front matter.
+func parseDocument(file []byte, markdown bool) (fields *fabric.Value, body string, err error) {
+	if markdown {
+		return parseMarkdown(file)
+	}
+	if fields, err = fabric.Parse(file); err == nil && fields.Kind() != fabric.Object {
+		err = fmt.Errorf("%w: the document must be an object", fabric.ErrInvalid)
+	}
+	return fields, "", err
+}
+
 // parse returns the patches that make the input show as this file.
 func (d document) parse(file []byte, input *fabric.Value) (patches []fabric.Patch, err error) {
 	if input.Kind() != fabric.Object {
 		return nil, fmt.Errorf("%w: a document needs an object as the piece's input", fabric.ErrInvalid)
 	}
-	var (
-		written *fabric.Value
-		body    string
-	)
-	if d.markdown {
-		written, body, err = parseMarkdown(file)
-	} else if written, err = fabric.Parse(file); err == nil && written.Kind() != fabric.Object {
-		err = fmt.Errorf("%w: the document must be an object", fabric.ErrInvalid)
-	}
+	written, body, err := parseDocument(file, d.markdown)
 	if err != nil {
 		return nil, err
 	}

@@ -93,7 +93,11 @@ func WithPattern(src Source, piece Location, planner Planner) (Planner, error) {
 		return nil, err
 	}
 	switch planner.(type) {
-	case rewrite, Invoke:
+	case rewrite:
+		if PatternIn(source.Value).Remote() { // no code runs here for it
+			return guarded{planner, source}, nil
+		}
+	case Invoke:
 	default:
 		if left := leftPiece(planner); !PatternIn(source.Value).Live() && left != nil {
 			return Evaluation{Planner: guarded{planner, source}, Live: *left}, nil
@@ -131,10 +135,14 @@ func (r rewrite) Plan() (fabric.Commit, error) {
 		edit fabric.Edit
 		err  error
 	)
-	if r.file.Role == Document {
+	switch pattern := PatternIn(r.live.Source.Value); {
+	case r.file.Role == Document && pattern.Remote():
+		edit = fabric.Edit{Base: r.live.Result, Reads: []fabric.Path{{fsKey}}}
+		edit.Patches, err = pattern.remoteDocument(r.file.Piece, r.live.Result.Value).parse(text)
+	case r.file.Role == Document:
 		edit = Unchanged(r.live.Input)
-		edit.Patches, err = PatternIn(r.live.Source.Value).document(r.file.Piece).parse(text, r.live.Input.Value)
-	} else {
+		edit.Patches, err = pattern.document(r.file.Piece).parse(text, r.live.Input.Value)
+	default:
 		var code string
 		code, err = SourceText(text)
 		edit = Unchanged(r.live.Source)

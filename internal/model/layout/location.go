@@ -199,7 +199,7 @@ func (l Location) reservedIn(src Source) (reserved, shown bool, err error) {
 const nameKey = "$NAME"
 
 func reservedKey(key string) bool {
-	return key == "$UI" || key == nameKey || key == "$TYPE" || key == "$FS"
+	return key == "$UI" || key == nameKey || key == "$TYPE" || key == fsKey
 }
 
 // takesText reports whether a file of the role is written without being a value.

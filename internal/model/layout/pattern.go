@@ -125,14 +125,15 @@ func (p Pattern) place(name string) (Step, bool) {
 }
 
 // hides reports whether a part of the result shows as something else: a callable
-// as its script, or the whole directory as a document.
+// as its script, or the whole directory as a document. A remote piece keeps the
+// directory, since symlinks lead into it.
 func (p Pattern) hides(at Location) bool {
 	if len(at.Path) > 0 {
 		if _, callable := p.roleOf(at.Path[0]); callable {
 			return true
 		}
 	}
-	return p.DocumentName() != "" && (len(at.Path) > 0 || at.Role == Value)
+	return p.DocumentName() != "" && !p.Remote() && (len(at.Path) > 0 || at.Role == Value)
 }
 
 // Result returns the result cell: the exposed keys, the computed ones, and a
@@ -184,13 +185,16 @@ func statLive(src Source, at Location) (Entry, error) {
 		role, callable := pattern.roleOf(at.Path[0])
 		exists = callable && (role == Tool || len(at.Path) == 1)
 	case Document:
-		input, err := src.Cell(at.Ref())
-		if exists = pattern.DocumentName() != ""; err != nil {
+		shown, err := src.Cell(at.Sibling(pattern.documentCell()))
+		switch exists = pattern.DocumentName() != ""; {
+		case err != nil:
 			return Entry{}, err
-		} else if exists {
-			entry.Content = pattern.document(at.Piece).render(input.Value)
+		case exists && pattern.Remote():
+			entry.Content = pattern.remoteDocument(at.Piece, shown.Value).render()
+		case exists:
+			entry.Content = pattern.document(at.Piece).render(shown.Value)
 		}
-		if changed := input.Value.ModTime(nil); changed.After(entry.ModTime) {
+		if changed := shown.Value.ModTime(nil); changed.After(entry.ModTime) {
 			entry.ModTime = changed
 		}
 	default:

@@ -18,6 +18,8 @@ type Remote struct {
 	Computed []string
 	// Handlers are schemas by name.
 	Handlers []fabric.Member
+	// DocumentType is the media type of its document view, if it has one.
+	DocumentType string
 	// Files is the source: objects for directories, and strings for files. It may be nil.
 	Files *fabric.Value
 }
@@ -31,6 +33,9 @@ func (r Remote) Cell() *fabric.Value {
 	members := []fabric.Member{
 		field("document", r.Document), field("input", r.Input), {Key: "piece", Value: fabric.NewBool(r.IsPiece)},
 		{Key: "computed", Value: fabric.NewArray(computed...)}, {Key: "handlers", Value: fabric.NewObject(r.Handlers...)},
+	}
+	if r.DocumentType != "" {
+		members = append(members, fabric.Member{Key: "fs", Value: fabric.NewObject(field("type", r.DocumentType))})
 	}
 	if r.Files != nil {
 		members = append(members, fabric.Member{Key: filesKey, Value: r.Files})
