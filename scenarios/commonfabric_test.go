@@ -364,6 +364,17 @@ func TestListingAndWatchingNeedNoEarlierRead(t *testing.T) {
 	}
 }
 
+func TestTheCommonFabricExampleRuns(t *testing.T) {
+	testenv.NeedPrograms(t, "jq")
+	s, server := newSite(t, `{}`), cftest.Start(t)
+	s.env = append(s.env, "FABRICFS_STORE=", "CF_API_URL="+server.URL, "CF_IDENTITY="+server.Key)
+	script, want := consoleBlocks(t, "../docs/common-fabric.md")
+	command(t)
+	o := s.newMount().shell(`trap "cd /; fabricfs unmount $PWD/fabric" EXIT` + "\n" + script)
+	require.Zero(t, o.code, o.stderr)
+	require.Equal(t, want, strings.TrimSpace(o.stdout))
+}
+
 // TestALiveServer needs CF_API_URL, CF_IDENTITY and, unless it is home, CF_SPACE.
 // It adds a key to the input of the first piece there, and removes it again.
 func TestALiveServer(t *testing.T) {

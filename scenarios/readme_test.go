@@ -23,6 +23,14 @@ func (m *mount) runConsoleBlocks(page, setUp string) {
 	t := m.t
 	testenv.NeedPrograms(t, "jq", "sed", "xargs")
 	testenv.NeedRoot(t, "run without depending on user namespaces")
+	script, want := consoleBlocks(t, page)
+	o := m.shell(setUp + "\n" + script)
+	require.Zero(t, o.code, o.stderr)
+	require.Equal(t, want, strings.TrimSpace(o.stdout))
+}
+
+// consoleBlocks returns the commands of a page's console blocks, and what they are to print.
+func consoleBlocks(t testing.TB, page string) (script, want string) {
 	readme, err := os.ReadFile(page)
 	require.NoError(t, err)
 	tour := ""
@@ -30,7 +38,6 @@ func (m *mount) runConsoleBlocks(page, setUp string) {
 		block, _, _ := strings.Cut(rest, "```")
 		tour += block
 	}
-	script, want := setUp+"\n", ""
 	for line := range strings.Lines(tour) {
 		if command, ok := strings.CutPrefix(line, "$ "); ok {
 			script += command
@@ -39,9 +46,7 @@ func (m *mount) runConsoleBlocks(page, setUp string) {
 		}
 	}
 	require.NotEmpty(t, want)
-	o := m.shell(script)
-	require.Zero(t, o.code, o.stderr)
-	require.Equal(t, strings.TrimSpace(want), strings.TrimSpace(o.stdout))
+	return script, strings.TrimSpace(want)
 }
 
 func TestTheCFCExampleRuns(t *testing.T) {
