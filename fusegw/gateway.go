@@ -148,7 +148,7 @@ func serveDevice(e *engine, mount fusemount.Entry, device *fusemount.Device, req
 			return nil, err
 		}
 	}
-	e.requestTimeout = device.Session.RequestTimeout
+	e.requestTimeout = device.RequestTimeout
 	if err := e.start(mount.Dir, g.invalidator); err != nil {
 		return nil, err
 	}

@@ -78,7 +78,8 @@ func registerProvider(context C.uintptr_t, read C.fp_provider_read_fn, userData 
 		buffer := unsafe.Slice((*byte)(memory), len(into)+len(pattern))
 		copy(buffer[len(into):], pattern)
 		response := C.fp_read_response_t{buffer: (*C.uint8_t)(memory), buffer_len: request.length}
-		if failure := C.call_read(self, read, userData, request, &response); failure != C.FP_OK {
+		failure := C.call_read(self, read, userData, request, &response) //nolint:gocritic // it finds fault with what cgo makes of the call
+		if failure != C.FP_OK {
 			return 0, errors.New("the callback returned: " + C.GoString(C.fp_status_string(failure)))
 		} else if response.bytes_written > request.length || !bytes.HasSuffix(buffer, []byte(pattern)) {
 			return 0, errors.New("the callback overran its buffer")
