@@ -145,7 +145,7 @@ type Options struct {
 	PromisesOnly bool
 	// RequestTimeout has the kernel abort a mount that leaves a request unanswered for so long, which frees its callers if even
 	// the supervisor hangs. No call then waits for more than half of it, not even for a lock. Zero is DefaultRequestTimeout where no
-	// call waits for a lock, as with LocalLocks, and otherwise none. Linux has it since 6.15.
+	// call waits for a lock, as with LocalLocks, and otherwise none; a negative one is none. Linux has it since 6.15.
 	RequestTimeout time.Duration
 
 	// LeaseTimeout is the least time that the gateway's session, and its lease as
@@ -193,7 +193,7 @@ func (o Options) Validate() error {
 		return fmt.Errorf("there is no consistency %q; choose close-to-open or eventual", o.Consistency)
 	case min(o.CacheBudget, o.BufferBudget, o.NodeBudget) < 0:
 		return errors.New("a budget cannot be negative")
-	case o.RequestTimeout != 0 && (o.RequestTimeout < fusemount.MinRequestTimeout || o.RequestTimeout > fusemount.MaxRequestTimeout):
+	case o.RequestTimeout > 0 && (o.RequestTimeout < fusemount.MinRequestTimeout || o.RequestTimeout > fusemount.MaxRequestTimeout):
 		return errors.New("the request timeout lies between 15s and 18h")
 	case o.PromisesOnly && (o.Backend != nil || o.Demo || o.Workspace || o.Pin || o.Scratch+o.From+o.Remote != "" || len(o.Spaces)+len(o.Routes) > 0):
 		return errors.New("a mount of promises only has no store, and so no spaces, routes, layers, snapshots or demo")
@@ -244,5 +244,5 @@ func (o Options) requestTimeout() time.Duration {
 	if o.RequestTimeout == 0 && o.LocalLocks && needed <= fusemount.MaxRequestTimeout {
 		return needed
 	}
-	return o.RequestTimeout
+	return max(o.RequestTimeout, 0)
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -77,6 +78,9 @@ func (s store) settleWorkspace(ctx context.Context, opts settings, name string, 
 func errUnseen(w localWorkspace, err error) error {
 	if err == nil {
 		return nil
+	}
+	if errors.Is(err, fabric.ErrQuota) { // it cannot be mounted until they fit
+		err = fmt.Errorf("%w. Its new files are in %s, and can be removed there", err, filepath.Join(w.Dir, "*", "upper"))
 	}
 	return fmt.Errorf("the workspace of scratch layer %s has changes in %s that cannot be checkpointed: %w", w.layer, w.Dir, err)
 }

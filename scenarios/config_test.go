@@ -46,12 +46,14 @@ func TestAFileNamesStoresFromItsOwnDirectory(t *testing.T) {
 		fabricfs piece new other/q >/dev/null; test -e etc/local.db
 		fabricfs run --remote origin --from base -- bash -c 'cd /; cat /fabric/home/pieces/p/input/k; fabricfs piece ls >/dev/null'
 		fabricfs snapshot pull base >/dev/null 2>&1; fabricfs restore home base >/dev/null 2>&1; echo " $(fabricfs get home/pieces/p/input/k)"`))
+	require.Contains(t, s.cli("snapshot", "push", "base", "--config", "etc/f.toml", "--to", "orign").stderr, "has origin")
+	require.NoFileExists(t, s.root+"/orign")
 }
 
 func TestAMistakeInTheFileIsRefusedWithItsLine(t *testing.T) {
 	s := newSite(t, `{}`)
 	for line, cause := range map[string]string{
-		`colour = "red"`: `no key "colour"`, `get.ack = "write"`: `no key "ack"`, `[mont]`: `no table "mont"`, `role = "server"`: `no key "role"`,
+		`colour = "red"`: `no key "colour"`, `allow_other = true`: "write allow-other", `get.ack = "write"`: `no key "ack"`, `[mont]`: `no table "mont"`, `role = "server"`: `no key "role"`,
 		`json = "perhaps"`: "perhaps", `json = [true]`: "one value", `remotes = "x"`: "[remotes]", `author = "again"`: "author", `scratch = try`: "",
 	} {
 		path := s.configure("author = 'me'\n\n" + line)

@@ -3,6 +3,7 @@ package scenarios_test
 import (
 	"errors"
 	"os"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -111,6 +112,17 @@ func TestALayersQuotaStopsACheckpointAndLosesNothing(t *testing.T) {
 	s.ok("fsck")
 }
 
+func TestAWorkspaceThatEndedPastItsQuotaSaysWhereToRemoveFiles(t *testing.T) {
+	needOverlays(t)
+	s := newSite(t, `{}`)
+	s.ok("quota", "set", "home", "--scratch", "w", "--bytes", "1KiB")
+	s.requireRefused("run", "--scratch", "w", "--workspace", "--", "bash", "-c", "cd /fabric/home/files; seq 9999 > big; echo kept > small")
+	place := regexp.MustCompile(`files are in (\S+),`).FindStringSubmatch(s.cli("sandbox", "diff", "w").stderr)
+	require.NotNil(t, place)
+	s.newMount().sh(`rm ` + place[1] + `/big`)
+	require.Equal(t, "added    home/files/small\n", s.ok("sandbox", "diff", "w"))
+}
+
 func TestCommandsKeepToAQuota(t *testing.T) {
 	testenv.NeedPrograms(t, "bash")
 	s := newSite(t, `{}`)
@@ -129,7 +141,7 @@ func TestCommandsKeepToAQuota(t *testing.T) {
 	}
 	s.ok("fsck")
 
-	for _, bad := range [][]string{{"set", "home"}, {"set", "home", "--bytes", "lots"}, {"set", "home", "--inodes", "-1"}, {"set", "home", "--bytes", "0"}} {
+	for _, bad := range [][]string{{"set", "home"}, {"set", "home", "--bytes", "lots"}, {"set", "home", "--inodes", "-1"}, {"set", "home", "--bytes", "0"}, {"set", "home/", "--bytes", "1KiB"}} {
 		require.Equal(t, 2, s.cli(append([]string{"quota"}, bad...)...).code, bad)
 	}
 	require.Contains(t, s.cli("quota", "rm", "other").stderr, "quota ls")

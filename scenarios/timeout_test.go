@@ -28,6 +28,7 @@ func TestAMountHasARequestTimeoutWhereNoCallWaitsForALock(t *testing.T) {
 	require.Zero(t, s.embed(noOptions).status().RequestTimeoutMs)
 	require.Equal(t, fusegw.DefaultRequestTimeout.Milliseconds(), s.embed(fusegw.Options{LocalLocks: true}).status().RequestTimeoutMs)
 	require.Equal(t, 2*time.Hour.Milliseconds(), s.embed(fusegw.Options{LocalLocks: true, Deadlines: fusegw.Deadlines{Fsync: time.Hour}}).status().RequestTimeoutMs)
+	require.Zero(t, s.serve("--local-locks", "--request-timeout=0").status().RequestTimeoutMs)
 	require.Equal(t, 2, s.cli("mount", "--request-timeout=5s", "m").code)
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -85,7 +86,9 @@ func (c *config) check(root *cobra.Command, s configfile.Setting) error {
 		}
 		cmd = cmd.Commands()[i]
 	}
-	if !s.IsTable && !takesFlag(cmd, name) {
+	if meant := strings.ToLower(strings.ReplaceAll(name, "_", "-")); !s.IsTable && meant != name && takesFlag(cmd, meant) {
+		return fmt.Errorf("there is no key %q; write %s", name, meant)
+	} else if !s.IsTable && !takesFlag(cmd, name) {
 		return fmt.Errorf("there is no key %q; the keys are the flags of `%s` and its commands, without dashes in front", name, cmd.CommandPath())
 	}
 	return nil
@@ -110,8 +113,13 @@ func (c *config) resolve(place string) string {
 	return filepath.Join(filepath.Dir(c.path), place)
 }
 
-// remote returns the store that a name stands for, or else the name.
-func (c *config) remote(name string) string { return cmp.Or(c.remotes[name], name) }
+// remote returns the store that a name stands for, or else the name. A mistyped one must not become a new store.
+func (c *config) remote(name string) (string, error) {
+	if _, err := os.Stat(name); err != nil && name != "" && len(c.remotes) > 0 && c.remotes[name] == "" && !strings.ContainsAny(name, "./") {
+		return "", badUsage("there is no remote %q; %s has %s, and a new file is written ./%[1]s", name, c.path, strings.Join(slices.Sorted(maps.Keys(c.remotes)), ", "))
+	}
+	return cmp.Or(c.remotes[name], name), nil
+}
 
 func (c *config) valueFor(cmd *cobra.Command, flag, value string) string {
 	namesStore := flag == "remote" || flag == "to" && cmd.Name() == "push" || flag == "from" && cmd.Name() == "pull"
@@ -180,7 +188,10 @@ func (p *storeFlags) configure(cmd *cobra.Command) (err error) {
 	if p.config, err = readConfig(cmd.Root(), p.configPath); err == nil {
 		err = p.config.apply(cmd)
 	}
-	p.remote = p.config.remote(p.remote)
+	if err != nil {
+		return fmt.Errorf("%w\n--config /dev/null does without the file", err)
+	}
+	p.remote, err = p.config.remote(p.remote)
 	if err == nil && p.configPath != "" { // for the commands in a run, in whichever directory
 		err = os.Setenv("FABRICFS_CONFIG", p.config.path)
 	}

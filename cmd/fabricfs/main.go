@@ -56,7 +56,9 @@ func run(ctx context.Context, p *storeFlags) int {
 		if err := errors.Join(readEnvironment(cmd.Flags()), p.configure(cmd), cmd.ValidateRequiredFlags(), p.applyCommonFabricEnv(storeGiven)); err != nil {
 			return err
 		}
-		if cmd.Flags().Changed("scratch") && p.scratch == "" {
+		if cmd.Flags().Changed("scratch") && p.scratch == "" && p.config.general("scratch") != "" {
+			return errors.New("--scratch is empty; name a layer, or pass --config /dev/null to change the store itself")
+		} else if cmd.Flags().Changed("scratch") && p.scratch == "" {
 			return errors.New("--scratch is empty; name a layer, or leave the flag out to change the store itself")
 		}
 		started = true

@@ -57,7 +57,7 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.StringVar(&promises.CacheDir, "cache-dir", "", "`directory` for that cache (default the state directory)")
 	f.DurationVar(&promises.Expiry, "promise-expiry", fusegw.DefaultPromiseExpiry, "destroy a promise this long after its provider has gone")
 	f.BoolVar(&m.opts.PromisesOnly, "promises-only", false, "use no store, and show the promises in the mount's root, as libfusepromise expects")
-	f.DurationVar(&m.opts.RequestTimeout, "request-timeout", 0, "have the kernel abort the mount if a request is unanswered for this time; a wait for a lock then ends after half (default 10m with --local-locks, else none)")
+	f.DurationVar(&m.opts.RequestTimeout, "request-timeout", 0, "have the kernel abort the mount if a request is unanswered for this time, from 15s to 18h, or 0 for never; a wait for a lock ends after half (default 10m with --local-locks, else none)")
 	f.DurationVar(&m.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
 	f.DurationVar(&m.opts.LeaseTimeout, "lease-timeout", 0, "stay in the fleet for this time without a beat, if the store's own is shorter")
 	f.DurationVar(&m.opts.SentinelEvery, "sentinel-interval", fusegw.DefaultSentinelEvery, "compare the hottest cells with the store this often")
@@ -120,6 +120,9 @@ func (m *mountCommand) validate() (err error) {
 	}
 	if asked("checkpoint") && !m.opts.Workspace && os.Getenv("FABRICFS_CHECKPOINT") == "" {
 		return errors.New("--checkpoint needs --workspace")
+	}
+	if m.flags.Changed("request-timeout") && m.opts.RequestTimeout == 0 {
+		m.opts.RequestTimeout = -1
 	}
 	if m.opts.CheckpointEvery <= 0 {
 		return errors.New("--checkpoint needs a duration above zero, such as 30s")

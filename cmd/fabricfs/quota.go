@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -69,6 +70,9 @@ func newQuotaSetCommand(p *storeFlags) *cobra.Command {
 		}
 		return p.withQuotas(cmd, func(client *fusegw.Client) error {
 			q := fabric.Quota{Space: args[0], Layer: p.scratch}
+			if _, err := client.Stat(cmd.Context(), layout.Escape(q.Space)); errors.Is(err, fabric.ErrNotFound) && strings.Contains(q.Space, "/") {
+				return badUsage("%q is a path; a quota is for a whole space, such as home", q.Space)
+			}
 			known, err := client.Quotas(cmd.Context(), q.Space)
 			if i := slices.IndexFunc(known, func(k fabric.Quota) bool { return k.Layer == q.Layer }); i >= 0 {
 				q = known[i]

@@ -248,8 +248,12 @@ all is checked against its digest. If it is cut off, nothing shows, and the same
 	cobra.CheckErr(cmd.MarkFlagRequired(flag))
 	progress, end := progressFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		store, err := p.config.remote(*other)
+		if err != nil {
+			return err
+		}
 		return p.withSnapshots(cmd, func(client *fusegw.Client) error {
-			copied, err := send(client, cmd.Context(), args[0], p.config.remote(*other), progress)
+			copied, err := send(client, cmd.Context(), args[0], store, progress)
 			end()
 			if err != nil {
 				return err
