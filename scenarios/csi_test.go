@@ -40,7 +40,7 @@ func TestAVolumeFromItsClaimToItsRemoval(t *testing.T) {
 			cat reader/files/f b/pieces/p/input/n; echo; ls unrelated/files`))
 		require.Contains(t, one.shell(`touch reader/files/g`).stderr, "Read-only")
 
-		require.Contains(t, one.shell(`head -c 1536K /dev/urandom > big; cp big b/files`).stderr, quotaExceeded)
+		require.Contains(t, one.shell(`seq 999999 > big; truncate -s 1536K big; cp big b/files`).stderr, quotaExceeded)
 		_, err := one.ControllerExpandVolume(t.Context(), &spec.ControllerExpandVolumeRequest{VolumeId: "pvc", CapacityRange: &spec.CapacityRange{RequiredBytes: 8 << 20}})
 		require.NoError(t, err)
 		one.sh(`cp big b/files; fabricfs sync b >/dev/null 2>&1 || true`)

@@ -95,7 +95,7 @@ func TestALayersQuotaStopsACheckpointAndLosesNothing(t *testing.T) {
 	s := newSite(t, `{}`)
 	s.ok("quota", "set", "home", "--scratch", "w", "--bytes", "1MiB")
 	m := s.serveWorkspace()
-	m.sh(`head -c 2M /dev/urandom > big; cp big $F`)
+	m.sh(`seq 999999 > big; truncate -s 2M big; cp big $F`)
 	s.requireRefused("sync", m.dir)
 	require.Zero(t, s.used().Bytes)
 

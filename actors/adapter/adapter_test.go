@@ -3,6 +3,7 @@ package adapter_test
 import (
 	"context"
 	"os"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -15,11 +16,10 @@ import (
 
 func TestStatfsShowsTheLastMeasurementThatWorked(t *testing.T) {
 	sim.Run(t, 1, func(w *sim.World) {
-		measurements := 0
+		var measurements atomic.Int32
 		c := w.Mount(func(c *supervisor.Config) {
 			c.Adapter.Measure = func(context.Context) (messages.Room, error) {
-				measurements++
-				if measurements > 1 {
+				if measurements.Add(1) > 1 {
 					return messages.Room{}, os.ErrClosed
 				}
 				return messages.Room{Disk: messages.Capacity{Total: 9, Free: 4}}, nil
@@ -31,7 +31,7 @@ func TestStatfsShowsTheLastMeasurementThatWorked(t *testing.T) {
 			require.Equal(t, messages.Capacity{Total: 9, Free: 4}, got)
 			time.Sleep(time.Minute)
 		}
-		require.Greater(t, measurements, 3)
+		require.Greater(t, measurements.Load(), int32(3))
 	})
 }
 
