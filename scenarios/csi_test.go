@@ -178,6 +178,9 @@ func (h host) killService(target string) {
 }
 
 func TestIfAllProcessesDieTheNextServiceMountsTheVolumesAgain(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	h := newSite(t, `{}`).newHost()
 	h.publish("home", "a")
 	require.NoError(t, h.publishInline("pod"))

@@ -68,6 +68,9 @@ func TestEveryGatewayScansWhenTheFleetIsToldTo(t *testing.T) {
 }
 
 func TestOrdersReachTheGatewaysOfEachRoutedStore(t *testing.T) {
+	if ranInParallel(t) {
+		return
+	}
 	name, url := newDatabase(t)
 	s := newSite(t, `{}`)
 	s.tamper(quickBeats)

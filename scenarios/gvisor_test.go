@@ -49,6 +49,9 @@ func afterJob(t *testing.T, job, ack, sandbox string) string {
 func TestAJobStoresTheSameUnderGVisorAsOutside(t *testing.T) {
 	needGVisor(t, "python3", "node", "git", "jq")
 	for job, modes := range map[string][]string{"writes.sh": {"close", "write", "local"}, "agent.sh": {"close", "write"}} {
+		if job == "agent.sh" && !testenv.Long() {
+			continue
+		}
 		outside := afterJob(t, job, "close", "")
 		require.True(t, strings.Contains(outside, "done\n"), outside)
 		if !testenv.Long() {

@@ -293,21 +293,25 @@ func TestProgramsOnTwoMountsKeepAllThatTheyAccepted(t *testing.T) {
 		return
 	}
 	testenv.NeedPrograms(t, "python3", "git", "flock")
+	updates, inserts, commits := 4, 10, 2
+	if testenv.Long() {
+		updates, inserts, commits = 15, 40, 6
+	}
 	onBothStores(t, nil, func(t *testing.T, a, b *mount) {
 		a.sh(`echo 0 | tee $C/n > $F/n; touch $F/lock; git init -q -b main $F/repo`)
-		onEach(t, `for i in {1..15}; do for n in $C/n $F/n; do flock $F/lock bash -c "echo \$((\$(cat $n) + 1)) > $n"; done; done`, a, b)
-		require.Equal(t, "3030\n", b.sh(`cat $C/n $F/n`))
+		onEach(t, `for i in {1..`+strconv.Itoa(updates)+`}; do for n in $C/n $F/n; do flock $F/lock bash -c "echo \$((\$(cat $n) + 1)) > $n"; done; done`, a, b)
+		require.Equal(t, fmt.Sprintf("%d%[1]d\n", 2*updates), b.sh(`cat $C/n $F/n`))
 
 		for _, mode := range []string{"delete", "wal"} {
 			python := `cd $F; python3 -c "import sqlite3; db = sqlite3.connect('` + mode + `.db', timeout=50, isolation_level=None)` + "\n"
 			a.sh(python + `db.execute('pragma journal_mode=` + mode + `'); db.execute('create table t(x)')"`)
 			onEach(t, python+`db.execute('pragma synchronous=normal')
-for i in range(40): db.execute('insert into t values (randomblob(3000))')"`, a, b)
-			require.Equal(t, "('ok',) (80,)\n", b.sh(python+`print(db.execute('pragma integrity_check').fetchone(), db.execute('select count(*) from t').fetchone())"`), mode)
+for i in range(`+strconv.Itoa(inserts)+`): db.execute('insert into t values (randomblob(3000))')"`, a, b)
+			require.Equal(t, fmt.Sprintf("('ok',) (%d,)\n", 2*inserts), b.sh(python+`print(db.execute('pragma integrity_check').fetchone(), db.execute('select count(*) from t').fetchone())"`), mode)
 		}
 
 		accepted := onEach(t, `cd $F/repo; export GIT_{AUTHOR,COMMITTER}_{NAME,EMAIL}=a@example.com
-			for i in {1..6}; do name=${M##*/}$i; echo $i > $name; if git add $name && git commit -qm $name; then echo $name; fi 2>/dev/null >&1; done | grep ^m || true`, a, b)
+			for i in {1..`+strconv.Itoa(commits)+`}; do name=${M##*/}$i; echo $i > $name; if git add $name && git commit -qm $name; then echo $name; fi 2>/dev/null >&1; done | grep ^m || true`, a, b)
 		require.NotEmpty(t, accepted)
 		require.ElementsMatch(t, strings.Fields(accepted), strings.Fields(a.sh(`cd $F/repo; git fsck --no-dangling; git log --format=%s`)))
 	})
