@@ -232,7 +232,7 @@ func (o Options) mountOptions() fusemount.Options {
 		source = location.Redact(where)
 	}
 	return fusemount.Options{
-		Source: source, ReadOnly: o.ReadOnly || o.showsOnlySnapshots() || o.PromisesOnly, AllowOther: o.admitsOthers(), NoExec: o.NoExec, LocalLocks: o.LocalLocks,
+		Source: source, ReadOnly: o.isReadOnly(), AllowOther: o.admitsOthers(), NoExec: o.NoExec, LocalLocks: o.LocalLocks,
 		RequestTimeout: o.requestTimeout(),
 		KernelChecks:   o.Workspace, // an overlay reads its lower side by capability, and needs the kernel to know the ACLs
 	}
@@ -246,3 +246,6 @@ func (o Options) requestTimeout() time.Duration {
 	}
 	return max(o.RequestTimeout, 0)
 }
+
+// isReadOnly includes the mounts that have nothing to write to.
+func (o Options) isReadOnly() bool { return o.ReadOnly || o.showsOnlySnapshots() || o.PromisesOnly }

@@ -47,7 +47,7 @@ func (o Options) settings() settings {
 		o.Warn = func(text string) { log.Warn().Msg(text) }
 	}
 	o.Pin, o.CheckpointEvery = o.Pin || o.Workspace, cmp.Or(o.CheckpointEvery, DefaultCheckpointEvery)
-	o.ReadOnly = o.ReadOnly || o.showsOnlySnapshots() || o.PromisesOnly
+	o.ReadOnly = o.isReadOnly()
 	host, _ := os.Hostname() // without it, changes have no host
 	return settings{
 		Options: o, Ack: messages.AckMode(cmp.Or(o.Ack, AckClose)), Deadlines: messages.Deadlines(o.Deadlines).WithDefaults(), CFC: o.CFC.policy(),

@@ -186,7 +186,7 @@ func (r *runner) replaceChild(ctx context.Context, n int, cause func(childPID in
 	}
 	if pid := before.Process.ChildPID; pid <= 1 {
 		return fmt.Errorf("the mount names %d as its serving process", pid)
-	} else if err := cause(before.Process.ChildPID); err != nil {
+	} else if err := cause(pid); err != nil {
 		return err
 	}
 	return r.awaitStatus(ctx, "a new process serves", func(s fusegw.Status) bool { return s.Process.Restarts > before.Process.Restarts })

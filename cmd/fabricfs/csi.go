@@ -80,13 +80,10 @@ func (s *serviceFlags) command(more ...string) ([]string, error) {
 	self, err := os.Executable()
 	line := append([]string{self, "csi", "node-service", "--service-dir=" + s.dir}, more...)
 	s.flags.VisitAll(func(f *pflag.Flag) {
-		if f.Changed && f.Name != "service-dir" && f.Name != "deadline" {
-			line = append(line, "--"+f.Name+"="+f.Value.String())
+		if f.Changed && f.Name != "service-dir" {
+			line = appendFlag(line, f)
 		}
 	})
-	for _, assignment := range s.deadlines {
-		line = append(line, "--deadline="+assignment)
-	}
 	return line, err
 }
 

@@ -86,13 +86,19 @@ func (m *mountCommand) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	// mount -a cannot tell that it has mounted a store whose URL has a password.
-	if mounted, found, _ := fusemount.Find(m.dir); m.fromHelper && found && hasSecret(m.store) && mounted.Source == location.Redact(m.store) && !fusemount.Dead(m.dir) {
+	if m.fromHelper && hasSecret(m.store) && m.isMounted() {
 		return nil
 	}
 	if m.background && m.role != roleDaemon {
 		return m.detach(cmd)
 	}
 	return m.supervise(cmd.Context())
+}
+
+// isMounted reports whether the directory has a live mount of the same store.
+func (m *mountCommand) isMounted() bool {
+	mounted, found, _ := fusemount.Find(m.dir) // if the table cannot be read, it is taken for none
+	return found && mounted.Source == location.Redact(m.store) && !fusemount.Dead(m.dir)
 }
 
 // resolvePaths makes the paths absolute, since the other roles run elsewhere.
@@ -177,15 +183,21 @@ func (m *mountCommand) commandLine(name, role string) ([]string, error) {
 		line = append(line, "--store="+m.store) // for whoever reads the list of processes
 	}
 	m.flags.Visit(func(f *pflag.Flag) {
-		values := []string{f.Value.String()}
-		if repeated, ok := f.Value.(pflag.SliceValue); ok {
-			values = repeated.GetSlice()
-		}
-		for _, value := range values {
-			if !slices.Contains([]string{"role", "store", "route", "remote", "state-dir", "at", "link", "api-url", "identity", "confined", "from-helper", "config"}, f.Name) {
-				line = append(line, "--"+f.Name+"="+value)
-			}
+		if !slices.Contains([]string{"role", "store", "route", "remote", "state-dir", "at", "link", "api-url", "identity", "confined", "from-helper", "config"}, f.Name) {
+			line = appendFlag(line, f)
 		}
 	})
 	return line, err
+}
+
+// appendFlag passes a flag on to another process, once for each of its values.
+func appendFlag(line []string, f *pflag.Flag) []string {
+	values := []string{f.Value.String()}
+	if repeated, ok := f.Value.(pflag.SliceValue); ok {
+		values = repeated.GetSlice()
+	}
+	for _, value := range values {
+		line = append(line, "--"+f.Name+"="+value)
+	}
+	return line
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -70,7 +71,9 @@ func newQuotaSetCommand(p *storeFlags) *cobra.Command {
 		}
 		return p.withQuotas(cmd, func(client *fusegw.Client) error {
 			q := fabric.Quota{Space: args[0], Layer: p.scratch}
-			if _, err := client.Stat(cmd.Context(), layout.Escape(q.Space)); errors.Is(err, fabric.ErrNotFound) && strings.Contains(q.Space, "/") {
+			_, err := client.Stat(cmd.Context(), layout.Escape(q.Space))
+			noSpace := errors.Is(err, fabric.ErrNotFound)
+			if noSpace && strings.Contains(q.Space, "/") {
 				return badUsage("%q is a path; a quota is for a whole space, such as home", q.Space)
 			}
 			known, err := client.Quotas(cmd.Context(), q.Space)
@@ -91,7 +94,7 @@ func newQuotaSetCommand(p *storeFlags) *cobra.Command {
 			if q, err = client.SetQuota(cmd.Context(), q); err != nil {
 				return err
 			}
-			warnOfQuota(cmd, client, q)
+			warnOfQuota(q, noSpace)
 			if *asJSON {
 				return printJSON(cmd.OutOrStdout(), q)
 			}
@@ -101,8 +104,8 @@ func newQuotaSetCommand(p *storeFlags) *cobra.Command {
 	return cmd
 }
 
-func warnOfQuota(cmd *cobra.Command, client *fusegw.Client, q fabric.Quota) {
-	if _, err := client.Stat(cmd.Context(), layout.Escape(q.Space)); errors.Is(err, fabric.ErrNotFound) && q.Layer == "" {
+func warnOfQuota(q fabric.Quota, noSpace bool) {
+	if noSpace && q.Layer == "" {
 		warn(fmt.Sprintf("there is no space %s yet; the quota holds once there is", q.Space))
 	}
 	if q.Limit.Bytes > 0 && q.Used.Bytes > q.Limit.Bytes || q.Limit.Inodes > 0 && q.Used.Inodes > q.Limit.Inodes {
@@ -116,11 +119,7 @@ func printQuotas(w io.Writer, quotas ...fabric.Quota) error {
 			row("SPACE", "LAYER", "BYTES", "INODES")
 		}
 		for _, q := range quotas {
-			layer := q.Layer
-			if layer == "" {
-				layer = "-"
-			}
-			row(safePath(q.Space), layer, describeBytes(q), describeUsage(q.Used.Inodes, q.Limit.Inodes, humanize.Comma))
+			row(safePath(q.Space), cmp.Or(q.Layer, "-"), describeBytes(q), describeUsage(q.Used.Inodes, q.Limit.Inodes, humanize.Comma))
 		}
 	})
 }
