@@ -53,8 +53,13 @@ func Doctor(ctx context.Context, opts Options, stateDir string) []Check {
 	for _, store := range opts.locations() {
 		alone := opts.settings()
 		alone.Store, alone.Routes = store, nil
-		detail, err := checkStore(ctx, alone)
-		checks = append(checks, newCheck("store", detail, err, Failed))
+		var more []Check
+		detail, err := checkStore(ctx, alone, func(opened fabric.Backend) {
+			ctx, cancel := context.WithTimeout(ctx, alone.Deadlines.Probe)
+			defer cancel()
+			more = checkBucket(ctx, opened)
+		})
+		checks = append(append(checks, newCheck("store", detail, err, Failed)), more...)
 	}
 	checks = append(checks, newCheck("state directory", stateDir, statedir.Ensure(stateDir), Failed))
 	dirs, _ := Mounts()
@@ -95,7 +100,8 @@ func checkKernel() []Check {
 	return append(checks, newCheck("fusectl", "the watchdog can abort a connection", err, Warning))
 }
 
-func checkStore(ctx context.Context, opts settings) (detail string, err error) {
+// checkStore calls then while it has the store open.
+func checkStore(ctx context.Context, opts settings, then func(fabric.Backend)) (detail string, err error) {
 	if opts.Backend == nil && !strings.Contains(opts.Store, "://") {
 		path, err := location.Resolve(opts.Store)
 		if err != nil {
@@ -133,6 +139,7 @@ func checkStore(ctx context.Context, opts settings) (detail string, err error) {
 	if local, ok := s.Backend.(*sqlite.Store); ok && local.WasNotInWALMode() {
 		detail += "; it was not in WAL mode, and is now"
 	}
+	then(s.Backend)
 	return detail, errors.Join(err, s.close())
 }
 

@@ -139,6 +139,8 @@ type Options struct {
 	Deadlines  Deadlines
 	// CFC is for mounts. Open refuses it, since a client cannot prepare its writes.
 	CFC CFC
+	// Chunks is for a store that keeps its files' content in object storage. It is not applied to Backend.
+	Chunks fabric.ChunkSettings
 	// Promises is for mounts too.
 	Promises Promises
 	// PromisesOnly makes a mount that has no store, and shows the promises in its root.
@@ -216,7 +218,8 @@ func (o Options) Validate() error {
 			return fmt.Errorf("space %q: %w", space, err)
 		}
 	}
-	return errors.Join(checkLayerName(o.Scratch), o.validateOwner(), o.validateFork(), o.validateWorkspace(), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer())
+	return errors.Join(checkLayerName(o.Scratch), o.validateOwner(), o.validateFork(), o.validateWorkspace(), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer(),
+		validateChunks(o.Chunks))
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.

@@ -88,7 +88,7 @@ func (s store) quotas(ctx context.Context, spaces []string) ([]fabric.Quota, err
 // room measures the store's disk, where that is local, and the quotas that bind a mount of some spaces, or of all.
 func (s store) room(ctx context.Context, spaces []string) (messages.Room, error) {
 	room := messages.Room{Disk: messages.UnknownCapacity(), Quotas: map[string]fabric.Quota{}}
-	if disk := (unix.Statfs_t{}); path.IsAbs(s.location) && unix.Statfs(s.location, &disk) == nil {
+	if disk := (unix.Statfs_t{}); path.IsAbs(s.location) && s.hasLocalContent() && unix.Statfs(s.location, &disk) == nil {
 		room.Disk = messages.Capacity{Total: disk.Blocks * uint64(disk.Bsize), Free: disk.Bavail * uint64(disk.Bsize)}
 	}
 	quotas, err := s.quotas(ctx, spaces)

@@ -60,6 +60,14 @@ func openStore(ctx context.Context, opts settings) (store, error) {
 }
 
 func openLocation(ctx context.Context, where string, opts settings) (fabric.Backend, error) {
+	backend, err := connect(ctx, where, opts)
+	if buckets, has := backend.(fabric.Buckets); has && err == nil {
+		buckets.ConfigureChunks(opts.Chunks)
+	}
+	return backend, err
+}
+
+func connect(ctx context.Context, where string, opts settings) (fabric.Backend, error) {
 	connecting, cancel := context.WithTimeout(ctx, opts.Deadlines.CellWrite+opts.Deadlines.Probe)
 	defer cancel()
 	switch {
@@ -141,6 +149,8 @@ func (s *store) prepare(ctx context.Context, opts settings, gateway string, fres
 	defer cancel()
 	if err := s.ensureSpaces(ctx, opts); err != nil {
 		return nil, err
+	} else if opts.mounts {
+		s.learnPlaces(ctx)
 	}
 	for _, shard := range routed.Shards(s.Backend) {
 		head, err := shard.Head(ctx)

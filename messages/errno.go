@@ -66,6 +66,8 @@ func Errno(err error) syscall.Errno {
 		{fabric.ErrExists, unix.EEXIST},
 		{fabric.ErrFull, unix.ENOSPC},
 		{fabric.ErrQuota, unix.EDQUOT},
+		{fabric.ErrBucketDenied, unix.EACCES},
+		{fabric.ErrBucketSlow, unix.ETIMEDOUT},
 		{fabric.ErrIsDir, unix.EISDIR},
 		{fabric.ErrNotDir, unix.ENOTDIR},
 		{fabric.ErrNotEmpty, unix.ENOTEMPTY},

@@ -55,6 +55,13 @@ func statusMetrics() []statusMetric {
 			}
 		}
 	}
+	perBucket := func(value func(fabric.ChunkTraffic) uint64) func(*Status, reporter) {
+		return func(s *Status, report reporter) {
+			for _, t := range s.Chunks {
+				report(int(value(t)), attribute.String("place", t.Place))
+			}
+		}
+	}
 	return []statusMetric{
 		{"fabricfs.requests.in_flight", "{request}", "Requests not answered yet.", false,
 			one(func(s *Status) int { return int(s.Requests.InFlight) })},
@@ -81,6 +88,18 @@ func statusMetrics() []statusMetric {
 			one(func(s *Status) int { return int(s.Promises.FetchErrors) })},
 		{"fabricfs.promises.cache.size", "By", "Disk space of the cache of promised files.", false,
 			one(func(s *Status) int { return int(s.Promises.Cache.Bytes) })},
+		{"fabricfs.chunks.requests", "{request}", "Requests to object storage.", true,
+			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.Requests })},
+		{"fabricfs.chunks.retries", "{request}", "Those of them that repeated another.", true,
+			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.Retries })},
+		{"fabricfs.chunks.failures", "{failure}", "Reads, commits and rounds of collection that object storage has failed.", true,
+			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.Failures })},
+		{"fabricfs.chunks.sent", "By", "Bytes sent to object storage.", true,
+			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.SentBytes })},
+		{"fabricfs.chunks.received", "By", "Bytes received from object storage.", true,
+			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.ReceivedBytes })},
+		{"fabricfs.chunks.cache.size", "By", "Disk space of the host's cache of object storage.", false,
+			perBucket(func(t fabric.ChunkTraffic) uint64 { return uint64(t.Cache.Bytes) })},
 		{"fabricfs.cache.size", "By", "Estimated memory of the cached cells.", false,
 			one(func(s *Status) int { return s.Memory.CacheBytes })},
 		{"fabricfs.buffers.size", "By", "Memory of the write buffers.", false,

@@ -39,6 +39,8 @@ type Config struct {
 	Realtime func() bool
 	// Server, if set, describes a Common Fabric server. It must not block either.
 	Server func() *Server
+	// Chunks, if set, describes the use of object storage, and must not block either.
+	Chunks func() []fabric.ChunkTraffic
 }
 
 // Recorder takes reports from the actors and the request slots. It depends on
@@ -53,6 +55,7 @@ type Recorder struct {
 	cached   time.Duration
 	realtime func() bool
 	server   func() *Server
+	chunks   func() []fabric.ChunkTraffic
 
 	opened, completed, slow atomic.Uint64
 	lastUnique              atomic.Uint64
@@ -71,7 +74,7 @@ var _ messages.Observer = (*Recorder)(nil)
 // New returns a Recorder. Close it.
 func New(cfg Config) (*Recorder, error) {
 	d := cfg.Deadlines
-	r := &Recorder{Log: cfg.Log, cached: d.Cached, realtime: cfg.Realtime, server: cfg.Server, failures: openFailureLog(cfg.Failures)}
+	r := &Recorder{Log: cfg.Log, cached: d.Cached, realtime: cfg.Realtime, server: cfg.Server, chunks: cfg.Chunks, failures: openFailureLog(cfg.Failures)}
 	r.limited = cfg.Log.Sample(&zerolog.BurstSampler{Burst: 200, Period: 10 * time.Second})
 	r.status = Status{
 		Debug:      cfg.Log.GetLevel() <= zerolog.DebugLevel,
@@ -142,6 +145,9 @@ func (r *Recorder) Status() Status {
 	s.Process.Goroutines = runtime.NumGoroutine()
 	if r.server != nil {
 		s.CommonFabric = r.server()
+	}
+	if r.chunks != nil {
+		s.Chunks = r.chunks()
 	}
 	if actors != nil {
 		s.Actors = actors()

@@ -66,6 +66,8 @@ func (a *Actor) view(ctx context.Context, deadline time.Time, space string, read
 	switch err := files.ViewFiles(ctx, space, read); {
 	case err == nil, errors.Is(err, fabric.ErrNotFound), errors.Is(err, fabric.ErrStale), errors.Is(err, fabric.ErrPastEnd):
 		return err
+	case fabric.IsBucketError(err): // which is no reason to doubt the store
+		return err
 	case ctx.Err() != nil:
 		return messages.ErrTimeout
 	default:

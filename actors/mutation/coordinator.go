@@ -35,6 +35,8 @@ import (
 const (
 	MaxActive         = 32
 	MaxActivePerSpace = 16
+	// reserved of either are kept from the commits of files' content.
+	reserved = 4
 )
 
 // Config is what every incarnation is given.
@@ -88,6 +90,12 @@ type operation struct {
 	asked    messages.Actor
 }
 
+// MayStall implements keyqueue.Staller. Cells and names must not wait for object storage.
+func (op *operation) MayStall() bool {
+	_, edits := op.File.(fabric.EditFile)
+	return edits
+}
+
 // New returns an incarnation of the actor.
 func New(env actors.Env, cfg Config) *Coordinator {
 	c := &Coordinator{
@@ -95,7 +103,7 @@ func New(env actors.Env, cfg Config) *Coordinator {
 		operations: map[*messages.Mutation]*operation{}, unsettled: map[fabric.OpID]*unsettled{}, reconciling: map[int]bool{},
 	}
 	c.queues = keyqueue.New[fabric.CellRef, *operation](keyqueue.Limits[fabric.CellRef]{
-		Active: MaxActive, PerGroup: MaxActivePerSpace, Group: func(cell fabric.CellRef) string { return cell.Space }, Paused: c.offline,
+		Active: MaxActive, PerGroup: MaxActivePerSpace, Group: func(cell fabric.CellRef) string { return cell.Space }, Paused: c.offline, Reserved: reserved,
 	})
 	return c
 }

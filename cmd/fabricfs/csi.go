@@ -38,6 +38,7 @@ type serviceFlags struct {
 	logLevel, metrics string
 	watchdog          time.Duration
 	deadlines         []string
+	cacheSize         int
 }
 
 func newServiceFlags(p *storeFlags) *serviceFlags {
@@ -46,6 +47,8 @@ func newServiceFlags(p *storeFlags) *serviceFlags {
 	s.flags.StringVar(&s.dir, "service-dir", "", "private `directory` of this host's node service (default in the state directory)")
 	s.flags.Var(byteSize{&s.opts.CacheBudget}, "cell-memory", "memory for each volume's cached cells")
 	s.flags.Var(byteSize{&s.opts.BufferBudget}, "buffer-memory", "memory for each volume's uncommitted writes")
+	s.flags.Var(byteSize{&s.cacheSize}, "cache-size", "disk space for the host's cache of object storage (at first 1GiB)")
+	s.flags.StringVar(&s.opts.Chunks.CacheDir, "cache-dir", "", "`directory` for that cache (default the service's)")
 	s.flags.DurationVar(&s.opts.CheckpointEvery, "checkpoint", fusegw.DefaultCheckpointEvery, "pause between a workspace's checkpoints")
 	s.flags.StringArrayVar(&s.deadlines, "deadline", nil, deadlineUsage)
 	s.flags.DurationVar(&s.watchdog, "watchdog", fusegw.DefaultWatchdog, "replace a hung serving process within this time")
@@ -57,14 +60,16 @@ func newServiceFlags(p *storeFlags) *serviceFlags {
 // resolve checks the flags, and makes the paths absolute.
 func (s *serviceFlags) resolve() error {
 	level, err := parseLevel(s.logLevel)
-	s.opts.Logger = new(newLogger(level))
+	s.opts.Logger, s.opts.Chunks.CacheSize = new(newLogger(level)), int64(s.cacheSize)
 	switch err = errors.Join(err, setDeadlines(&s.opts.Deadlines, s.deadlines), checkServing(s.watchdog, s.metrics), s.opts.Validate()); {
 	case err != nil:
 		return usageError{error: err}
 	case len(s.routes) > 0 || s.scratch != "" || s.remote != "" || location.IsServer(s.store):
 		return badUsage("volumes are kept in one SQLite or PostgreSQL store, without --route, --scratch or --remote")
 	}
-	s.dir, err = fusemount.Resolve(s.dir)
+	if s.dir, err = fusemount.Resolve(s.dir); err == nil {
+		s.opts.Chunks.CacheDir, err = fusemount.Resolve(cmp.Or(s.opts.Chunks.CacheDir, s.dir))
+	}
 	return err
 }
 

@@ -111,7 +111,7 @@ A configuration file can give defaults: see --config.`
 			newPieceCommand(stores), exact(newGetCommand(stores)), newSetCommand(stores), newPutCommand(stores), newWatchCommand(stores), newExecCommand(),
 			newExportCommand(stores), newImportCommand(stores), newPromiseCommand(), newMaterializeCommand(),
 		}},
-		{"Platforms", []*cobra.Command{newQuotaCommand(stores), newCSICommand(stores)}},
+		{"Platforms", []*cobra.Command{newQuotaCommand(stores), newChunksCommand(stores), newCSICommand(stores)}},
 		{"Checks", []*cobra.Command{newDoctorCommand(stores), newFsckCommand(stores), newScanCommand(stores), newChaosCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: task.title, Title: task.title + ":"})

@@ -142,7 +142,9 @@ func (m *mountCommand) resolvePaths(dir string) (err error) {
 		}
 	}
 	m.store = m.opts.Store
+	caches := cmp.Or(m.opts.Chunks.CacheDir, m.opts.Promises.CacheDir, m.stateDir) // likewise
 	return errors.Join(
+		m.flags.Set("host-cache-dir", caches),
 		m.export(), fusemount.RefuseInside(m.dir, "store", m.opts.Store), fusemount.RefuseInside(m.dir, "state directory", m.stateDir),
 	)
 }

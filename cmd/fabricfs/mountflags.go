@@ -53,8 +53,8 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	promises := &m.opts.Promises
 	promises.CacheSize = fusegw.DefaultCacheSize
 	f.StringVar((*string)(&promises.Cache), "cache", string(fusegw.CacheOff), "`policy` for promised files: off, or read-through to keep them on disk")
-	f.Var(byteSize{&promises.CacheSize}, "cache-size", "disk space for that cache")
-	f.StringVar(&promises.CacheDir, "cache-dir", "", "`directory` for that cache (default the state directory)")
+	f.Var(byteSize{&promises.CacheSize}, "cache-size", "disk space for that cache, and for the host's cache of object storage, which keeps the last size given")
+	f.StringVar(&promises.CacheDir, "cache-dir", "", "`directory` for both caches (default the state directory)")
 	f.DurationVar(&promises.Expiry, "promise-expiry", fusegw.DefaultPromiseExpiry, "destroy a promise this long after its provider has gone")
 	f.BoolVar(&m.opts.PromisesOnly, "promises-only", false, "use no store, and show the promises in the mount's root, as libfusepromise expects")
 	f.DurationVar(&m.opts.RequestTimeout, "request-timeout", 0, "have the kernel abort the mount if a request is unanswered for this time, from 15s to 18h, or 0 for never; a wait for a lock ends after half (default 10m with --local-locks, else none)")
@@ -68,9 +68,10 @@ func (m *mountCommand) register(cmd *cobra.Command) {
 	f.BoolVar(&m.debug, "debug", false, "log at level debug (default $CF_FUSE_DEBUG)")
 	f.StringVar(&m.role, "role", "", "")
 	f.StringVar(&m.instance, "instance", "", "")
+	f.StringVar(&m.opts.Chunks.CacheDir, "host-cache-dir", "", "")
 	f.BoolVar(&m.opts.Chaos.NoResend, "no-resend", false, "")
 	f.BoolVar(&m.confined, "confined", cmd.Name() == "run", "")
-	for _, name := range [...]string{"role", "instance", "no-resend", "confined"} {
+	for _, name := range [...]string{"role", "instance", "host-cache-dir", "no-resend", "confined"} {
 		f.Lookup(name).Hidden = true
 	}
 	completeWith(cmd, "cfc-mode", "disabled", "observe", "enforce-explicit", "enforce-strict")
@@ -115,8 +116,8 @@ func (m *mountCommand) validate() (err error) {
 	asked := func(name string) bool {
 		return m.flags.Changed(name) && m.role == "" && !slices.Contains(m.config.given, name)
 	}
-	if (asked("cache-size") || asked("cache-dir")) && !m.flags.Changed("cache") {
-		return errors.New("--cache-size and --cache-dir need --cache read-through")
+	if m.flags.Changed("cache-size") {
+		m.opts.Chunks.CacheSize = int64(m.opts.Promises.CacheSize)
 	}
 	if asked("checkpoint") && !m.opts.Workspace && os.Getenv("FABRICFS_CHECKPOINT") == "" {
 		return errors.New("--checkpoint needs --workspace")

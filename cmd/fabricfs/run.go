@@ -122,10 +122,7 @@ func (r *runCommand) runInNamespace(cmd *cobra.Command, args []string) error {
 		return mountErr
 	}
 	// The workload's own fabricfs commands work on the same store and layer, if they need no password.
-	env := slices.DeleteFunc(os.Environ(), func(variable string) bool {
-		return strings.HasPrefix(variable, "PGPASSWORD=") && location.IsPostgres(r.store)
-	})
-	status, err := runner.Run(args, slices.Concat(env, r.variables(location.Redact), []string{"FABRICFS_SCRATCH=" + r.scratch, "FABRICFS_AUTHOR=" + r.author}), ended)
+	status, err := runner.Run(args, slices.Concat(r.withoutSecrets(ctx), r.variables(location.Redact), []string{"FABRICFS_SCRATCH=" + r.scratch, "FABRICFS_AUTHOR=" + r.author}), ended)
 	if err == nil {
 		err = reportLateFailures(ctx, cmd, r.dir)
 	}
@@ -137,6 +134,23 @@ func (r *runCommand) runInNamespace(cmd *cobra.Command, args []string) error {
 		cmd.PrintErrf("fabricfs: %v\n", err)
 	}
 	return exitStatus(status)
+}
+
+// withoutSecrets returns the environment, but for the variables that give access to the store or its bucket.
+func (r *runCommand) withoutSecrets(ctx context.Context) []string {
+	var secrets []string
+	if location.IsPostgres(r.store) {
+		secrets = append(secrets, "PGPASSWORD")
+	}
+	if os.Getenv("AWS_SECRET_ACCESS_KEY") != "" {
+		if status, err := fusegw.ReadStatus(ctx, r.dir); err != nil || len(status.Chunks) > 0 {
+			secrets = append(secrets, "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+		}
+	}
+	return slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		name, _, _ := strings.Cut(variable, "=")
+		return slices.Contains(secrets, name)
+	})
 }
 
 func (r *runCommand) enterNamespace() (s fusegw.Supervision, err error) {

@@ -173,6 +173,11 @@ func (v *statusView) summary(s fusegw.Status, row rowFunc) {
 		row("cache", fmt.Sprintf("%s, %s of %s, %d hits, %d misses",
 			p.Cache.Policy, humanize.IBytes(uint64(p.Cache.Bytes)), humanize.IBytes(uint64(p.Cache.BudgetBytes)), p.Cache.Hits, p.Cache.Misses))
 	}
+	for _, t := range s.Chunks {
+		if row("chunks", describeTraffic(t)); t.LastError != "" {
+			row("chunks error", t.LastErrorAt.Local().Format(time.DateTime)+" "+t.LastError)
+		}
+	}
 	if s.Writes.LastError != nil {
 		row("last error", *s.Writes.LastError)
 	}

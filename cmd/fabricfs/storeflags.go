@@ -33,6 +33,7 @@ type storeFlags struct {
 func (p *storeFlags) options() (opts fusegw.Options) {
 	opts.Store, opts.Scratch, opts.CommonFabric.Identity = p.store, p.scratch, p.identity
 	opts.Remote, opts.Author = p.remote, p.author
+	opts.Chunks.CacheDir = cmp.Or(os.Getenv("FABRICFS_CACHE_DIR"), p.config.resolve(p.config.general("cache-dir")), p.stateDir)
 	for _, route := range p.routes {
 		spaces, store, _ := strings.Cut(route, "=")
 		opts.Routes = append(opts.Routes, fusegw.Route{Spaces: spaces, Store: store})
@@ -93,7 +94,7 @@ func (p *storeFlags) withClient(cmd *cobra.Command, work func(*fusegw.Client) er
 	if _, err := location.Resolve(p.store); err != nil {
 		return err
 	}
-	if _, err := os.Stat(p.store); p.store != "" && !slices.Contains([]string{"new", "import", "pull", "put"}, cmd.Name()) && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
+	if _, err := os.Stat(p.store); p.store != "" && !slices.Contains([]string{"new", "import", "pull", "put", "move"}, cmd.Name()) && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
 		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
 	}
 	opts := p.options()
@@ -101,7 +102,7 @@ func (p *storeFlags) withClient(cmd *cobra.Command, work func(*fusegw.Client) er
 	if state, err := p.resolveStateDir(); err == nil {
 		opts.WorkspaceDir = cmp.Or(os.Getenv("FABRICFS_WORKSPACE_DIR"), p.config.resolve(p.config.general("workspace-dir")), statedir.Workspaces(state))
 	}
-	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export", "log", "push"}, cmd.Name())
+	opts.ReadOnly = slices.Contains([]string{"get", "watch", "ls", "diff", "export", "log", "push", "status"}, cmd.Name())
 	if err := opts.Validate(); err != nil {
 		return usageError{error: err}
 	}

@@ -31,6 +31,13 @@ func (t *Tree) chunk(x extent, buffer []byte) []byte {
 	return data
 }
 
+func (t *Tree) hash(data []byte) Hash {
+	if known, can := t.chunks.(Hasher); can {
+		return known.Hash(data)
+	}
+	return sha256.Sum256(data)
+}
+
 func (t *Tree) copyExtents(ino fabric.Ino, from, to Records) {
 	for r := range t.extents(from, ino, 0, allChunks) {
 		if x := t.decodeExtent(r.Value); t.err == nil {
@@ -187,23 +194,31 @@ func (w *rewrite) zero(from, to int64) {
 // store leaves out the zeros at a chunk's end, so a chunk of only zeros is a hole.
 func (w *rewrite) store() {
 	var fresh []Chunk
-	for _, index := range slices.Sorted(maps.Keys(w.dirty)) {
-		data, old := bytes.TrimRight(w.dirty[index].data, "\x00"), w.storedAt(index)
-		var value []byte
-		if len(data) > 0 {
-			x := extent{sha256.Sum256(data), int64(len(data))}
-			value, fresh = x.encode(), append(fresh, Chunk{x.hash, data})
+	indexes := slices.Sorted(maps.Keys(w.dirty))
+	extents := make([]extent, len(indexes))
+	for i, index := range indexes {
+		if data := bytes.TrimRight(w.dirty[index].data, "\x00"); len(data) > 0 {
+			extents[i] = extent{w.hash(data), int64(len(data))}
+			fresh = append(fresh, Chunk{extents[i].hash, data})
 		}
-		w.file.Stored, w.added = w.file.Stored+int64(len(data)), w.added+int64(len(data))
+	}
+	// This comes first, since a store may start the transaction again once it has the chunks.
+	if w.err == nil {
+		w.recordError(w.chunks.Retain(fresh))
+	}
+	for i, x := range extents {
+		var value []byte
+		if x.size > 0 {
+			value = x.encode()
+		}
+		old := w.storedAt(indexes[i])
+		w.file.Stored, w.added = w.file.Stored+x.size, w.added+x.size
 		if old != nil {
 			w.file.Stored -= w.release(old)
 		}
 		if !bytes.Equal(old, value) {
-			w.write(w.writeTarget(), w.extentKey(index), value)
+			w.write(w.writeTarget(), w.extentKey(indexes[i]), value)
 		}
-	}
-	if w.err == nil {
-		w.recordError(w.chunks.Retain(fresh))
 	}
 	if w.emptied {
 		w.file.Stored = w.added

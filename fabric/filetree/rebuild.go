@@ -60,10 +60,24 @@ func ChunkOf(extent []byte) (hash Hash, size int64, readable bool) {
 	return x.hash, x.size, parser.err == nil
 }
 
+// ChunksOf returns the chunks that the extents among some records name.
+func ChunksOf(records []Record) (hashes []Hash) {
+	for _, r := range records {
+		if hash, _, readable := ChunkOf(r.Value); readable && len(r.Key) > 0 && r.Key[0] == extentKind {
+			hashes = append(hashes, hash)
+		}
+	}
+	return hashes
+}
+
+// ExtentKeys returns the range of keys that has the extents, file by file.
+func ExtentKeys() (from, to []byte) { return []byte{extentKind}, []byte{extentKind + 1} }
+
 // Extents calls each for the extents among some records that can be read.
 func Extents(in Records, each func(hash Hash, size int64)) error {
 	t := &Tree{}
-	for r := range t.scan(in, []byte{extentKind}, []byte{extentKind + 1}) {
+	from, to := ExtentKeys()
+	for r := range t.scan(in, from, to) {
 		if hash, size, readable := ChunkOf(r.Value); readable {
 			each(hash, size)
 		}

@@ -49,6 +49,9 @@ type Chunks interface {
 	Release(hash Hash) error
 }
 
+// Hasher is the optional ability of Chunks to know the hash of bytes that it has seen before.
+type Hasher interface{ Hash(data []byte) Hash }
+
 // Tree is a space's files, for the time of one transaction.
 type Tree struct {
 	base, layer Records

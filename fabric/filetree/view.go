@@ -75,6 +75,12 @@ func (t *Tree) ReadAt(ino fabric.Ino, p []byte, offset int64) error {
 	return t.err
 }
 
+// ChunksIn returns the chunks of a part of a file, in order.
+func (t *Tree) ChunksIn(ino fabric.Ino, from, to int64) ([]Hash, error) {
+	found := slices.Collect(t.extents(t.extentRecords(ino), ino, from/ChunkSize, chunksIn(to)))
+	return ChunksOf(found), t.err
+}
+
 // Seek implements fabric.FileView. It finds only the holes that span a chunk.
 func (t *Tree) Seek(ino fabric.Ino, offset int64, hole bool) (int64, error) {
 	n := t.inode(ino)

@@ -17,6 +17,8 @@ func (c chunks) Read(hash filetree.Hash, _ []byte) ([]byte, error) {
 		return nil, err
 	case len(found) == 0:
 		return nil, sqlstore.ErrMissingChunk
+	case len(found[0]) == 0:
+		return nil, sqlstore.ErrPacked
 	case sha256.Sum256(found[0]) != hash:
 		return nil, sqlstore.ErrWrongBytes
 	default:
@@ -26,6 +28,17 @@ func (c chunks) Read(hash filetree.Hash, _ []byte) ([]byte, error) {
 
 func (c chunks) Release(hash filetree.Hash) error {
 	return c.Run("UPDATE chunks SET refs = refs - 1 WHERE hash = ?", hash[:])
+}
+
+func (chunks) SizeColumn() string { return "CAST(length(data) AS BIGINT)" }
+
+func (c chunks) RetainPacked(retained []filetree.Hash) error {
+	hashes := make([][]byte, len(retained))
+	for i := range retained {
+		hashes[i] = retained[i][:]
+	}
+	return c.Run(`INSERT INTO chunks SELECT hash, count(*), '' FROM unnest(CAST(? AS bytea[])) AS hash GROUP BY hash ORDER BY hash
+		ON CONFLICT (hash) DO UPDATE SET refs = chunks.refs + excluded.refs, data = ''`, hashes)
 }
 
 // Retain sends only the bytes that the store lacks, or has damaged.

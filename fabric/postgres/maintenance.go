@@ -19,6 +19,24 @@ const (
 // maintain is a round of the leader's work. Compacting has rounds of its own,
 // which hold no lock that a commit waits for.
 func (d *database) maintain(c sqlstore.Conn) (more bool, err error) {
+	if more, err = collect(c); more || err != nil {
+		return more, err
+	}
+	return false, cmp.Or(c.Run("DELETE FROM layer_users WHERE until < clock_timestamp()"), sqlstore.DropAbandonedLayers(c), sqlstore.Compact(c, keepChanges))
+}
+
+func (d *database) Collect(ctx context.Context) (err error) {
+	for more := true; more && err == nil; {
+		err = d.Write(ctx, func(c sqlstore.Conn) (err error) {
+			more, err = collect(c)
+			return err
+		})
+	}
+	return err
+}
+
+// collect frees some orphans, objects or chunks.
+func collect(c sqlstore.Conn) (more bool, err error) {
 	now, err := c.Now()
 	if err != nil {
 		return false, err
@@ -32,11 +50,26 @@ func (d *database) maintain(c sqlstore.Conn) (more bool, err error) {
 	if found, err := sqlstore.CollectObjects(c, now, collectBudget); found || err != nil {
 		return true, err
 	}
-	more, err = c.Affects("DELETE FROM chunks WHERE hash IN (SELECT hash FROM chunks WHERE refs = 0 LIMIT ? FOR UPDATE SKIP LOCKED) AND refs = 0", collectBudget)
-	if more || err != nil {
-		return more, err
-	}
-	return false, cmp.Or(c.Run("DELETE FROM layer_users WHERE until < clock_timestamp()"), sqlstore.DropAbandonedLayers(c), sqlstore.Compact(c, keepChanges))
+	deleted, err := sqlstore.Column[[]byte](c,
+		"DELETE FROM chunks WHERE hash IN (SELECT hash FROM chunks WHERE refs = 0 LIMIT ? FOR UPDATE SKIP LOCKED) AND refs = 0 RETURNING hash", collectBudget)
+	return len(deleted) > 0, cmp.Or(err, sqlstore.ForgetChunks(c, deleted))
+}
+
+// longReads is a lock that they all share.
+const longReads = "long reads"
+
+func (d *database) HasLongReads(ctx context.Context) (has bool, err error) {
+	err = d.ReadOne(ctx, func(c sqlstore.Conn) error {
+		return c.Each(func(row sqlstore.Row) error { return row.Scan(&has) }, "SELECT NOT pg_try_advisory_xact_lock(?)", lockKey(longReads))
+	})
+	return has, err
+}
+
+// Identity stays the same through a failover to a physical standby.
+func (*database) Identity(c sqlstore.Conn) (identity string, err error) {
+	err = c.Each(func(row sqlstore.Row) error { return row.Scan(&identity) },
+		"SELECT (system_identifier || '/' || oid)::bytea FROM pg_control_system(), pg_database WHERE datname = current_database()")
+	return identity, err
 }
 
 func (t *tx) InUse(layer sqlstore.LayerID) (bool, error) {

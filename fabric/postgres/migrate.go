@@ -106,6 +106,35 @@ CREATE TABLE quotas (
 	pending     bigint NOT NULL,
 	PRIMARY KEY (space, layer, stripe)
 ) WITH (fillfactor = 30);
+
+CREATE TABLE buckets (
+	id       bytea PRIMARY KEY,
+	url      bytea NOT NULL,
+	home     bytea NOT NULL,
+	state    bigint NOT NULL,
+	epoch    bigint NOT NULL,
+	previous bigint NOT NULL,
+	keep     bigint NOT NULL,
+	swept    bigint NOT NULL,
+	cursor   bytea NOT NULL
+);
+
+CREATE TABLE packs (name bytea PRIMARY KEY, bucket bytea NOT NULL, bytes bigint NOT NULL, live bigint NOT NULL, changed bigint NOT NULL);
+CREATE INDEX dead_packs ON packs (changed) WHERE live = 0;
+CREATE INDEX sparse_packs ON packs (name) WHERE live > 0 AND live * 2 < bytes;
+
+CREATE TABLE packed_chunks (
+	hash     bytea PRIMARY KEY,
+	pack     bytea NOT NULL,
+	start    bigint NOT NULL,
+	length   bigint NOT NULL,
+	size     bigint NOT NULL,
+	checksum bigint NOT NULL
+);
+CREATE INDEX pack_contents ON packed_chunks (pack);
+
+CREATE TABLE loose_chunks (hash bytea PRIMARY KEY, size bigint NOT NULL, added bigint NOT NULL);
+CREATE INDEX loose_order ON loose_chunks (added);
 `
 
 // migrate takes one transaction, so a store is of one version or the other whenever the process ends.

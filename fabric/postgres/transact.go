@@ -112,6 +112,7 @@ func (d *database) read(ctx context.Context, begin string, query func(sqlstore.C
 func (d *database) ReadLong(ctx context.Context, query func(sqlstore.Conn) error) error {
 	_, err := d.inTransaction(ctx, beginRead, func(t *tx) error {
 		t.queue("SET LOCAL idle_in_transaction_session_timeout = 0")
+		t.queue("SELECT pg_advisory_xact_lock_shared(?)", lockKey(longReads))
 		return query(t)
 	})
 	return err

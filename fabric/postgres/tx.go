@@ -15,7 +15,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
@@ -191,4 +190,4 @@ func (t *tx) Now() (now time.Time, err error) {
 	return now, err
 }
 
-func (t *tx) Chunks() filetree.Chunks { return chunks{t} }
+func (t *tx) LocalChunks() sqlstore.LocalChunks { return chunks{t} }

@@ -46,6 +46,8 @@ func (c chunks) readUnchecked(hash filetree.Hash, buffer []byte) (data []byte, s
 		return err
 	}, "SELECT size, checksum, place, id IS NOT NULL, data FROM chunks LEFT JOIN small_chunks ON id = place AND size <= ? WHERE hash = ?", smallChunk, hash[:])
 	switch {
+	case err == nil && size == 0:
+		err = sqlstore.ErrPacked
 	case err != nil || hasRow:
 	case size <= smallChunk:
 		err = sqlstore.ErrMissingChunk
@@ -88,7 +90,9 @@ func (c chunks) Retain(retained []filetree.Chunk) error {
 		case !found:
 			err = c.add(chunk, &slots)
 		default:
-			if buffer, err = c.Read(chunk.Hash, buffer); err != nil || !bytes.Equal(buffer, chunk.Data) {
+			if buffer, err = c.Read(chunk.Hash, buffer); errors.Is(err, sqlstore.ErrPacked) {
+				err = c.add(chunk, &slots)
+			} else if err != nil || !bytes.Equal(buffer, chunk.Data) {
 				err = cmp.Or(c.vacate(chunk.Hash), c.add(chunk, &slots))
 			}
 		}
@@ -101,6 +105,28 @@ func (c chunks) Retain(retained []filetree.Chunk) error {
 		return err
 	}
 	return slots.finish()
+}
+
+func (chunks) SizeColumn() string { return "size" }
+
+// RetainPacked leaves a row of size 0.
+func (c chunks) RetainPacked(hashes []filetree.Hash) error {
+	for _, hash := range hashes {
+		var size, place int64
+		err := c.conn.one(func(rows *sql.Rows) error { return rows.Scan(&size, &place) },
+			"INSERT INTO chunks VALUES (?, 1, 0, 0, 0) ON CONFLICT DO UPDATE SET refs = refs + 1 RETURNING size, place", hash[:])
+		if err == nil && size > 0 {
+			free := "INSERT INTO free_slots VALUES (0, ?) ON CONFLICT DO NOTHING"
+			if size <= smallChunk {
+				free = "DELETE FROM small_chunks WHERE id = ?"
+			}
+			err = cmp.Or(c.conn.run(free, place), c.conn.run("UPDATE chunks SET size = 0, checksum = 0, place = 0 WHERE hash = ?", hash[:]))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // vacate frees the place of a damaged chunk, unless the damage is that it names another's.

@@ -148,15 +148,23 @@ func dropChunks(c sqlstore.Conn) error {
 	if err := c.Run("INSERT INTO free_slots SELECT 0, place "+garbage+" AND size > ?2", collectBudget, smallChunk); err != nil {
 		return err
 	}
-	return c.Run("DELETE "+garbage, collectBudget)
+	deleted, err := sqlstore.Column[[]byte](c, "DELETE "+garbage+" RETURNING hash", collectBudget)
+	return cmp.Or(err, sqlstore.ForgetChunks(c, deleted))
+}
+
+func (s *database) Collect(ctx context.Context) error {
+	for {
+		if pause, err := s.collect(ctx, time.Now()); err != nil || pause != busyInterval {
+			return err
+		}
+	}
 }
 
 // RemoveSnapshot implements fabric.Snapshots. It frees the disk space at once, since no gateway may be running to collect it.
 func (s *Store) RemoveSnapshot(ctx context.Context, ref string) (kept bool, err error) {
 	kept, err = s.statements.RemoveSnapshot(ctx, ref)
-	for more := err == nil && !kept; more; {
-		pause, failure := s.db.collect(ctx, time.Now()) // what a failure leaves is collected later
-		more = failure == nil && pause == busyInterval
+	if err == nil && !kept {
+		_ = s.db.Collect(ctx) // what a failure leaves is collected later
 	}
 	return kept, err
 }

@@ -13,7 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/fabricfs/fabricfs/fabric"
-	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
@@ -37,12 +36,13 @@ func (s *database) ReadOne(ctx context.Context, query func(sqlstore.Conn) error)
 	return s.Read(ctx, query)
 }
 
-// ReadLong keeps slots from being reused.
+// ReadLong keeps slots from being reused, and packs from being deleted.
 func (s *database) ReadLong(ctx context.Context, query func(sqlstore.Conn) error) error {
 	var release func() error
-	err := s.write(ctx, func(*writer) (err error) { // so that no round of the collector is under way
+	err := s.write(ctx, func(w *writer) (err error) { // so that no round of the collector is under way
 		if release == nil {
-			release, err = s.lock(longReadByte, false)
+			hasBucket := w.conn.one(func(*sql.Rows) error { return nil }, "SELECT 1 FROM buckets LIMIT 1") == nil
+			release, err = s.lock(longReadByte, hasBucket)
 		}
 		return err
 	})
@@ -127,6 +127,17 @@ func (s *database) locked(at int64) (bool, error) {
 	return lock.Type != unix.F_UNLCK, err
 }
 
+func (s *database) HasLongReads(context.Context) (bool, error) { return s.locked(longReadByte) }
+
+// Identity stays the same if the file is renamed, and through a restart, which may number the devices anew.
+func (s *database) Identity(sqlstore.Conn) (string, error) {
+	var stat unix.Statx_t
+	if err := unix.Statx(unix.AT_FDCWD, s.path, 0, unix.STATX_INO|unix.STATX_BTIME, &stat); err != nil {
+		return "", fmt.Errorf("%w: %s: %w", fabric.ErrUnavailable, s.path, err)
+	}
+	return fmt.Sprintf("%d/%d.%d", stat.Ino, stat.Btime.Sec, stat.Btime.Nsec), nil
+}
+
 func (s *database) Use(_ sqlstore.Conn, layer sqlstore.LayerID) (func() error, error) {
 	return s.lock(int64(layer), true)
 }
@@ -193,7 +204,7 @@ func (t *tx) Notify() { t.notifies = true }
 
 func (*tx) Now() (time.Time, error) { return time.Now(), nil }
 
-func (t *tx) Chunks() filetree.Chunks {
+func (t *tx) LocalChunks() sqlstore.LocalChunks {
 	t.touchedChunks = true
 	return chunks{t.conn, t.store.chunks}
 }

@@ -97,7 +97,7 @@ func (s *database) recoverSlot(c sqlstore.Conn, slot int64) error {
 // counts a reference, so that it is not collected before the references are counted again.
 func relist(c sqlstore.Conn, data []byte, place int64) (bool, error) {
 	hash := sha256.Sum256(data)
-	if _, err := c.Chunks().Read(hash, nil); err == nil {
+	if _, err := c.LocalChunks().Read(hash, nil); err == nil {
 		return false, nil
 	}
 	return true, c.Run("INSERT INTO chunks VALUES (?1, 1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET size = ?2, checksum = ?3, place = ?4", hash[:], len(data), checksum(data), place)
@@ -106,7 +106,7 @@ func relist(c sqlstore.Conn, data []byte, place int64) (bool, error) {
 func checkSmallChunks(c sqlstore.Conn, report func(sqlstore.Finding)) error {
 	const unlisted = "FROM small_chunks WHERE id NOT IN (SELECT place FROM chunks WHERE size <= ?1)"
 	// That query holds all the places in memory, so sums say first whether it is needed.
-	differs, err := sqlstore.Column[bool](c, "SELECT (SELECT count(*), total(id) FROM small_chunks) != (SELECT count(*), total(place) FROM chunks WHERE size <= ?)", smallChunk)
+	differs, err := sqlstore.Column[bool](c, "SELECT (SELECT count(*), total(id) FROM small_chunks) != (SELECT count(*), total(place) FROM chunks WHERE size BETWEEN 1 AND ?)", smallChunk)
 	if err != nil || !differs[0] {
 		return err
 	}

@@ -8,7 +8,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric/internal/sqlstore"
 )
 
-// toVersion2 adds locks, history, snapshots, commands, volumes and quotas. It rewrites no row.
+// toVersion2 adds locks, history, snapshots, commands, volumes, quotas and buckets. It rewrites no row.
 const toVersion2 = `
 ALTER TABLE changes ADD COLUMN note BLOB;
 ALTER TABLE layers ADD COLUMN author TEXT NOT NULL DEFAULT '';
@@ -115,6 +115,35 @@ CREATE TABLE quotas (
 	pending     INTEGER NOT NULL,
 	PRIMARY KEY (space, layer, stripe)
 ) STRICT, WITHOUT ROWID;
+
+CREATE TABLE buckets (
+	id       TEXT PRIMARY KEY,
+	url      TEXT NOT NULL,
+	home     TEXT NOT NULL,
+	state    INTEGER NOT NULL,
+	epoch    INTEGER NOT NULL,
+	previous INTEGER NOT NULL,
+	keep     INTEGER NOT NULL,
+	swept    INTEGER NOT NULL,
+	cursor   TEXT NOT NULL
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE packs (name BLOB PRIMARY KEY, bucket TEXT NOT NULL, bytes INTEGER NOT NULL, live INTEGER NOT NULL, changed INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+CREATE INDEX dead_packs ON packs (changed) WHERE live = 0;
+CREATE INDEX sparse_packs ON packs (name) WHERE live > 0 AND live * 2 < bytes;
+
+CREATE TABLE packed_chunks (
+	hash     BLOB PRIMARY KEY,
+	pack     BLOB NOT NULL,
+	start    INTEGER NOT NULL,
+	length   INTEGER NOT NULL,
+	size     INTEGER NOT NULL,
+	checksum INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+CREATE INDEX pack_contents ON packed_chunks (pack);
+
+CREATE TABLE loose_chunks (hash BLOB PRIMARY KEY, size INTEGER NOT NULL, added INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+CREATE INDEX loose_order ON loose_chunks (added);
 `
 
 // migrate takes one transaction, so a store is of one version or the other whenever the process ends.

@@ -131,7 +131,7 @@ CREATE TABLE orphans (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX expiry ON orphans (until);
 
--- By its size, a chunk's place is a row of small_chunks or a slot of the chunk file.
+-- By its size, a chunk's place is a row of small_chunks or a slot of the chunk file. One of size 0 is in a pack.
 CREATE TABLE chunks (
 	hash     BLOB PRIMARY KEY,
 	refs     INTEGER NOT NULL,

@@ -1,6 +1,7 @@
 // Package chunkcache keeps checksummed chunks of files on disk, within a budget.
 // The directory is all of its state: a process that starts after a crash adopts
-// what it finds there. Its lock is never held across a call to the disk.
+// what it finds there. A Cache belongs to one process, whose actors may ask what it
+// has, since its lock is never held across a call to the disk. A Shared one is a host's.
 package chunkcache
 
 import (
@@ -65,6 +66,16 @@ type chunk struct {
 
 // Open creates the directory if needed. Load must come before any other use.
 func Open(path string, budget int64) (*Cache, error) {
+	dir, err := openDir(path)
+	if err != nil {
+		return nil, err
+	}
+	c := &Cache{dir: dir, publisher: publish.In(dir), budget: max(budget, MinBudget), chunks: map[Key]*list.Element{}, groups: map[uint64]int64{}}
+	c.publisher.Lifetime, c.room.L, c.load = reservationTTL, &c.mu, sync.OnceValue(c.adoptOrphans)
+	return c, nil
+}
+
+func openDir(path string) (*os.File, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot use the cache directory: %w", err)
 	}
@@ -72,9 +83,7 @@ func Open(path string, budget int64) (*Cache, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot use the cache directory: %w", err)
 	}
-	c := &Cache{dir: dir, publisher: publish.In(dir), budget: max(budget, MinBudget), chunks: map[Key]*list.Element{}, groups: map[uint64]int64{}}
-	c.publisher.Lifetime, c.room.L, c.load = reservationTTL, &c.mu, sync.OnceValue(c.adoptOrphans)
-	return c, nil
+	return dir, nil
 }
 
 // Load adopts the chunks of an earlier process, once. Their sums are checked when they are read.
@@ -144,13 +153,20 @@ func chunkAt(place *list.Element) chunk {
 
 func (c *Cache) read(ch chunk, offset int, into []byte) error {
 	name := ch.name()
-	fd, err := unix.Openat(c.fd(), name, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NOATIME|unix.O_CLOEXEC, 0)
+	file, err := openChunk(c.dir, name)
 	if err != nil {
-		return fmt.Errorf("%w: %w", ErrMissing, err)
+		return err
 	}
-	file := os.NewFile(uintptr(fd), name)
 	defer file.Close()
 	return readChunk(file, name, ch.length, offset, into)
+}
+
+func openChunk(dir *os.File, name string) (*os.File, error) {
+	fd, err := unix.Openat(int(dir.Fd()), name, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NOATIME|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrMissing, err)
+	}
+	return os.NewFile(uintptr(fd), name), nil
 }
 
 // Put stores a chunk, in place of those used longest ago.

@@ -8,6 +8,7 @@
 package publish
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -76,6 +77,8 @@ type Outcome struct {
 type Dir struct {
 	// Lifetime is how long a reservation is safe from Reap. Zero is for ever.
 	Lifetime time.Duration
+	// Unsynced is for files whose readers notice one that a power cut has left incomplete.
+	Unsynced bool
 	// OnStage, if set, is called after each stage, for tests that stop a writer there.
 	OnStage func(Stage)
 
@@ -108,10 +111,10 @@ func (d *Dir) Publish(ctx context.Context, f File) (Outcome, error) {
 		return Outcome{}, d.failed("create", f.Name, err)
 	}
 	defer d.removeTemp(temp)
-	if err = f.Write(temp.File); err == nil {
-		err = errors.Join(temp.Sync(), ctx.Err())
+	if err = f.Write(temp.File); err == nil && !d.Unsynced {
+		err = temp.Sync()
 	}
-	if err != nil {
+	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return Outcome{}, d.failed("write", f.Name, err)
 	}
 	d.setStage(r, Written)

@@ -56,23 +56,32 @@ func (d *Dir) removeTemp(temp tempFile) {
 // RemoveStaleTemps removes the temporary files of writers that have died, and returns the
 // names in the directory that are not temporary.
 func (d *Dir) RemoveStaleTemps() (others []string, err error) {
+	others, _, err = d.Sweep()
+	return others, err
+}
+
+// Sweep is RemoveStaleTemps that also counts the files which are being written.
+func (d *Dir) Sweep() (others []string, writing int, err error) {
 	listing, err := d.open(".", unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	defer listing.Close()
 	names, err := listing.Readdirnames(-1)
 	for _, name := range names {
 		if !isTemp(name) {
 			others = append(others, name)
-		} else if file, err := d.open(name, unix.O_RDONLY|unix.O_NONBLOCK); err == nil {
-			if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {
-				_ = unix.Unlinkat(d.fd(), name, 0)
+			continue
+		}
+		writing++ // one that is gone may have got a name that the listing has missed
+		if file, err := d.open(name, unix.O_RDONLY|unix.O_NONBLOCK); err == nil {
+			if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil && unix.Unlinkat(d.fd(), name, 0) == nil {
+				writing--
 			}
 			_ = file.Close()
 		}
 	}
-	return others, err
+	return others, writing, err
 }
 
 // RemoveTempsBeside is RemoveStaleTemps for the directory that WriteFile uses for

@@ -22,8 +22,7 @@ func (s *Store) Export(ctx context.Context, space string, to io.Writer, progress
 	if err := s.refuseLayer(); err != nil {
 		return err
 	}
-	return s.engine.ReadLong(ctx, func(in Conn) error {
-		c := conn{Conn: in}
+	return s.readOnce(ctx, func(c conn) error {
 		header, err := c.exportHeader(space)
 		if err != nil {
 			return err
@@ -33,7 +32,7 @@ func (s *Store) Export(ctx context.Context, space string, to io.Writer, progress
 		if err = applyAll(err, pieces, func(p fabric.Piece) error { return errors.Join(ctx.Err(), c.exportPiece(w, space, p)) }); err != nil {
 			return err
 		}
-		if err := c.tree(base, space).Export(func(r filetree.Record, chunk []byte) error {
+		if err := filetree.New(prefetchingRecords{records{c, base, space}}, nil, c.Chunks()).Export(func(r filetree.Record, chunk []byte) error {
 			return errors.Join(ctx.Err(), w.Write(archive.Item{Record: r, Chunk: chunk}))
 		}); err != nil {
 			return err

@@ -17,14 +17,16 @@ func (s *Store) Beat(ctx context.Context, g fabric.Gateway, timeout time.Duratio
 			return err
 		}
 		var (
-			holder                               string
+			holder, url                          string
 			term, expires, least, joined, orders int64
 		)
-		if err := c.one(func(row Row) error { return row.Scan(&holder, &term, &expires, &least, &joined, &orders) },
+		if err := c.one(func(row Row) error { return row.Scan(&holder, &term, &expires, &least, &joined, &orders, &url) },
 			`SELECT holder, term, until, timeout_ms, (SELECT count(*) FROM gateways WHERE id = ?1 AND until > ?2),
-				(SELECT count(*) FROM commands WHERE gateway = ?1 AND answered = 0 AND until > ?2) FROM leader`, g.ID, now.UnixNano()); err != nil {
+				(SELECT count(*) FROM commands WHERE gateway = ?1 AND answered = 0 AND until > ?2),
+				coalesce((SELECT url FROM buckets WHERE `+isCurrent+` LIMIT 1), '') FROM leader`, g.ID, now.UnixNano()); err != nil {
 			return err
 		}
+		s.notePlace(url)
 		m = fabric.Membership{Timeout: max(timeout, time.Duration(least)*time.Millisecond), NewSession: joined == 0}
 		if orders > 0 {
 			if m.Order, err = c.nextOrder(g.ID, now); err != nil {
@@ -121,6 +123,9 @@ func (s *Store) Maintain(ctx context.Context, term uint64) (more bool, err error
 	})
 	if err != nil {
 		return false, err
+	}
+	if !more {
+		s.startTidying()
 	}
 	due, err := s.runSchedules(ctx, !more)
 	return more || due, errors.Join(err, s.refreshRoots(ctx, refreshEvery))

@@ -55,6 +55,7 @@ type scan struct {
 	// chunkProblem is set if any chunk may be bad, and badObjects if any object is.
 	chunkProblem func(filetree.Hash, int64) string
 	badObjects   bool
+	damage       packDamage
 }
 
 func (s *Store) scan(ctx context.Context, report func(Finding)) (fabric.Checked, error) {
@@ -64,11 +65,11 @@ func (s *Store) scan(ctx context.Context, report func(Finding)) (fabric.Checked,
 		report(f)
 	}
 	err := s.engine.ReadLong(ctx, func(c Conn) (err error) {
-		sc.conn = conn{Conn: c}
+		sc.conn = conn{Conn: c, content: s.waiting(ctx, c).content}
 		for _, check := range []func() error{
 			func() error { return s.engine.CheckSchema(c, sc.report) }, sc.checkSingletons,
 			func() error { return s.engine.CheckStorage(c, true, sc.report) },
-			sc.checkLayers, sc.checkFeed, sc.checkClaims, sc.checkPieces, sc.checkObjects, sc.checkFiles, sc.checkObjectsChunks, sc.checkSnapshots, sc.checkQuotas,
+			sc.checkLayers, sc.checkFeed, sc.checkClaims, sc.checkPieces, sc.checkObjects, sc.checkPacks, sc.checkFiles, sc.checkObjectsChunks, sc.checkSnapshots, sc.checkQuotas,
 		} {
 			if err = cmp.Or(ctx.Err(), check()); err != nil || fatal {
 				break

@@ -16,25 +16,25 @@ import (
 )
 
 // The chunks are too many to count their references in memory. They fall into
-// buckets by their hashes' first bytes, and each bucket has a sum: a chunk adds a
+// bins by their hashes' first bytes, and each bin has a sum: a chunk adds a
 // word of its hash for each reference that it claims, and each extent takes one
-// off. Only a bucket whose sum is not zero, or that has a bad chunk, is looked into.
+// off. Only a bin whose sum is not zero, or that has a bad chunk, is looked into.
 
 const (
-	buckets = 1 << 16
+	bins = 1 << 16
 	// chunksAtOnce is about how many chunks are counted exactly at once.
 	chunksAtOnce = 100_000
 )
 
-type bucket struct {
+type bin struct {
 	sum    uint64
 	chunks int
 	hasBad bool
 }
 
-func (b bucket) suspect() bool { return b.sum != 0 || b.hasBad }
+func (b bin) suspect() bool { return b.sum != 0 || b.hasBad }
 
-func bucketOf(hash filetree.Hash) int { return int(binary.BigEndian.Uint16(hash[:])) }
+func binOf(hash filetree.Hash) int { return int(binary.BigEndian.Uint16(hash[:])) }
 
 func wordOf(hash filetree.Hash, size int64) uint64 {
 	return (binary.BigEndian.Uint64(hash[8:]) + uint64(size)<<1) | 1
@@ -43,25 +43,25 @@ func wordOf(hash filetree.Hash, size int64) uint64 {
 const fileParts = "SELECT DISTINCT layer, space FROM records ORDER BY layer, space"
 
 func (s *scan) checkFiles() error {
-	table, buffer := make([]bucket, buckets), make([]byte, filetree.ChunkSize)
-	err := s.eachChunk(0, buckets, func(hash filetree.Hash, refs int64) error {
+	table, buffer := make([]bin, bins), make([]byte, filetree.ChunkSize)
+	err := s.eachChunk(0, bins, func(hash filetree.Hash, refs int64) error {
 		size, problem := s.readChunk(hash, buffer)
 		if problem != "" {
 			s.engine.CheckChunk(s.Conn, hash, s.report)
 		}
-		b := &table[bucketOf(hash)]
+		b := &table[binOf(hash)]
 		b.sum, b.chunks, b.hasBad = b.sum+uint64(refs)*wordOf(hash, size), b.chunks+1, b.hasBad || problem != ""
 		s.checked.Chunks, s.checked.Bytes = s.checked.Chunks+1, s.checked.Bytes+size
 		return s.ctx.Err()
 	})
 	if err == nil {
-		err = s.eachExtent(func(hash filetree.Hash, size int64) { table[bucketOf(hash)].sum -= wordOf(hash, size) })
+		err = s.eachExtent(func(hash filetree.Hash, size int64) { table[binOf(hash)].sum -= wordOf(hash, size) })
 	}
 	if err != nil {
 		return err
 	}
 	chunkProblem := func(hash filetree.Hash, size int64) string {
-		if !table[bucketOf(hash)].suspect() {
+		if !table[binOf(hash)].suspect() {
 			return ""
 		}
 		stored, problem := s.readChunk(hash, buffer)
@@ -70,7 +70,7 @@ func (s *scan) checkFiles() error {
 		}
 		return problem
 	}
-	if slices.ContainsFunc(table, bucket.suspect) {
+	if slices.ContainsFunc(table, bin.suspect) {
 		s.chunkProblem = chunkProblem
 	}
 	parts, err := s.parts(fileParts)
@@ -82,8 +82,10 @@ func (s *scan) checkFiles() error {
 
 // readChunk takes a failure of the database for damage, but the next query does not.
 func (s *scan) readChunk(hash filetree.Hash, buffer []byte) (size int64, problem string) {
-	data, err := s.conn.Chunks().Read(hash, buffer)
+	data, err := s.LocalChunks().Read(hash, buffer)
 	switch damage, isDamage := errors.AsType[ChunkError](err); {
+	case damage == ErrPacked:
+		return s.packedChunk(hash)
 	case isDamage:
 		return 0, string(damage)
 	case err == nil && sha256.Sum256(data) != hash:
@@ -94,7 +96,7 @@ func (s *scan) readChunk(hash filetree.Hash, buffer []byte) (size int64, problem
 	return int64(len(data)), ""
 }
 
-// eachChunk visits those of the buckets from one to before another.
+// eachChunk visits those of the bins from one to before another.
 func (c conn) eachChunk(first, end int, visit func(hash filetree.Hash, refs int64) error) error {
 	type chunk struct {
 		hash []byte
@@ -111,7 +113,7 @@ func (c conn) eachChunk(first, end int, visit func(hash filetree.Hash, refs int6
 			if len(after) != sha256.Size { // no extent can name it
 				continue
 			}
-			if err != nil || bucketOf(filetree.Hash(after)) >= end {
+			if err != nil || binOf(filetree.Hash(after)) >= end {
 				return err
 			}
 			err = visit(filetree.Hash(after), found.refs)
@@ -187,7 +189,7 @@ type miscount struct {
 	claimed, real int64
 }
 
-// recountChunks counts the references to the chunks in some buckets exactly.
+// recountChunks counts the references to the chunks in some bins exactly.
 func (c conn) recountChunks(first, end int) (wrong []miscount, err error) {
 	counts := map[filetree.Hash]*miscount{}
 	err = c.eachChunk(first, end, func(hash filetree.Hash, refs int64) error {
@@ -207,13 +209,13 @@ func (c conn) recountChunks(first, end int) (wrong []miscount, err error) {
 	return wrong, err
 }
 
-func (s *scan) checkCounts(table []bucket) error {
-	for first := 0; first < buckets; first++ {
+func (s *scan) checkCounts(table []bin) error {
+	for first := 0; first < bins; first++ {
 		if !table[first].suspect() {
 			continue
 		}
 		end := first
-		for chunks := 0; end < buckets && chunks < chunksAtOnce; end++ {
+		for chunks := 0; end < bins && chunks < chunksAtOnce; end++ {
 			chunks += table[end].chunks
 		}
 		wrong, err := s.recountChunks(first, end)

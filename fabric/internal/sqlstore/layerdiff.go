@@ -129,9 +129,9 @@ func (s *Store) LayerPatch(ctx context.Context, name string, to io.Writer) error
 // writePatch first fetches all that the patch needs, since its output cannot be started again.
 func (s *Store) writePatch(ctx context.Context, to io.Writer, write func(conn, io.Writer) error) error {
 	if s.remote != nil {
-		if err := s.read(ctx, func(c conn) error { return write(c, io.Discard) }); err != nil {
+		if err := s.readLong(ctx, func(c conn) error { return write(c, io.Discard) }); err != nil {
 			return err
 		}
 	}
-	return s.engine.ReadLong(ctx, func(c Conn) error { return s.in(c, func(c conn) error { return write(c, to) }) })
+	return s.readOnce(ctx, func(c conn) error { return write(c, to) })
 }

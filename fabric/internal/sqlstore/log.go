@@ -17,7 +17,7 @@ import (
 // Log implements fabric.History.
 func (s *Store) Log(ctx context.Context, each func(fabric.LogEntry) error) error {
 	return s.engine.ReadLong(ctx, func(in Conn) error {
-		c := s.conn(in)
+		c := s.waiting(ctx, in)
 		r := &logReader{each: each, views: map[LayerID]*pastView{base: {conn: c}}}
 		layers, err := c.layers()
 		err = applyAll(err, layers, func(l layerRow) (err error) {

@@ -69,7 +69,7 @@ func (r objectReader) Object(hash merkle.Hash) ([]byte, error) {
 
 func (r objectReader) Chunk(hash merkle.Hash) ([]byte, error) {
 	data, err := r.Chunks().Read(hash, nil)
-	if err == nil && sha256.Sum256(data) != hash {
+	if err == nil && len(data) > 0 && sha256.Sum256(data) != hash { // there are no bytes if they are yet to be fetched
 		return nil, ErrWrongBytes
 	}
 	return data, err
@@ -79,6 +79,14 @@ func (r objectReader) Chunk(hash merkle.Hash) ([]byte, error) {
 func hashOf(column []byte) (hash merkle.Hash) {
 	copy(hash[:], column)
 	return hash
+}
+
+func hashesIn(columns [][]byte) []merkle.Hash {
+	hashes := make([]merkle.Hash, len(columns))
+	for i, column := range columns {
+		hashes[i] = hashOf(column)
+	}
+	return hashes
 }
 
 // eachOf runs a statement that ends in IN for some hashes, a few at a time.

@@ -83,12 +83,12 @@ func (c conn) tree(layer LayerID, space string) *filetree.Tree {
 func (s *Store) ViewFiles(ctx context.Context, space string, read func(fabric.FileView) error) error {
 	root, isFixed := s.under.fixedRoot(space)
 	if !isFixed {
-		return s.read(ctx, func(c conn) error { return read(c.tree(s.layer, space).Cached()) })
+		return s.read(ctx, func(c conn) error { return read(fileView{c.tree(s.layer, space).Cached(), c, s.layer, space}) })
 	}
 	err := s.fetching(ctx, func() error {
-		return s.engine.Read(ctx, func(c Conn) error {
-			g := s.conn(c).graph()
-			return read(filetree.New(g.Records(g.Root(root)), nil, c.Chunks()).Cached())
+		return s.transact(ctx, s.engine.Read, func(c conn) error {
+			g := c.graph()
+			return read(fileView{filetree.New(g.Records(g.Root(root)), nil, c.Chunks()).Cached(), c, s.layer, space})
 		})
 	})
 	if root != s.under.lowers[space] && s.remote == nil && (errors.Is(err, fabric.ErrPartial) || errors.Is(err, ErrMissingChunk)) {

@@ -125,7 +125,7 @@ func (s *Store) build(ctx context.Context, find func(conn, *merkle.Graph) ([]mer
 			g := c.graph()
 			store := func(objects []merkle.Object, then func(conn) error) error {
 				// The view still has the chunks that have been collected since it began.
-				_, err := s.stage(ctx, staging{objects: objects, partial: s.under != nil}, objectReader{c}, then)
+				_, err := s.stage(ctx, staging{objects: objects, partial: s.under != nil}, c, then)
 				return err
 			}
 			g.Spill = func(objects []merkle.Object) error { return store(objects, nil) }

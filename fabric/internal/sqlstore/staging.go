@@ -133,12 +133,19 @@ func (c conn) healChunks(objects []merkle.Object, given map[merkle.Hash][]byte) 
 		return lackedChunks(hashes)
 	}
 	counted, err := numbersOf[int64](c, "SELECT hash, refs FROM chunks WHERE hash IN", hashes)
-	return applyAll(err, hashes, func(hash merkle.Hash) error {
-		err := c.Chunks().Retain([]filetree.Chunk{{Hash: hash, Data: given[hash]}})
-		if _, hadRow := counted[hash]; hadRow && err == nil {
+	if err != nil || len(hashes) == 0 {
+		return err
+	}
+	// A chunk that has lost its row gets all its references back, and any other keeps its count.
+	chunks := make([]filetree.Chunk, len(hashes))
+	for i, hash := range hashes {
+		chunks[i] = filetree.Chunk{Hash: hash, Data: given[hash]}
+	}
+	return applyAll(c.Chunks().Retain(chunks), hashes, func(hash merkle.Hash) error {
+		if _, hadRow := counted[hash]; hadRow {
 			return c.Chunks().Release(hash)
 		}
-		return err
+		return nil
 	})
 }
 
@@ -152,7 +159,7 @@ func (c conn) keepFresh(g *merkle.Graph, roots ...merkle.Hash) error {
 }
 
 // stage is keep in a transaction of its own, followed by then. It asks source for the chunks that the store lacks.
-func (s *Store) stage(ctx context.Context, what staging, source merkle.Store, then func(conn) error) (sent fabric.Copied, err error) {
+func (s *Store) stage(ctx context.Context, what staging, source conn, then func(conn) error) (sent fabric.Copied, err error) {
 	what.chunks = map[merkle.Hash][]byte{}
 	for attempts := 4; ; attempts-- {
 		err = s.write(ctx, func(c conn) error {
@@ -171,11 +178,14 @@ func (s *Store) stage(ctx context.Context, what staging, source merkle.Store, th
 		if attempts == 0 || !lacks && !errors.Is(err, ErrMissingChunk) {
 			return sent, err
 		}
+		if err := source.prefetch(lacked); err != nil {
+			return sent, err
+		}
 		for _, hash := range lacked {
 			if what.chunks[hash] != nil {
 				continue
 			}
-			what.chunks[hash], err = source.Chunk(hash)
+			what.chunks[hash], err = objectReader{source}.Chunk(hash)
 			if err != nil {
 				return sent, err
 			}

@@ -1,6 +1,6 @@
 // Package sqlstore is the part of a store that is the same on SQLite and PostgreSQL:
 // the tables' meaning, and the statements, which are in the SQL that both speak.
-// An Engine brings the transactions, the locks and the chunks' bytes.
+// An Engine brings the transactions, the locks and the bytes of the chunks that are in no bucket.
 //
 // A commit appends its patches to a log that is also the change feed, so its
 // cost follows the size of the change. A cell's snapshot is rewritten once its
@@ -45,6 +45,12 @@ type Engine interface {
 	Reset(ctx context.Context) error
 	// Realtime is that of fabric.Polling.
 	Realtime() bool
+	// Collect frees all that is due of orphans, objects and chunks.
+	Collect(ctx context.Context) error
+	// HasLongReads reports whether any process is in ReadLong.
+	HasLongReads(ctx context.Context) (bool, error)
+	// Identity is the same for all that use the database, and another for a copy of it.
+	Identity(c Conn) (string, error)
 
 	// CheckSchema compares the tables and indexes with those of a new store.
 	CheckSchema(c Conn, report func(Finding)) error
@@ -63,6 +69,8 @@ type ChunkError string
 const (
 	ErrMissingChunk ChunkError = "is missing"
 	ErrWrongBytes   ChunkError = "does not have its digest"
+	// ErrPacked is from LocalChunks, and no damage if a pack has the chunk.
+	ErrPacked ChunkError = "is not in the database"
 )
 
 func (e ChunkError) Error() string { return "a chunk " + string(e) + ": " + fabric.ErrDamaged.Error() }
@@ -100,7 +108,7 @@ type Conn interface {
 	Notify()
 	// Now reads the database's clock.
 	Now() (time.Time, error)
-	Chunks() filetree.Chunks
+	LocalChunks() LocalChunks
 	InUse(layer LayerID) (bool, error)
 }
 
@@ -110,6 +118,8 @@ type conn struct {
 	// cache may be nil. Under is set for work on a layer that stands on snapshots.
 	cache *merkle.Cache
 	under *ground
+	// content is nil where no chunk is read or added.
+	content *content
 }
 
 // one is Each for a query that must find a row, or else is fabric.ErrNotFound.
@@ -144,6 +154,7 @@ type shared struct {
 	// longRead admits one reader that also writes. Several could use up the connections.
 	longRead chan struct{}
 	feed     *sharedFeed
+	bucketAccess
 }
 
 // Store is one view of a database: the base, a layer or a snapshot.
@@ -183,30 +194,40 @@ var (
 	_ fabric.Volumes    = (*Store)(nil)
 	_ fabric.Shared     = (*Store)(nil)
 	_ fabric.Quotas     = (*Store)(nil)
+	_ fabric.Buckets    = (*Store)(nil)
 )
 
 // New returns the base of a database. Maintain is nil where the leader has no work.
 func New(engine Engine, maintain func(Conn) (more bool, err error), closeEngine func() error) *Store {
 	all := &shared{engine: engine, maintain: maintain, cache: merkle.NewCache(), longRead: make(chan struct{}, 1)}
 	all.feed = &sharedFeed{reader: &Store{shared: all, layer: everyLayer}, followers: map[*follower]struct{}{}}
-	return &Store{shared: all, close: sync.OnceValue(closeEngine)}
+	all.init()
+	return &Store{shared: all, close: sync.OnceValue(func() error {
+		all.packs.Close()
+		return closeEngine()
+	})}
 }
 
 func (s *Store) baseView() *Store { return &Store{shared: s.shared} }
 
-func (s *Store) conn(c Conn) conn { return conn{c, s.cache, s.under} }
-
-// in runs work in a transaction.
-func (s *Store) in(c Conn, work func(conn) error) error {
-	current, err := s.conn(c).followCheckpoints()
-	if err != nil {
-		return err
+// onGround has work see the layer's last checkpoint.
+func onGround(work func(conn) error) func(conn) error {
+	return func(c conn) error {
+		current, err := c.followCheckpoints()
+		if err != nil {
+			return err
+		}
+		return work(current)
 	}
-	return work(current)
 }
 
 func (s *Store) read(ctx context.Context, query func(conn) error) error {
-	return s.fetching(ctx, func() error { return s.engine.Read(ctx, func(c Conn) error { return s.in(c, query) }) })
+	return s.fetching(ctx, func() error { return s.transact(ctx, s.engine.Read, onGround(query)) })
+}
+
+// readOnce is for a query that cannot be run again.
+func (s *Store) readOnce(ctx context.Context, query func(conn) error) error {
+	return s.engine.ReadLong(ctx, func(c Conn) error { return onGround(query)(s.waiting(ctx, c)) })
 }
 
 // readLong lets the query write, in transactions of their own.
@@ -217,12 +238,12 @@ func (s *Store) readLong(ctx context.Context, query func(conn) error) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return s.fetching(ctx, func() error { return s.engine.ReadLong(ctx, func(c Conn) error { return s.in(c, query) }) })
+	return s.fetching(ctx, func() error { return s.readOnce(ctx, query) })
 }
 
 func (s *Store) write(ctx context.Context, apply func(conn) error) error {
 	return s.fetching(ctx, func() error {
-		return s.engine.Write(ctx, func(c Conn) error { return refuseIfDamaged(s.in(c, apply)) })
+		return s.transact(ctx, s.engine.Write, func(c conn) error { return refuseIfDamaged(onGround(apply)(c)) })
 	})
 }
 

@@ -48,9 +48,10 @@ func (s *Store) fetching(ctx context.Context, work func() error) error {
 // fetch stores one object of the remote store, with its chunks.
 func (s *Store) fetch(ctx context.Context, hash merkle.Hash, then func(conn) error) error {
 	return s.remote.read(ctx, func(c conn) error {
+		c.content.waits = true // what it reads is stored at once
 		o, err := readObject(c, hash)
 		if err == nil {
-			_, err = s.stage(ctx, staging{objects: []merkle.Object{o}, partial: true}, objectReader{c}, then)
+			_, err = s.stage(ctx, staging{objects: []merkle.Object{o}, partial: true}, c, then)
 		}
 		return err
 	})
@@ -174,7 +175,7 @@ func (t *transfer) send(hashes []merkle.Hash) error {
 }
 
 func (t *transfer) flush(then func(conn) error) error {
-	sent, err := t.to.stage(t.ctx, staging{objects: t.batch, heals: true}, objectReader{t.from}, then)
+	sent, err := t.to.stage(t.ctx, staging{objects: t.batch, heals: true}, t.from, then)
 	if err != nil {
 		return err
 	}

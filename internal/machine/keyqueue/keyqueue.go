@@ -12,6 +12,29 @@ type Limits[Key comparable] struct {
 	PerGroup int
 	// Paused, if set, keeps a key's items waiting while it reports true.
 	Paused func(Key) bool
+	// Reserved is how many places, in all and in each group, the items that may stall leave to the others.
+	Reserved int
+}
+
+// Staller is an item that may wait long for something which the others do not need.
+type Staller interface{ MayStall() bool }
+
+func mayStall[Item any](item Item) bool {
+	staller, can := any(item).(Staller)
+	return can && staller.MayStall()
+}
+
+// counts is of active items.
+type counts struct {
+	all int
+	in  map[string]int
+}
+
+func (c *counts) add(group string, change int) {
+	c.all, c.in[group] = c.all+change, c.in[group]+change
+	if c.in[group] == 0 {
+		delete(c.in, group)
+	}
 }
 
 // Queues is the items that wait or are active.
@@ -20,9 +43,8 @@ type Queues[Key, Item comparable] struct {
 	byKey  map[Key]*queue[Key]
 	items  map[Item]place[Key]
 	// ready holds the queues that wait only for the limits.
-	ready    list.List
-	active   int
-	activeIn map[string]int
+	ready            list.List
+	active, stalling counts
 }
 
 type queue[Key comparable] struct {
@@ -36,13 +58,17 @@ type queue[Key comparable] struct {
 
 // place has no element while its item is active.
 type place[Key comparable] struct {
-	queue   *queue[Key]
-	element *list.Element
+	queue    *queue[Key]
+	element  *list.Element
+	mayStall bool
 }
 
 // New returns empty queues.
 func New[Key, Item comparable](limits Limits[Key]) *Queues[Key, Item] {
-	return &Queues[Key, Item]{limits: limits, byKey: map[Key]*queue[Key]{}, items: map[Item]place[Key]{}, activeIn: map[string]int{}}
+	return &Queues[Key, Item]{
+		limits: limits, byKey: map[Key]*queue[Key]{}, items: map[Item]place[Key]{},
+		active: counts{in: map[string]int{}}, stalling: counts{in: map[string]int{}},
+	}
 }
 
 func (qs *Queues[Key, Item]) queueOf(key Key) *queue[Key] {
@@ -74,7 +100,7 @@ func (qs *Queues[Key, Item]) update(q *queue[Key]) {
 // Push adds an item behind those of its key, and returns how many of those wait.
 func (qs *Queues[Key, Item]) Push(key Key, item Item) int {
 	q := qs.queueOf(key)
-	qs.items[item] = place[Key]{q, q.waiting.PushBack(item)}
+	qs.items[item] = place[Key]{queue: q, element: q.waiting.PushBack(item)}
 	qs.update(q)
 	return q.waiting.Len()
 }
@@ -83,32 +109,38 @@ func (qs *Queues[Key, Item]) Push(key Key, item Item) int {
 func (qs *Queues[Key, Item]) Requeue(key Key, item Item) {
 	qs.Remove(item)
 	q := qs.queueOf(key)
-	qs.items[item] = place[Key]{q, q.waiting.PushFront(item)}
+	qs.items[item] = place[Key]{queue: q, element: q.waiting.PushFront(item)}
 	qs.update(q)
 }
 
 // Next activates the first item of the key that has waited longest, if the limits allow one.
 func (qs *Queues[Key, Item]) Next() (item Item, found bool) {
-	for e := qs.ready.Front(); e != nil && qs.active < qs.limits.Active; e = e.Next() {
+	for e := qs.ready.Front(); e != nil && qs.active.all < qs.limits.Active; e = e.Next() {
 		q, _ := e.Value.(*queue[Key])
 		if qs.limits.Paused != nil && qs.limits.Paused(q.key) {
 			continue
 		}
-		if qs.limits.Group == nil || qs.activeIn[q.group] < qs.limits.PerGroup {
-			item, _ = q.waiting.Remove(q.waiting.Front()).(Item)
-			qs.Activate(q.key, item)
-			return item, true
+		first, _ := q.waiting.Front().Value.(Item)
+		if qs.hasRoom(qs.active, q.group, 0) && (!mayStall(first) || qs.hasRoom(qs.stalling, q.group, qs.limits.Reserved)) {
+			q.waiting.Remove(q.waiting.Front())
+			qs.Activate(q.key, first)
+			return first, true
 		}
 	}
 	return item, false
 }
 
+func (qs *Queues[Key, Item]) hasRoom(c counts, group string, reserved int) bool {
+	return c.all < qs.limits.Active-reserved && (qs.limits.Group == nil || c.in[group] < qs.limits.PerGroup-reserved)
+}
+
 // Activate adds an item that is running already, whatever the limits.
 func (qs *Queues[Key, Item]) Activate(key Key, item Item) {
 	q := qs.queueOf(key)
-	qs.items[item] = place[Key]{queue: q}
-	qs.active++
-	qs.activeIn[q.group]++
+	qs.items[item] = place[Key]{queue: q, mayStall: mayStall(item)}
+	if qs.active.add(q.group, 1); mayStall(item) {
+		qs.stalling.add(q.group, 1)
+	}
 	qs.Block(key)
 }
 
@@ -124,10 +156,8 @@ func (qs *Queues[Key, Item]) Remove(item Item) {
 		qs.update(p.queue)
 		return
 	}
-	qs.active--
-	qs.activeIn[p.queue.group]--
-	if qs.activeIn[p.queue.group] == 0 {
-		delete(qs.activeIn, p.queue.group)
+	if qs.active.add(p.queue.group, -1); p.mayStall {
+		qs.stalling.add(p.queue.group, -1)
 	}
 	qs.Unblock(p.queue.key)
 }
@@ -147,4 +177,4 @@ func (qs *Queues[Key, Item]) Unblock(key Key) {
 }
 
 // Active returns the number of items that are.
-func (qs *Queues[Key, Item]) Active() int { return qs.active }
+func (qs *Queues[Key, Item]) Active() int { return qs.active.all }
