@@ -69,5 +69,6 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	defer server.Stop()
+	defer s3Server.Stop()
 	m.Run()
 }

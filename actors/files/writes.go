@@ -11,6 +11,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/internal/ledger"
 	"github.com/fabricfs/fabricfs/internal/machine/editlog"
+	"github.com/fabricfs/fabricfs/internal/model/routed"
 	"github.com/fabricfs/fabricfs/messages"
 	"github.com/fabricfs/fabricfs/observability"
 )
@@ -161,6 +162,9 @@ func (a *Actor) addEdits(n *node, unique uint64, user uint32, edits ...fabric.Fi
 func (a *Actor) logEdit(n *node, record *editRecord) {
 	if n.log == nil {
 		n.log, a.dirty[n] = editlog.New(n.inode), struct{}{}
+		if buckets, has := routed.StoreOf(a.Backend, n.space).(fabric.Buckets); has {
+			n.log.Large = buckets.ChunkTraffic().Place != fabric.InStore
+		}
 	}
 	a.streams.Remove(n)
 	n.log.Add(record.Edit)

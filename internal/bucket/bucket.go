@@ -112,14 +112,16 @@ func (c *Client) GetSmall(ctx context.Context, name string) (data []byte, versio
 }
 
 // Get fills the parts from an offset of an object on, and calls filled, unless that is nil, after each.
-func (c *Client) Get(ctx context.Context, name string, offset int64, parts [][]byte, filled func(part int)) error {
-	end, done := offset, 0
+func (c *Client) Get(ctx context.Context, o Object, offset int64, parts [][]byte, filled func(part int)) error {
+	name, end, done := o.Name, offset, 0
 	for _, part := range parts {
 		end += int64(len(part))
 	}
 	return c.do(ctx, func(ctx context.Context) error {
 		var opts minio.GetObjectOptions
-		opts.Set("Range", fmt.Sprintf("bytes=%d-%d", offset, end-1))
+		if offset > 0 || end < o.Size { // a whole object is cheaper to serve
+			opts.Set("Range", fmt.Sprintf("bytes=%d-%d", offset, end-1))
+		}
 		body, info, header, err := c.core.GetObject(ctx, c.url.Bucket, c.url.key(name), opts)
 		if err != nil {
 			return err
@@ -147,7 +149,7 @@ func (c *Client) Get(ctx context.Context, name string, offset int64, parts [][]b
 	})
 }
 
-// Object is an entry of a listing.
+// Object has a name below the prefix.
 type Object struct {
 	Name string
 	Size int64

@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -31,8 +32,11 @@ const (
 type Shared struct {
 	dir       *os.File
 	publisher *publish.Dir
-	mu        sync.Mutex // guards account, whose lock does not keep this process's own writers apart
-	account   *os.File
+	seen      atomic.Pointer[Usage]
+	// direct counts the writes that wait for the disk.
+	direct  atomic.Int32
+	mu      sync.Mutex // guards account, whose lock does not keep this process's own writers apart
+	account *os.File
 }
 
 // Usage is in bytes of disk space.
@@ -103,6 +107,7 @@ func (s *Shared) change(apply func(*Usage) error) error {
 	if err := apply(&u); err != nil {
 		return err
 	}
+	s.seen.Store(&u)
 	record, _ := binary.Append(nil, binary.LittleEndian, u) // its size is fixed
 	_, err := s.account.WriteAt(append(record, sums(accountName, 0, record)...), 0)
 	return err
@@ -145,16 +150,8 @@ func (s *Shared) evict(u *Usage) error {
 	return err
 }
 
-// Usage may count chunks that have been dropped since the last eviction.
-func (s *Shared) Usage() Usage {
-	file, err := openChunk(s.dir, accountName)
-	if err != nil {
-		return Usage{}
-	}
-	defer file.Close()
-	u, _ := readUsage(file)
-	return u
-}
+// Usage is as of this process's last write, and does not wait. It may count chunks that have been dropped since the last eviction.
+func (s *Shared) Usage() Usage { return *s.seen.Load() }
 
 // Has reports whether the chunk is there, without reading it.
 func (s *Shared) Has(key Key) bool {
@@ -200,8 +197,27 @@ func (s *Shared) Put(ctx context.Context, key Key, data []byte) error {
 			}); err != nil {
 				return err
 			}
-			return writeChunk(f, name, data)
+			if !s.writeDirect(f, data) {
+				return writeChunk(f, name, data)
+			}
+			_, err := f.WriteAt(sums(name, 0, data), int64(len(data)))
+			return err
 		},
 	})
 	return err
+}
+
+// writeDirect writes a whole chunk past the kernel's cache, where its reader's mount has the bytes already.
+// While the disk is behind, it leaves chunks to the ordinary write, which does not wait. That also reports any error.
+func (s *Shared) writeDirect(f *os.File, data []byte) bool {
+	const mostAtOnce = 8
+	defer s.direct.Add(-1)
+	if s.direct.Add(1) > mostAtOnce || len(data) != ChunkSize {
+		return false
+	} else if _, err := unix.FcntlInt(f.Fd(), unix.F_SETFL, unix.O_DIRECT); err != nil {
+		return false
+	}
+	_, err := f.WriteAt(data, 0)
+	_, failure := unix.FcntlInt(f.Fd(), unix.F_SETFL, 0)
+	return err == nil && failure == nil
 }

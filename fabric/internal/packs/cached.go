@@ -110,6 +110,9 @@ func (s *Storage) Prefetch(locations []Location) {
 		for len(locations) > 0 && locations[0].Pack == head.Pack && locations[0].Start >= head.Start && locations[0].firstBlock() <= last+1 {
 			last, locations = max(last, locations[0].lastBlock()), locations[1:]
 		}
+		if last-head.firstBlock() > 1 && len(locations) == 0 { // the rest of the pack is likely to be next
+			last = max(last, (head.Bytes-blockSize/16)/blockSize)
+		}
 		client, err := s.Client(head.URL)
 		if err != nil {
 			return
@@ -152,9 +155,15 @@ func (s *Storage) download(client *bucket.Client, p Pack, run []*block) {
 	for i, b := range run {
 		parts[i] = b.data
 	}
-	err := client.Get(s.Lifetime, p.Name.Key(), int64(run[0].key.Index)*blockSize, parts, func(i int) {
-		s.blocks.arrive(run[i], nil)
-		arrived++
+	first := int64(run[0].key.Index)
+	if rest := p.Bytes - int64(len(run))*blockSize; first == 0 && rest > 0 && rest < blockSize/16 {
+		parts = append(parts, make([]byte, rest)) // which makes it the whole object
+	}
+	err := client.Get(s.Lifetime, p.object(), first*blockSize, parts, func(i int) {
+		if i < len(run) {
+			s.blocks.arrive(run[i], nil)
+			arrived++
+		}
 	})
 	for _, b := range run[arrived:] {
 		s.blocks.arrive(b, err)

@@ -55,7 +55,7 @@ func (s *Storage) readRun(ctx context.Context, run []Location, visit func(Locati
 	for i, at := 0, run[0].Start; i < len(run); i++ {
 		parts[i], at = make([]byte, run[i].end()-at), run[i].end()
 	}
-	err = client.Get(ctx, run[0].Name.Key(), run[0].Start, parts, func(int) { filled++ })
+	err = client.Get(ctx, run[0].object(), run[0].Start, parts, func(int) { filled++ })
 	damage := damageOf(run[0].Pack, err)
 	if err != nil && damage == nil {
 		return err
@@ -77,7 +77,7 @@ func (s *Storage) ReadIndex(ctx context.Context, p Pack) ([]Location, error) {
 		return nil, s.Failure(err)
 	}
 	data := make([]byte, p.Bytes)
-	if err := client.Get(ctx, p.Name.Key(), 0, [][]byte{data}, nil); err != nil && damageOf(p, err) == nil {
+	if err := client.Get(ctx, p.object(), 0, [][]byte{data}, nil); err != nil && damageOf(p, err) == nil {
 		return nil, s.Failure(err)
 	}
 	return slices.DeleteFunc(decodeIndex(p, data), func(l Location) bool {

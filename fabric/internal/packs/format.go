@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/fabricfs/fabricfs/fabric/filetree"
+	"github.com/fabricfs/fabricfs/internal/bucket"
 	"github.com/fabricfs/fabricfs/internal/chunkcache"
 )
 
@@ -56,6 +57,8 @@ type Pack struct {
 	Name  Name
 	Bytes int64
 }
+
+func (p Pack) object() bucket.Object { return bucket.Object{Name: p.Name.Key(), Size: p.Bytes} }
 
 // Location is a chunk's place in a pack.
 type Location struct {

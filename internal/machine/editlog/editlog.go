@@ -19,6 +19,8 @@ const (
 	// BatchSize is the weight from which a file is committed while it is still
 	// being written. The writer may be one more batch ahead.
 	BatchSize = 8 << 20
+	// LargeBatchSize is for a store that uploads the parts of a batch side by side.
+	LargeBatchSize = 16 << 20
 	// Edits are committed unasked once their file is idle, for transports that
 	// hold back a close, or once they are old.
 	idleAfter = time.Second
@@ -56,6 +58,9 @@ type Waiter struct {
 
 // Log is a file's edits, in order.
 type Log struct {
+	// Large has it use LargeBatchSize.
+	Large bool
+
 	edits []Edit
 	// size and demotes are what the edits make of the file.
 	size    int64
@@ -99,7 +104,7 @@ func (l *Log) Weight() int { return l.weight }
 func (l *Log) Committing() uint64 { return l.committing }
 
 // IsFull reports whether a further edit has to wait for a commit.
-func (l *Log) IsFull() bool { return l.behind >= BatchSize }
+func (l *Log) IsFull() bool { return l.behind >= LargeBatchSize || l.behind >= BatchSize && !l.Large }
 
 // OnlyTruncates reports a file that waits for its new content.
 func (l *Log) OnlyTruncates() bool { return len(l.edits) == 1 && l.edits[0].Kind == fabric.Resize }
