@@ -74,7 +74,7 @@ func classify(err error) *Error {
 func classifyAnswer(answer minio.ErrorResponse) *Error {
 	status, code := answer.StatusCode, answer.Code
 	e := &Error{Kind: ErrFailed, detail: fmt.Sprint("HTTP ", status), tries: 1}
-	if regexp.MustCompile(`^([A-Z][a-z]+){1,8}$`).MatchString(code) {
+	if regexp.MustCompile(`^X?([A-Z][a-z]+){1,8}$`).MatchString(code) {
 		e.detail += " " + code
 	}
 	among := func(codes ...string) bool { return slices.Contains(codes, code) }
@@ -93,7 +93,8 @@ func classifyAnswer(answer minio.ErrorResponse) *Error {
 		e.detail += "; set AWS_REGION to the bucket's region"
 	case among("InvalidObjectState"):
 		e.detail += "; the object is archived, so restore it"
-	case status == http.StatusForbidden || status == http.StatusUnauthorized || among("AccessDenied", "ExpiredToken", "InvalidToken", "TokenRefreshRequired"):
+	case status == http.StatusForbidden || status == http.StatusUnauthorized || among("AccessDenied", "ExpiredToken", "InvalidToken", "TokenRefreshRequired"),
+		among("XAdminUserNotFound"): // from versitygw, with status 404
 		e.Kind, e.detail, e.tries = ErrDenied, e.detail+"; renew the credentials, or check their rights", 2 // the second with fresh ones
 	case status == http.StatusTooManyRequests || among("SlowDown", "SlowDownRead", "SlowDownWrite", "Throttling", "RequestLimitExceeded"):
 		e.Kind, e.detail, e.tries = ErrSlow, e.detail+"; it throttles requests", 0

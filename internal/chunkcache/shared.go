@@ -49,6 +49,7 @@ func OpenShared(path string, budget int64) (*Shared, error) {
 		return nil, err
 	}
 	s := &Shared{dir: dir, publisher: publish.In(dir)}
+	s.seen.Store(&Usage{Budget: DefaultBudget})
 	s.publisher.Lifetime, s.publisher.Unsynced = reservationTTL, true // the sums find what a power cut has torn
 	err = s.change(func(u *Usage) error {
 		if budget != 0 {
@@ -102,7 +103,8 @@ func (s *Shared) change(apply func(*Usage) error) error {
 	defer unix.Flock(int(s.account.Fd()), unix.LOCK_UN) //nolint:errcheck // it cannot fail on a descriptor that is open
 	u, valid := readUsage(s.account)
 	if !valid {
-		u = Usage{Bytes: DefaultBudget, Budget: DefaultBudget} // so that the next write counts again
+		u.Budget = s.Usage().Budget
+		u.Bytes = u.Budget // so that the next write counts again
 	}
 	if err := apply(&u); err != nil {
 		return err
@@ -179,9 +181,26 @@ func (s *Shared) Read(key Key, length, offset int, into []byte) error {
 // Drop removes a chunk.
 func (s *Shared) Drop(key Key) { _ = unix.Unlinkat(int(s.dir.Fd()), key.name(), 0) }
 
+// restoreDir makes the directory again, under the same descriptor, if somebody has removed it to free the space.
+func (s *Shared) restoreDir() error {
+	var stat unix.Stat_t
+	if err := unix.Fstat(int(s.dir.Fd()), &stat); err != nil || stat.Nlink > 0 {
+		return err
+	}
+	dir, err := openDir(s.dir.Name())
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return unix.Dup3(int(dir.Fd()), int(s.dir.Fd()), unix.O_CLOEXEC)
+}
+
 // Put stores a chunk, in place of those used longest ago.
 func (s *Shared) Put(ctx context.Context, key Key, data []byte) error {
 	name := key.name()
+	if err := s.restoreDir(); err != nil {
+		return err
+	}
 	_, err := s.publisher.Publish(ctx, publish.File{
 		Name: name, OnExisting: func() publish.Action { return publish.Replace },
 		// The space is taken once the temporary file is there, so that every count from then on includes it.

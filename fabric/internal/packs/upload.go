@@ -19,6 +19,29 @@ const (
 	compressors = 4
 )
 
+// looksRandom spares zstd the chunks in which three samples have all byte values about equally often.
+func looksRandom(data []byte) bool {
+	// For noise, the squares of the counts sum to about five times the sample's size.
+	const sample, mostForNoise = 1 << 10, 6 << 10
+	if len(data) < 32*sample {
+		return false
+	}
+	for _, start := range [...]int{0, len(data) / 2, len(data) - sample} {
+		var counts [256]int
+		for _, b := range data[start:][:sample] {
+			counts[b]++
+		}
+		squares := 0
+		for _, count := range counts {
+			squares += count * count
+		}
+		if squares > mostForNoise {
+			return false
+		}
+	}
+	return true
+}
+
 // compress keeps a chunk as it is unless a sixteenth is saved.
 func (s *Storage) compress(chunks []filetree.Chunk) (stored [][]byte, total int) {
 	var (
@@ -31,7 +54,9 @@ func (s *Storage) compress(chunks []filetree.Chunk) (stored [][]byte, total int)
 			var frame []byte
 			for i := int(next.Add(1)) - 1; i < len(chunks); i = int(next.Add(1)) - 1 {
 				data := chunks[i].Data
-				if frame, stored[i] = s.encoder().EncodeAll(data, frame[:0]), data; len(frame) < len(data)-len(data)/16 {
+				if stored[i] = data; looksRandom(data) {
+					continue
+				} else if frame = s.encoder().EncodeAll(data, frame[:0]); len(frame) < len(data)-len(data)/16 {
 					stored[i] = slices.Clone(frame)
 				}
 			}

@@ -22,7 +22,7 @@ const (
 // Commit implements fabric.Backend.
 func (s *Store) Commit(ctx context.Context, c fabric.Commit) ([]fabric.Change, error) {
 	var t transaction
-	if err := s.write(ctx, func(in conn) error {
+	if err := s.writeFile(ctx, c.File, func(in conn) error {
 		t = transaction{commit: c, layer: s.layer, conn: in, now: time.Now()}
 		return t.apply()
 	}); err != nil {

@@ -41,7 +41,7 @@ type content struct {
 	// placed has the chunks that are known to be in the bucket, and uploaded those of their packs that are new.
 	placed   map[filetree.Hash]packs.Location
 	uploaded map[packs.Pack]bool
-	// hashed spares the next attempt the hashing of chunks, by their first bytes.
+	// hashed spares the attempts the hashing of chunks, by their first bytes.
 	hashed map[[32]byte]filetree.Chunk
 
 	// readAhead is set once the call has done that.
@@ -64,13 +64,14 @@ type attempt struct {
 	readPacked bool
 }
 
+func (s *Store) content(ctx context.Context) *content { return &content{Store: s, ctx: ctx} }
+
 // transact runs work in transactions of a kind, such as Engine.Write, until one counts.
-func (s *Store) transact(ctx context.Context, kind func(context.Context, func(Conn) error) error, work func(conn) error) (err error) {
-	k := &content{Store: s, ctx: ctx}
+func (k *content) transact(kind func(context.Context, func(Conn) error) error, work func(conn) error) (err error) {
 	for attempts := 1; ; attempts++ {
-		err = kind(ctx, func(in Conn) error {
+		err = kind(k.ctx, func(in Conn) error {
 			k.attempt = attempt{}
-			if err := work(conn{in, s.cache, s.under, k}); !k.void {
+			if err := work(conn{in, k.cache, k.under, k}); !k.void {
 				return err
 			}
 			return errAgain
@@ -145,7 +146,7 @@ func (k *content) send(ctx context.Context) error {
 	if err := k.checkOwnerLately(ctx, k.target); err != nil {
 		return err
 	} else if k.placed == nil {
-		k.placed, k.uploaded, k.hashed = map[filetree.Hash]packs.Location{}, map[packs.Pack]bool{}, map[[32]byte]filetree.Chunk{}
+		k.placed, k.uploaded = map[filetree.Hash]packs.Location{}, map[packs.Pack]bool{}
 	}
 	unsent := distinct(k.unsent)
 	var listed map[filetree.Hash]packs.Location
@@ -165,9 +166,7 @@ func (k *content) send(ctx context.Context) error {
 	}); err != nil {
 		return err
 	}
-	for _, chunk := range unsent {
-		k.hashed[[32]byte(chunk.Data)] = chunk
-	}
+	k.remember(unsent)
 	locations, err := k.packs.Upload(ctx, k.target.url, k.target.epoch, slices.DeleteFunc(unsent, k.isPlaced))
 	for _, l := range locations {
 		k.placed[l.Hash], k.uploaded[l.Pack] = l, true
@@ -186,6 +185,41 @@ func (k *content) discard() {
 		if client, err := k.packs.Client(pack.URL); err == nil {
 			k.packs.Go(func() { _ = client.Delete(k.packs.Lifetime, pack.Name.Key()) })
 		}
+	}
+}
+
+// hashAhead hashes the whole chunks among a file's edits on several cores, before any lock is taken.
+func (k *content) hashAhead(op fabric.FileOp) {
+	const workers = 4
+	edit, _ := op.(fabric.EditFile)
+	var whole []filetree.Chunk
+	for _, e := range edit.Edits {
+		if e.Offset%filetree.ChunkSize == 0 && len(e.Data) == filetree.ChunkSize {
+			whole = append(whole, filetree.Chunk{Data: e.Data})
+		}
+	}
+	if len(whole) < directBytes/filetree.ChunkSize {
+		return
+	}
+	var group sync.WaitGroup
+	for part := range slices.Chunk(whole, (len(whole)+workers-1)/workers) {
+		group.Go(func() {
+			for i := range part {
+				part[i].Hash = sha256.Sum256(part[i].Data)
+			}
+		})
+	}
+	group.Wait()
+	k.remember(whole)
+}
+
+// remember takes chunks that are not small.
+func (k *content) remember(chunks []filetree.Chunk) {
+	if k.hashed == nil {
+		k.hashed = map[[32]byte]filetree.Chunk{}
+	}
+	for _, chunk := range chunks {
+		k.hashed[[32]byte(chunk.Data)] = chunk
 	}
 }
 

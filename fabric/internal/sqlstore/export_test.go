@@ -37,3 +37,15 @@ func CollectNow(ctx context.Context, backend fabric.Backend, now time.Time) (cou
 	})
 	return count, err
 }
+
+// TidyNow is a round of the leader's work on the buckets.
+func TidyNow(ctx context.Context, backend fabric.Backend) error {
+	s, _ := peerOf(backend)
+	return s.tidyBuckets(ctx, collection{})
+}
+
+// DropUnnamed collects the chunks that nothing names, and leaves the buckets alone.
+func DropUnnamed(ctx context.Context, backend fabric.Backend) error {
+	s, _ := peerOf(backend)
+	return s.engine.Collect(ctx)
+}

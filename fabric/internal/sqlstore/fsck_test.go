@@ -26,10 +26,12 @@ import (
 var (
 	server   testenv.Postgres
 	database string
+	s3Server testenv.S3
 )
 
 func TestMain(m *testing.M) {
 	defer server.Stop()
+	defer s3Server.Stop()
 	m.Run()
 }
 
@@ -47,6 +49,7 @@ type store interface {
 	fabric.Quotas
 	fabric.Volumes
 	fabric.Shared
+	fabric.Buckets
 }
 
 // sample is a store with the piece p, whose input has had two changes, and a layer l that has changed d/small. Its files are

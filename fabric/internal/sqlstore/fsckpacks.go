@@ -42,7 +42,8 @@ func (s *scan) checkPacks() error {
 	if len(unknown) > 0 {
 		s.reportAt(base, "", "the record of a bucket is lost; run fabricfs chunks move with its URL and --take-over", "", nil)
 	}
-	lost, unlisted := Column[int64](s, "SELECT 1 FROM chunks WHERE "+s.LocalChunks().SizeColumn()+" = 0 AND NOT EXISTS ("+selectLocations+"hash = chunks.hash) LIMIT 1")
+	lost, unlisted := Column[int64](s, "SELECT 1 FROM chunks WHERE "+s.LocalChunks().SizeColumn()+" = 0 AND NOT EXISTS ("+selectLocations+
+		"hash = chunks.hash AND length BETWEEN 1 AND size AND size <= ? AND start BETWEEN 0 AND bytes - length) LIMIT 1", int64(filetree.ChunkSize))
 	if err = cmp.Or(err, failure, unlisted); len(lost)+len(s.damage.packs)+len(s.damage.chunks) == 0 {
 		return err
 	}

@@ -43,11 +43,7 @@ func (s *Store) newMover(ctx context.Context, to bucketRow) *mover {
 	return &mover{Store: s, ctx: ctx, to: to, progress: func() {}, queued: map[filetree.Hash]bool{}, damaged: map[filetree.Hash]bool{}}
 }
 
-func (m *mover) add(hash filetree.Hash, data []byte, err error) {
-	if err != nil || sha256.Sum256(data) != hash {
-		m.damaged[hash] = true
-		return
-	}
+func (m *mover) add(hash filetree.Hash, data []byte) {
 	m.batch, m.bytes, m.queued[hash] = append(m.batch, filetree.Chunk{Hash: hash, Data: data}), m.bytes+len(data), true
 }
 
@@ -66,11 +62,12 @@ func (m *mover) addLocal(hashes []filetree.Hash) error {
 					return nil
 				}
 				data, err := local.Read(hash, nil)
-				if err != nil && !errors.Is(err, fabric.ErrDamaged) {
-					return err
+				if err == nil && sha256.Sum256(data) == hash {
+					m.add(hash, data)
+				} else if err == nil || errors.Is(err, fabric.ErrDamaged) {
+					m.damaged[hash], err = true, nil
 				}
-				m.add(hash, data, err)
-				return nil
+				return err
 			})
 		})
 		if err == nil && m.isFull() {
@@ -99,8 +96,13 @@ func (m *mover) addPack(name packs.Name) (sound bool, err error) {
 			return false, err
 		}
 		for _, l := range part {
-			m.add(l.Hash, read[l.Hash], nil)
-			sound = sound && m.queued[l.Hash]
+			if data := read[l.Hash]; sha256.Sum256(data) == l.Hash {
+				m.add(l.Hash, data)
+			} else if err := m.addLocal([]filetree.Hash{l.Hash}); err != nil { // it may have been written again
+				return false, err
+			} else {
+				sound = false
+			}
 		}
 		if m.isFull() {
 			if err := m.flush(); err != nil {
@@ -199,5 +201,11 @@ func (m *mover) drain(from bucketRow) error {
 		}
 	}
 	m.fromPacks = false
-	return nil
+	return m.read(m.ctx, func(c conn) error {
+		left, err := Column[[]byte](c, fmt.Sprint("SELECT hash FROM packs JOIN packed_chunks ON pack = name WHERE bucket = ? LIMIT ", maxFindings), from.id)
+		for _, hash := range hashesIn(left) {
+			m.damaged[hash] = true
+		}
+		return err
+	})
 }

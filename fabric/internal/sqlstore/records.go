@@ -86,7 +86,7 @@ func (s *Store) ViewFiles(ctx context.Context, space string, read func(fabric.Fi
 		return s.read(ctx, func(c conn) error { return read(fileView{c.tree(s.layer, space).Cached(), c, s.layer, space}) })
 	}
 	err := s.fetching(ctx, func() error {
-		return s.transact(ctx, s.engine.Read, func(c conn) error {
+		return s.content(ctx).transact(s.engine.Read, func(c conn) error {
 			g := c.graph()
 			return read(fileView{filetree.New(g.Records(g.Root(root)), nil, c.Chunks()).Cached(), c, s.layer, space})
 		})

@@ -222,7 +222,7 @@ func onGround(work func(conn) error) func(conn) error {
 }
 
 func (s *Store) read(ctx context.Context, query func(conn) error) error {
-	return s.fetching(ctx, func() error { return s.transact(ctx, s.engine.Read, onGround(query)) })
+	return s.fetching(ctx, func() error { return s.content(ctx).transact(s.engine.Read, onGround(query)) })
 }
 
 // readOnce is for a query that cannot be run again.
@@ -242,8 +242,17 @@ func (s *Store) readLong(ctx context.Context, query func(conn) error) error {
 }
 
 func (s *Store) write(ctx context.Context, apply func(conn) error) error {
+	return s.writeFile(ctx, nil, apply)
+}
+
+// writeFile is write for one that applies an operation on files, which may be nil.
+func (s *Store) writeFile(ctx context.Context, op fabric.FileOp, apply func(conn) error) error {
 	return s.fetching(ctx, func() error {
-		return s.transact(ctx, s.engine.Write, func(c conn) error { return refuseIfDamaged(onGround(apply)(c)) })
+		k := s.content(ctx)
+		if s.hasBucket.Load() {
+			k.hashAhead(op)
+		}
+		return k.transact(s.engine.Write, func(c conn) error { return refuseIfDamaged(onGround(apply)(c)) })
 	})
 }
 

@@ -75,3 +75,26 @@ func TestKeysTakeTurns(t *testing.T) {
 	}
 	require.Equal(t, []string{"a1", "b1", "c1", "a2", "b2", "a3"}, order)
 }
+
+type upload int
+
+func (u upload) MayStall() bool { return u >= 0 }
+
+func TestItemsThatMayStallLeaveRoomForTheOthers(t *testing.T) {
+	queues := keyqueue.New[int, upload](keyqueue.Limits[int]{Active: 5, PerGroup: 3, Reserved: 1, Group: func(key int) string { return strconv.Itoa(key / 10) }})
+	started := func() (items []upload) {
+		for item, found := queues.Next(); found; item, found = queues.Next() {
+			items = append(items, item)
+		}
+		return items
+	}
+	for _, key := range []int{0, 1, 2, 10, 11, 20} {
+		queues.Push(key, upload(key))
+	}
+	require.Equal(t, []upload{0, 1, 10, 11}, started())
+	queues.Push(3, -1)
+	require.Equal(t, []upload{-1}, started())
+	queues.Remove(-1)
+	queues.Remove(0)
+	require.Equal(t, []upload{2}, started())
+}
