@@ -13,6 +13,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fusegw"
 	"github.com/fabricfs/fabricfs/internal/pgtest"
+	"github.com/fabricfs/fabricfs/internal/s3test"
 	"github.com/fabricfs/fabricfs/scenarios/internal/faults"
 )
 
@@ -45,6 +46,8 @@ type Scenario struct {
 	workspace bool
 	// volumes has the mounts be those of one CSI node service.
 	volumes bool
+	// bucket puts the files' content in object storage, and adds clients with large files.
+	bucket bool
 }
 
 // scope is a set of a run's mounts.
@@ -78,6 +81,10 @@ func All() []Scenario {
 		s := fleet(name, summary, injectAtHolder(fault), 2, offline)
 		s.holdsLocks = true
 		return s
+	}
+	// The clients of cells, and of small files, must not notice a bucket's faults.
+	bucket := func(name, summary string, kinds ...bucketFault) Scenario {
+		return Scenario{Name: name, Summary: summary, Supervised: true, inject: failBucket(kinds...), quick: len(kinds), tolerance: noErrors, bucket: true}
 	}
 	return []Scenario{
 		{Name: "actor-kill", Summary: "each actor panics at each stage of a mutation", inject: killActor, quick: actors * stages, tolerance: noErrors},
@@ -114,6 +121,16 @@ func All() []Scenario {
 		{Name: "workspace-crash", Summary: "a workspace's supervisor gets SIGKILL, alone or with all else", Supervised: true, inject: killSupervisor, quick: 4, workspace: true},
 		{Name: "csi-plugin", Summary: "the CSI plugin is killed, or replaced", Supervised: true, inject: replacePlugin, quick: 3, volumes: true, tolerance: noErrors},
 		{Name: "csi-service", Summary: "the plugin and then the node service are killed, or replaced", Supervised: true, inject: replaceService, quick: 6, volumes: true},
+		bucket("bucket-slow", "object storage hangs, or throttles", bucketFault{s3test.Hang, syscall.ETIMEDOUT}, bucketFault{s3test.Throttle, syscall.ETIMEDOUT}),
+		bucket("bucket-down", "object storage fails, is cut off, or its answers are",
+			bucketFault{s3test.Fail, syscall.EIO}, bucketFault{s3test.Cut, syscall.EIO}, bucketFault{s3test.LoseReply, syscall.EIO}),
+		bucket("bucket-expired", "the credentials for object storage have expired", bucketFault{s3test.Expire, syscall.EACCES}),
+		bucket("bucket-rot", "objects are missing, cut short or damaged",
+			bucketFault{s3test.Lose, syscall.EIO}, bucketFault{s3test.Truncate, syscall.EIO}, bucketFault{s3test.Garble, syscall.EIO}),
+		{
+			Name: "bucket-crash", Summary: "the serving process gets SIGKILL while it uploads", Supervised: true,
+			inject: signalChild(syscall.SIGKILL), quick: 4, bucket: true,
+		},
 		fleet("server-crash", "a fleet's PostgreSQL crashes, and recovers", crashServer, 2, everyMount),
 		fleet("fleet-cut", "a gateway's connections are cut", cutOff(pgtest.Cut), 3, everyMount),
 		fleet("black-hole", "a gateway's connections swallow all that is sent", cutOff(pgtest.BlackHole), 2, everyMount),

@@ -12,7 +12,7 @@ import (
 
 func TestChaos(t *testing.T) {
 	testenv.NeedFUSE(t)
-	quick := []string{"child-kill", "store-reject", "lost-connection", "handler-kill", "promise-kill", "workspace-kill", "workspace-crash", "lock-kill", "csi-service"}
+	quick := []string{"child-kill", "store-reject", "lost-connection", "handler-kill", "promise-kill", "workspace-kill", "workspace-crash", "lock-kill", "csi-service", "bucket-crash"}
 	for _, scenario := range scenarios.All() {
 		if !testenv.Long() && !slices.Contains(quick, scenario.Name) {
 			continue

@@ -124,6 +124,8 @@ func Run(ctx context.Context, name string, cfg Config) (report Report, err error
 		return report, err
 	} else if lack := r.lacksWorkspaces(); scenario.workspace && lack != "" {
 		return skipped(lack), nil
+	} else if lack := r.lacksBuckets(); scenario.bucket && lack != "" {
+		return skipped(lack), nil
 	} else if err := r.setUp(ctx); err != nil {
 		return report, err
 	}
@@ -140,10 +142,11 @@ func (r *runner) exercise(ctx context.Context, faults int) Report {
 	report := Report{Scenario: r.scenario.Name, Seed: r.Seed, Violations: []string{}}
 	r.load = startWorkload(r.traffic(), r.Seed)
 	restores := r.startRestores(ctx)
-	err := errors.Join(r.startPromise(ctx), r.awaitProgress(ctx))
+	r.startContent(ctx)
+	err := errors.Join(r.startPromise(ctx), r.awaitProgress(ctx), r.awaitContent(ctx))
 	for ; err == nil && report.Faults < faults; report.Faults++ {
 		if err = r.scenario.inject(ctx, r, report.Faults); err == nil {
-			err = errors.Join(r.awaitProgress(ctx), r.awaitReads(ctx))
+			err = errors.Join(r.awaitProgress(ctx), r.awaitReads(ctx), r.awaitContent(ctx))
 		}
 	}
 	if r.backend != nil {
@@ -152,7 +155,7 @@ func (r *runner) exercise(ctx context.Context, faults int) Report {
 	if err == nil {
 		err = errors.Join(r.awaitLocks(ctx), restores.awaitRound(ctx))
 	}
-	report.Violations = slices.Concat(report.Violations, r.promised.stop(), restores.stop())
+	report.Violations = slices.Concat(report.Violations, r.promised.stop(), r.content.stop(), restores.stop())
 	history, stopped := r.load.stop()
 	if err = errors.Join(err, stopped); err == nil {
 		err = r.awaitRest(ctx)
@@ -166,7 +169,7 @@ func (r *runner) exercise(ctx context.Context, faults int) Report {
 			}
 		}
 		report.Violations = append(report.Violations, history.check(ctx, r.store, r.load.places(), r.bound())...)
-		report.Violations = slices.Concat(report.Violations, r.checkLabels(ctx), restores.checkLast(ctx))
+		report.Violations = slices.Concat(report.Violations, r.checkLabels(ctx), restores.checkLast(ctx), r.checkBucket(ctx))
 	}
 	report.Violations = append(report.Violations, r.fsck(ctx)...)
 	report.Succeeded, report.Failed, report.Unknown = history.count(succeeded), history.count(failed), history.count(unknown)

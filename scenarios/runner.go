@@ -42,6 +42,9 @@ type runner struct {
 	load  *workload
 	// promised is nil unless the scenario has promises.
 	promised *promised
+	// objects and content are nil unless the scenario has a bucket. A peer has only the first.
+	objects *objectStorage
+	content *content
 	// wentOffline is noted at each look at the status, since a restart resets the count there.
 	wentOffline atomic.Bool
 
@@ -68,7 +71,9 @@ type stageHook struct {
 }
 
 func (r *runner) deadlines() fusegw.Deadlines {
-	if r.scenario.tolerance == noErrors || r.scenario.workspace {
+	if d := bucketDeadline; r.scenario.bucket {
+		return fusegw.Deadlines{Lookup: d, CellWrite: d, Handler: d, Fsync: d, Probe: d}
+	} else if r.scenario.tolerance == noErrors || r.scenario.workspace {
 		return fusegw.Deadlines{Lookup: 10 * time.Second, CellWrite: 10 * time.Second, Handler: 10 * time.Second, Fsync: 10 * time.Second, Probe: 5 * time.Second}
 	}
 	return fusegw.Deadlines{Lookup: shortDeadline, CellWrite: shortDeadline, Handler: shortDeadline, Fsync: shortDeadline, Probe: shortDeadline}
@@ -99,10 +104,15 @@ func (r *runner) setUp(ctx context.Context) error {
 			return err
 		}
 	}
+	if r.scenario.bucket {
+		if err := r.startBucket(ctx); err != nil {
+			return err
+		}
+	}
 	if err := r.mount(ctx); err != nil || !r.scenario.hasSecondMount() {
 		return err
 	}
-	second := &runner{Config: r.Config, scenario: r.scenario, work: r.work, dir: r.dir + "2", random: r.random, node: r.node}
+	second := &runner{Config: r.Config, scenario: r.scenario, work: r.work, dir: r.dir + "2", random: r.random, node: r.node, objects: r.objects}
 	r.peers = append(r.peers, second)
 	return second.mount(ctx)
 }
@@ -155,9 +165,13 @@ func (r *runner) logPath() string { return r.dir + ".log" }
 
 // environment leaves out the user's settings for their own mounts.
 func (r *runner) environment() []string {
-	return append(slices.DeleteFunc(os.Environ(), func(variable string) bool {
+	env := append(slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "FABRICFS_") || r.location != "" && strings.HasPrefix(variable, "PG") || strings.HasPrefix(variable, "CF_")
 	}), "FABRICFS_CONFIG="+os.DevNull)
+	if r.objects != nil {
+		env = append(env, r.objects.bucket.Env()...)
+	}
+	return env
 }
 
 func (r *runner) startSupervisor(ctx context.Context) error {
@@ -216,6 +230,9 @@ func (r *runner) tearDown() (err error) {
 	}
 	if r.cluster != nil {
 		err = errors.Join(err, r.cluster.close())
+	}
+	if r.objects != nil && r.store != nil {
+		err = errors.Join(err, r.objects.close())
 	}
 	if dir, unresolved := fusemount.Resolve(r.top()); unresolved == nil {
 		_ = fusemount.Unmount(dir, true) // left only by a run that went wrong

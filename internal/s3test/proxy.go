@@ -1,6 +1,7 @@
 package s3test
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/url"
+	"strings"
 	"sync/atomic"
 	"time"
 )
@@ -29,6 +31,10 @@ const (
 	Expire
 	// LoseReply passes the request on, and closes the connection in place of the answer.
 	LoseReply
+	// Lose, Truncate and Garble are what reads of packs find of them.
+	Lose
+	Truncate
+	Garble
 )
 
 // Proxy stands between clients and a server, on loopback.
@@ -96,10 +102,18 @@ func (discarded) WriteHeader(int) {}
 
 func (discarded) Write(data []byte) (int, error) { return len(data), nil }
 
+type garbled struct{ http.ResponseWriter }
+
+func (g garbled) Write(data []byte) (int, error) {
+	return g.ResponseWriter.Write(bytes.ReplaceAll(data, []byte{1}, []byte{2}))
+}
+
 func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) {
 	time.Sleep(time.Duration(p.delay.Load()))
 	fault := Fault(p.fault.Load())
-	if fault != None {
+	if fault >= Lose && (r.Method != http.MethodGet || !strings.Contains(r.URL.Path, "/packs/")) {
+		fault = None
+	} else if fault != None {
 		p.Affected.Add(1)
 	}
 	switch fault {
@@ -114,6 +128,12 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) {
 	case LoseReply:
 		p.forward.ServeHTTP(discarded{w}, r)
 		panic(http.ErrAbortHandler)
+	case Lose:
+		Refuse(w, r, http.StatusNotFound, "NoSuchKey")
+	case Truncate:
+		Refuse(w, r, http.StatusRequestedRangeNotSatisfiable, "InvalidRange")
+	case Garble:
+		p.forward.ServeHTTP(garbled{w}, r)
 	case Hang:
 		for Fault(p.fault.Load()) == Hang && r.Context().Err() == nil {
 			time.Sleep(5 * time.Millisecond)
