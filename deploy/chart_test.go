@@ -136,6 +136,18 @@ func TestEachPartHasOnlyTheRightsThatItNeeds(t *testing.T) {
 	require.True(t, *ofKind[*storage.CSIDriver](objects)[0].Spec.PodInfoOnMount, "without it, a pod's author could pass a volume off as a space")
 }
 
+func TestOnlyTheNodeServiceIsGivenTheBucket(t *testing.T) {
+	objects := renderAll(t)
+	for name, pod := range pods(objects) {
+		hasSecret := slices.ContainsFunc(pod.Containers[0].EnvFrom, func(from core.EnvFromSource) bool { return from.SecretRef.Name == "bucket" })
+		hasRole := slices.ContainsFunc(ofKind[*core.ServiceAccount](objects), func(account *core.ServiceAccount) bool {
+			return account.Name == pod.ServiceAccountName && account.Annotations["cloud.example/role"] == "volumes"
+		})
+		hasCache := slices.Contains(pod.Containers[0].Args, "--cache-size=50GiB")
+		require.Equal(t, slices.Repeat([]bool{name == "fabricfs-node-service"}, 3), []bool{hasSecret, hasRole, hasCache}, name)
+	}
+}
+
 func TestTheProgramTakesTheChartsFlags(t *testing.T) {
 	objects, program := renderAll(t), filepath.Join(t.TempDir(), "fabricfs")
 	build := exec.CommandContext(t.Context(), "go", "build", "-C", "..", "-o", program, "./cmd/fabricfs")

@@ -86,6 +86,15 @@ func (s store) chunkTraffic() (all []fabric.ChunkTraffic) {
 	return all
 }
 
+// chunkTraffic tells a volume nothing of the others on its node.
+func (e *engine) chunkTraffic() []fabric.ChunkTraffic {
+	all := e.store.chunkTraffic()
+	for i := 0; i < len(all) && e.opts.volume; i++ {
+		all[i] = fabric.ChunkTraffic{Place: all[i].Place}
+	}
+	return all
+}
+
 // hasLocalContent is false if the first store's files take no room on its disk.
 func (s store) hasLocalContent() bool {
 	buckets, has := routed.Shards(s.Backend)[0].(fabric.Buckets)

@@ -101,7 +101,7 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	e.recorder, err = observability.New(observability.Config{
 		Log: *o.Logger, Tracing: o.TracerProvider, Metrics: o.MeterProvider, Deadlines: o.Deadlines,
 		Failures: e.ledger.Open(ledger.Failures), Mount: dir, Realtime: e.store.realtime, Server: e.store.server(), IsVolume: o.volume,
-		Chunks: e.store.chunkTraffic,
+		Chunks: e.chunkTraffic,
 	})
 	if err != nil {
 		return err

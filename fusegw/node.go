@@ -17,6 +17,7 @@ import (
 	"github.com/fabricfs/fabricfs/internal/nodewire"
 	"github.com/fabricfs/fabricfs/internal/statedir"
 	"github.com/fabricfs/fabricfs/messages"
+	"github.com/fabricfs/fabricfs/observability"
 	"github.com/fabricfs/fabricfs/supervisor/watchdog"
 )
 
@@ -112,7 +113,7 @@ type node struct {
 }
 
 // ServeNode is the child's side of SuperviseNode. Of the options it uses the store, the budgets, which are each
-// volume's, the deadlines and the telemetry. It never unmounts, and the process must exit when it returns.
+// volume's, the deadlines, the chunks' settings and the telemetry. It never unmounts, and the process must exit when it returns.
 func ServeNode(ctx context.Context, n Node, opts Options, s ServeOptions) error {
 	child, err := watchdog.Join()
 	if err != nil {
@@ -173,6 +174,8 @@ func (n *node) open(ctx context.Context) error {
 	var isShared bool
 	if n.shared, isShared = n.store.Backend.(fabric.Shared); !isShared {
 		return fmt.Errorf("%w: this store cannot be shared by volumes", messages.ErrUnsupported)
+	} else if n.opts.MeterProvider != nil {
+		return observability.ObserveVolumesChunks(n.opts.MeterProvider, n.store.chunkTraffic)
 	}
 	return nil
 }

@@ -16,6 +16,9 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
+// allVolumes stands for the mount in what a node's volumes count together.
+const allVolumes = "volumes"
+
 type instruments struct {
 	mount        attribute.KeyValue
 	duration     metric.Float64Histogram
@@ -36,8 +39,9 @@ type statusMetric struct {
 	observe                 func(s *Status, report func(value int, labels ...attribute.KeyValue))
 }
 
+type reporter = func(int, ...attribute.KeyValue)
+
 func statusMetrics() []statusMetric {
-	type reporter = func(int, ...attribute.KeyValue)
 	one := func(value func(*Status) int) func(*Status, reporter) {
 		return func(s *Status, report reporter) { report(value(s)) }
 	}
@@ -52,13 +56,6 @@ func statusMetrics() []statusMetric {
 		return func(s *Status, report reporter) {
 			for _, q := range s.Quotas {
 				report(int(max(value(q), 0)), attribute.String("space", q.Space), attribute.String("layer", q.Layer))
-			}
-		}
-	}
-	perBucket := func(value func(fabric.ChunkTraffic) uint64) func(*Status, reporter) {
-		return func(s *Status, report reporter) {
-			for _, t := range s.Chunks {
-				report(int(value(t)), attribute.String("place", t.Place))
 			}
 		}
 	}
@@ -88,18 +85,6 @@ func statusMetrics() []statusMetric {
 			one(func(s *Status) int { return int(s.Promises.FetchErrors) })},
 		{"fabricfs.promises.cache.size", "By", "Disk space of the cache of promised files.", false,
 			one(func(s *Status) int { return int(s.Promises.Cache.Bytes) })},
-		{"fabricfs.chunks.requests", "{request}", "Requests to object storage.", true,
-			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.Requests })},
-		{"fabricfs.chunks.retries", "{request}", "Those of them that repeated another.", true,
-			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.Retries })},
-		{"fabricfs.chunks.failures", "{failure}", "Reads, commits and rounds of collection that object storage has failed.", true,
-			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.Failures })},
-		{"fabricfs.chunks.sent", "By", "Bytes sent to object storage.", true,
-			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.SentBytes })},
-		{"fabricfs.chunks.received", "By", "Bytes received from object storage.", true,
-			perBucket(func(t fabric.ChunkTraffic) uint64 { return t.ReceivedBytes })},
-		{"fabricfs.chunks.cache.size", "By", "Disk space of the host's cache of object storage.", false,
-			perBucket(func(t fabric.ChunkTraffic) uint64 { return uint64(t.Cache.Bytes) })},
 		{"fabricfs.cache.size", "By", "Estimated memory of the cached cells.", false,
 			one(func(s *Status) int { return s.Memory.CacheBytes })},
 		{"fabricfs.buffers.size", "By", "Memory of the write buffers.", false,
@@ -137,27 +122,39 @@ func unsettled(s *Status) (count int) {
 func newInstruments(meter metric.Meter, cfg Config, status func() Status) (*instruments, error) {
 	mount := attribute.String("mount", cfg.Mount)
 	m := &instruments{mount: mount}
-	if cfg.IsVolume {
-		m.mount = attribute.String("mount", "volumes")
-	}
 	all := statusMetrics()
-	errs := make([]error, 3+len(all))
+	if cfg.IsVolume {
+		m.mount = attribute.String("mount", allVolumes)
+	} else {
+		all = append(all, chunkMetrics()...)
+	}
+	var errs [3]error
 	m.duration, errs[0] = meter.Float64Histogram("fabricfs.request.duration", metric.WithUnit("s"),
 		metric.WithDescription("Time from a request's arrival to its reply."),
 		metric.WithExplicitBucketBoundaries(1e-5, 5e-5, 2.5e-4, 1e-3, 2.5e-3, 0.01, 0.05, 0.25, 1, 2.5, 10, 30, 60))
 	m.outcomes, errs[1] = meter.Int64Counter("fabricfs.mutations", metric.WithUnit("{mutation}"),
 		metric.WithDescription("Mutations by outcome."))
+	m.registration, errs[2] = observe(meter, mount, all, status)
+	// A series that starts at zero lets a rate see the first of its kind.
+	for _, outcome := range []messages.Stage{messages.Succeeded, messages.FailedKnown, messages.TimedOutUnknown, messages.DisconnectedReadOnly} {
+		m.addOutcome(outcome, 0)
+	}
+	return m, errors.Join(errs[:]...)
+}
+
+func observe(meter metric.Meter, mount attribute.KeyValue, all []statusMetric, status func() Status) (metric.Registration, error) {
+	errs := make([]error, len(all))
 	gauges, observed := make([]metric.Int64Observable, len(all)), make([]metric.Observable, len(all))
 	for i, r := range all {
 		unit, description := metric.WithUnit(r.unit), metric.WithDescription(r.description)
 		if r.counts {
-			gauges[i], errs[3+i] = meter.Int64ObservableCounter(r.name, unit, description)
+			gauges[i], errs[i] = meter.Int64ObservableCounter(r.name, unit, description)
 		} else {
-			gauges[i], errs[3+i] = meter.Int64ObservableGauge(r.name, unit, description)
+			gauges[i], errs[i] = meter.Int64ObservableGauge(r.name, unit, description)
 		}
 		observed[i] = gauges[i]
 	}
-	m.registration, errs[2] = meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
+	registration, err := meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
 		s := status()
 		for i, r := range all {
 			r.observe(&s, func(value int, labels ...attribute.KeyValue) {
@@ -166,11 +163,7 @@ func newInstruments(meter metric.Meter, cfg Config, status func() Status) (*inst
 		}
 		return nil
 	}, observed...)
-	// A series that starts at zero lets a rate see the first of its kind.
-	for _, outcome := range []messages.Stage{messages.Succeeded, messages.FailedKnown, messages.TimedOutUnknown, messages.DisconnectedReadOnly} {
-		m.addOutcome(outcome, 0)
-	}
-	return m, errors.Join(errs...)
+	return registration, errors.Join(append(errs, err)...)
 }
 
 func (m *instruments) replied(s *messages.Slot, errno syscall.Errno, took time.Duration) {

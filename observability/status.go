@@ -49,7 +49,7 @@ type Status struct {
 	Workspace *Workspace `json:"workspace,omitempty"`
 	// Quotas are those that bind the mount, as of the last measurement.
 	Quotas []fabric.Quota `json:"quotas,omitempty"`
-	// Chunks has an entry for each store that uses object storage. A node's volumes share the figures.
+	// Chunks has an entry for each store that uses object storage. A volume's has only the place, since the figures are its node's.
 	Chunks []fabric.ChunkTraffic `json:"chunks,omitempty"`
 	// RequestTimeoutMs is after how long the kernel gives the mount up, or zero.
 	RequestTimeoutMs int64 `json:"requestTimeoutMs"`

@@ -130,6 +130,11 @@ func (c *client) outcomeOf(op operation) outcome {
 		return failed
 	case op.invokes() && c.tolerance == noErrors && is(syscall.EIO): // a restart never repeats a call
 		return failed
+	case c.bucket && c.tolerance == noErrors && op.kind == appendLine && op.place.piece == inFiles && is(syscall.EIO, syscall.ETIMEDOUT, syscall.EACCES):
+		// A log grows large enough to be packed, and then an append needs its end.
+		if op.sharesErrors {
+			return unknown
+		}
 	case c.tolerance == noErrors || !is(syscall.EIO, syscall.ETIMEDOUT, syscall.EROFS, syscall.ENOSPC, syscall.ENOLCK):
 		return unexpected
 	case op.kind != read && (op.sharesErrors || is(syscall.ETIMEDOUT) || is(syscall.EIO) && c.tolerance == anyErrors):

@@ -31,12 +31,12 @@ const (
 
 // traffic is what the clients do, given the scenario and the store's abilities.
 type traffic struct {
-	dirs                []string
-	clients             int
-	tolerance           tolerance
-	offline             scope
-	onlyCalls, prepares bool
-	files, locks        bool
+	dirs                 []string
+	clients              int
+	tolerance            tolerance
+	offline              scope
+	onlyCalls, prepares  bool
+	files, locks, bucket bool
 	// sharedLocks is set if locks hold between mounts. If not, all are taken on the first.
 	sharedLocks bool
 }
@@ -50,7 +50,7 @@ func (r *runner) traffic() traffic {
 	general := !s.prepares && !s.onlyCalls
 	t := traffic{
 		clients: s.clientCount(), tolerance: s.tolerance, offline: s.offline, onlyCalls: s.onlyCalls, prepares: s.prepares,
-		files: general && hasFiles, locks: general && !s.holdsLocks, sharedLocks: hasLocks && hasFleet,
+		files: general && hasFiles, locks: general && !s.holdsLocks, sharedLocks: hasLocks && hasFleet, bucket: s.bucket,
 	}
 	if s.Supervised && !hasNewest { // in this process, faults.Backend supplies it
 		t.offline = everyMount

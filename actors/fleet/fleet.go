@@ -219,7 +219,7 @@ func (a *Actor) publish(m *member) {
 }
 
 func (a *Actor) maintained(m *maintained) {
-	if errors.Is(m.err, fabric.ErrDamaged) || errors.Is(m.err, fabric.ErrFull) { // these last, and nothing else tells of them
+	if errors.Is(m.err, fabric.ErrDamaged) || errors.Is(m.err, fabric.ErrFull) || fabric.IsBucketError(m.err) { // these last, and nothing else tells of them
 		a.Recorder.Log.Warn().Err(m.err).Msg("a round of the leader's work failed")
 	} else if m.err != nil && !errors.Is(m.err, fabric.ErrNotLeader) {
 		a.Recorder.Log.Debug().Err(m.err).Msg("a round of the leader's work failed")

@@ -12,6 +12,17 @@ store:
   # If set, this Secret's keys are files in /etc/fabricfs, such as certificates.
   filesSecret: ""
 
+# For a store whose content has been moved to a bucket, with `fabricfs chunks move`.
+# Only the node service reaches that.
+objectStorage:
+  # If set, each key of this Secret is a variable, such as AWS_ENDPOINT_URL,
+  # AWS_REGION, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+  secret: ""
+  # Those of the node service's account, which can give it a role in place of keys.
+  serviceAccountAnnotations: {}
+  # The cache in node.stateDir, which a host's volumes share.
+  cacheSize: 10GiB
+
 # What a pod's author may ask of an inline volume.
 inline:
   enabled: true
@@ -43,7 +54,7 @@ controller:
 
 node:
   kubeletDir: /var/lib/kubelet
-  # On each host, for the node service's records and the workspaces.
+  # On each host, for the node service's records, the workspaces and the cache.
   stateDir: /var/lib/fabricfs
   # More flags of `fabricfs csi node-service`, and more variables, such as OTEL_*.
   flags: []

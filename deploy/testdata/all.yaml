@@ -1,6 +1,7 @@
 imagePullSecrets: [{name: pull}]
 driverName: other.example
 store: {secret: database, filesSecret: certificates}
+objectStorage: {secret: bucket, serviceAccountAnnotations: {cloud.example/role: volumes}, cacheSize: 50GiB}
 inline: {allowFrom: ["{namespace}/*", "base/*"], allowKeep: false, allowWorkspace: false, bytes: 0}
 storageClass: {name: other, reclaimPolicy: Retain, mountOptions: [uid=1000, noexec], parameters: {bytesPerInode: 16384}}
 snapshotClass: {name: other, deletionPolicy: Retain}

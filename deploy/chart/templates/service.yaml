@@ -1,6 +1,13 @@
 {{- /* The node service, which makes and serves the mounts. Its own supervisor replaces a server that hangs, so it has no liveness probe. */ -}}
 {{- $self := list . "node-service" -}}
 {{- $serviceDir := include "fabricfs.serviceDir" . -}}
+# It has no rights in the cluster. A cloud knows the node service by it.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "fabricfs.metadata" $self | nindent 2 }}
+  annotations: {{ toJson .Values.objectStorage.serviceAccountAnnotations }}
+---
 apiVersion: apps/v1
 kind: DaemonSet
 metadata: {{- include "fabricfs.metadata" $self | nindent 2 }}
@@ -16,6 +23,7 @@ spec:
       labels: {{- include "fabricfs.selector" $self | nindent 8 }}
     spec:
       {{- include "fabricfs.onEachNode" . | nindent 6 }}
+      serviceAccountName: {{ .Release.Name }}-node-service
       # The kernel names a mount's callers only if they are in its PID namespace.
       hostPID: true
       terminationGracePeriodSeconds: 60
@@ -27,12 +35,16 @@ spec:
             - node-service
             - --service-dir={{ $serviceDir }}
             - --metrics=:{{ .Values.node.metricsPort }}
+            - --cache-size={{ .Values.objectStorage.cacheSize }}
             {{- range .Values.node.flags }}
             - {{ quote . }}
             {{- end }}
           env: {{ toJson .Values.node.env }}
           envFrom:
             - secretRef: {name: {{ .Values.store.secret | quote }}}
+            {{- with .Values.objectStorage.secret }}
+            - secretRef: {name: {{ quote . }}}
+            {{- end }}
           ports:
             - {name: metrics, containerPort: {{ .Values.node.metricsPort }}}
           readinessProbe:

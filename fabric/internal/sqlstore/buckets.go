@@ -75,9 +75,10 @@ type bucketAccess struct {
 	hasBucket atomic.Bool
 	// owned is the row whose marker was found right last, and when.
 	owned atomic.Pointer[ownership]
-	// collecting admits one round of the leader's work, which also owns unreadable: the packs that it could not rewrite.
-	collecting sync.Mutex
-	unreadable map[packs.Name]bool
+	// collecting admits one round of the leader's work, which owns the rest. Unreadable has the packs that it could not rewrite.
+	collecting  sync.Mutex
+	tidyFailure error
+	unreadable  map[packs.Name]bool
 }
 
 type ownership struct {
@@ -226,7 +227,7 @@ func (s *Store) checkOwner(ctx context.Context, id string) (b bucketRow, m marke
 			return b, m, errReplaced
 		} else if refusal != nil && b.epoch == before.epoch { // else a sweep has begun between the two reads
 			s.owned.Store(nil)
-			return b, m, refusal
+			return b, m, s.packs.Record(refusal)
 		}
 		if m, err = s.readMarker(ctx, b.url); err != nil {
 			return b, m, err
@@ -242,9 +243,6 @@ func (s *Store) checkOwnerLately(ctx context.Context, b bucketRow) error {
 		return nil
 	}
 	_, _, err := s.checkOwner(ctx, b.id)
-	if _, refused := errors.AsType[notOwner](err); refused {
-		return s.packs.Record(err)
-	}
 	return err
 }
 

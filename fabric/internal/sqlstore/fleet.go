@@ -124,9 +124,10 @@ func (s *Store) Maintain(ctx context.Context, term uint64) (more bool, err error
 	if err != nil {
 		return false, err
 	}
+	var untidy error
 	if !more {
-		s.startTidying()
+		untidy = s.startTidying()
 	}
 	due, err := s.runSchedules(ctx, !more)
-	return more || due, errors.Join(err, s.refreshRoots(ctx, refreshEvery))
+	return more || due, errors.Join(err, s.refreshRoots(ctx, refreshEvery), untidy)
 }

@@ -50,20 +50,19 @@ func (s *Store) CollectChunks(ctx context.Context, keep *time.Duration) error {
 	return s.tidyBuckets(ctx, collection{eager: true, keep: keep})
 }
 
-// startTidying is for the leader, whose other work must not wait for a bucket. Failures show in ChunkTraffic.
-func (s *Store) startTidying() {
+// startTidying is for the leader, whose other work must not wait for a bucket. It returns the error of the round before.
+func (s *Store) startTidying() (last error) {
 	if !s.collecting.TryLock() {
-		return
+		return nil
 	}
+	last = s.tidyFailure
 	if !s.packs.Go(func() {
 		defer s.collecting.Unlock()
-		err := s.baseView().tidyBuckets(s.packs.Lifetime, collection{})
-		if _, refused := errors.AsType[notOwner](err); refused {
-			_ = s.packs.Record(err)
-		}
+		s.tidyFailure = s.baseView().tidyBuckets(s.packs.Lifetime, collection{})
 	}) {
 		s.collecting.Unlock()
 	}
+	return last
 }
 
 func (s *Store) tidyBuckets(ctx context.Context, how collection) error {
