@@ -162,8 +162,8 @@ func (a *Actor) addEdits(n *node, unique uint64, user uint32, edits ...fabric.Fi
 func (a *Actor) logEdit(n *node, record *editRecord) {
 	if n.log == nil {
 		n.log, a.dirty[n] = editlog.New(n.inode), struct{}{}
-		if buckets, has := routed.StoreOf(a.Backend, n.space).(fabric.Buckets); has {
-			n.log.Large = buckets.ChunkTraffic().Place != fabric.InStore
+		if buckets, has := routed.StoreOf(a.Backend, n.space).(fabric.Buckets); has && buckets.ChunkTraffic().Place != fabric.InStore {
+			n.log.UseLargeBatches()
 		}
 	}
 	a.streams.Remove(n)

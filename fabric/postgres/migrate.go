@@ -120,7 +120,7 @@ CREATE TABLE buckets (
 );
 
 CREATE TABLE packs (name bytea PRIMARY KEY, bucket bytea NOT NULL, bytes bigint NOT NULL, live bigint NOT NULL, changed bigint NOT NULL);
-CREATE INDEX dead_packs ON packs (changed) WHERE live = 0;
+CREATE INDEX packs_by_use ON packs (bucket, live, changed);
 CREATE INDEX sparse_packs ON packs (name) WHERE live > 0 AND live * 2 < bytes;
 
 CREATE TABLE packed_chunks (

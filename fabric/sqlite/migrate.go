@@ -129,7 +129,7 @@ CREATE TABLE buckets (
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE packs (name BLOB PRIMARY KEY, bucket TEXT NOT NULL, bytes INTEGER NOT NULL, live INTEGER NOT NULL, changed INTEGER NOT NULL) STRICT, WITHOUT ROWID;
-CREATE INDEX dead_packs ON packs (changed) WHERE live = 0;
+CREATE INDEX packs_by_use ON packs (bucket, live, changed);
 CREATE INDEX sparse_packs ON packs (name) WHERE live > 0 AND live * 2 < bytes;
 
 CREATE TABLE packed_chunks (

@@ -101,7 +101,7 @@ func TestObjectsAndRanges(t *testing.T) {
 	require.FileExists(t, filepath.Join(f.Dir, "a b/ü+%20/o"))
 	for _, ignoresRanges := range []bool{false, true} {
 		if ignoresRanges {
-			f.Intercept(func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
+			f.Intercept(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 				w.Header().Set("Last-Modified", time.Now().UTC().Format(http.TimeFormat))
 				_, _ = io.WriteString(w, "0123456789")
 			})
@@ -213,7 +213,7 @@ func TestFailuresNameTheirCauseAndNoCredentials(t *testing.T) {
 		"500 InternalError":     {refusal(500, "InternalError"), bucket.ErrFailed},
 		"renew the credentials": {refusal(400, "ExpiredToken"), bucket.ErrDenied},
 		"this machine's clock":  {refusal(403, "RequestTimeTooSkewed"), bucket.ErrDenied},
-		"create the bucket":     {refusal(404, "NoSuchBucket"), bucket.ErrFailed},
+		"create the bucket":     {refusal(404, "NoSuchBucket"), bucket.ErrNoBucket},
 		"set AWS_REGION":        {refusal(301, "PermanentRedirect"), bucket.ErrFailed},
 		"HTTP 418":              {refusal(418, s3test.AccessKey), bucket.ErrFailed},
 	} {
@@ -254,7 +254,7 @@ func TestSettingsComeFromTheUsualFiles(t *testing.T) {
 		env := slices.Concat(f.Env(), noKeys, []string{
 			"AWS_ENDPOINT_URL=", "AWS_CONFIG_FILE=" + f.file(c.config), "AWS_SHARED_CREDENTIALS_FILE=" + f.file(c.credentials), "AWS_PROFILE=" + c.profile,
 		})
-		client, err := bucket.New(bucket.URL{Bucket: f.Bucket.Name}, env, &bucket.Traffic{})
+		client, err := bucket.New(bucket.URL{Bucket: f.Name}, env, &bucket.Traffic{})
 		require.NoError(t, err)
 		require.ErrorContains(t, client.Overdue(), " at "+f.Address)
 		require.NoError(t, f.put(client), c.config)
@@ -273,7 +273,7 @@ func TestBadSettingsAreExplained(t *testing.T) {
 		"neither a [profile]": credentials("[default]\nSECRET\n"), "assumes a role": credentials("[default]\nrole_arn = a\n" + keyLines),
 		"has no certificate": {"AWS_CA_BUNDLE=" + f.file("")}, "speaks HTTP": {"AWS_ENDPOINT_URL=https://" + f.Address},
 	} {
-		client, err := bucket.New(bucket.URL{Bucket: f.Bucket.Name}, append(f.Env(), env...), &bucket.Traffic{})
+		client, err := bucket.New(bucket.URL{Bucket: f.Name}, append(f.Env(), env...), &bucket.Traffic{})
 		if err == nil {
 			err = f.put(client)
 		}

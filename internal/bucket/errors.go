@@ -21,12 +21,13 @@ func (k Kind) Error() string { return string(k) }
 
 // The kinds.
 const (
-	ErrMissing Kind = "lacks an object"
-	ErrShort   Kind = "has an object that is too short"
-	ErrChanged Kind = "has an object that was changed meanwhile"
-	ErrDenied  Kind = "denies access"
-	ErrSlow    Kind = "is too slow"
-	ErrFailed  Kind = "fails"
+	ErrMissing  Kind = "lacks an object"
+	ErrNoBucket Kind = "does not exist"
+	ErrShort    Kind = "has an object that is too short"
+	ErrChanged  Kind = "has an object that was changed meanwhile"
+	ErrDenied   Kind = "denies access"
+	ErrSlow     Kind = "is too slow"
+	ErrFailed   Kind = "fails"
 )
 
 // Error is a request's failure. It has nothing of what the server wrote but a status and a code, since the rest may repeat credentials.
@@ -82,7 +83,7 @@ func classifyAnswer(answer minio.ErrorResponse) *Error {
 	case among("NoSuchKey"):
 		e.Kind = ErrMissing
 	case among("NoSuchBucket"):
-		e.detail += "; create the bucket, or check AWS_ENDPOINT_URL"
+		e.Kind, e.detail = ErrNoBucket, e.detail+"; create the bucket, or check AWS_ENDPOINT_URL"
 	case status == http.StatusRequestedRangeNotSatisfiable:
 		e.Kind = ErrShort
 	case status == http.StatusPreconditionFailed:

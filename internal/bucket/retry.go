@@ -38,12 +38,13 @@ func (c *Client) do(ctx context.Context, request func(context.Context) error) er
 	var last *Error
 	for start, stall, refusals := time.Now(), firstStall, 0; ; c.traffic.Retries.Add(1) {
 		err := attempt(ctx, stall, request)
-		if err == nil {
+		switch {
+		case err == nil:
 			c.failing.Store(nil)
 			return nil
-		} else if errors.Is(ctx.Err(), context.Canceled) {
+		case errors.Is(ctx.Err(), context.Canceled):
 			return ctx.Err()
-		} else if ctx.Err() != nil && last != nil { // which says more than that the time is over
+		case ctx.Err() != nil && last != nil: // which says more than that the time is over
 			return last
 		}
 		last = classify(err)

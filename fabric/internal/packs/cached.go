@@ -33,18 +33,15 @@ func (s *Storage) readCached(l Location, buffer []byte) ([]byte, error) {
 	for index := l.firstBlock(); index <= l.lastBlock(); index++ {
 		offset := max(l.Start-index*blockSize, 0)
 		part := stored[len(stored):min(l.Length, int64(len(stored))+blockSize-offset)]
-		if key := l.Name.block(index); !s.blocks.read(key, offset, part) {
-			if disk := s.disk(); disk == nil || disk.Read(key, int(l.blockLength(index)), int(offset), part) != nil {
-				return nil, nil
-			}
+		if key := l.Name.block(index); !s.blocks.read(key, offset, part) && !s.disk.read(key, l.blockLength(index), offset, part) {
+			return nil, nil
 		}
 		stored = stored[:len(stored)+len(part)]
 	}
 	data, err := s.decode(l, stored, buffer)
 	for index := l.firstBlock(); err != nil && index <= l.lastBlock(); index++ {
-		if s.blocks.drop(l.Name.block(index)); s.disk() != nil {
-			s.disk().Drop(l.Name.block(index))
-		}
+		s.blocks.drop(l.Name.block(index))
+		s.disk.drop(l.Name.block(index))
 	}
 	return data, err
 }
@@ -134,7 +131,7 @@ func (s *Storage) fetch(client *bucket.Client, p Pack, first, last int64, most i
 	defer send()
 	for index := first; index <= last; index++ {
 		key := p.Name.block(index)
-		if disk := s.disk(); disk != nil && disk.Has(key) {
+		if s.disk.has(key) {
 			send()
 			continue
 		}
@@ -169,10 +166,7 @@ func (s *Storage) download(client *bucket.Client, p Pack, run []*block) {
 		s.blocks.arrive(b, err)
 	}
 	for _, b := range run[:arrived] {
-		// It is written even if the store is being closed, for the next process.
-		if disk := s.disk(); disk != nil {
-			s.noteCache("", disk.Put(context.WithoutCancel(s.Lifetime), b.key, b.data))
-		}
+		s.disk.put(b.key, b.data)
 		s.blocks.release(b)
 	}
 }

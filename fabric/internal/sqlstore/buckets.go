@@ -155,13 +155,14 @@ func (s *Store) readMarker(ctx context.Context, url string) (m marker, err error
 		return m, s.packs.Failure(err)
 	}
 	text, version, err := client.GetSmall(ctx, markerName)
-	if errors.Is(err, bucket.ErrMissing) {
+	switch {
+	case errors.Is(err, bucket.ErrMissing):
 		return m, nil
-	} else if err != nil {
+	case err != nil:
 		return m, s.packs.Failure(err)
-	} else if json.Unmarshal(text, &m) != nil || m.Store == "" {
+	case json.Unmarshal(text, &m) != nil || m.Store == "":
 		m = marker{} // as good as none
-	} else if m.Format > markerFormat {
+	case m.Format > markerFormat:
 		return m, fmt.Errorf("%w: %s has format %d, newer than this fabricfs reads; upgrade fabricfs", fabric.ErrBucket, url, m.Format)
 	}
 	m.version = version

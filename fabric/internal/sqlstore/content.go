@@ -86,7 +86,10 @@ func (k *content) transact(kind func(context.Context, func(Conn) error) error, w
 		}
 	}
 	if fabric.NothingApplied(err) {
-		k.discard()
+		k.recorded = nil
+	}
+	if err == nil || fabric.NothingApplied(err) {
+		k.discardUnrecorded()
 	}
 	return err
 }
@@ -102,15 +105,20 @@ func (k *content) request() error {
 	ctx := k.ctx
 	if deadline, has := ctx.Deadline(); has {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithDeadline(ctx, deadline.Add(-min(max(time.Until(deadline)/8, 60*time.Millisecond), 2*time.Second)))
+		ctx, cancel = context.WithDeadline(ctx, deadline.Add(-min(max(time.Until(deadline)/8, 150*time.Millisecond), 2*time.Second)))
 		defer cancel()
 	}
 	err := k.fetchMissed(ctx)
 	if err == nil && len(k.unsent) > 0 {
 		err = k.send(ctx)
 	}
-	if err != nil && (!fabric.NothingApplied(err) || errors.Is(err, fabric.ErrUnavailable) && ctx.Err() != nil && k.ctx.Err() == nil) {
-		return fmt.Errorf("%w: %w", fabric.ErrBucketSlow, err)
+	switch {
+	case err == nil || fabric.IsBucketError(err):
+		return err
+	case errors.Is(ctx.Err(), context.DeadlineExceeded): // in a query on the way, which says nothing of the database
+		return fmt.Errorf("%w: no time was left to ask it", fabric.ErrBucketSlow)
+	case !fabric.NothingApplied(err):
+		return fmt.Errorf("%w: %w", fabric.ErrBucket, err)
 	}
 	return err
 }
@@ -179,10 +187,12 @@ func (k *content) isPlaced(chunk filetree.Chunk) bool {
 	return placed
 }
 
-// discard deletes the packs of a commit that was refused, so that one past its quota cannot fill the bucket. A sweep finds what this misses.
-func (k *content) discard() {
+// discardUnrecorded deletes the packs that the call has uploaded in vain, so that commits past a quota cannot fill the bucket.
+// A sweep finds what this misses.
+func (k *content) discardUnrecorded() {
 	for pack := range k.uploaded {
-		if client, err := k.packs.Client(pack.URL); err == nil {
+		_, hasRow := k.recorded[pack]
+		if client, err := k.packs.Client(pack.URL); err == nil && !hasRow {
 			k.packs.Go(func() { _ = client.Delete(k.packs.Lifetime, pack.Name.Key()) })
 		}
 	}

@@ -17,18 +17,23 @@ import (
 type packDamage struct {
 	packs  map[packs.Name]string
 	chunks map[filetree.Hash]string
+	// hasCopies is set if a repair brings some of them back.
+	hasCopies bool
 }
 
 // checkPacks reads every live chunk from the bucket itself, pack by pack. A bucket that fails ends the scan: that is no damage.
 func (s *scan) checkPacks() error {
-	s.damage = packDamage{map[packs.Name]string{}, map[filetree.Hash]string{}}
+	s.damage = packDamage{packs: map[packs.Name]string{}, chunks: map[filetree.Hash]string{}}
 	var all []bucketRow
-	err := cmp.Or(s.queueBuckets(func(b bucketRow) { all = append(all, b) }, "state != ?", int64(claiming)), s.Flush())
-	if err = applyAll(err, all, s.checkBucket); err != nil {
+	err := cmp.Or(s.queueBuckets(func(b bucketRow) { all = append(all, b) }, isCurrent+" OR EXISTS (SELECT 1 FROM packs WHERE bucket = id AND live > 0)"), s.Flush())
+	if err = applyAll(err, all, s.checkBucket); errors.Is(err, errOtherBucket) {
+		return nil
+	} else if err != nil {
 		return err
 	}
 	strays, err := Column[[]byte](s, fmt.Sprint("SELECT hash FROM packed_chunks WHERE NOT EXISTS (SELECT 1 FROM chunks WHERE chunks.hash = packed_chunks.hash) LIMIT ", maxFindings))
 	if len(strays) > 0 {
+		s.damage.hasCopies = true
 		s.reportAt(base, "", "chunks in packs are not listed", "list them", func(c conn) error {
 			// Each counts a reference, so that it is not collected before the references are counted again.
 			listed, err := numbersOf[int64](c, "SELECT hash, refs FROM chunks WHERE hash IN", hashesIn(strays))
@@ -40,7 +45,8 @@ func (s *scan) checkPacks() error {
 	}
 	unknown, failure := s.packsWhere("NOT EXISTS (SELECT 1 FROM buckets WHERE id = bucket) LIMIT 1")
 	if len(unknown) > 0 {
-		s.reportAt(base, "", "the record of a bucket is lost; run fabricfs chunks move with its URL and --take-over", "", nil)
+		s.report(Finding{Damage: fabric.Damage{Problem: "the record of a bucket is lost; run fabricfs chunks move with its URL and --take-over"}, Fatal: true})
+		return nil
 	}
 	lost, unlisted := Column[int64](s, "SELECT 1 FROM chunks WHERE "+s.LocalChunks().SizeColumn()+" = 0 AND NOT EXISTS ("+selectLocations+
 		"hash = chunks.hash AND length BETWEEN 1 AND size AND size <= ? AND start BETWEEN 0 AND bytes - length) LIMIT 1", int64(filetree.ChunkSize))
@@ -50,12 +56,19 @@ func (s *scan) checkPacks() error {
 	return applyAll(err, all, s.findCopies)
 }
 
+// errOtherBucket follows a finding that ends the scan.
+const errOtherBucket fabric.Error = "the bucket is not the store's"
+
 func (s *scan) checkBucket(b bucketRow) error {
 	const packsAtOnce = 8
-	_, _, err := s.content.checkOwner(s.ctx, b.id)
-	if refusal, refused := errors.AsType[notOwner](err); refused && !refusal.copied && b.state >= filling {
+	now, m, err := s.content.checkOwner(s.ctx, b.id)
+	switch refusal, refused := errors.AsType[notOwner](err); {
+	case refused && m.Store != b.id: // all would seem lost, as it does with the wrong endpoint
+		s.report(Finding{Damage: fabric.Damage{Problem: now.refusal(now.home, m).Error()}, Fatal: true})
+		return errOtherBucket
+	case refused && !refusal.copied:
 		s.report(Finding{Damage: fabric.Damage{Problem: refusal.Error()}})
-	} else if err != nil && !refused && !errors.Is(err, errReplaced) {
+	case err != nil && !refused && !errors.Is(err, errReplaced):
 		return err
 	}
 	for after := (packs.Name{}); ; {
@@ -134,6 +147,7 @@ func (s *scan) findCopiesIn(b bucketRow, p packs.Pack) error {
 		return problem == ""
 	})
 	if len(copies) > 0 {
+		s.damage.hasCopies = true
 		s.reportAt(base, "", fmt.Sprintf("%d chunks that cannot be read have a copy in %s", len(copies), p.Path()), "use that", func(c conn) error {
 			return c.useCopies(b, copies)
 		})

@@ -74,6 +74,7 @@ func TestDamageToTheTablesOfPacksIsRepairedFromTheBucket(t *testing.T) {
 		for name, data := range files {
 			p.write(name, data)
 		}
+		snapshot := p.home().save()
 		p.collect()
 		for _, statement := range []string{
 			"DELETE FROM packed_chunks", "DELETE FROM packs", "DELETE FROM chunks", "UPDATE packed_chunks SET start = start + 1",
@@ -86,6 +87,10 @@ func TestDamageToTheTablesOfPacksIsRepairedFromTheBucket(t *testing.T) {
 			p.requireCold(files)
 		}
 
+		found, err := p.FindSnapshot(p.Context(), "", snapshot)
+		require.NoError(p, err)
+		require.False(p, found.Partial)
+
 		p.exec("UPDATE packs SET live = 0")
 		p.collect()
 		p.exec("DELETE FROM buckets")
@@ -94,7 +99,7 @@ func TestDamageToTheTablesOfPacksIsRepairedFromTheBucket(t *testing.T) {
 		p.requireCold(files)
 
 		p.bucket.Set(s3test.Expire)
-		_, err := p.Fsck(p.Context(), true, func(d fabric.Damage) { p.Errorf("a bucket that fails is no damage: %v", d) })
+		_, err = p.Fsck(p.Context(), true, func(d fabric.Damage) { p.Errorf("a bucket that fails is no damage: %v", d) })
 		require.ErrorIs(p, err, fabric.ErrBucketDenied)
 	})
 }

@@ -156,7 +156,7 @@ func (s *scan) isBad(chunk merkle.ChunkRef) bool {
 
 // checkObjectsChunks finds the objects that count as whole though a chunk of theirs is bad.
 func (s *scan) checkObjectsChunks() error {
-	if s.chunkProblem == nil {
+	if s.chunkProblem == nil || s.damage.hasCopies {
 		return nil
 	}
 	var bad []merkle.Hash

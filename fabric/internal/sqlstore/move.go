@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
@@ -42,7 +43,12 @@ func (s *Store) MoveChunks(ctx context.Context, move fabric.ChunkMove) (err erro
 	err = s.write(ctx, func(c conn) error {
 		return c.Run("UPDATE buckets SET state = ? WHERE id = ? AND state = ?", int64(filled), to.id, int64(filling))
 	})
-	return cmp.Or(err, s.tidyBuckets(ctx, collection{onlyDraining: true}))
+	if err != nil {
+		return err
+	} else if err := s.tidyBuckets(ctx, collection{onlyDraining: true}); err != nil {
+		return fmt.Errorf("all content has moved, but the old bucket cannot be tidied: %w", err)
+	}
+	return nil
 }
 
 // makeCurrent waits for the commits under way, so that all later ones see the new place.
@@ -107,7 +113,7 @@ func (m *mover) addFiles() error {
 			if err = cmp.Or(err, m.addLocal(filetree.ChunksOf(page))); err != nil || len(page) < fsckPage {
 				return err
 			}
-			from = append(page[len(page)-1].Key, 0)
+			from = slices.Concat(page[len(page)-1].Key, []byte{0})
 		}
 	})
 }

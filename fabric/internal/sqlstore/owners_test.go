@@ -157,3 +157,14 @@ func TestARoleWithoutPrivilegesCanUseABucket(t *testing.T) {
 	p.collect()
 	p.requireCold(map[string][]byte{"f": varied(1, mib)})
 }
+
+func TestAStoreForgetsABucketThatItHasLeftAndThatIsGone(t *testing.T) {
+	p := withBucket(newStore(t, "sqlite"), s3Server.Bucket(t))
+	p.move(p.url)
+	p.write("f", varied(1, mib))
+	p.move(fabric.InStore)
+	require.NoError(t, os.RemoveAll(p.bucket.Dir))
+	p.requireCold(map[string][]byte{"f": varied(1, mib)})
+	p.collect()
+	require.Empty(t, p.status().Buckets)
+}

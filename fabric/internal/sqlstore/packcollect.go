@@ -297,7 +297,7 @@ func (t tidier) release() error {
 	var live, kept []packs.Name
 	look := func() error {
 		return t.read(t.ctx, func(c conn) (err error) {
-			if live, err = c.packsWhere("bucket = ? AND NOT ("+isDead+") LIMIT 1", t.bucket.id); err == nil {
+			if live, err = c.packsWhere("bucket = ? AND live > 0 LIMIT 1", t.bucket.id); err == nil {
 				kept, err = c.packsWhere("bucket = ? LIMIT 1", t.bucket.id)
 			}
 			return err
@@ -311,8 +311,8 @@ func (t tidier) release() error {
 			err = cmp.Or(t.deleteDead(), look())
 		}
 	}
-	if _, refused := errors.AsType[notOwner](err); refused && len(live) == 0 {
-		return t.forget() // the objects are another's
+	if _, refused := errors.AsType[notOwner](err); (refused || errors.Is(err, bucket.ErrNoBucket)) && len(live) == 0 {
+		return t.forget() // the objects are another's, or gone
 	} else if err != nil || len(kept) > 0 {
 		return err
 	}

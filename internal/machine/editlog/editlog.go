@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/messages"
 )
 
@@ -19,7 +20,8 @@ const (
 	// BatchSize is the weight from which a file is committed while it is still
 	// being written. The writer may be one more batch ahead.
 	BatchSize = 8 << 20
-	// LargeBatchSize is for a store that uploads the parts of a batch side by side.
+	// LargeBatchSize is for a store that uploads the parts of a batch side by side. It counts
+	// whole chunks, since a write to a part of one has all of it fetched and uploaded.
 	LargeBatchSize = 16 << 20
 	// Edits are committed unasked once their file is idle, for transports that
 	// hold back a close, or once they are old.
@@ -58,8 +60,8 @@ type Waiter struct {
 
 // Log is a file's edits, in order.
 type Log struct {
-	// Large has it use LargeBatchSize.
-	Large bool
+	// touched is nil unless batches are large. It has the chunks that the edits after committing change.
+	touched map[int64]struct{}
 
 	edits []Edit
 	// size and demotes are what the edits make of the file.
@@ -83,8 +85,18 @@ func New(inode *fabric.Inode) *Log {
 	return &Log{size: inode.Size, base: new(inode.Content)}
 }
 
+// UseLargeBatches comes before the first edit.
+func (l *Log) UseLargeBatches() { l.touched = map[int64]struct{}{} }
+
 // Add appends an edit.
 func (l *Log) Add(e Edit) {
+	start := e.Offset
+	if e.Kind == fabric.AppendBytes {
+		start = l.size
+	}
+	for index := start / filetree.ChunkSize; l.touched != nil && index*filetree.ChunkSize < start+int64(len(e.Data)); index++ {
+		l.touched[index] = struct{}{}
+	}
 	l.edits, l.size, l.demotes = append(l.edits, e), e.SizeAfter(l.size), l.demotes || e.Demote
 	l.weight, l.behind = l.weight+e.Weight(), l.behind+e.Weight()
 }
@@ -104,7 +116,12 @@ func (l *Log) Weight() int { return l.weight }
 func (l *Log) Committing() uint64 { return l.committing }
 
 // IsFull reports whether a further edit has to wait for a commit.
-func (l *Log) IsFull() bool { return l.behind >= LargeBatchSize || l.behind >= BatchSize && !l.Large }
+func (l *Log) IsFull() bool {
+	if l.touched == nil {
+		return l.behind >= BatchSize
+	}
+	return l.behind >= LargeBatchSize || len(l.touched)*filetree.ChunkSize > LargeBatchSize
+}
 
 // OnlyTruncates reports a file that waits for its new content.
 func (l *Log) OnlyTruncates() bool { return len(l.edits) == 1 && l.edits[0].Kind == fabric.Resize }
@@ -129,6 +146,7 @@ func (l *Log) Wait(w Waiter) {
 // BeginCommit returns the operation for all edits so far. The log must be idle.
 func (l *Log) BeginCommit(ino fabric.Ino) fabric.EditFile {
 	l.committing, l.behind = l.last().Number, 0
+	clear(l.touched)
 	op := fabric.EditFile{Ino: ino, Edits: l.plainEdits()}
 	if l.OnlyTruncates() {
 		op.IfContent = l.base // a truncation does not undo what another mount has written since

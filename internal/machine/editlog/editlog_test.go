@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/internal/machine/editlog"
 	"github.com/fabricfs/fabricfs/messages"
 )
@@ -94,4 +95,17 @@ func TestOnlyABareTruncationDependsOnTheStoredContent(t *testing.T) {
 	attr := messages.Attr{Posix: &messages.Posix{}}
 	log.Describe(&attr)
 	require.Equal(t, 3, attr.Size)
+}
+
+func TestALargeBatchCountsTheChunksThatScatteredWritesTouch(t *testing.T) {
+	for stride, want := range map[int64]int{4096: 3856, 0: 3856, filetree.ChunkSize: editlog.LargeBatchSize/filetree.ChunkSize + 1} {
+		log := editlog.New(nil)
+		log.UseLargeBatches()
+		for i := int64(0); !log.IsFull(); i++ {
+			log.Add(editlog.Edit{FileEdit: fabric.FileEdit{Offset: i * stride, Data: make([]byte, 4096)}, Number: uint64(i + 1)})
+		}
+		require.Equal(t, want, log.Len())
+		log.BeginCommit(1)
+		require.False(t, log.IsFull())
+	}
 }
