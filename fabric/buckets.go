@@ -27,6 +27,14 @@ type Buckets interface {
 // InStore is the place of content that is in no bucket.
 const InStore = "store"
 
+// What a store with a bucket does with content.
+const (
+	// MaxUnpacked is the largest chunk that stays in the database.
+	MaxUnpacked = 4 << 10
+	// MinUpload is the least that a commit uploads itself. A smaller one leaves its chunks in the database, to be packed later.
+	MinUpload = 1 << 20
+)
+
 // DefaultKeep is how long an object that is no longer needed stays, for the backups of the store that still name it.
 const DefaultKeep = 24 * time.Hour
 

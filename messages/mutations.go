@@ -47,6 +47,8 @@ type Mutation struct {
 	// Tree is the one whose actor prepares and projects it. File is the operation of a Posix tree.
 	Tree Tree
 	File fabric.FileOp
+	// NeedsBucket is set if its commit may have to wait for object storage.
+	NeedsBucket bool
 	// Fence is the session in which its file was locked, or zero.
 	Fence int64
 }

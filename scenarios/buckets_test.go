@@ -99,7 +99,7 @@ func TestAWorkspaceKeepsItsChangesWhileItsBucketFails(t *testing.T) {
 	require.Less(t, requests(bucket, func() { m.sh(`diff -r want $F`) }), int64(10))
 }
 
-func TestCellsGoOnWhileManyFilesWaitForTheBucket(t *testing.T) {
+func TestCellsAndSmallFilesGoOnWhileManyFilesWaitForTheBucket(t *testing.T) {
 	if ranInParallel(t) {
 		return
 	}
@@ -116,7 +116,8 @@ func TestCellsGoOnWhileManyFilesWaitForTheBucket(t *testing.T) {
 		now := m.status().Mutations
 		return now.Queued+now.InFlight >= writers && now.Queued > 0 && bucket.Affected.Load() > 0
 	})
-	m.sh(`echo 1 > $C/a; mkdir $F/d`)
+	m.sh(`echo 1 > $C/a; mkdir $F/d; seq 9999 > $F/d/small`)
+	require.Zero(t, m.status().Mutations.Failed, "they are all still waiting")
 	s.requireStored(`{"a":1}`)
 	bucket.Set(s3test.None)
 	require.Zero(t, <-done)

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/fabricfs/fabricfs/fabric"
+	"github.com/fabricfs/fabricfs/fabric/filetree"
 )
 
 const (
@@ -76,6 +77,9 @@ func newContent(random *rand.Rand, earlier []byte) (data []byte, large bool) {
 		} else {
 			data = binary.LittleEndian.AppendUint64(data, random.Uint64())
 		}
+	}
+	for end := filetree.ChunkSize; kind == 2 && end < len(data); end += filetree.ChunkSize {
+		clear(data[end-100 : end]) // which are not stored
 	}
 	return data, kind != 1
 }

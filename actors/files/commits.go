@@ -16,8 +16,9 @@ const tickEvery = 100 * time.Millisecond
 // save is the request behind the commit of a file's edits.
 type save struct {
 	*messages.Slot
-	node    messages.NodeID
-	through uint64
+	node        messages.NodeID
+	through     uint64
+	needsBucket bool
 }
 
 // attempt is what a restart needs of the commit under way.
@@ -54,9 +55,10 @@ func (a *Actor) commitIfDue(n *node) {
 // commit has the coordinator answer the slot itself, so that the caller gets the result even if this actor dies.
 // If the caller asks for a change of attributes, that is part of the commit.
 func (a *Actor) commit(n *node, slot *messages.Slot, then *fabric.ChangeFile) {
+	needsBucket := n.log.NeedsBucket(n.inode)
 	op := n.log.BeginCommit(n.ino)
 	op.Then = then
-	s := &save{slot, n.ID, n.log.Committing()}
+	s := &save{slot, n.ID, n.log.Committing(), needsBucket}
 	n.attempt = attempt{through: s.through, process: a.Process}
 	a.SaveNode(n)
 	slot.Describe(a.Path(n))

@@ -17,7 +17,8 @@ import (
 // send submits a mutation, in the queue of a file or of the directory that it changes.
 func (a *Actor) send(request messages.Request, queue *node, op fabric.FileOp, refusal error) error {
 	cell := fabric.CellRef{Space: queue.space, Name: fabric.CellName(queue.key())}
-	return a.Submit(&messages.Mutation{Request: request, Cell: cell, File: op, Refusal: refusal, Fence: queue.Fence})
+	s, saves := request.(*save)
+	return a.Submit(&messages.Mutation{Request: request, Cell: cell, File: op, Refusal: refusal, Fence: queue.Fence, NeedsBucket: saves && s.needsBucket})
 }
 
 // submit makes an operation of a request about a node, which the store checks.

@@ -35,7 +35,7 @@ import (
 const (
 	MaxActive         = 32
 	MaxActivePerSpace = 16
-	// reserved of either are kept from the commits of files' content.
+	// reserved of either are kept from the commits that may wait for object storage.
 	reserved = 4
 )
 
@@ -90,11 +90,8 @@ type operation struct {
 	asked    messages.Actor
 }
 
-// MayStall implements keyqueue.Staller. Cells and names must not wait for object storage.
-func (op *operation) MayStall() bool {
-	_, edits := op.File.(fabric.EditFile)
-	return edits
-}
+// MayStall implements keyqueue.Staller.
+func (op *operation) MayStall() bool { return op.NeedsBucket }
 
 // New returns an incarnation of the actor.
 func New(env actors.Env, cfg Config) *Coordinator {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
+	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -80,6 +82,9 @@ endpoint and the credentials, in the usual AWS_* variables or files. With
 			return badUsage("--take-over is for a bucket")
 		} else if _, err := bucket.ParseURL(move.To); err != nil && move.To != fabric.InStore {
 			return badUsage("PLACE is a bucket's URL, or the word store: %v", err)
+		}
+		if _, err := os.Stat(p.store); p.store != "" && !strings.Contains(p.store, "://") && errors.Is(err, os.ErrNotExist) {
+			warn("there is no store at " + p.store + ", so this makes a new one")
 		}
 		if showsProgress(cmd) {
 			move.Progress = progress // which takes a count of the chunks first

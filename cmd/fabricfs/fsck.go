@@ -43,6 +43,7 @@ type fsckReport struct {
 	Repaired int `json:"repaired"`
 
 	repairable int
+	namesPaths bool
 	out        io.Writer
 	asJSON     bool
 	err        error
@@ -62,7 +63,7 @@ func (r *fsckReport) add(d fabric.Damage) {
 	case d.Repair != "":
 		r.Damaged, r.repairable, outcome = r.Damaged+1, r.repairable+1, " [--repair will "+d.Repair+"]"
 	default:
-		r.Damaged++
+		r.Damaged, r.namesPaths = r.Damaged+1, r.namesPaths || d.Path != ""
 	}
 	if r.err == nil && r.asJSON {
 		r.err = json.NewEncoder(r.out).Encode(d)
@@ -83,6 +84,8 @@ func (r *fsckReport) finish() (err error) {
 		return err
 	case r.repairable > 0:
 		return fmt.Errorf("the store is damaged; --repair can mend %d of the %d findings", r.repairable, r.Damaged)
+	case !r.namesPaths:
+		return errors.New("the store is damaged; do as the findings say, or restore a backup")
 	}
 	return errors.New("the store is damaged; write the files and cells that are named again, or remove them, or restore a backup")
 }

@@ -83,7 +83,7 @@ func newDoctorCommand(p *storeFlags) *cobra.Command {
 			})
 		}
 		if err == nil && slices.ContainsFunc(checks, func(c fusegw.Check) bool { return c.Verdict == fusegw.Failed }) {
-			err = errors.New("a mount will not work until the failed checks pass")
+			err = errors.New("a mount will not work, or not in full, until the failed checks pass")
 		}
 		return err
 	}

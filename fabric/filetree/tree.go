@@ -40,7 +40,7 @@ type Chunk struct {
 
 // Chunks is a store's chunks, with a count of the extents that name each.
 type Chunks interface {
-	// Read returns a chunk's bytes, in buffer if they fit.
+	// Read returns a chunk's bytes, in buffer if they fit. It may overwrite all of its capacity.
 	Read(hash Hash, buffer []byte) ([]byte, error)
 	// Retain counts one more reference to each chunk, and stores those that are new.
 	// If it is given the bytes of one that it has damaged, it stores those too.

@@ -67,7 +67,7 @@ func (t *Tree) ReadAt(ino fabric.Ino, p []byte, offset int64) error {
 		start := int64(numberOf(r.Key)) * ChunkSize
 		room := p[max(start-offset, 0):]
 		if x := t.decodeExtent(r.Value); start >= offset && int64(len(room)) >= x.size {
-			copy(room, t.chunk(x, room[:x.size]))
+			copy(room, t.chunk(x, room[:x.size:x.size]))
 		} else if data := t.chunk(x, nil); offset-start < int64(len(data)) {
 			copy(room, data[max(offset-start, 0):])
 		}

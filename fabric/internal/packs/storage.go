@@ -142,7 +142,7 @@ func (s *Storage) decode(l Location, stored, buffer []byte) (data []byte, err er
 	if data = stored; checksum(stored) != l.Checksum {
 		return nil, &DamageError{l.Pack, "has wrong bytes"}
 	} else if l.Length < l.Size {
-		data, err = s.decoder().DecodeAll(stored, buffer[:0])
+		data, err = s.decoder().DecodeAll(stored, buffer[:0:min(int64(cap(buffer)), l.Size)]) // which writes past the end if it has room
 	}
 	if err != nil || int64(len(data)) != l.Size {
 		return nil, &DamageError{l.Pack, "has a chunk that cannot be decompressed"}

@@ -313,7 +313,7 @@ func (s *Store) takeClaim(ctx context.Context, b bucketRow, url bucket.URL, old 
 		c.LockAll()
 		home, err := s.engine.Identity(c.Conn)
 		now, failure := c.Now()
-		return cmp.Or(err, failure, c.Run(`INSERT INTO buckets VALUES (?1, ?2, ?3, 0, ?4, ?5, ?6, ?7, '')
+		return cmp.Or(err, failure, c.Run(`INSERT INTO buckets VALUES (?1, ?2, ?3, 0, ?4, ?5, coalesce((SELECT keep FROM buckets ORDER BY state DESC LIMIT 1), ?6), ?7, '')
 			ON CONFLICT (id) DO UPDATE SET url = ?2, home = ?3, epoch = ?4, previous = ?5`, b.id, b.url, home, b.epoch, old.Epoch, int64(fabric.DefaultKeep), now.UnixNano()))
 	})
 	if err == nil {

@@ -113,10 +113,11 @@ func (p packed) edit(ctx context.Context, path string, edits ...fabric.FileEdit)
 
 func (p packed) write(path string, data []byte) { p.home().write(path, string(data)) }
 
-// requireCold reads files with an empty cache, and checks the store.
+// requireCold reads files with an empty cache and again from that, and checks the store.
 func (p packed) requireCold(files map[string][]byte) {
 	other := p.another()
 	for path, want := range files {
+		other.requireFile(path, want)
 		other.requireFile(path, want)
 	}
 	require.Empty(p, other.fsck(false))
@@ -215,7 +216,7 @@ func TestRandomEditsInABucketMatchAModel(t *testing.T) {
 		)
 		for step := range 60 {
 			name := fmt.Sprint(random.IntN(len(files)))
-			switch action := random.IntN(12); action {
+			switch action := random.IntN(14); action {
 			case 0:
 				p.collect()
 			case 1:
@@ -227,6 +228,17 @@ func TestRandomEditsInABucketMatchAModel(t *testing.T) {
 			case 4:
 				files[name] = files[name][:random.IntN(len(files[name])+1)]
 				require.NoError(p, p.edit(p.Context(), name, fabric.FileEdit{Kind: fabric.Resize, Offset: int64(len(files[name]))}))
+			case 5:
+				from := random.IntN(len(files[name]) + 1)
+				hole := files[name][from:][:random.IntN(len(files[name])-from+1)]
+				clear(hole)
+				require.NoError(p, p.edit(p.Context(), name, fabric.FileEdit{Kind: fabric.PunchHole, Offset: int64(from), Length: int64(len(hole))}))
+			case 6:
+				other := fmt.Sprint(random.IntN(len(files)))
+				if _, ino := p.home().find(other); other != name {
+					files[name] = slices.Clone(files[other])
+					require.NoError(p, p.edit(p.Context(), name, fabric.FileEdit{Kind: fabric.Resize}, fabric.FileEdit{Kind: fabric.CopyBytes, From: ino, Length: int64(len(files[name]))}))
+				}
 			default:
 				var edits []fabric.FileEdit
 				for range 1 + random.IntN(4) { // few seeds and aligned offsets make duplicates
@@ -238,6 +250,11 @@ func TestRandomEditsInABucketMatchAModel(t *testing.T) {
 				}
 				require.NoError(p, p.edit(p.Context(), name, edits...))
 			}
+			_, ino := p.home().find(name)
+			from := random.IntN(len(files[name]) + 1)
+			got := make([]byte, random.IntN(len(files[name])-from+1))
+			require.NoError(p, p.ViewFiles(p.Context(), fabric.HomeSpace, func(v fabric.FileView) error { return v.ReadAt(ino, got, int64(from)) }))
+			require.True(p, bytes.Equal(files[name][from:][:len(got)], got), "step %d", step)
 		}
 		p.collect()
 		p.requireCold(files)
@@ -245,9 +262,11 @@ func TestRandomEditsInABucketMatchAModel(t *testing.T) {
 			require.Equal(p, saved, p.another().home().at(snapshot).state())
 		}
 	}
-	for seed := range *seeds {
-		onPacked(t, func(p packed) { exercise(p, rand.New(rand.NewPCG(seed, 1))) })
-	}
+	eachSeed(t, func(t *testing.T, engine string, random *rand.Rand) {
+		p := withBucket(newStore(t, engine), s3Server.Bucket(t))
+		p.move(p.url)
+		exercise(p, random)
+	})
 }
 
 func TestRequestsAreFewAndSmallFilesWaitForNone(t *testing.T) {
@@ -398,4 +417,25 @@ func TestAFailingBucketRefusesByTheDeadlineAndHoldsUpNothingElse(t *testing.T) {
 			}, time.Minute, time.Millisecond)
 		}
 	})
+}
+
+// A decompressor may use all the room that it is given, and a chunk's last zeros are not stored.
+func TestTheZerosAfterACompressedChunkStayZeros(t *testing.T) {
+	onPacked(t, func(p packed) {
+		var data []byte
+		for i := range 12 {
+			data = append(data, prose(i, 100_000)...)
+			data = append(data, make([]byte, (i+1)*filetree.ChunkSize-len(data))...)
+		}
+		p.write("f", data)
+		p.collect()
+		p.requireCold(map[string][]byte{"f": data})
+	})
+}
+
+func TestTheTimeToKeepObjectsGoesAlongToAnotherBucket(t *testing.T) {
+	p := withBucket(newStore(t, "sqlite"), s3Server.Bucket(t))
+	require.NoError(t, p.MoveChunks(t.Context(), fabric.ChunkMove{To: p.url, Keep: new(200 * time.Hour)}))
+	p.move(p.bucket.URL("next"))
+	require.Equal(t, (200 * time.Hour).Milliseconds(), p.status().Buckets[0].KeepMs)
 }

@@ -5,18 +5,13 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/fabric/internal/packs"
 )
 
 // Every chunk has a row in the table chunks, which counts its references. Its bytes are in the database, or in
 // a pack, or for a while in both. One that is in the database and is to be packed is loose.
-const (
-	// SmallChunk is the most that stays in the database of a store with a bucket.
-	SmallChunk = 4 << 10
-	// directBytes is from how much on a commit uploads its own chunks. A smaller one leaves them loose.
-	directBytes = 1 << 20
-)
 
 // LocalChunks is the table of chunks, with the bytes that the database has. Its Read gives ErrPacked for the others.
 type LocalChunks interface {
@@ -70,7 +65,7 @@ func (c chunks) Read(hash filetree.Hash, buffer []byte) ([]byte, error) {
 	return nil, cmp.Or(err, error(ErrMissingChunk))
 }
 
-func isLarge(chunk filetree.Chunk) bool { return len(chunk.Data) > SmallChunk }
+func isLarge(chunk filetree.Chunk) bool { return len(chunk.Data) > fabric.MaxUnpacked }
 
 func (c chunks) Retain(retained []filetree.Chunk) error {
 	k := c.conn.content
@@ -110,7 +105,7 @@ func (k *content) split(all []filetree.Chunk) (packed, local []filetree.Chunk) {
 	for i, chunk := range all {
 		// The next commit is likely to go on with the end of a file.
 		isEnd := i == len(all)-1 && len(chunk.Data) < filetree.ChunkSize
-		if isLarge(chunk) && (k.isPlaced(chunk) || unplaced >= directBytes && !isEnd) {
+		if isLarge(chunk) && (k.isPlaced(chunk) || unplaced >= fabric.MinUpload && !isEnd) {
 			packed = append(packed, chunk)
 		} else {
 			local = append(local, chunk)

@@ -36,7 +36,7 @@ func (s *Store) ChunkStatus(ctx context.Context) (status fabric.ChunkStatus, err
 		}
 		err := count(&status.InStore, 0)
 		if err == nil && status.Place != fabric.InStore {
-			err = count(&status.Waiting, SmallChunk)
+			err = count(&status.Waiting, fabric.MaxUnpacked)
 		}
 		return applyAll(err, all, func(b bucketRow) error {
 			if b.state == claiming {

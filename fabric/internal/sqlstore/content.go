@@ -208,7 +208,7 @@ func (k *content) hashAhead(op fabric.FileOp) {
 			whole = append(whole, filetree.Chunk{Data: e.Data})
 		}
 	}
-	if len(whole) < directBytes/filetree.ChunkSize {
+	if len(whole) < fabric.MinUpload/filetree.ChunkSize {
 		return
 	}
 	var group sync.WaitGroup
@@ -235,7 +235,7 @@ func (k *content) remember(chunks []filetree.Chunk) {
 
 // hash is the SHA-256 of a chunk.
 func (k *content) hash(data []byte) filetree.Hash {
-	if len(k.hashed) > 0 && len(data) > SmallChunk {
+	if len(k.hashed) > 0 && len(data) > fabric.MaxUnpacked {
 		if known := k.hashed[[32]byte(data)]; bytes.Equal(known.Data, data) {
 			return known.Hash
 		}

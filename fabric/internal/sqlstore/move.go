@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/fabric/internal/merkle"
+	"github.com/fabricfs/fabricfs/fabric/internal/packs"
 	"github.com/fabricfs/fabricfs/internal/bucket"
 )
 
@@ -38,17 +40,51 @@ func (s *Store) MoveChunks(ctx context.Context, move fabric.ChunkMove) (err erro
 	if err := m.run(move.Progress); err != nil {
 		return err
 	} else if len(m.damaged) > 0 {
-		return fmt.Errorf("%d chunks cannot be read, and have stayed where they were: %w", len(m.damaged), fabric.ErrDamaged)
+		return fmt.Errorf("the move has left %d of the chunks behind, which cannot be read: %w", len(m.damaged), fabric.ErrDamaged)
 	}
 	err = s.write(ctx, func(c conn) error {
 		return c.Run("UPDATE buckets SET state = ? WHERE id = ? AND state = ?", int64(filled), to.id, int64(filling))
 	})
+	if err == nil && move.TakeOver {
+		err = s.checkPresence(ctx, to)
+	}
 	if err != nil {
 		return err
 	} else if err := s.tidyBuckets(ctx, collection{onlyDraining: true}); err != nil {
 		return fmt.Errorf("all content has moved, but the old bucket cannot be tidied: %w", err)
 	}
 	return nil
+}
+
+// checkPresence finds a copy of a bucket that is incomplete, or a backup that is older than the bucket's objects were kept.
+func (s *Store) checkPresence(ctx context.Context, b bucketRow) error {
+	client, err := s.packs.Client(b.url)
+	absent, from := 0, packs.Name{}
+	for after, more := "", true; more && err == nil; {
+		var page []bucket.Object
+		page, err = client.List(ctx, packs.Dir, after, bucket.PageSize)
+		listed, to := map[packs.Name]bool{}, from
+		for _, o := range page {
+			if name, isPack := packs.ParseKey(o.Name); isPack {
+				listed[name], to = true, name
+			}
+			after = o.Name
+		}
+		if more = len(page) == bucket.PageSize; !more {
+			to = packs.Name(bytes.Repeat([]byte{0xff}, len(to)))
+		}
+		var needed []packs.Name
+		err = cmp.Or(err, s.read(ctx, func(c conn) (err error) {
+			needed, err = c.packsWhere("name > ? AND name <= ? AND bucket = ? AND live > 0", from[:], to[:], b.id)
+			return err
+		}))
+		// Those of the new epoch may be newer than the listing.
+		absent, from = absent+len(slices.DeleteFunc(needed, func(name packs.Name) bool { return listed[name] || name.Epoch() == b.epoch })), to
+	}
+	if err == nil && absent > 0 {
+		return fmt.Errorf("%s is now this store's, but lacks %d of the packs that it names; copy them there if another place has them, or else %w --repair", b.place(), absent, fabric.ErrDamaged)
+	}
+	return s.packs.Failure(err)
 }
 
 // makeCurrent waits for the commits under way, so that all later ones see the new place.
@@ -92,7 +128,7 @@ func (m *mover) count() (total int64, err error) {
 	err = m.engine.ReadLong(m.ctx, func(in Conn) error {
 		return conn{Conn: in}.one(func(row Row) error { return row.Scan(&total) }, fmt.Sprintf(`SELECT
 			(SELECT count(*) FROM packed_chunks JOIN packs ON name = pack WHERE bucket != ?) + (SELECT count(*) FROM chunks WHERE ? AND %s > %d)`,
-			in.LocalChunks().SizeColumn(), SmallChunk), m.to.id, m.to.id != "")
+			in.LocalChunks().SizeColumn(), fabric.MaxUnpacked), m.to.id, m.to.id != "")
 	})
 	return total, err
 }
@@ -163,7 +199,7 @@ func (m *mover) addRest() error {
 	for after := []byte{}; ; {
 		var page [][]byte
 		err := m.read(m.ctx, func(c conn) (err error) {
-			page, err = Column[[]byte](c, fmt.Sprintf("SELECT hash FROM chunks WHERE hash > ? AND %s > %d ORDER BY hash LIMIT %d", c.LocalChunks().SizeColumn(), SmallChunk, fsckPage), after)
+			page, err = Column[[]byte](c, fmt.Sprintf("SELECT hash FROM chunks WHERE hash > ? AND %s > %d ORDER BY hash LIMIT %d", c.LocalChunks().SizeColumn(), fabric.MaxUnpacked, fsckPage), after)
 			return err
 		})
 		if err = cmp.Or(err, m.addLocal(hashesIn(page))); err != nil || len(page) < fsckPage {

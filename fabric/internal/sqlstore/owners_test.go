@@ -140,6 +140,10 @@ func TestAStoreCanGoOnWithACopyOfItsBucket(t *testing.T) {
 		p.write("f", varied(1, mib))
 		require.NoError(p, os.Rename(filepath.Join(p.bucket.Dir, "p"), filepath.Join(p.bucket.Dir, "restored")))
 		require.ErrorContains(p, p.MoveChunks(p.Context(), fabric.ChunkMove{To: p.bucket.URL("restored")}), "pass --take-over")
+		pack := p.bucket.Packs()[0]
+		require.NoError(p, os.Rename(pack, pack+".late"))
+		require.ErrorContains(p, p.takeOver(p.bucket.URL("restored")), "lacks 1 of the packs")
+		require.NoError(p, os.Rename(pack+".late", pack))
 		require.NoError(p, p.takeOver(p.bucket.URL("restored")))
 		p.requireCold(map[string][]byte{"f": varied(1, mib)})
 	})

@@ -114,7 +114,7 @@ func (t tidier) packLoose() error {
 		// What is left of these has been collected or packed by others, is damaged, or was busy and is marked anew.
 		if err := t.write(t.ctx, func(c conn) error {
 			sizes, err := numbersOf[int64](c, "SELECT hash, "+c.LocalChunks().SizeColumn()+" FROM chunks WHERE refs != 0 AND hash IN", hashes)
-			return cmp.Or(err, c.dropLoose(slices.DeleteFunc(slices.Clone(hashes), func(hash filetree.Hash) bool { return sizes[hash] > SmallChunk && !m.damaged[hash] })))
+			return cmp.Or(err, c.dropLoose(slices.DeleteFunc(slices.Clone(hashes), func(hash filetree.Hash) bool { return sizes[hash] > fabric.MaxUnpacked && !m.damaged[hash] })))
 		}); err != nil {
 			return err
 		}

@@ -58,7 +58,7 @@ func (m *mover) addLocal(hashes []filetree.Hash) error {
 			local := c.LocalChunks()
 			sizes, err := numbersOf[int64](c, "SELECT hash, "+local.SizeColumn()+" FROM chunks WHERE refs != 0 AND hash IN", page)
 			return applyAll(err, page, func(hash filetree.Hash) error {
-				if sizes[hash] <= SmallChunk || m.queued[hash] {
+				if sizes[hash] <= fabric.MaxUnpacked || m.queued[hash] {
 					return nil
 				}
 				data, err := local.Read(hash, nil)

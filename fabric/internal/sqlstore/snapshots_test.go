@@ -18,17 +18,21 @@ import (
 
 var seeds = flag.Uint64("seeds", 1, "how many seeds each random test takes on SQLite")
 
-// withSeeds gives PostgreSQL, which is slower, a fifth of them.
-func withSeeds(t *testing.T, test func(s space, random *rand.Rand)) {
+// eachSeed gives PostgreSQL, which is slower, a fifth of them.
+func eachSeed(t *testing.T, test func(t *testing.T, engine string, random *rand.Rand)) {
 	onBothEngines(t, func(t *testing.T, engine string) {
 		for seed := range map[string]uint64{"sqlite": *seeds, "postgres": *seeds / 5}[engine] {
-			t.Run(fmt.Sprint(seed), func(t *testing.T) {
-				s := emptySpace(t, engine)
-				s.limit("", fabric.Usage{Bytes: 1 << 40}) // so that fsck checks the counts
-				test(s, rand.New(rand.NewPCG(seed, 0)))
-				s.requireSound()
-			})
+			t.Run(fmt.Sprint(seed), func(t *testing.T) { test(t, engine, rand.New(rand.NewPCG(seed, 0))) })
 		}
+	})
+}
+
+func withSeeds(t *testing.T, test func(s space, random *rand.Rand)) {
+	eachSeed(t, func(t *testing.T, engine string, random *rand.Rand) {
+		s := emptySpace(t, engine)
+		s.limit("", fabric.Usage{Bytes: 1 << 40}) // so that fsck checks the counts
+		test(s, random)
+		s.requireSound()
 	})
 }
 

@@ -123,6 +123,14 @@ func (l *Log) IsFull() bool {
 	return l.behind >= LargeBatchSize || len(l.touched)*filetree.ChunkSize > LargeBatchSize
 }
 
+// NeedsBucket reports whether the edits of a log with large batches may be uploaded, or change chunks
+// that have to be fetched first. The file's inode may be unknown.
+func (l *Log) NeedsBucket(stored *fabric.Inode) bool {
+	emptied := l.edits[0].Kind == fabric.Resize && l.edits[0].Offset == 0
+	reads := l.HasCopy() || !emptied && (stored == nil || stored.Size > fabric.MaxUnpacked)
+	return l.touched != nil && (reads || max(l.weight, len(l.touched)*filetree.ChunkSize) >= fabric.MinUpload)
+}
+
 // OnlyTruncates reports a file that waits for its new content.
 func (l *Log) OnlyTruncates() bool { return len(l.edits) == 1 && l.edits[0].Kind == fabric.Resize }
 

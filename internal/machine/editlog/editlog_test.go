@@ -109,3 +109,25 @@ func TestALargeBatchCountsTheChunksThatScatteredWritesTouch(t *testing.T) {
 		require.False(t, log.IsFull())
 	}
 }
+
+func TestOnlyLargeWritesAndChangesToStoredChunksNeedTheBucket(t *testing.T) {
+	small, empty := fabric.FileEdit{Data: make([]byte, 9000)}, fabric.FileEdit{Kind: fabric.Resize}
+	for _, c := range []struct {
+		stored int64
+		edits  []fabric.FileEdit
+		want   bool
+	}{
+		{0, []fabric.FileEdit{small}, false}, {9000, []fabric.FileEdit{empty, small}, false},
+		{9000, []fabric.FileEdit{small}, true}, {0, []fabric.FileEdit{{Data: make([]byte, fabric.MinUpload)}}, true},
+	} {
+		inode := &fabric.Inode{Size: c.stored}
+		local, remote := editlog.New(inode), editlog.New(inode)
+		remote.UseLargeBatches()
+		for _, e := range c.edits {
+			local.Add(editlog.Edit{FileEdit: e})
+			remote.Add(editlog.Edit{FileEdit: e})
+		}
+		require.False(t, local.NeedsBucket(inode))
+		require.Equal(t, c.want, remote.NeedsBucket(inode))
+	}
+}
