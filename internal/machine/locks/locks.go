@@ -132,6 +132,8 @@ func (l *Machine) Step(now time.Time, event messages.Message) {
 		l.polled(m)
 	case *pauseOver:
 		l.advance(m.file)
+	case *unlockOverdue:
+		l.answerEarly(m)
 	case *tick:
 		l.tick()
 	}

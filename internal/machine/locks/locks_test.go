@@ -84,6 +84,23 @@ func TestALeaseSparesTheStoreAndItsRecallSavesFilesFirst(t *testing.T) {
 	require.Len(t, claim.Held, 2)
 }
 
+func TestAnUnlockSucceedsByItsDeadlineThoughOtherFilesAreNotSaved(t *testing.T) {
+	r := newFixture(true)
+	claim := only[locks.Claim](t, r.lock(messages.LockTry, 1, 0))
+	claim.Answer.Result = fabric.ClaimResult{Outcome: fabric.ClaimGranted, Session: 5, Remaining: time.Minute}
+	only[locks.Grant](t, r.step(claim.Answer))
+	effects := r.lock(messages.LockDrop, 1, 0)
+	require.Empty(t, all[machine.Reply](effects))
+
+	overdue := r.step(only[machine.Timer](t, effects).Message)
+	require.NoError(t, only[machine.Reply](t, overdue).Err)
+	require.Empty(t, all[locks.Claim](overdue), "no other mount gets the lock before the files are saved")
+	claim = only[locks.Claim](t, r.step(only[locks.SaveFiles](t, effects).Answer))
+	require.Empty(t, claim.Claim.Held)
+	claim.Answer.Result = fabric.ClaimResult{Session: 5, Remaining: time.Minute}
+	require.Empty(t, all[machine.Reply](r.step(claim.Answer)))
+}
+
 func TestLocksEndWithTheSession(t *testing.T) {
 	r, began := leased(t)
 	r.now = r.now.Add(time.Minute)

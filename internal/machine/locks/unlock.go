@@ -20,6 +20,27 @@ func (l *Machine) unlock(f *file, m *messages.Lock) {
 	}
 	l.setHeld(f, rest, true)
 	f.unlocked = append(f.unlocked, m)
+	if f.shard != nil && f.claim != leased {
+		l.After(m.Deadline().Sub(l.now)*3/4, &unlockOverdue{file: f, unlock: m})
+	}
+}
+
+// unlockOverdue comes ahead of an unlock's deadline.
+type unlockOverdue struct {
+	messages.OnCleanupLane
+	file   *file
+	unlock *messages.Lock
+}
+
+// answerEarly is for an unlock that still waits for other files' commits, as they may for object storage.
+// It holds on this mount, and reaches the others later.
+func (l *Machine) answerEarly(m *unlockOverdue) {
+	for _, waiting := range [...]*[]*messages.Lock{&m.file.unlocked, &m.file.publishing} {
+		if i := slices.Index(*waiting, m.unlock); i >= 0 {
+			*waiting = slices.Delete(*waiting, i, i+1)
+			l.answerUnlocks(&[]*messages.Lock{m.unlock})
+		}
+	}
 }
 
 // answerUnlocks empties a list. An unlock cannot fail, but for the close that it is part of.
