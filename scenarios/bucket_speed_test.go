@@ -107,7 +107,7 @@ func benchmarkStores(b *testing.B, run func(b *testing.B, s *site)) {
 
 // BenchmarkBucket writes 1 GiB of noise through a mount, and reads it through a new one with an empty cache.
 func BenchmarkBucket(b *testing.B) {
-	const rounds = 3
+	const rounds = 5
 	benchmarkStores(b, func(b *testing.B, s *site) {
 		bucket := s.useBucket()
 		s.env = append(s.env, s3test.Env(s3Server.Address)...) // past the proxy

@@ -41,6 +41,13 @@ func (b *blocks) find(key chunkcache.Key) int {
 	return slices.IndexFunc(b.byUse, func(other *block) bool { return other.key == key })
 }
 
+func (b *blocks) isArriving(key chunkcache.Key) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	i := b.find(key)
+	return i >= 0 && !b.byUse[i].ready
+}
+
 // read copies from a block that has arrived.
 func (b *blocks) read(key chunkcache.Key, offset int64, into []byte) bool {
 	b.mu.Lock()

@@ -24,6 +24,11 @@ func (s *Storage) Cached(l Location, buffer []byte) (data []byte, found bool) {
 	return data, found
 }
 
+// IsArriving reports whether a chunk's end is being fetched.
+func (s *Storage) IsArriving(l Location) bool {
+	return s.blocks.isArriving(l.Name.block(l.lastBlock()))
+}
+
 // readCached returns nothing if a block is absent. It drops those that are wrong.
 func (s *Storage) readCached(l Location, buffer []byte) ([]byte, error) {
 	stored := buffer[:0]

@@ -50,6 +50,9 @@ func (c chunks) Read(hash filetree.Hash, buffer []byte) ([]byte, error) {
 		if data, found := k.packs.Cached(l, buffer); found {
 			k.readPacked = true
 			return data, nil
+		} else if k.damaged[l] == nil && !k.waits && k.packs.IsArriving(l) {
+			k.readPacked = true
+			return k.readPack(l, buffer)
 		}
 	}
 	data, err := c.local.Read(hash, buffer)
