@@ -84,6 +84,9 @@ func (s *Store) MergeLayer(ctx context.Context, name string, request fabric.Merg
 		}
 		return m.carryOut()
 	})
+	if fabric.IsBucketError(err) { // it was planned without the files' content
+		return fabric.Merged{}, err
+	}
 	return m.result, err
 }
 
