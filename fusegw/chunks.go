@@ -86,10 +86,10 @@ func (s store) chunkTraffic() (all []fabric.ChunkTraffic) {
 	return all
 }
 
-// chunkTraffic tells a volume nothing of the others on its node.
-func (e *engine) chunkTraffic() []fabric.ChunkTraffic {
-	all := e.store.chunkTraffic()
-	for i := 0; i < len(all) && e.opts.volume; i++ {
+// chunkPlaces is chunkTraffic for a volume, which is told nothing of the others on its node.
+func (s store) chunkPlaces() []fabric.ChunkTraffic {
+	all := s.chunkTraffic()
+	for i := range all {
 		all[i] = fabric.ChunkTraffic{Place: all[i].Place}
 	}
 	return all

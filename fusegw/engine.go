@@ -98,10 +98,14 @@ func (e *engine) start(dir string, kernel messages.KernelCache) (err error) {
 	if err != nil {
 		return err
 	}
+	chunks := e.store.chunkTraffic
+	if o.volume {
+		chunks = e.store.chunkPlaces
+	}
 	e.recorder, err = observability.New(observability.Config{
 		Log: *o.Logger, Tracing: o.TracerProvider, Metrics: o.MeterProvider, Deadlines: o.Deadlines,
 		Failures: e.ledger.Open(ledger.Failures), Mount: dir, Realtime: e.store.realtime, Server: e.store.server(), IsVolume: o.volume,
-		Chunks: e.chunkTraffic,
+		Chunks: chunks,
 	})
 	if err != nil {
 		return err
