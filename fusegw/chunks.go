@@ -13,8 +13,9 @@ import (
 	"github.com/fabricfs/fabricfs/messages"
 )
 
-func validateChunks(settings fabric.ChunkSettings) error {
-	if settings.CacheSize != 0 && settings.CacheSize < chunkcache.MinBudget {
+// validateCacheSize takes zero for the default.
+func validateCacheSize(size int64) error {
+	if size != 0 && size < chunkcache.MinBudget {
 		return errors.New("the cache needs at least 4 MiB")
 	}
 	return nil

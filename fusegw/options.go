@@ -1,6 +1,7 @@
 package fusegw
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path"
@@ -219,7 +220,7 @@ func (o Options) Validate() error {
 		}
 	}
 	return errors.Join(checkLayerName(o.Scratch), o.validateOwner(), o.validateFork(), o.validateWorkspace(), o.CFC.policy().Validate(), o.Promises.validate(), o.validateServer(),
-		validateChunks(o.Chunks))
+		cmp.Or(validateCacheSize(int64(o.Promises.CacheSize)), validateCacheSize(o.Chunks.CacheSize)))
 }
 
 // maxBufferBudget is what the ledger can take over in an upgrade.

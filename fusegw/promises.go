@@ -49,8 +49,6 @@ func (p Promises) validate() error {
 	switch {
 	case p.Cache != "" && p.Cache != CacheOff && p.Cache != CacheReadThrough:
 		return fmt.Errorf("there is no cache policy %q; choose off or read-through", p.Cache)
-	case p.CacheSize != 0 && p.CacheSize < chunkcache.MinBudget:
-		return errors.New("the cache needs at least 4 MiB")
 	case p.Expiry < 0:
 		return errors.New("a promise's expiry cannot be negative")
 	}

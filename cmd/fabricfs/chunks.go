@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -83,7 +81,7 @@ endpoint and the credentials, in the usual AWS_* variables or files. With
 		} else if _, err := bucket.ParseURL(move.To); err != nil && move.To != fabric.InStore {
 			return badUsage("PLACE is a bucket's URL, or the word store: %v", err)
 		}
-		if _, err := os.Stat(p.store); p.store != "" && !strings.Contains(p.store, "://") && errors.Is(err, os.ErrNotExist) {
+		if p.lacksFile() {
 			warn("there is no store at " + p.store + ", so this makes a new one")
 		}
 		if showsProgress(cmd) {

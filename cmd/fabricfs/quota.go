@@ -125,7 +125,7 @@ func printQuotas(w io.Writer, quotas ...fabric.Quota) error {
 }
 
 func describeBytes(q fabric.Quota) string {
-	return describeUsage(q.Used.Bytes, q.Limit.Bytes, func(bytes int64) string { return humanize.IBytes(uint64(bytes)) })
+	return describeUsage(q.Used.Bytes, q.Limit.Bytes, bytesText)
 }
 
 func describeUsage(used, limit int64, format func(int64) string) string {

@@ -94,7 +94,7 @@ func (p *storeFlags) withClient(cmd *cobra.Command, work func(*fusegw.Client) er
 	if _, err := location.Resolve(p.store); err != nil {
 		return err
 	}
-	if _, err := os.Stat(p.store); p.store != "" && !slices.Contains([]string{"new", "import", "pull", "put", "move"}, cmd.Name()) && errors.Is(err, os.ErrNotExist) && !strings.Contains(p.store, "://") {
+	if p.lacksFile() && !slices.Contains([]string{"new", "import", "pull", "put", "move"}, cmd.Name()) {
 		return fmt.Errorf("there is no store at %s; `fabricfs piece new` and `fabricfs mount` create one", p.store)
 	}
 	opts := p.options()
@@ -111,4 +111,10 @@ func (p *storeFlags) withClient(cmd *cobra.Command, work func(*fusegw.Client) er
 		return err
 	}
 	return errors.Join(work(client), client.Close())
+}
+
+// lacksFile reports whether --store names a file that does not exist.
+func (p *storeFlags) lacksFile() bool {
+	_, err := os.Stat(p.store)
+	return p.store != "" && !strings.Contains(p.store, "://") && errors.Is(err, os.ErrNotExist)
 }

@@ -179,6 +179,11 @@ func applyAll[Part any](err error, parts []Part, apply func(Part) error) error {
 	return err
 }
 
+// runSteps stops at the first error.
+func runSteps(steps ...func() error) error {
+	return applyAll(nil, steps, func(step func() error) error { return step() })
+}
+
 // record adds a change to the feed, with events for the history, and returns its weight.
 func (t *transaction) record(c fabric.Change, events ...filetree.Event) (int, error) {
 	c.Op, c.Space, c.By = t.commit.ID, t.commit.Space, t.commit.By

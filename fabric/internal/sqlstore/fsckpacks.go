@@ -10,7 +10,6 @@ import (
 	"github.com/fabricfs/fabricfs/fabric"
 	"github.com/fabricfs/fabricfs/fabric/filetree"
 	"github.com/fabricfs/fabricfs/fabric/internal/packs"
-	"github.com/fabricfs/fabricfs/internal/bucket"
 )
 
 // packDamage has the problems of chunks in packs: once for a pack that has lost all, and otherwise by chunk.
@@ -116,20 +115,13 @@ func (s *scan) packedChunk(hash filetree.Hash) (size int64, problem string) {
 
 // findCopies looks for the chunks that are lost in the packs' own indexes. A backup of the store may name a pack that has since been rewritten.
 func (s *scan) findCopies(b bucketRow) error {
-	client, err := s.content.packs.Client(b.url)
-	for after, more := "", true; more && err == nil; {
-		var page []bucket.Object
-		page, err = client.List(s.ctx, packs.Dir, after, bucket.PageSize)
-		more = len(page) == bucket.PageSize
-		err = applyAll(err, page, func(o bucket.Object) error {
-			name, isPack := packs.ParseKey(o.Name)
-			if after = o.Name; !isPack {
-				return nil
-			}
-			return s.findCopiesIn(b, packs.Pack{URL: b.url, Name: name, Bytes: o.Size})
-		})
+	for after := ""; ; {
+		page, next, err := s.content.packs.List(s.ctx, b.url, after)
+		if err = applyAll(err, page, func(p packs.Pack) error { return s.findCopiesIn(b, p) }); err != nil || next == "" {
+			return err
+		}
+		after = next
 	}
-	return s.content.packs.Failure(err)
 }
 
 func (s *scan) findCopiesIn(b bucketRow, p packs.Pack) error {

@@ -18,11 +18,12 @@ import (
 
 // MoveChunks implements fabric.Buckets. New content goes to the new place first, so what is left to move only shrinks.
 func (s *Store) MoveChunks(ctx context.Context, move fabric.ChunkMove) (err error) {
+	if err := checkKeep(move.Keep); err != nil {
+		return err
+	}
 	s = s.baseView()
 	var to bucketRow
 	switch url, malformed := bucket.ParseURL(move.To); {
-	case move.Keep != nil && *move.Keep < 0:
-		return fmt.Errorf("%w: objects cannot be kept for a negative time", fabric.ErrInvalid)
 	case move.To == fabric.InStore && move.TakeOver:
 		return fmt.Errorf("%w: only a bucket can be taken over", fabric.ErrInvalid)
 	case move.To == fabric.InStore:
@@ -58,33 +59,33 @@ func (s *Store) MoveChunks(ctx context.Context, move fabric.ChunkMove) (err erro
 
 // checkPresence finds a copy of a bucket that is incomplete, or a backup that is older than the bucket's objects were kept.
 func (s *Store) checkPresence(ctx context.Context, b bucketRow) error {
-	client, err := s.packs.Client(b.url)
 	absent, from := 0, packs.Name{}
-	for after, more := "", true; more && err == nil; {
-		var page []bucket.Object
-		page, err = client.List(ctx, packs.Dir, after, bucket.PageSize)
-		listed, to := map[packs.Name]bool{}, from
-		for _, o := range page {
-			if name, isPack := packs.ParseKey(o.Name); isPack {
-				listed[name], to = true, name
-			}
-			after = o.Name
+	for after, more := "", true; more; more = after != "" {
+		page, next, err := s.packs.List(ctx, b.url, after)
+		if err != nil {
+			return err
 		}
-		if more = len(page) == bucket.PageSize; !more {
+		listed, to := map[packs.Name]bool{}, from
+		for _, p := range page {
+			listed[p.Name], to = true, p.Name
+		}
+		if after = next; after == "" {
 			to = packs.Name(bytes.Repeat([]byte{0xff}, len(to)))
 		}
 		var needed []packs.Name
-		err = cmp.Or(err, s.read(ctx, func(c conn) (err error) {
+		if err := s.read(ctx, func(c conn) (err error) {
 			needed, err = c.packsWhere("name > ? AND name <= ? AND bucket = ? AND live > 0", from[:], to[:], b.id)
 			return err
-		}))
+		}); err != nil {
+			return err
+		}
 		// Those of the new epoch may be newer than the listing.
 		absent, from = absent+len(slices.DeleteFunc(needed, func(name packs.Name) bool { return listed[name] || name.Epoch() == b.epoch })), to
 	}
-	if err == nil && absent > 0 {
+	if absent > 0 {
 		return fmt.Errorf("%s is now this store's, but lacks %d of the packs that it names; copy them there if another place has them, or else %w --repair", b.place(), absent, fabric.ErrDamaged)
 	}
-	return s.packs.Failure(err)
+	return nil
 }
 
 // makeCurrent waits for the commits under way, so that all later ones see the new place.
@@ -121,7 +122,7 @@ func (m *mover) run(progress fabric.Progress) error {
 		return err
 	}
 	// Files come first and snapshots next, each in order. The last pass finds what has moved about meanwhile.
-	return applyAll(nil, []func() error{m.addFiles, m.addSnapshots, m.addRest, m.flush}, func(step func() error) error { return step() })
+	return runSteps(m.addFiles, m.addSnapshots, m.addRest, m.flush)
 }
 
 func (m *mover) count() (total int64, err error) {

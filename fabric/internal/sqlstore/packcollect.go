@@ -32,8 +32,8 @@ type collection struct {
 
 // CollectChunks implements fabric.Buckets.
 func (s *Store) CollectChunks(ctx context.Context, keep *time.Duration) error {
-	if keep != nil && *keep < 0 {
-		return fmt.Errorf("%w: objects cannot be kept for a negative time", fabric.ErrInvalid)
+	if err := checkKeep(keep); err != nil {
+		return err
 	}
 	s = s.baseView()
 	if err := s.refreshRoots(ctx, 0); err != nil {
@@ -42,6 +42,13 @@ func (s *Store) CollectChunks(ctx context.Context, keep *time.Duration) error {
 		return err
 	}
 	return s.tidyBuckets(ctx, collection{eager: true, keep: keep})
+}
+
+func checkKeep(keep *time.Duration) error {
+	if keep != nil && *keep < 0 {
+		return fmt.Errorf("%w: objects cannot be kept for a negative time", fabric.ErrInvalid)
+	}
+	return nil
 }
 
 // startTidying is for the leader, whose other work must not wait for a bucket. It returns the error of the round before.
@@ -67,7 +74,7 @@ func (s *Store) tidyBuckets(ctx context.Context, how collection) error {
 		case b.state == draining:
 			err = errors.Join(err, t.release())
 		case b.state != claiming && !how.onlyDraining:
-			err = errors.Join(err, applyAll(nil, []func() error{t.packLoose, t.rewriteSparse, t.sweepIfDue, t.deleteDead}, func(step func() error) error { return step() }))
+			err = errors.Join(err, runSteps(t.packLoose, t.rewriteSparse, t.sweepIfDue, t.deleteDead))
 		}
 	}
 	return err
@@ -81,13 +88,12 @@ type tidier struct {
 	bucket bucketRow
 }
 
-// settled selects the rows whose time in a column is not within an age of now. One in the future counts, since a clock may have been set back.
-func (t tidier) settled(c conn, column string, age time.Duration) (condition string, args []any, err error) {
-	now, err := c.Now()
+// settled selects the rows whose time in a column is not within settleAfter of now. One in the future counts, since a clock may have been set back.
+func (t tidier) settled(column string, now time.Time) (condition string, args []any) {
 	if t.eager {
-		now = time.Unix(0, math.MaxInt64-int64(age))
+		now = time.Unix(0, math.MaxInt64-int64(settleAfter))
 	}
-	return column + " NOT BETWEEN ? AND ?", []any{now.Add(-age).UnixNano(), now.Add(age).UnixNano()}, err
+	return column + " NOT BETWEEN ? AND ?", []any{now.Add(-settleAfter).UnixNano(), now.Add(settleAfter).UnixNano()}
 }
 
 func (t tidier) packLoose() error {
@@ -107,7 +113,7 @@ func (t tidier) packLoose() error {
 		}
 		// What is left of these has been collected or packed by others, is damaged, or was busy and is marked anew.
 		if err := t.write(t.ctx, func(c conn) error {
-			sizes, err := numbersOf[int64](c, "SELECT hash, "+c.LocalChunks().SizeColumn()+" FROM chunks WHERE refs != 0 AND hash IN", hashes)
+			sizes, err := c.localSizes(hashes)
 			return cmp.Or(err, c.dropLoose(slices.DeleteFunc(slices.Clone(hashes), func(hash filetree.Hash) bool { return sizes[hash] > fabric.MaxUnpacked && !m.damaged[hash] })))
 		}); err != nil {
 			return err
@@ -118,10 +124,10 @@ func (t tidier) packLoose() error {
 
 // dueLoose returns the oldest loose chunks, unless they are too few for a pack and can wait for more.
 func (t tidier) dueLoose(c conn) (hashes [][]byte, more bool, err error) {
-	settled, args, err := t.settled(c, "added", settleAfter)
-	now, failure := c.Now()
+	now, err := c.Now()
+	settled, args := t.settled("added", now)
 	bytes, overdue := int64(0), t.eager
-	err = cmp.Or(err, failure, c.Each(func(row Row) error {
+	err = cmp.Or(err, c.Each(func(row Row) error {
 		var (
 			hash        []byte
 			size, added int64
@@ -142,8 +148,9 @@ func (t tidier) rewriteSparse() error {
 	for after, more := (packs.Name{}), true; more; {
 		var sparse []packs.Name
 		err := t.read(t.ctx, func(c conn) error {
-			settled, args, err := t.settled(c, "changed", settleAfter)
+			now, err := c.Now()
 			if err == nil {
+				settled, args := t.settled("changed", now)
 				sparse, err = c.packsWhere(fmt.Sprintf("live > 0 AND live * 2 < bytes AND name > ? AND bucket = ? AND %s ORDER BY name LIMIT %d", settled, fsckPage),
 					append([]any{after[:], t.bucket.id}, args...)...)
 			}

@@ -51,17 +51,14 @@ func (m *mover) isFull() bool { return m.bytes >= moveBytes || len(m.batch) >= m
 
 // addLocal takes those of some chunks that are in the database, and not small.
 func (m *mover) addLocal(hashes []filetree.Hash) error {
-	for len(hashes) > 0 {
-		page := hashes[:min(len(hashes), 64)]
-		hashes = hashes[len(page):]
+	for page := range slices.Chunk(hashes, 64) {
 		err := m.read(m.ctx, func(c conn) error {
-			local := c.LocalChunks()
-			sizes, err := numbersOf[int64](c, "SELECT hash, "+local.SizeColumn()+" FROM chunks WHERE refs != 0 AND hash IN", page)
+			sizes, err := c.localSizes(page)
 			return applyAll(err, page, func(hash filetree.Hash) error {
 				if sizes[hash] <= fabric.MaxUnpacked || m.queued[hash] {
 					return nil
 				}
-				data, err := local.Read(hash, nil)
+				data, err := c.LocalChunks().Read(hash, nil)
 				if err == nil && sha256.Sum256(data) == hash {
 					m.add(hash, data)
 				} else if err == nil || errors.Is(err, fabric.ErrDamaged) {
@@ -78,6 +75,11 @@ func (m *mover) addLocal(hashes []filetree.Hash) error {
 		}
 	}
 	return nil
+}
+
+// localSizes returns how many bytes the database has of those chunks that are referred to.
+func (c conn) localSizes(hashes []filetree.Hash) (map[filetree.Hash]int64, error) {
+	return numbersOf[int64](c, "SELECT hash, "+c.LocalChunks().SizeColumn()+" FROM chunks WHERE refs != 0 AND hash IN", hashes)
 }
 
 // addPack takes a pack's live chunks, and reports whether it could read all.

@@ -65,31 +65,26 @@ func (t tidier) updateMarker() (bucketRow, error) {
 
 func (t tidier) sweep(after string) error {
 	b, err := t.updateMarker()
-	client, failure := t.packs.Client(b.url)
-	for err = cmp.Or(err, failure); err == nil && after != ""; {
-		var page []bucket.Object
-		if page, err = client.List(t.ctx, packs.Dir, after, bucket.PageSize); err != nil {
-			break
-		} else if after = ""; len(page) == bucket.PageSize {
-			after = page[len(page)-1].Name
+	for err == nil && after != "" {
+		var page []packs.Pack
+		if page, after, err = t.packs.List(t.ctx, b.url, after); err == nil {
+			err = t.write(t.ctx, func(c conn) error { return c.adoptPacks(b.id, page, after) })
 		}
-		err = t.write(t.ctx, func(c conn) error { return c.adoptPacks(b.id, page, after) })
 	}
-	return t.packs.Failure(err)
+	return err
 }
 
-// adoptPacks gives each pack of a listing a row, unless a commit may still do so. It leaves all other objects alone.
-func (c conn) adoptPacks(id string, page []bucket.Object, cursor string) error {
+// adoptPacks gives each pack of a listing a row, unless a commit may still do so.
+func (c conn) adoptPacks(id string, page []packs.Pack, cursor string) error {
 	c.Lock()
 	b, err := c.bucket("id = ?", id)
 	var names []packs.Name
-	err = applyAll(err, page, func(o bucket.Object) error {
-		name, isPack := packs.ParseKey(o.Name)
-		if !isPack || b.id == "" || name.Epoch() == b.epoch {
+	err = applyAll(err, page, func(p packs.Pack) error {
+		if b.id == "" || p.Name.Epoch() == b.epoch {
 			return nil
 		}
-		names = append(names, name)
-		return c.Run(insertPack, name[:], id, o.Size)
+		names = append(names, p.Name)
+		return c.Run(insertPack, p.Name[:], id, p.Bytes)
 	})
 	return cmp.Or(err, c.recountPacks(names), c.Run("UPDATE buckets SET cursor = ? WHERE id = ?", cursor, id))
 }
@@ -113,16 +108,14 @@ func (t tidier) deleteDead() error {
 		} else if reading, err := t.engine.HasLongReads(t.ctx); reading || err != nil {
 			return err
 		}
-		b, _, err := t.checkOwner(t.ctx, t.bucket.id)
-		client, failure := t.packs.Client(b.url)
 		keys := make([]string, len(dead))
 		for i, name := range dead {
 			keys[i] = name.Key()
 		}
-		if err = cmp.Or(err, failure); err != nil {
+		if b, _, err := t.checkOwner(t.ctx, t.bucket.id); err != nil {
 			return err
-		} else if err := client.Delete(t.ctx, keys...); err != nil {
-			return t.packs.Failure(err)
+		} else if err := t.packs.Delete(t.ctx, b.url, keys...); err != nil {
+			return err
 		}
 		if err := t.write(t.ctx, func(c conn) error {
 			return applyAll(nil, dead, func(name packs.Name) error { return c.Run("DELETE FROM packs WHERE name = ? AND "+isDead, name[:]) })
@@ -158,12 +151,8 @@ func (t tidier) release() error {
 	} else if err != nil || len(kept) > 0 {
 		return err
 	}
-	client, err := t.packs.Client(t.bucket.url)
-	if err == nil {
-		err = client.Delete(t.ctx, markerName)
-	}
-	if err != nil {
-		return t.packs.Failure(err)
+	if err := t.packs.Delete(t.ctx, t.bucket.url, markerName); err != nil {
+		return err
 	}
 	return t.forget()
 }

@@ -126,9 +126,12 @@ func (l *Log) IsFull() bool {
 // NeedsBucket reports whether the edits of a log with large batches may be uploaded, or change chunks
 // that have to be fetched first. The file's inode may be unknown.
 func (l *Log) NeedsBucket(stored *fabric.Inode) bool {
+	if l.touched == nil {
+		return false
+	}
 	emptied := l.edits[0].Kind == fabric.Resize && l.edits[0].Offset == 0
 	reads := l.HasCopy() || !emptied && (stored == nil || stored.Size > fabric.MaxUnpacked)
-	return l.touched != nil && (reads || max(l.weight, len(l.touched)*filetree.ChunkSize) >= fabric.MinUpload)
+	return reads || max(l.weight, len(l.touched)*filetree.ChunkSize) >= fabric.MinUpload
 }
 
 // OnlyTruncates reports a file that waits for its new content.
